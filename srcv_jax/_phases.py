@@ -1,0 +1,76 @@
+"""The two phases, compiled. Their inputs have been checked."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import Mesh
+
+from srcv_jax import _devices, _testing
+from srcv_jax._chain import Chain
+from srcv_jax._control import Control
+from srcv_jax._grid import make_grid
+from srcv_jax._noise import Law
+from srcv_jax._plan import Plan
+from srcv_jax._random import Stream
+from srcv_jax._results import Estimate, summarise
+from srcv_jax._task import Task
+from srcv_jax._training import Training
+
+_TRAINING, _VALIDATION, _TESTING = range(3)
+_VALIDATION_PATHS = 2048
+
+Split = tuple[Array, Array] | None
+
+
+def _chain(task: Task, settings: Plan | Control, split: Split) -> Chain:
+    return Chain(task, make_grid(task.maturity, task.dates, settings.steps, split), settings.scheme)
+
+
+def block_size(task: Task, settings: Plan | Control, mesh: Mesh | None) -> int:
+    law = Law(settings.scheme.noise, task.sde.m)
+    return _devices.block_size(settings.method.width(law, task.size), mesh)
+
+
+@functools.partial(jax.jit, static_argnames=("plan", "mesh"))
+@jax.default_matmul_precision("highest")
+def train(
+    key: Array, task: Task, plan: Plan, mesh: Mesh | None, split: Split = None, spread: Any = 1.0
+) -> Control:
+    """Fits a control. `split` is that of `make_grid`, and `spread` that of `Training`."""
+    chain = _chain(task, plan, split)
+    training = Training(chain, Stream.of(key, _TRAINING, plan.train_paths), spread, mesh)
+    parameters = plan.method.train(training)
+    control = Control(parameters, jnp.ones(()), plan.method, plan.scheme, plan.steps, task.dimensions)
+    if plan.method.guarded:
+        fresh = Stream.of(key, _VALIDATION, _VALIDATION_PATHS)
+        control = dataclasses.replace(control, weight=_testing.guard_weight(chain, control, fresh))
+    return _devices.replicate(control, mesh)
+
+
+@functools.partial(jax.jit, static_argnames=("paths", "mesh", "samples"))
+@jax.default_matmul_precision("highest")
+def test(
+    key: Array, task: Task, control: Control, paths: int, mesh: Mesh | None, samples: bool = False
+) -> Estimate:
+    chain = _chain(task, control, None)
+    stream = Stream.of(key, _TESTING, min(block_size(task, control, mesh), paths))
+    blocks, remainder = divmod(paths, stream.paths)
+    tally, summands = _testing.run(
+        chain, control, stream, blocks=blocks, remainder=remainder, mesh=mesh, samples=samples
+    )
+    return summarise(tally.moments, tally.nonfinite, task.valid & chain.grid.valid, summands, paths)
+
+
+@functools.partial(jax.jit, static_argnames="mesh")
+@jax.default_matmul_precision("highest")
+def test_blocks(
+    key: Array, task: Task, control: Control, mesh: Mesh | None, split: Split, first: Any, blocks: Any
+) -> _testing.Tally:
+    """Tallies a range of blocks. One compilation serves every range and every `split`."""
+    stream = Stream.of(key, _TESTING, block_size(task, control, mesh))
+    chain = _chain(task, control, split)
+    return _testing.run(chain, control, stream, first=first, blocks=blocks, mesh=mesh)[0]

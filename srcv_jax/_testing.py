@@ -1,0 +1,135 @@
+"""The testing phase: blocks of paths stream through, so memory does not grow with their number."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import Mesh, PartitionSpec
+
+from srcv_jax._chain import Chain
+from srcv_jax._control import Control
+from srcv_jax._devices import AXIS
+from srcv_jax._lanes import Lanes
+from srcv_jax._moments import Moments
+from srcv_jax._random import Stream
+from srcv_jax._tree import node
+
+
+@node
+class Tally:
+    """What is kept of the testing paths."""
+
+    moments: Moments  # of two series: the summand and the bare payoff
+    nonfinite: Array
+    # Paths whose payoff differs from the usual one, if there is one: a rare event's hits.
+    hits: Array
+    extremes: Array  # the largest of −summand and of summand
+
+    def merge(self, other: "Tally") -> "Tally":
+        return Tally(
+            self.moments.merge(other.moments),
+            self.nonfinite + other.nonfinite,
+            self.hits + other.hits,
+            jnp.maximum(self.extremes, other.extremes),
+        )
+
+
+def simulate(chain: Chain, control: Control, stream: Stream) -> tuple[Array, Array, Array]:
+    """One block's bare payoff, the payoff with its last step averaged, and the control."""
+    method, smoothed = control.method, chain.scheme.smoothed
+    sample = chain.sampler(stream)
+
+    def step(carry: tuple[Lanes, Array], j: Any) -> tuple[tuple[Lanes, Array], None]:
+        z, total = carry
+        noise = sample(j)
+        total += method.increment(chain, control.parameters, j, z, noise)
+        return (chain.advance(j, z, noise), total), None
+
+    start = chain.start(stream.paths), jnp.zeros(stream.paths)
+    (z, total), _ = chain.scan(step, start, skip=int(smoothed))
+    if smoothed:
+        bare, averaged = chain.finish(z, stream, chain.draws if method.averages else 1)
+    else:
+        bare = averaged = chain.payoff(z)
+    # A state that has blown up must not pass for a digital that did not pay.
+    broken = functools.reduce(jnp.add, [jnp.atleast_2d(0 * x).sum(0) for x in jax.tree.leaves(z)])
+    return bare, averaged + lax.stop_gradient(broken), total
+
+
+def run(
+    chain: Chain,
+    control: Control,
+    stream: Stream,
+    *,
+    first: Any = 0,
+    blocks: Any,
+    remainder: int = 0,
+    mesh: Mesh | None,
+    samples: bool = False,
+) -> tuple[Tally, Array | None]:
+    """Tallies `blocks` whole blocks, numbered from `first`, and `remainder` more paths.
+
+    A block's noise depends only on its number, whichever device runs it. `blocks` may be traced,
+    at the price of reverse-mode derivatives. With `samples`, also returns each path's summand.
+    """
+    devices = 1 if mesh is None else mesh.size
+
+    def on_device(chain: Chain, control: Control, stream: Stream, first: Any, limit: Any) -> Any:
+        rounds = -(-((blocks if isinstance(blocks, int) else limit) + (remainder > 0)) // devices)
+        offset = 0 if mesh is None else lax.axis_index(AXIS) * rounds
+
+        # Reverse mode keeps one block's paths at a time, and runs the block again to get them.
+        @jax.checkpoint
+        def add(tally: Tally, i: Any) -> tuple[Tally, Array | None]:
+            block = offset + i
+            size = jnp.where(block < limit, stream.paths, jnp.where(block == limit, remainder, 0))
+            summands, new = _tally(chain, control, stream.branch(first + block), size)
+            return tally.merge(new), summands if samples else None
+
+        zero, pair = jnp.zeros(()), jnp.zeros(2)
+        empty = Tally(Moments(zero, pair, pair, pair), zero, zero, pair - jnp.inf)
+        if isinstance(rounds, int):
+            tally, summands = lax.scan(add, empty, jnp.arange(rounds))
+        else:
+            tally, summands = lax.fori_loop(0, rounds, lambda i, t: add(t, i)[0], empty), None
+        if mesh is None:
+            return tally, summands
+        tally, summands = lax.all_gather((tally, summands), AXIS)
+        return lax.scan(lambda a, b: (a.merge(b), None), empty, tally)[0], summands
+
+    if mesh is not None:
+        whole = PartitionSpec()
+        on_device = jax.shard_map(on_device, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
+    tally, summands = on_device(chain, control, stream, jnp.asarray(first), jnp.asarray(blocks))
+    return tally, summands.ravel()[: blocks * stream.paths + remainder] if samples else None
+
+
+def _tally(chain: Chain, control: Control, stream: Stream, size: Array) -> tuple[Array, Tally]:
+    bare, averaged, total = simulate(chain, control, stream)
+    discount = jnp.exp(-chain.task.discount * chain.task.maturity)
+    summands = discount * (averaged - jnp.where(control.weight > 0, control.weight * total, 0.0))
+    used = jnp.arange(stream.paths) < size
+    moments = Moments.of(jnp.stack([summands, lax.stop_gradient(discount * bare)]), used)
+    seen = lax.stop_gradient(summands)
+    extremes = jnp.max(jnp.stack([-seen, seen]), axis=1, where=used, initial=-jnp.inf)
+    nonfinite = jnp.sum(used & ~jnp.isfinite(seen)).astype(float)
+    return summands, Tally(moments, nonfinite, _hits(averaged, used), extremes)
+
+
+def _hits(payoff: Array, used: Array) -> Array:
+    ends = jnp.stack([payoff.min(), payoff.max()])
+    return jnp.sum(used & (payoff != ends[:, None]), axis=1).min().astype(float)
+
+
+def guard_weight(chain: Chain, control: Control, stream: Stream) -> Array:
+    """The multiple of a control, from 0 to 1, that a block of fresh paths supports."""
+    _, payoff, total = simulate(*lax.stop_gradient((chain, control)), stream)
+    usable = jnp.isfinite(payoff)
+    f, m = (jnp.where(usable, x - jnp.mean(x, where=usable), 0.0) for x in (payoff, total))
+    best = jnp.clip(jnp.nan_to_num((f @ m) / (m @ m)), 0.0, 1.0)
+    # Too few hits cannot judge a control, and a small gain may be noise.
+    clearly_better = jnp.sum((f - best * m) ** 2) < 0.9 * jnp.sum((f - m) ** 2)
+    weight = jnp.where(clearly_better & (_hits(payoff, usable) >= 16), best, 1.0)
+    return jnp.where(jnp.isfinite(m @ m), weight, 0.0)

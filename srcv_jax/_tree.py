@@ -1,0 +1,43 @@
+"""Frozen dataclasses that are pytrees."""
+
+import dataclasses
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+
+T = TypeVar("T")
+
+
+def static(**options: Any) -> Any:
+    """Declares a field that belongs to the tree's structure, so a new value recompiles."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
+def node(cls: type[T]) -> type[T]:
+    """Makes `cls` a frozen dataclass and a pytree.
+
+    JAX rebuilds trees around tracers, cotangents and placeholders, none of which should meet
+    the checks of a constructor. So, unlike `register_dataclass`, this rebuilds without one.
+    """
+    made: Any = dataclasses.dataclass(frozen=True, eq=False)(cls)
+    fields = dataclasses.fields(made)
+    fixed = [field.name for field in fields if field.metadata.get("static")]
+    leaves = [field.name for field in fields if field.name not in fixed]
+
+    def flatten(tree: T) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+        children = [(jax.tree_util.GetAttrKey(name), getattr(tree, name)) for name in leaves]
+        return children, tuple(getattr(tree, name) for name in fixed)
+
+    def unflatten(structure: tuple[Any, ...], children: Any) -> T:
+        tree = object.__new__(made)
+        vars(tree).update(zip([*fixed, *leaves], [*structure, *children], strict=True))
+        return tree
+
+    jax.tree_util.register_pytree_with_keys(made, flatten, unflatten)
+    return made
+
+
+def assign(tree: object, **values: Any) -> None:
+    """Sets fields of a frozen instance while it is being built."""
+    vars(tree).update(values)

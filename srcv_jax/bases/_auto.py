@@ -1,0 +1,71 @@
+"""The adaptive basis: splines across the payoff's kink, times a coarser set along it."""
+
+import dataclasses
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from srcv_jax.bases._basis import Basis, Features, Layout, group, standardiser
+from srcv_jax.bases._splines import place_knots, splines
+
+# For each size of state: the splines across the kink, and along each other direction.
+_SPLINES = {1: (16, 0), 2: (13, 4), 3: (13, 2)}
+_WIDE_SPLINES = 6
+_SAMPLES_PER_FEATURE = 6
+
+
+def _directions(y: Array, focus: Array) -> Array:
+    """Uncorrelated directions of unit spread, as rows; the focus is narrowest along the first."""
+    eye = 1e-4 * jnp.eye(len(y))
+    whiten = jnp.linalg.inv(jnp.linalg.cholesky(y @ y.T / y.shape[1] + eye))
+    near = y - (y @ focus)[:, None]
+    # A direction without spread gets the ratio 4, behind all that have some.
+    _, vectors = jnp.linalg.eigh(whiten @ ((near * focus) @ near.T + 4 * eye) @ whiten.T)
+    return vectors.T @ whiten
+
+
+@dataclasses.dataclass(frozen=True)
+class Auto(Basis):
+    penalty: ClassVar[float] = 1e-3
+    wants_cloud: ClassVar[bool] = True
+
+    def adapt(self, states: Array, focus: Array, values: Array, samples: int) -> Layout:
+        across, along = _SPLINES.get(len(states), (_WIDE_SPLINES, 0))
+        if (across + 2) * (1 + (along + 1) * (len(states) - 1)) * _SAMPLES_PER_FEATURE > samples:
+            across, along = max(min(across, samples // _SAMPLES_PER_FEATURE // len(states) - 2), 1), 0
+        scaling = standardiser(states)
+        y = jnp.nan_to_num((states - scaling["centre"][:, None]) * scaling["gain"][:, None], posinf=0, neginf=0)
+        directions = _directions(y, focus)
+        u = directions @ y
+        layout = {
+            "centre": scaling["centre"],
+            "directions": directions * scaling["gain"],
+            "range": jnp.stack([u.min(axis=1), u.max(axis=1)]),
+            "across": place_knots(u[0], focus, across),
+            "payoff_gain": standardiser(values[None])["gain"],
+        }
+        if along:
+            layout["along"] = jnp.stack([place_knots(row, focus, along) for row in u[1:]])
+        return layout
+
+    def features(self, layout: Layout, z: Array, payoff: Array) -> Features:
+        u = layout["directions"] @ (z - layout["centre"])
+        across, line = splines(layout["across"], u[0]), jnp.stack([1.0, u[0]])
+        own = group(payoff * layout["payoff_gain"])
+        if len(z) not in _SPLINES:
+            return [group(across), group(1.0), group(u), own]
+        # Clipped, so that no product grows faster than linearly outside the training range.
+        along = [jnp.ones(1), jnp.clip(u, *layout["range"])[1:]][: len(z)]
+        along += [splines(knots, u[1 + i]) for i, knots in enumerate(layout.get("along", ()))]
+        return [(across, jnp.concatenate(along)), (line, jnp.concatenate(along)), own]
+
+
+def auto() -> Basis:
+    """Splines fitted to each step's states and to where the payoff bends.
+
+    The features do not depend on the units of the state and grow at most linearly outside the
+    training range. Up to three dimensions they are tensor products; beyond, they are linear
+    except across the kink. Their number shrinks to suit the training paths.
+    """
+    return Auto()

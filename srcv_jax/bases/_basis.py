@@ -1,0 +1,97 @@
+"""What a basis is, and how users make their own."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+# What a basis has learnt from one step's training states.
+Layout = dict[str, Array]
+# The features ψ in groups. A group (u, w) stands for all the products uₐ w_b, which are never
+# formed while testing.
+Features = list[tuple[Array, Array]]
+
+
+class Basis(abc.ABC):
+    """The functions ψ₁ … ψ_K of the state that each step regresses on."""
+
+    # A ridge for the regressions, in samples' worth; see `least_squares`.
+    penalty: ClassVar[float] = 0.0
+    # Whether training paths should start from a cloud around x0.
+    wants_cloud: ClassVar[bool] = False
+
+    def adapt(self, states: Array, focus: Array, values: Array, samples: int) -> Layout:
+        """Fits the basis to a step.
+
+        Args:
+            states: the training states, (size, paths).
+            focus: weights that pick out the paths that end near the payoff's kinks.
+            values: the payoff at `states`.
+            samples: how many of the paths each regression will have.
+        """
+        return {}
+
+    @abc.abstractmethod
+    def features(self, layout: Layout, z: Array, payoff: Array) -> Features:
+        """The features at one path's state `z`, where the payoff function has value `payoff`."""
+
+    def size(self, state_size: int, samples: int) -> int:
+        """The paper's K."""
+
+        def one_path(states: Array) -> Array:
+            layout = self.adapt(states, states[0], states[0], samples)
+            return flat(self.features(layout, states[:, 0], states[0, 0]))
+
+        return jax.eval_shape(one_path, jax.ShapeDtypeStruct((state_size, 2), jnp.zeros(()).dtype)).size
+
+
+def group(values: Any) -> tuple[Array, Array]:
+    """Features that are not products."""
+    return jnp.ravel(jnp.asarray(values, dtype=float)), jnp.ones(1)
+
+
+def flat(features: Features) -> Array:
+    """ψ as one vector."""
+    return jnp.concatenate([jnp.outer(w, u).ravel() for u, w in features])
+
+
+def combine(coefficients: Array, features: Features) -> Array:
+    """`coefficients @ flat(features)`, for coefficients of shape (T, K)."""
+    total, rows = 0.0, len(coefficients)
+    for u, w in features:
+        block, coefficients = jnp.split(coefficients, [len(u) * len(w)], axis=1)
+        partial = block.reshape(rows, len(w), -1).swapaxes(0, 1).reshape(-1, len(u)) @ u
+        total += sum(partial[b * rows : (b + 1) * rows] * w[b] for b in range(len(w)))
+    return jnp.asarray(total)
+
+
+def standardiser(states: Array) -> Layout:
+    """A centre and an inverse scale for each coordinate; 0 where it does not vary."""
+    finite = jnp.isfinite(states)
+    centre = jnp.mean(states, axis=1, where=finite)
+    spread = jnp.sqrt(jnp.mean((states - centre[:, None]) ** 2, axis=1, where=finite))
+    varies = spread > 32 * jnp.finfo(states.dtype).eps * jnp.abs(centre)
+    return {"centre": jnp.nan_to_num(centre), "gain": jnp.where(varies, 1 / spread, 0.0)}
+
+
+@dataclasses.dataclass(frozen=True)
+class Custom(Basis):
+    function: Callable[[Array], Any]
+
+    def features(self, layout: Layout, z: Array, payoff: Array) -> Features:
+        return [group(self.function(z))]
+
+
+def as_basis(basis: Basis | Callable[[Array], Any]) -> Basis:
+    if isinstance(basis, Basis):
+        return basis
+    if not callable(basis) or getattr(basis, "__module__", "").startswith(__package__ or ""):
+        raise TypeError(
+            "basis must be made by calling a function in srcv_jax.bases, as in bases.auto(), or be "
+            f"your own function from x to a vector of features; got {basis!r}."
+        )
+    return Custom(basis)

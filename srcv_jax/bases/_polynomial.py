@@ -1,0 +1,68 @@
+"""The paper's bases: polynomials and piecewise polynomials."""
+
+import dataclasses
+import itertools
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from srcv_jax import _checks
+from srcv_jax.bases._basis import Basis, Features, Layout, group, standardiser
+
+
+def _monomials(layout: Layout, z: Array, degree: int) -> list[Array]:
+    """The monomials of each degree. Centring keeps their span and conditions the regression."""
+    y = list((z - layout["centre"]) * layout["gain"])
+    products = (itertools.combinations_with_replacement(y, k) for k in range(1, degree + 1))
+    return [jnp.ones(1), *(jnp.stack([math.prod(each) for each in row]) for row in products)]
+
+
+@dataclasses.dataclass(frozen=True)
+class Polynomial(Basis):
+    degree: int
+    with_payoff: bool
+
+    def adapt(self, states: Array, focus: Array, values: Array, samples: int) -> Layout:
+        return standardiser(states)
+
+    def features(self, layout: Layout, z: Array, payoff: Array) -> Features:
+        return [*map(group, _monomials(layout, z, self.degree)), *[group(payoff)] * self.with_payoff]
+
+    def size(self, state_size: int, samples: int) -> int:
+        return math.comb(state_size + self.degree, self.degree) + self.with_payoff
+
+
+@dataclasses.dataclass(frozen=True)
+class PiecewisePolynomial(Basis):
+    degree: int
+    pieces: int
+    with_payoff: bool
+
+    def adapt(self, states: Array, focus: Array, values: Array, samples: int) -> Layout:
+        levels = np.arange(1, self.pieces) / self.pieces
+        return {**standardiser(states), "breaks": jnp.nanquantile(states, levels, axis=1)}
+
+    def features(self, layout: Layout, z: Array, payoff: Array) -> Features:
+        piece = jnp.sum(z > layout["breaks"], axis=0)
+        cell = jnp.sum(piece * self.pieces ** np.arange(len(z)))
+        inside = (cell == jnp.arange(self.pieces ** len(z))).astype(float)
+        monomials = jnp.concatenate(_monomials(layout, z, self.degree))
+        return [(inside, monomials), *[group(payoff)] * self.with_payoff]
+
+    def size(self, state_size: int, samples: int) -> int:
+        each = math.comb(state_size + self.degree, self.degree)
+        return self.pieces**state_size * each + self.with_payoff
+
+
+def polynomial(degree: int = 1, with_payoff: bool = True) -> Basis:
+    """All monomials of total degree up to `degree` (the paper's p), and the payoff itself."""
+    return Polynomial(_checks.count("degree", degree, 0), bool(with_payoff))
+
+
+def piecewise_polynomial(degree: int = 1, pieces: int = 8, with_payoff: bool = True) -> Basis:
+    """A polynomial of its own in each of piecesᵈ boxes, cut at each step's quantiles."""
+    return PiecewisePolynomial(
+        _checks.count("degree", degree, 0), _checks.count("pieces", pieces), bool(with_payoff)
+    )

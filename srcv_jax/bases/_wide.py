@@ -1,0 +1,59 @@
+"""The adaptive basis for many dimensions: a few features for each coordinate of the gradient.
+
+A payoff of many assets mostly depends on them through an index, as a basket does, or through
+their ranks, as a best-of does. So each coordinate gets splines of one shared index, and its own
+share of the lead at several sharpnesses. The number of features is linear in the dimension.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from srcv_jax.bases._basis import Layout, standardiser
+from srcv_jax.bases._splines import place_knots, splines
+
+_INDEX_SPLINES = 5
+
+
+def survey(terminal: Array, slopes: Array) -> Layout:
+    """Who competes, and for which end, from the payoff's gradient `slopes` (d, paths)."""
+    active = slopes != 0
+    rivals = active.any(axis=1)
+    size = jnp.abs(jnp.nan_to_num(terminal))
+    top = jnp.max(size, axis=0, where=rivals[:, None], initial=0.0)
+    bottom = jnp.min(size, axis=0, where=rivals[:, None], initial=jnp.inf)
+    worst_of = jnp.sum(active & (size == bottom)) > jnp.sum(active & (size == top))
+    lead = jnp.where(worst_of, 1 / bottom, top)
+    # The weakest lead that ever moved the payoff acts as one more rival: a best-of call's strike.
+    hurdle = jnp.min(lead, where=active.any(axis=0), initial=jnp.inf)
+    return {
+        "rivals": rivals.astype(float),
+        "worst_of": worst_of,
+        "hurdle": jnp.where(jnp.isfinite(hurdle) & (hurdle > 0), hurdle, 1.0),
+    }
+
+
+def adapt(states: Array, slopes: Array, focus: Array) -> Layout:
+    """Fits the index to one step: it runs along the mean gradient, `slopes` (size, paths)."""
+    centre = standardiser(states)["centre"]
+    direction = slopes.mean(axis=1)
+    index = jnp.nan_to_num(direction @ (states - centre[:, None]), posinf=0, neginf=0)
+    gain = standardiser(index[None])["gain"]
+    return {
+        "offset": direction @ centre * gain[0],
+        "direction": direction * gain,
+        "knots": place_knots(index * gain, focus, _INDEX_SPLINES),
+    }
+
+
+def features(field: Layout, layout: Layout, z: Array) -> tuple[list[Array], Array]:
+    """Features of one path: a list that holds a value for each coordinate, and a shared vector."""
+    size = jnp.abs(z[: len(field["rivals"])]) + 1e-18
+    lead = field["rivals"] * jnp.where(field["worst_of"], 1 / size, size)
+    gain = 1 / jnp.maximum(lead.max(), field["hurdle"])
+    power, hurdle, own = lead * gain, field["hurdle"] * gain, []
+    for doublings in range(5):
+        if doublings != 3:
+            own.append(power * (1 / (power.sum() + hurdle)))
+        power, hurdle = power**2, hurdle**2
+    index = layout["direction"] @ z - layout["offset"]
+    return own, jnp.concatenate([jnp.stack([1.0, index]), splines(layout["knots"], index)])

@@ -1,0 +1,44 @@
+"""The default method."""
+
+import dataclasses
+from typing import Any, ClassVar
+
+from jax import Array
+
+from srcv_jax import bases
+from srcv_jax._chain import Chain
+from srcv_jax._lanes import Lanes
+from srcv_jax._noise import Law, Noise
+from srcv_jax._training import Training
+from srcv_jax.methods._adjoint import Adjoint
+from srcv_jax.methods._expansion import FEW_STRATA
+from srcv_jax.methods._method import Method, Parameters
+from srcv_jax.methods._srcv import Srcv
+
+
+@dataclasses.dataclass(frozen=True)
+class Auto(Method):
+    guarded: ClassVar[bool] = True
+
+    def train(self, training: Training) -> Parameters:
+        chain = training.chain
+        return _choose(chain.law, chain.task.size).train(training)
+
+    def increment(self, chain: Chain, parameters: Parameters, j: Any, z: Lanes, noise: Noise) -> Array:
+        return _choose(chain.law, chain.task.size).increment(chain, parameters, j, z, noise)
+
+
+def _choose(law: Law, size: int) -> Method:
+    """The control with the least variance × time, as measured in docs/benchmarks.md."""
+    if law.strata <= FEW_STRATA and size <= 3:
+        return Srcv(bases.auto(), "leading", None, shared=True)
+    return Adjoint()
+
+
+def auto() -> Method:
+    """The default: SRCV on `bases.auto()` in up to three dimensions, and `adjoint()` beyond.
+
+    The fitted control is then tried on fresh paths and scaled toward plain Monte Carlo if it
+    does not help there.
+    """
+    return Auto()

@@ -1,0 +1,73 @@
+"""What a method is: a way to train, and then to evaluate, a martingale's increments."""
+
+import abc
+import dataclasses
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from srcv_jax._chain import Chain
+from srcv_jax._lanes import Lanes
+from srcv_jax._noise import Law, Noise
+from srcv_jax._training import Training
+
+# A tree of dicts of arrays, with plain string keys so that it can be saved.
+Parameters = dict[str, Any]
+
+
+class Method(abc.ABC):
+    """A control variate M = Σⱼ Σₖ aⱼₖ(Xⱼ₋₁) termₖ(ξⱼ).
+
+    Each term has mean zero given the past, so M has mean zero however poor the a are.
+    """
+
+    # Whether a smoothed scheme's last step is averaged over several draws.
+    averages: ClassVar[bool] = True
+    # Whether the fitted control is tried on fresh paths, and scaled down if it does not help.
+    guarded: ClassVar[bool] = False
+
+    def default_paths(self, law: Law, size: int) -> int:
+        """The training paths to use where none are given."""
+        return 8192
+
+    def accepts(self, law: Law) -> bool:
+        """Whether `law` is a sensible default for this method."""
+        return True
+
+    def resolve(self, law: Law, size: int, paths: int) -> "Method":
+        """The method with its open choices made for a state of `size`. Raises if it cannot run."""
+        return self
+
+    def width(self, law: Law, size: int) -> int:
+        """Roughly how many numbers a path holds during a step."""
+        return 8 * (size + law.m) + law.pairs * size
+
+    @abc.abstractmethod
+    def train(self, training: Training) -> Parameters:
+        """The training phase."""
+
+    @abc.abstractmethod
+    def increment(self, chain: Chain, parameters: Parameters, j: Any, z: Lanes, noise: Noise) -> Array:
+        """What step j adds to the control, on each path of a block."""
+
+
+def at_step(parameters: Parameters, j: Any) -> Parameters:
+    return jax.tree.map(lambda stack: stack[j], parameters)
+
+
+@dataclasses.dataclass(frozen=True)
+class Smc(Method):
+    averages: ClassVar[bool] = False
+
+    def train(self, training: Training) -> Parameters:
+        return {}
+
+    def increment(self, chain: Chain, parameters: Parameters, j: Any, z: Lanes, noise: Noise) -> Array:
+        return jnp.zeros(z.paths)
+
+
+def smc() -> Method:
+    """Standard Monte Carlo: the control with no terms."""
+    return Smc()

@@ -1,0 +1,54 @@
+"""RRCV: regress the value function back one step at a time (the paper's Section 2.2)."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from srcv_jax._chain import Chain
+from srcv_jax._lanes import Lanes, over_paths
+from srcv_jax._noise import Law, Noise
+from srcv_jax._regression import least_squares
+from srcv_jax._training import Training
+from srcv_jax.methods._expansion import BasisLike, Expansion, every_stratum, options
+from srcv_jax.methods._method import Method, Parameters, at_step
+
+
+@dataclasses.dataclass(frozen=True)
+class Rrcv(Expansion):
+    def width(self, law: Law, size: int) -> int:
+        return super().width(law, size) + 4 * size * law.strata
+
+    def train(self, training: Training) -> Parameters:
+        chain = training.chain.frozen()
+        states, terminal = training.simulate()
+        focus = training.focus(terminal)
+
+        def regress(value: Array, j: Any) -> tuple[Array, Parameters]:
+            layout, design = self.prepare(chain, states[j], focus, terminal.paths)
+            q = least_squares(design, value[None], self.basis.penalty)
+            return self.clip(q[0] @ design), {"layout": layout, "coefficients": q}
+
+        return chain.scan(regress, chain.payoff(terminal), reverse=True)[1]
+
+    def increment(self, chain: Chain, parameters: Parameters, j: Any, z: Lanes, noise: Noise) -> Array:
+        law, last = chain.law, chain.grid.steps - 1
+        step = at_step(parameters, jnp.minimum(j + 1, last))
+
+        def value(z: Array) -> Array:
+            fitted = self.clip(self.predict(chain, z=z, **step)[0])
+            return jnp.where(j == last, chain.task.payoff(z), fitted)
+
+        values = over_paths(value, every_stratum(chain, j, z)).array.reshape(law.strata, -1)
+        a = law.project(self.expansion(law), values)
+        return self.expand(law, lambda a: a, Lanes.of(a), noise)
+
+
+def rrcv(basis: BasisLike = None, terms: str | None = None, truncate: float | None = None) -> Method:
+    """Recursive RCV: fits qⱼ(x) = E[f(X_T) | Xⱼ = x], and gets the aⱼₖ by Proposition 1 or 2.
+
+    Testing steps every path into every stratum, so it is slow for many Brownian motions. The
+    arguments are those of `srcv`; `truncate` bounds each qⱼ.
+    """
+    return Rrcv(*options(basis, terms, truncate))

@@ -1,0 +1,156 @@
+"""Ready-made SDEs. Their parameters are in `sde.args`, under the names of the arguments."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from srcv_jax import _checks
+from srcv_jax._checks import Numbers
+from srcv_jax._dynamics import safe_sqrt
+from srcv_jax._problem import SDE, Model, built_in
+from srcv_jax.schemes import _exact, _square_root
+
+__all__ = ["cev", "cir", "gbm", "heston", "local_vol", "vasicek"]
+
+_Args = dict[str, Any]
+_Conditions = dict[str, Numbers]
+
+
+def _parameters(max_ndim: int = 0, **values: Numbers) -> _Args:
+    return {name: _checks.numbers(name, value, max_ndim) for name, value in values.items()}
+
+
+def _domain(p: _Args) -> _Conditions:
+    conditions = {f"{name} must be finite.": abs(value) < np.inf for name, value in p.items()}
+    for name in p.keys() & {"vol", "xi", "beta"}:
+        conditions[f"{name} must not be negative."] = p[name] >= 0
+    return conditions
+
+
+def _square_root_domain(p: _Args) -> _Conditions:
+    conditions = {f"{name} must not be negative.": p[name] >= 0 for name in ("kappa", "theta")}
+    return {**_domain(p), **conditions, "rho must lie in [-1, 1].": abs(p.get("rho", 0)) <= 1}
+
+
+def _not_negative(p: _Args, x0: Numbers) -> _Conditions:
+    return {"x0 must not be negative in this model.": x0 >= 0}
+
+
+def _per_asset(p: _Args, x0: Numbers) -> _Conditions:
+    return {
+        f"{name} must be one number or one for each of the {len(x0)} assets in x0.": (
+            np.shape(value) in ((), (1,), x0.shape)
+        )
+        for name, value in p.items()
+    }
+
+
+def _spot_and_variance(p: _Args, x0: Numbers) -> _Conditions:
+    return {"x0 must be (spot, variance) in this model.": len(x0) == 2, **_not_negative(p, x0)}
+
+
+def _carry(t: Array, x: Array, p: _Args) -> Array:
+    return (p["rate"] - p["dividend"]) * x
+
+
+def _reversion(t: Array, x: Array, p: _Args) -> Array:
+    return p["kappa"] * (p["theta"] - x)
+
+
+def _gbm_diffusion(t: Array, x: Array, p: _Args) -> Array:
+    return p["vol"] * x
+
+
+def _heston_drift(t: Array, x: Array, p: _Args) -> Array:
+    return jnp.stack([_carry(t, x[0], p), _cir_drift(t, x[1], p)])
+
+
+def _heston_diffusion(t: Array, x: Array, p: _Args) -> Array:
+    # The second Brownian motion is the variance's own, as in the QE step.
+    own = safe_sqrt(1 - p["rho"] ** 2)
+    return safe_sqrt(x[1]) * jnp.array([[own * x[0], p["rho"] * x[0]], [0.0, p["xi"]]])
+
+
+def _cev_diffusion(t: Array, x: Array, p: _Args) -> Array:
+    return jnp.where(x > 0, p["vol"] * jnp.where(x > 0, x, 1.0) ** p["beta"], 0.0)
+
+
+def _cev_drift(t: Array, x: Array, p: _Args) -> Array:
+    return _carry(t, jnp.maximum(x, 0.0), p)
+
+
+def _vasicek_diffusion(t: Array, x: Array, p: _Args) -> Array:
+    return p["vol"] * jnp.ones_like(x)
+
+
+def _cir_drift(t: Array, x: Array, p: _Args) -> Array:
+    return _reversion(t, jnp.maximum(x, 0.0), p)
+
+
+def _cir_diffusion(t: Array, x: Array, p: _Args) -> Array:
+    return p["vol"] * safe_sqrt(x)
+
+
+@dataclasses.dataclass(frozen=True)
+class _LocalDiffusion:
+    vol: Callable[[Array, Array], Any]
+
+    def __call__(self, t: Array, x: Array, p: _Args) -> Array:
+        return jnp.stack([self.vol(t, spot) * spot for spot in x])
+
+
+_GBM = Model(_exact.GBM, _domain, _per_asset)
+_HESTON = Model(_square_root.HESTON, _square_root_domain, _spot_and_variance)
+_CEV = Model(_square_root.CEV, _domain, _not_negative)
+_VASICEK = Model(_exact.VASICEK, _domain)
+_CIR = Model(_square_root.CIR, _square_root_domain, _not_negative)
+
+
+def gbm(rate: Numbers, vol: Numbers, dividend: Numbers = 0.0, corr: Numbers = None) -> SDE:
+    """dSᵢ = (rate − dividendᵢ) Sᵢ dt + volᵢ Sᵢ dWᵢ, for as many assets as x0 has.
+
+    Each parameter is one number or one for each asset. The default step is exact.
+    """
+    args = _parameters(1, rate=rate, vol=vol, dividend=dividend)
+    return built_in(_GBM, SDE(_carry, _gbm_diffusion, args, corr))
+
+
+def heston(
+    rate: Numbers, kappa: Numbers, theta: Numbers, xi: Numbers, rho: Numbers, dividend: Numbers = 0.0
+) -> SDE:
+    """dS = (rate − dividend) S dt + √v S dW, dv = kappa (theta − v) dt + xi √v dZ, d⟨W, Z⟩ = rho dt.
+
+    The state is (S, v). The default step is Andersen's QE. The coefficients read v⁺, so
+    `schemes.weak_euler()` on this model is the paper's truncated step.
+    """
+    args = _parameters(rate=rate, kappa=kappa, theta=theta, xi=xi, rho=rho, dividend=dividend)
+    return built_in(_HESTON, SDE(_heston_drift, _heston_diffusion, args))
+
+
+def cev(rate: Numbers, vol: Numbers, beta: Numbers, dividend: Numbers = 0.0) -> SDE:
+    """dS = (rate − dividend) S dt + vol S^beta dW, absorbed at 0."""
+    args = _parameters(rate=rate, vol=vol, beta=beta, dividend=dividend)
+    return built_in(_CEV, SDE(_cev_drift, _cev_diffusion, args))
+
+
+def local_vol(rate: Numbers, vol: Callable[[Array, Array], Any], dividend: Numbers = 0.0) -> SDE:
+    """dS = (rate − dividend) S dt + vol(t, S) S dW, where `vol` takes and returns numbers."""
+    if not callable(vol):
+        raise TypeError("vol must be a function vol(t, spot); for a constant, use models.gbm.")
+    return SDE(_carry, _LocalDiffusion(vol), _parameters(rate=rate, dividend=dividend))
+
+
+def vasicek(kappa: Numbers, theta: Numbers, vol: Numbers) -> SDE:
+    """dr = kappa (theta − r) dt + vol dW. The default step is exact."""
+    args = _parameters(kappa=kappa, theta=theta, vol=vol)
+    return built_in(_VASICEK, SDE(_reversion, _vasicek_diffusion, args))
+
+
+def cir(kappa: Numbers, theta: Numbers, vol: Numbers) -> SDE:
+    """dr = kappa (theta − r) dt + vol √r dW. The default step is Andersen's QE."""
+    args = _parameters(kappa=kappa, theta=theta, vol=vol)
+    return built_in(_CIR, SDE(_cir_drift, _cir_diffusion, args))

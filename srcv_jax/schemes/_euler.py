@@ -1,0 +1,30 @@
+"""The weak Euler scheme. Weak order 1."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from srcv_jax._dynamics import Dynamics
+from srcv_jax._noise import Noise
+from srcv_jax.schemes._scheme import Scheme
+
+
+def euler_step(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Array:
+    return x + sde.drift(t, x) * dt + sde.shock(t, x, noise.xi) * jnp.sqrt(dt)
+
+
+def truncated_step(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Array:
+    floored = jnp.concatenate([x[:-1], jnp.maximum(x[-1:], 0.0)])
+    return x + sde.drift(t, floored) * dt + sde.shock(t, floored, noise.xi) * jnp.sqrt(dt)
+
+
+def weak_euler() -> Scheme:
+    """x + μ Δ + σ ξ √Δ with ξ = ±1: order 1, with 2ᵐ strata."""
+    return Scheme(euler_step, "two_point", 1)
+
+
+def truncated_heston() -> Scheme:
+    """Weak Euler with μ and σ taken at the positive part of the last coordinate, the variance.
+
+    This is the step of the paper's Section 4.3, for SDEs whose coefficients do not truncate.
+    """
+    return Scheme(truncated_step, "two_point", 1)

@@ -1,0 +1,34 @@
+"""Steps that sample a built-in model's transition law exactly."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+
+from srcv_jax._dynamics import Dynamics
+from srcv_jax._noise import Noise
+from srcv_jax.schemes._scheme import Scheme
+
+
+def decay_time(kappa: Array, dt: Array) -> Array:
+    """∫₀^Δ exp(−κ s) ds, with the right value and slope at κ = 0."""
+    x = kappa * dt
+    tiny = jnp.abs(x) < 1e-4
+    safe = jnp.where(tiny, 1.0, x)
+    return dt * jnp.where(tiny, 1 - x / 2 + x**2 / 6, -jnp.expm1(-safe) / safe)
+
+
+def gbm_step(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Array:
+    p = sde.args
+    growth = (p["rate"] - p["dividend"] - p["vol"] ** 2 / 2) * dt
+    return x * jnp.exp(growth + p["vol"] * jnp.sqrt(dt) * sde.correlate(noise.xi))
+
+
+def vasicek_step(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Array:
+    p = sde.args
+    spread = p["vol"] * jnp.sqrt(decay_time(2 * p["kappa"], dt))
+    return x + sde.drift(t, x) * decay_time(p["kappa"], dt) + spread * noise.xi
+
+
+GBM = Scheme(gbm_step, "gaussian", math.inf, model_only=True)
+VASICEK = Scheme(vasicek_step, "gaussian", math.inf, model_only=True)

@@ -1,0 +1,73 @@
+"""What a scheme is, and how users make their own."""
+
+import dataclasses
+from collections.abc import Callable
+
+from jax import Array
+
+from srcv_jax import _checks
+from srcv_jax._dynamics import Dynamics
+from srcv_jax._noise import LAWS, PAIRED, Noise
+
+Step = Callable[[Dynamics, Array, Array, Array, Noise], Array]
+
+
+@dataclasses.dataclass(frozen=True)
+class Scheme:
+    """A noise law and a pure step: the paper's Φ."""
+
+    step: Step
+    noise: str
+    order: float  # The weak order; infinite where the step samples the SDE exactly.
+    smoothed: bool = False
+    model_only: bool = False  # Whether the step serves only the built-in model that owns it.
+
+    @property
+    def has_density(self) -> bool:
+        """Whether the payoff sees a continuous law rather than a lattice."""
+        return self.smoothed or self.noise.startswith("gaussian")
+
+
+def custom(step: Step, noise: str = "two_point", order: float = 1) -> Scheme:
+    """A scheme from your own step. A bare function passed as `scheme` gets these defaults.
+
+    Args:
+        step: `step(sde, t, x, dt, noise)` returns one path's next state. `sde` has `drift(t, x)`,
+            `shock(t, x, w)` for σ(t, x) w, `matrix(t, x)` for σ(t, x), and `args`. `noise.xi`
+            holds m independent variables of mean 0 and variance 1.
+        noise: "two_point" or "gaussian"; or "three_point" or "gaussian_pairs", which also fill
+            `noise.v` with a sign for each pair of Brownian motions.
+        order: the weak order, which `solve` expects of the bias.
+    """
+    if not callable(step):
+        raise TypeError(f"step must be a function step(sde, t, x, dt, noise); got {step!r}.")
+    return Scheme(step, _checks.choice("noise", noise, LAWS), _checks.positive("order", order))
+
+
+def as_scheme(scheme: Scheme | Step) -> Scheme:
+    if isinstance(scheme, Scheme):
+        return scheme
+    if not callable(scheme) or getattr(scheme, "__module__", "").startswith(__package__ or ""):
+        raise TypeError(
+            "scheme must be made by calling a function in srcv_jax.schemes, as in "
+            f"schemes.weak_euler(), or be your own step function; got {scheme!r}."
+        )
+    return custom(scheme)
+
+
+def smoothed(scheme: Scheme | Step) -> Scheme:
+    """The same scheme with Gaussian noise in each step that ends where the payoff looks.
+
+    Discrete noise puts the paths on a lattice, where the bias of a kinked or jumping payoff
+    oscillates with the number of steps. A Gaussian step before maturity, and before each date of
+    a path-dependent payoff, restores the scheme's order. Every method but `smc` averages the
+    last step over several stratified draws.
+    """
+    return dataclasses.replace(as_scheme(scheme), smoothed=True)
+
+
+def gaussian(scheme: Scheme | Step) -> Scheme:
+    """The same step with Gaussian noise throughout, and Hermite polynomials as control terms."""
+    scheme = as_scheme(scheme)
+    paired = scheme.noise in PAIRED
+    return dataclasses.replace(scheme, noise="gaussian_pairs" if paired else "gaussian")

@@ -1,0 +1,65 @@
+"""The simplified order-2 weak Taylor scheme (Kloeden and Platen, 14.2). Weak order 2."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from srcv_jax._dynamics import Dynamics
+from srcv_jax._noise import Noise
+from srcv_jax.schemes._euler import euler_step
+from srcv_jax.schemes._scheme import Scheme
+
+
+def _along(function: Callable[[Array], Array], direction: Array) -> Callable[[Array], Array]:
+    return lambda x: jax.jvp(function, (x,), (direction,))[1]
+
+
+def _correction(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Array:
+    """What order 2 adds to the Euler step."""
+    dw = noise.xi * jnp.sqrt(dt)
+    v = iter(() if noise.v is None else noise.v)
+    upper = {pair: next(v) for pair in zip(*np.triu_indices(sde.m, 1), strict=True)}
+
+    def euler(t: Array, x: Array) -> Array:
+        return sde.drift(t, x) * dt + sde.shock(t, x, dw)
+
+    # L⁰, the generator, acts on the whole Euler increment at once.
+    generator = jax.jvp(euler, (t, x), (jnp.ones_like(t), sde.drift(t, x)))[1]
+    total = _along(lambda y: sde.drift(t, y), sde.shock(t, x, dw))(x) * dt
+    for k, column in enumerate(sde.matrix(t, x).T):
+        generator += _along(_along(lambda y: euler(t, y), column), column)(x) / 2
+        row = [upper[k, n] if k < n else -upper.get((n, k), 1.0) for n in range(sde.m)]
+        iterated = dw[k] * dw + jnp.array(row) * dt
+        total += _along(lambda y, w=iterated: sde.shock(t, y, w), column)(x)  # type: ignore[misc]
+    return (total + generator * dt) / 2
+
+
+def taylor_step(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Array:
+    return euler_step(sde, t, x, dt, noise) + _correction(sde, t, x, dt, noise)
+
+
+def tamed_step(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Array:
+    """The Taylor step, or Euler's in any coordinate where the expansion has broken down.
+
+    Near the zero of a square root the derivatives of σ blow up or are NaN. With smooth
+    coefficients the correction is of order Δ, so a fine enough grid never trips the guard.
+    """
+    correction = _correction(sde, t, x, dt, noise)
+    scale = jnp.abs(sde.drift(t, x)) * dt + sde.scale(t, x) * jnp.sqrt(dt)
+    sound = jnp.abs(correction) <= 4 * scale + jnp.abs(x)
+    return euler_step(sde, t, x, dt, noise) + jnp.where(sound, correction, 0.0)
+
+
+def weak_taylor2() -> Scheme:
+    """The paper's order-2 scheme, for any noise, with derivatives of μ and σ by autodiff.
+
+    ξ is 0 or ±√3 and each pair of Brownian motions has a sign V, which makes
+    3ᵐ · 2^(m(m−1)/2) strata. The coefficients must be twice differentiable where the paths go.
+    """
+    return Scheme(taylor_step, "three_point", 2)
+
+
+TAMED_TAYLOR = Scheme(tamed_step, "three_point", 2)
