@@ -26,7 +26,9 @@ def block_size(width: int, mesh: Mesh | None) -> int:
     """
     platform = jax.default_backend() if mesh is None else mesh.devices.flat[0].platform
     paths, numbers = (2**12, 2**20) if platform == "cpu" else (2**17, 2**25)
-    return min(paths, max(2**6, 2 ** (max(numbers // width, 1).bit_length() - 1)))
+    size = min(paths, max(2**7, 2 ** (max(numbers // width, 1).bit_length() - 1)))
+    # Rows a power of two apart would all compete for the same few lines of a CPU's cache.
+    return size - 32 * (platform == "cpu")
 
 
 def shard(tree: Any, mesh: Mesh | None) -> Any:

@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from srcv_jax._lanes import SPLIT_LIMIT
 from srcv_jax._program import Function
 from srcv_jax._tree import node, static
 
@@ -25,7 +26,12 @@ class Dynamics:
 
     def correlate(self, w: Array) -> Array:
         """Correlated increments from independent ones."""
-        return w if self.factor is None else self.factor @ w
+        if self.factor is None:
+            return w
+        if self.m > SPLIT_LIMIT:
+            return self.factor @ w
+        # Written out, the product skips the factor's zeros.
+        return jnp.stack([self.factor[i, : i + 1] @ w[: i + 1] for i in range(self.m)])
 
     def shock(self, t: Array, x: Array, w: Array) -> Array:
         """σ(t, x) w for independent increments `w`, without forming σ."""

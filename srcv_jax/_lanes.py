@@ -100,8 +100,30 @@ def _apply(paths: int, instruction: Instruction, *operands: Any) -> list[Any]:
         grid = np.moveaxis(_entries(operands[0]), instruction.params["axis"], 0)
         return [Lanes(tuple(row), grid.shape[1:]) for row in grid.reshape(len(grid), -1)]
     arrays = [_spread(x, paths).array if isinstance(x, Lanes) else x for x in operands]
+    if instruction.name in _ELEMENTWISE:
+        # `vmap` would move the paths to the front here, and the loop would not vectorise.
+        shape = (*instruction.results[0].shape, paths)
+        aligned = (
+            _stored(x, shape) if flag else jnp.expand_dims(x, -1)
+            for x, flag in zip(arrays, varying, strict=True)
+        )
+        return [Lanes.of(instruction.bind(*(jnp.broadcast_to(x, shape) for x in aligned))[0])]
+    if instruction.name in _PACKED_RULES:
+        whole = (_spread(x, paths).array for x in operands)
+        shape = (*instruction.results[0].shape, paths)
+        return [Lanes.of(_PACKED_RULES[instruction.name](instruction.params, shape, *whole))]
     axes = tuple(-1 if flag else None for flag in varying)
     return [Lanes.of(out) for out in jax.vmap(instruction.bind, axes, -1)(*arrays)]
+
+
+def _stored(x: Array, shape: Sequence[int]) -> Array:
+    """`x`, computed once if it is about to be broadcast to `shape`.
+
+    XLA would recompute all that leads to it for every row, but it never repeats a division.
+    """
+    if x.size == math.prod(shape) or not jnp.issubdtype(x.dtype, jnp.floating):
+        return x
+    return x / jnp.where(jnp.isnan(x), 2, 1).astype(x.dtype)
 
 
 def _grid(entries: Sequence[Any], shape: Sequence[int]) -> np.ndarray:
@@ -167,11 +189,11 @@ _ELEMENTWISE = """
     abs add add_any and atan2 cbrt ceil clamp convert_element_type copy cos cosh div eq erf erf_inv
     erfc exp exp2 expm1 floor ge gt integer_pow is_finite le log log1p logistic lt max min mul ne
     neg not or pow rem round rsqrt select_n sign sin sinh sqrt square stop_gradient sub tan tanh xor
-"""
+""".split()  # noqa: SIM905
 
 # A rule returns the entries of its primitive's one result, in row-major order.
 _RULES: dict[str, Callable[..., np.ndarray]] = {
-    **dict.fromkeys(_ELEMENTWISE.split(), _elementwise),
+    **dict.fromkeys(_ELEMENTWISE, _elementwise),
     "broadcast_in_dim": _broadcast,
     "concatenate": lambda i, *grids: np.concatenate(grids, i.params["dimension"]),
     "dot_general": _dot,
@@ -187,4 +209,15 @@ _RULES: dict[str, Callable[..., np.ndarray]] = {
     "squeeze": lambda i, grid: grid,
     "stack": lambda i, *grids: np.stack(grids, i.params["axis"]),
     "transpose": lambda i, grid: grid.transpose(i.params["permutation"]),
+}
+
+# These take the primitive's parameters, the result's shape and the operands, all with paths last.
+_PACKED_RULES: dict[str, Callable[..., Array]] = {
+    "broadcast_in_dim": lambda p, shape, x: lax.broadcast_in_dim(
+        _stored(x, shape), shape, (*p["broadcast_dimensions"], len(shape) - 1)
+    ),
+    "concatenate": lambda p, shape, *xs: jnp.concatenate(xs, p["dimension"]),
+    "reshape": lambda p, shape, x: lax.reshape(
+        x, shape, p["dimensions"] and (*p["dimensions"], x.ndim - 1)
+    ),
 }

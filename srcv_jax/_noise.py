@@ -66,7 +66,7 @@ class Law:
     @property
     def levels(self) -> tuple[int, ...]:
         """The number of nodes of each variable."""
-        each = {"two_point": 2, "three_point": 3}.get(self.name, 4 if self.m <= 2 else 3)
+        each = {"two_point": 2, "three_point": 3}.get(self.name, 4 if self.m == 1 else 3)
         return (each,) * self.m + (2,) * self.pairs
 
     @property

@@ -85,8 +85,8 @@ class Expansion(Method):
         """Adapts the basis to a step's states; returns its layout and design matrix (K, paths)."""
         values = over_paths(chain.frozen().task.payoff, Lanes.of(states)).array
         layout = self.basis.adapt(states, focus, values, samples)
-        design = jax.vmap(lambda z, f: flat(self.basis.features(layout, z, f)), -1, -1)
-        return layout, design(states, values)
+        design = over_paths(lambda *path: flat(self.basis.features(layout, *path)), Lanes.of(states), Lanes.of(values))
+        return layout, design.array
 
     def predict(self, chain: Chain, layout: Layout, coefficients: Array, z: Array) -> Array:
         """`coefficients` (T, K) times the features of one path."""

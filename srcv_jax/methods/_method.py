@@ -30,7 +30,7 @@ class Method(abc.ABC):
 
     def default_paths(self, law: Law, size: int) -> int:
         """The training paths to use where none are given."""
-        return 8192
+        return 8000
 
     def accepts(self, law: Law) -> bool:
         """Whether `law` is a sensible default for this method."""
