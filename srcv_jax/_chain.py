@@ -58,6 +58,11 @@ class Chain:
             raise ValueError(f"scheme's step must return x's shape, {x.shape}; got {moved.shape}.")
         return moved if task.size == task.d else jnp.concatenate([moved, z[task.d :]])
 
+    def surprise(self, j: Any, z: Array, noise: Noise) -> Array:
+        """The part of one path's move in x that has mean zero."""
+        task, grid = self.task, self.grid
+        return self.scheme.surprise(task.sde, grid.times[j], z[: task.d], grid.lengths[j], noise)
+
     def advance(self, j: Any, z: Lanes, noise: Noise) -> Lanes:
         return self.observe(j + 1, over_paths(lambda *path: self.move(j, *path), z, noise))
 
@@ -71,7 +76,9 @@ class Chain:
             return sample
         # The terms of the discrete laws have mean zero under Gaussian noise too.
         return lambda j: lax.cond(
-            self.grid.weights[j + 1] > 0, lambda: self.law.draw(stream, j, normal), lambda: sample(j)
+            self.grid.weights[j + 1] > 0,
+            lambda: self.law.draw(stream, j, normal),
+            lambda: sample(j),
         )
 
     def finish(self, z: Lanes, stream: Stream, draws: int) -> tuple[Array, Array]:
@@ -82,14 +89,12 @@ class Chain:
         last = self.grid.steps - 1
         points = max(draws // 2, 1)
         shifts = self.law.draw(stream.branch(1), 0, lambda words: words)
+        odd = 5 ** np.arange(self.law.m).clip(max=2)[:, None]
+        stride = (odd * (2**32 // points)).astype(np.uint32)
 
         def add(sums: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], None]:
-            def shifted(words: Array) -> Array:
-                odd = (5 ** np.arange(self.law.m).clip(max=2)).astype(np.uint32)
-                words += k // 2 * odd * np.uint32(2**32 // points % 2**32)
-                return jnp.where(k % 2 == 0, words, ~words)
-
-            xi = jax.tree.map(normal, over_paths(shifted, shifts.xi))
+            words = shifts.xi.array + k // 2 * stride
+            xi = Lanes.of(normal(jnp.where(k % 2 == 0, words, ~words)))
             value = self.payoff(self.advance(last, z, Noise(xi, shifts.v)))
             return (jnp.where(k == 0, value, sums[0]), sums[1] + value), None
 
@@ -115,7 +120,9 @@ class Chain:
         stacks = jax.tree.map(lambda row: jnp.zeros((size, *row.shape), row.dtype), rows)
         return lax.fori_loop(jnp.zeros_like(steps), steps, store, (carry, stacks))
 
-    def _apply(self, function: Function, args: tuple[Lanes, ...], name: str, terminal: bool) -> Lanes:
+    def _apply(
+        self, function: Function, args: tuple[Lanes, ...], name: str, terminal: bool
+    ) -> Lanes:
         if self.kernels and self.scheme.has_density:
             return _switches.on_block(function, args, name=name, terminal=terminal)
         return over_paths(function, *args)

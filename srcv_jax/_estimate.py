@@ -53,7 +53,11 @@ def evaluate(
     The paths are independent of the training paths even if `key` is the same. `problem` may differ
     from the one that `control` was fitted to, in anything but its dimensions.
     """
-    key, paths, mesh = _checks.random_key(key), _checks.count("paths", paths), _devices.flatten(mesh)
+    key, paths, mesh = (
+        _checks.random_key(key),
+        _checks.count("paths", paths),
+        _devices.flatten(mesh),
+    )
     _checks.instance("control", control, Control, "what srcv_jax.fit or srcv_jax.load returns")
 
     def one(problem: Problem, control: Control) -> Estimate:
@@ -95,7 +99,7 @@ def estimate(
         problem: what to compute. A payoff with a vector of strikes gives vectors of results.
         method: from `srcv_jax.methods`; by default `methods.auto()`.
         scheme: from `srcv_jax.schemes`, or a step function. By default a built-in model's own
-            step, or else a smoothed scheme of order 2 (order 1 beyond ten Brownian motions).
+            step, or else a smoothed scheme of order 2 (order 1 beyond three Brownian motions).
         steps: the paper's J; by default 32, rounded up to suit the payoff's dates.
         train_paths: the paper's N; by default what the method asks for.
         paths: the paper's N₀, the testing paths. Memory does not grow with it.
@@ -138,7 +142,9 @@ def _each_strike(function: Callable[[Problem, Any], Any], problem: Problem, cont
     strikes = problem.payoff.args["strike"] if problem.payoff.many else None
     fitted = () if control is None else control.weight.shape
     if fitted and fitted != jnp.shape(() if strikes is None else strikes):
-        raise ValueError(f"control was fitted to {fitted[0]} strikes; the problem must have as many.")
+        raise ValueError(
+            f"control was fitted to {fitted[0]} strikes; the problem must have as many."
+        )
     if strikes is None:
         return function(problem, control)
     mapped = jax.vmap(lambda k, c: function(with_strike(problem, k), c), (0, 0 if fitted else None))

@@ -49,7 +49,9 @@ def make_grid(
     else:
         weights = jnp.sum(node[:, None] == last[None, :-1], axis=1).astype(float) / len(dates)
     active = None if split is None else base * refine
-    return Grid(jnp.pad(ends, (1, 0)), lengths, weights, last[-1] == base * refine, active, capacity)
+    return Grid(
+        jnp.pad(ends, (1, 0)), lengths, weights, last[-1] == base * refine, active, capacity
+    )
 
 
 def _apportion(spans: Array, steps: Any) -> Array:

@@ -73,6 +73,11 @@ def over_paths(function: Callable[..., Any], *args: Any) -> Any:
     return jax.tree.unflatten(traced.structure, [_spread(value, paths) for value in out])
 
 
+def stored(x: Array) -> Array:
+    """`x`, computed only once. XLA recomputes cheap code for each use, but never a division."""
+    return x / jnp.where(jnp.isnan(x), 2, 1).astype(x.dtype)
+
+
 def _is_small(shape: Sequence[int]) -> bool:
     return 0 < math.prod(shape) <= SPLIT_LIMIT
 
@@ -104,7 +109,7 @@ def _apply(paths: int, instruction: Instruction, *operands: Any) -> list[Any]:
         # `vmap` would move the paths to the front here, and the loop would not vectorise.
         shape = (*instruction.results[0].shape, paths)
         aligned = (
-            _stored(x, shape) if flag else jnp.expand_dims(x, -1)
+            _before_broadcast(x, shape) if flag else jnp.expand_dims(x, -1)
             for x, flag in zip(arrays, varying, strict=True)
         )
         return [Lanes.of(instruction.bind(*(jnp.broadcast_to(x, shape) for x in aligned))[0])]
@@ -116,14 +121,9 @@ def _apply(paths: int, instruction: Instruction, *operands: Any) -> list[Any]:
     return [Lanes.of(out) for out in jax.vmap(instruction.bind, axes, -1)(*arrays)]
 
 
-def _stored(x: Array, shape: Sequence[int]) -> Array:
-    """`x`, computed once if it is about to be broadcast to `shape`.
-
-    XLA would recompute all that leads to it for every row, but it never repeats a division.
-    """
-    if x.size == math.prod(shape) or not jnp.issubdtype(x.dtype, jnp.floating):
-        return x
-    return x / jnp.where(jnp.isnan(x), 2, 1).astype(x.dtype)
+def _before_broadcast(x: Array, shape: Sequence[int]) -> Array:
+    repeated = x.size < math.prod(shape) and jnp.issubdtype(x.dtype, jnp.floating)
+    return stored(x) if repeated else x
 
 
 def _grid(entries: Sequence[Any], shape: Sequence[int]) -> np.ndarray:
@@ -214,7 +214,7 @@ _RULES: dict[str, Callable[..., np.ndarray]] = {
 # These take the primitive's parameters, the result's shape and the operands, all with paths last.
 _PACKED_RULES: dict[str, Callable[..., Array]] = {
     "broadcast_in_dim": lambda p, shape, x: lax.broadcast_in_dim(
-        _stored(x, shape), shape, (*p["broadcast_dimensions"], len(shape) - 1)
+        _before_broadcast(x, shape), shape, (*p["broadcast_dimensions"], len(shape) - 1)
     ),
     "concatenate": lambda p, shape, *xs: jnp.concatenate(xs, p["dimension"]),
     "reshape": lambda p, shape, x: lax.reshape(

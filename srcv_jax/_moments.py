@@ -39,7 +39,9 @@ class Moments:
         pivot = jnp.where(self.count > 0, self.pivot, other.pivot)
         gap = (other.pivot - pivot) + other.offset - self.offset
         between = (1 - share) * lax.stop_gradient(gap) ** 2
-        spread = self.spread + jnp.where(share > 0, share * (other.spread - self.spread + between), 0)
+        spread = self.spread + jnp.where(
+            share > 0, share * (other.spread - self.spread + between), 0
+        )
         return Moments(count, pivot, self.offset + share * gap, spread)
 
     @property

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from srcv_jax._lanes import Lanes
+from srcv_jax._lanes import Lanes, stored
 from srcv_jax._random import Stream, normal
 
 # The laws that have V variables, and all laws.
@@ -145,11 +145,12 @@ class Law:
         """A block of noise whose ξ are `quantile` of one word each."""
         extra = -(-self.pairs // 32)
         first = jnp.asarray(step).astype(jnp.uint32) * (self.m + extra)
-        xi = Lanes.build(lambda i: quantile(stream.words(first + i)), self.m)
+        xi = Lanes.of(quantile(stream.words(first + np.arange(self.m, dtype=np.uint32)[:, None])))
         if not self.pairs:
             return Noise(xi)
         words = stream.words(first + self.m + np.arange(extra, dtype=np.uint32)[:, None])
-        return Noise(xi, _signs(words, self.pairs, np.uint32(0)))
+        signs = _signs(words, self.pairs, np.uint32(0))
+        return Noise(xi, Lanes.of(stored(signs.array)))
 
 
 def _products(terms: Sequence[Term], variables: Any) -> list[Any]:
@@ -167,4 +168,5 @@ def _signs(words: Array, n: int, offset: Any) -> Lanes:
 
 def _three_point(words: Array) -> Array:
     sixth = np.uint32(round(2**32 / 6))
-    return math.sqrt(3) * jnp.where(words < sixth, -1.0, jnp.where(words > ~sixth, 1.0, 0.0))
+    steps = jnp.where(words < sixth, -1.0, jnp.where(words > ~sixth, 1.0, 0.0))
+    return stored(math.sqrt(3) * steps)

@@ -44,7 +44,9 @@ def train(
     chain = _chain(task, plan, split)
     training = Training(chain, Stream.of(key, _TRAINING, plan.train_paths), spread, mesh)
     parameters = plan.method.train(training)
-    control = Control(parameters, jnp.ones(()), plan.method, plan.scheme, plan.steps, task.dimensions)
+    control = Control(
+        parameters, jnp.ones(()), plan.method, plan.scheme, plan.steps, task.dimensions
+    )
     if plan.method.guarded:
         fresh = Stream.of(key, _VALIDATION, _VALIDATION_PATHS)
         control = dataclasses.replace(control, weight=_testing.guard_weight(chain, control, fresh))
@@ -68,7 +70,13 @@ def test(
 @functools.partial(jax.jit, static_argnames="mesh")
 @jax.default_matmul_precision("highest")
 def test_blocks(
-    key: Array, task: Task, control: Control, mesh: Mesh | None, split: Split, first: Any, blocks: Any
+    key: Array,
+    task: Task,
+    control: Control,
+    mesh: Mesh | None,
+    split: Split,
+    first: Any,
+    blocks: Any,
 ) -> _testing.Tally:
     """Tallies a range of blocks. One compilation serves every range and every `split`."""
     stream = Stream.of(key, _TESTING, block_size(task, control, mesh))

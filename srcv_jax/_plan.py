@@ -13,8 +13,8 @@ from srcv_jax.schemes._scheme import as_scheme
 from srcv_jax.schemes._taylor import TAMED_TAYLOR
 
 DEFAULT_STEPS = 32
-# The order-2 step costs m³, and beyond this more steps of Euler are cheaper.
-_MAX_TAYLOR_M = 10
+# The order-2 step grows as m³, and beyond this it takes tens of seconds to compile.
+_MAX_TAYLOR_M = 3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,7 +51,9 @@ def make_plan(
 
 def check_steps(problem: Problem, steps: int) -> None:
     # With traced dates the need is not known here, and the grid marks the result invalid instead.
-    if not _checks.is_traced((problem.payoff.dates, problem.maturity)) and steps < intervals(problem):
+    if not _checks.is_traced((problem.payoff.dates, problem.maturity)) and steps < intervals(
+        problem
+    ):
         raise ValueError(
             f"steps must be at least {intervals(problem)}, to land on each of the payoff's dates; "
             f"got {steps}."

@@ -42,13 +42,24 @@ class Estimate:
     def __repr__(self) -> str:
         if not isinstance(self.mean, Array | np.ndarray) or _checks.is_traced(self):
             return f"Estimate(mean={self.mean}, paths={self.paths})"
-        columns = self.mean, self.stderr, self.variance, self.plain_variance, self.nonfinite, self.valid
+        columns = (
+            self.mean,
+            self.stderr,
+            self.variance,
+            self.plain_variance,
+            self.nonfinite,
+            self.valid,
+        )
         rows = zip(*map(np.ravel, jax.device_get(columns)), strict=True)
         return "\n".join(self._describe(*row) for row in rows)
 
-    def _describe(self, mean: Any, stderr: Any, variance: Any, plain: Any, lost: Any, valid: Any) -> str:
+    def _describe(
+        self, mean: Any, stderr: Any, variance: Any, plain: Any, lost: Any, valid: Any
+    ) -> str:
         if not valid:
-            why = f"{lost:,.0f} of {self.paths:,} paths not finite" if lost else "input out of range"
+            why = (
+                f"{lost:,.0f} of {self.paths:,} paths not finite" if lost else "input out of range"
+            )
             return f"Estimate(invalid: {why})"
         return (
             f"Estimate({plus_minus(mean, stderr)} (standard error), {self.paths:,} paths, "
@@ -64,7 +75,9 @@ def plus_minus(value: float, error: float) -> str:
     return f"{value:#.{min(max(digits, 2), 16)}g} ± {error:.2g}"
 
 
-def summarise(moments: Moments, nonfinite: Array, valid: Array, samples: Any, paths: int) -> Estimate:
+def summarise(
+    moments: Moments, nonfinite: Array, valid: Array, samples: Any, paths: int
+) -> Estimate:
     valid = valid & (nonfinite == 0)
     # A product, so that the derivatives of an invalid result are NaN too.
     poison = jnp.where(valid, 1.0, jnp.nan)
@@ -84,7 +97,9 @@ def merge(*estimates: Estimate) -> Estimate:
 
     def moments(e: Estimate) -> Moments:
         means, count = jnp.stack([e.mean, e.plain_mean]), float(e.paths)
-        spread = jnp.stack([e.variance, e.plain_variance]) * (1 - 1 / count) if count > 1 else 0 * means
+        spread = (
+            jnp.stack([e.variance, e.plain_variance]) * (1 - 1 / count) if count > 1 else 0 * means
+        )
         pivot = jax.lax.stop_gradient(means)
         return Moments(jnp.asarray(count), pivot, means - pivot, spread)
 

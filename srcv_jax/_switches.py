@@ -186,9 +186,13 @@ def _jump_terms(switched: Callable[[Array], Array], gap: Array, name: str) -> Ar
     change /= jnp.abs(tied).sum(axis=1)
     total = change @ jump
     for k, n in itertools.combinations(range(gap.size * (gap.size <= _MAX_PAIRED_JUMPS)), 2):
-        corners = jnp.stack([tied[k] + tied[n], -tied[k] - tied[n], tied[k] - tied[n], tied[n] - tied[k]])
+        corners = jnp.stack(
+            [tied[k] + tied[n], -tied[k] - tied[n], tied[k] - tied[n], tied[n] - tied[k]]
+        )
         mixed = jax.vmap(switched)(corners) @ jnp.array([1.0, 1.0, -1.0, -1.0])
-        total += change[k] * change[n] * jnp.where((tied[k, n] == 0) & jnp.isfinite(mixed), mixed, 0.0)
+        total += (
+            change[k] * change[n] * jnp.where((tied[k, n] == 0) & jnp.isfinite(mixed), mixed, 0.0)
+        )
     return total
 
 
@@ -260,7 +264,9 @@ def _largest(values: Array, axes: tuple[int, ...]) -> Array:
     values = jnp.moveaxis(values, axes, range(len(axes)))
     values = values.reshape(-1, *values.shape[len(axes) :])
     while (half := len(values) // 2) > 0:
-        values = jnp.concatenate([_larger(values[:half], values[half : 2 * half]), values[2 * half :]])
+        values = jnp.concatenate(
+            [_larger(values[:half], values[half : 2 * half]), values[2 * half :]]
+        )
     return values[0]
 
 

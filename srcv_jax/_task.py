@@ -99,7 +99,9 @@ def _dynamics(problem: Problem, x0: Array) -> Dynamics:
         raise ValueError(f"drift must return the shape of x0, {(d,)}; got {shapes['drift']}.")
     shape = shapes["diffusion"]
     if shape[:1] != (d,) or len(shape) > 2 or 0 in shape:
-        raise ValueError(f"diffusion must return shape ({d}, m) or ({d},), as x0 does; got {shape}.")
+        raise ValueError(
+            f"diffusion must return shape ({d}, m) or ({d},), as x0 does; got {shape}."
+        )
     m = shape[-1]
     if sde.corr is not None and sde.corr.shape != (m, m):
         raise ValueError(

@@ -101,7 +101,9 @@ def run(
 
     if mesh is not None:
         whole = PartitionSpec()
-        on_device = jax.shard_map(on_device, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
+        on_device = jax.shard_map(
+            on_device, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False
+        )
     tally, summands = on_device(chain, control, stream, jnp.asarray(first), jnp.asarray(blocks))
     return tally, summands.ravel()[: blocks * stream.paths + remainder] if samples else None
 

@@ -120,7 +120,12 @@ def gbm(rate: Numbers, vol: Numbers, dividend: Numbers = 0.0, corr: Numbers = No
 
 
 def heston(
-    rate: Numbers, kappa: Numbers, theta: Numbers, xi: Numbers, rho: Numbers, dividend: Numbers = 0.0
+    rate: Numbers,
+    kappa: Numbers,
+    theta: Numbers,
+    xi: Numbers,
+    rho: Numbers,
+    dividend: Numbers = 0.0,
 ) -> SDE:
     """dS = (rate − dividend) S dt + √v S dW, dv = kappa (theta − v) dt + xi √v dZ, d⟨W, Z⟩ = rho dt.
 

@@ -88,7 +88,9 @@ def _struck(payoff: Payoff, strike: Numbers, **more: Numbers) -> Payoff:
     return dataclasses.replace(payoff, args=args, many=args["strike"].ndim == 1)
 
 
-def _option(underlying: Callable[..., Array], sign: int, t: Array, x: Array, state: Any, p: _Args) -> Array:
+def _option(
+    underlying: Callable[..., Array], sign: int, t: Array, x: Array, state: Any, p: _Args
+) -> Array:
     return jnp.maximum(sign * (underlying(x, state, p) - p["strike"]), 0.0)
 
 
@@ -210,7 +212,9 @@ def _knocked(up: int, out: bool, sign: int, t: Array, x: Array, extreme: Array, 
 
 def _required(dates: Numbers) -> Numbers:
     if dates is None:
-        raise ValueError("dates must list the monitoring times; continuous monitoring is not offered.")
+        raise ValueError(
+            "dates must list the monitoring times; continuous monitoring is not offered."
+        )
     return dates
 
 

@@ -10,7 +10,7 @@ from srcv_jax.bases._basis import Basis, Features, Layout, group, standardiser
 from srcv_jax.bases._splines import place_knots, splines
 
 # For each size of state: the splines across the kink, and along each other direction.
-_SPLINES = {1: (16, 0), 2: (13, 4), 3: (13, 2)}
+_SPLINES = {1: (16, 0), 2: (10, 7), 3: (13, 2)}
 _WIDE_SPLINES = 6
 _SAMPLES_PER_FEATURE = 6
 
@@ -33,9 +33,14 @@ class Auto(Basis):
     def adapt(self, states: Array, focus: Array, values: Array, samples: int) -> Layout:
         across, along = _SPLINES.get(len(states), (_WIDE_SPLINES, 0))
         if (across + 2) * (1 + (along + 1) * (len(states) - 1)) * _SAMPLES_PER_FEATURE > samples:
-            across, along = max(min(across, samples // _SAMPLES_PER_FEATURE // len(states) - 2), 1), 0
+            across, along = (
+                max(min(across, samples // _SAMPLES_PER_FEATURE // len(states) - 2), 1),
+                0,
+            )
         scaling = standardiser(states)
-        y = jnp.nan_to_num((states - scaling["centre"][:, None]) * scaling["gain"][:, None], posinf=0, neginf=0)
+        y = jnp.nan_to_num(
+            (states - scaling["centre"][:, None]) * scaling["gain"][:, None], posinf=0, neginf=0
+        )
         directions = _directions(y, focus)
         u = directions @ y
         layout = {
@@ -51,14 +56,14 @@ class Auto(Basis):
 
     def features(self, layout: Layout, z: Array, payoff: Array) -> Features:
         u = layout["directions"] @ (z - layout["centre"])
-        across, line = splines(layout["across"], u[0]), jnp.stack([1.0, u[0]])
-        own = group(payoff * layout["payoff_gain"])
-        if len(z) not in _SPLINES:
-            return [group(across), group(1.0), group(u), own]
-        # Clipped, so that no product grows faster than linearly outside the training range.
-        along = [jnp.ones(1), jnp.clip(u, *layout["range"])[1:]][: len(z)]
+        across = splines(layout["across"], u[0])
+        # Clipped, so that no product grows outside the training range.
+        along = [jnp.ones(1), jnp.clip(u, *layout["range"])[1:]][
+            : len(z) * (len(z) in _SPLINES) or 1
+        ]
         along += [splines(knots, u[1 + i]) for i, knots in enumerate(layout.get("along", ()))]
-        return [(across, jnp.concatenate(along)), (line, jnp.concatenate(along)), own]
+        along = jnp.concatenate(along)
+        return [(across, along), group(along), group(u), group(payoff * layout["payoff_gain"])]
 
 
 def auto() -> Basis:

@@ -46,7 +46,9 @@ class Basis(abc.ABC):
             layout = self.adapt(states, states[0], states[0], samples)
             return flat(self.features(layout, states[:, 0], states[0, 0]))
 
-        return jax.eval_shape(one_path, jax.ShapeDtypeStruct((state_size, 2), jnp.zeros(()).dtype)).size
+        return jax.eval_shape(
+            one_path, jax.ShapeDtypeStruct((state_size, 2), jnp.zeros(()).dtype)
+        ).size
 
 
 def group(values: Any) -> tuple[Array, Array]:

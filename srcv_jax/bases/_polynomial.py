@@ -28,7 +28,10 @@ class Polynomial(Basis):
         return standardiser(states)
 
     def features(self, layout: Layout, z: Array, payoff: Array) -> Features:
-        return [*map(group, _monomials(layout, z, self.degree)), *[group(payoff)] * self.with_payoff]
+        return [
+            *map(group, _monomials(layout, z, self.degree)),
+            *[group(payoff)] * self.with_payoff,
+        ]
 
     def size(self, state_size: int, samples: int) -> int:
         return math.comb(state_size + self.degree, self.degree) + self.with_payoff

@@ -45,15 +45,24 @@ def adapt(states: Array, slopes: Array, focus: Array) -> Layout:
     }
 
 
+def like(values: Array, z: Array) -> Array:
+    """`values` with an axis for paths, if `z` has one."""
+    return values[..., None] if z.ndim == 2 else values
+
+
 def features(field: Layout, layout: Layout, z: Array) -> tuple[list[Array], Array]:
-    """Features of one path: a list that holds a value for each coordinate, and a shared vector."""
+    """A list of features with a value for each coordinate, and a vector of shared ones.
+
+    `z` is one state, or many with the paths last.
+    """
     size = jnp.abs(z[: len(field["rivals"])]) + 1e-18
-    lead = field["rivals"] * jnp.where(field["worst_of"], 1 / size, size)
-    gain = 1 / jnp.maximum(lead.max(), field["hurdle"])
+    lead = like(field["rivals"], z) * jnp.where(field["worst_of"], 1 / size, size)
+    gain = 1 / jnp.maximum(lead.max(axis=0), field["hurdle"])
     power, hurdle, own = lead * gain, field["hurdle"] * gain, []
     for doublings in range(5):
         if doublings != 3:
-            own.append(power * (1 / (power.sum() + hurdle)))
+            own.append(power * (1 / (power.sum(axis=0) + hurdle)))
         power, hurdle = power**2, hurdle**2
     index = layout["direction"] @ z - layout["offset"]
-    return own, jnp.concatenate([jnp.stack([1.0, index]), splines(layout["knots"], index)])
+    steps = splines(like(layout["knots"], z), index)
+    return own, jnp.concatenate([jnp.ones_like(steps[:1]), steps])

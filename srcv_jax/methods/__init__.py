@@ -7,4 +7,4 @@ from srcv_jax.methods._rcv import rcv
 from srcv_jax.methods._rrcv import rrcv
 from srcv_jax.methods._srcv import srcv
 
-__all__ = ["Method", "adjoint", "auto", "neural", "rcv", "rrcv", "smc", "srcv"]
+__all__ = ["Method", "adjoint", "auto", "rcv", "rrcv", "smc", "srcv"]

@@ -1,4 +1,4 @@
-"""A control for many dimensions: Σᵢ gᵢ(t, x) (σ ξ)ᵢ √Δ, with g regressed on pathwise gradients."""
+"""A control for many dimensions: Σᵢ gᵢ(t, x) × the step's surprise in xᵢ, with g a gradient."""
 
 import dataclasses
 from typing import Any
@@ -18,63 +18,69 @@ from srcv_jax.methods._method import Method, Parameters, at_step
 
 # Over the whole horizon, how many times the paths' own gradients are traded for the fitted ones.
 # The former are unbiased but grow noisy; the latter are quiet but carry the basis's error.
-_FORGETTING = 4.0
+_FORGETTING = 10.0
 
 
 @dataclasses.dataclass(frozen=True)
 class Adjoint(Method):
     def train(self, training: Training) -> Parameters:
-        chain, sample = training.chain.frozen(), training.sampler()
+        chain, sample = training.chain.frozen().without_kernels(), training.sampler()
         task, d = chain.task, chain.task.d
         states, terminal = training.simulate()
         focus = training.focus(terminal)
         slopes = _finite(_payoff_gradient(chain, terminal))
         field = _wide.survey(terminal.array[:d], slopes[:d])
-        pathwise = chain.without_kernels()
 
-        def regress(slopes: Array, j: Any) -> tuple[Array, Parameters]:
-            z = Lanes.of(training.shard(states[j]))
-            _, pull_back = jax.vjp(lambda z: pathwise.advance(j, z, sample(j)), z)
-            slopes = _finite(pull_back(Lanes.of(slopes))[0].array)
-            layout = _wide.adapt(z.array, slopes, focus)
+        def fit(j: Any, states: Array, slopes: Array) -> Parameters:
+            layout = _wide.adapt(states, slopes, focus)
+            own, shared = _wide.features(field, layout, states)
+            design = jnp.concatenate([jnp.stack(own, 1), jnp.tile(shared, (d, 1, 1))], axis=1)
+            scale = jax.vmap(task.sde.scale, (None, 1), 1)(chain.grid.times[j], states[:d])
+            # The variance weights by scale², but then a few wild paths would decide the fit.
+            root = _finite(scale / jnp.nanmean(scale, axis=1, keepdims=True))[:, None] ** 0.75
+            each = jax.vmap(least_squares, (0, 0, None))
+            coefficients = each(design * root, slopes[:d, None] * root, 0.01)
+            return {"layout": layout, "coefficients": coefficients[:, 0]}
 
-            def one_path(z: Array) -> tuple[Array, Array]:
-                own, shared = _wide.features(field, layout, z)
-                design = jnp.concatenate([jnp.stack(own, 1), jnp.tile(shared, (d, 1))], axis=1)
-                return design, task.sde.scale(chain.grid.times[j], z[:d])
-
-            design, scale = jax.vmap(one_path, -1, -1)(z.array)
-            # The variance would weight by scale², but then a few wild paths would decide the fit.
-            root = jnp.sqrt(_finite(scale / jnp.nanmean(scale, axis=1, keepdims=True)))[:, None]
-            fit = jax.vmap(least_squares, (0, 0, None))
-            coefficients = fit(design * root, slopes[:d, None] * root, 0.1)
-            fitted = _finite((coefficients @ design)[:, 0])
+        def regress(carry: tuple[Array, Parameters], j: Any) -> tuple[Any, Parameters]:
+            slopes, later = carry
+            here = training.shard(states[j])
+            # Each path also takes the opposite step. The two fitted gradients, pulled back, differ
+            # by a term of mean zero that cancels most of the noise in the path's own.
+            xi, v = sample(j)
+            xi = jax.tree.map(lambda row: jnp.concatenate([row, -row], -1), xi)
+            noise = Noise(xi, jax.tree.map(lambda row: jnp.tile(row, 2), v))
+            there, pull_back = jax.vjp(
+                lambda z: chain.advance(j, Lanes.of(jnp.tile(z, 2)), noise).array, here
+            )
+            g = jnp.pad(_finite(_hedge(field, later, there)), ((0, task.size - d), (0, 0)))
+            taken, opposite = jnp.split(g, 2, axis=1)
             trust = jnp.minimum(_FORGETTING * chain.grid.lengths[j] / task.maturity, 0.5)
-            slopes = slopes.at[:d].add(trust * (fitted - slopes[:d]))
-            return slopes, {"layout": layout, "coefficients": coefficients[:, 0]}
+            slopes = slopes.at[:d].add(trust * (j < chain.grid.steps - 1) * (taken - slopes)[:d])
+            slopes = _finite(*pull_back(jnp.concatenate([slopes - taken / 2, opposite / 2], 1)))
+            step = fit(j, here, slopes)
+            return (slopes, step), step
 
-        return {"field": field, "steps": chain.scan(regress, slopes, reverse=True)[1]}
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(fit, 0, terminal.array, slopes))
+        return {"field": field, "steps": chain.scan(regress, (slopes, blank), reverse=True)[1]}
 
-    def increment(self, chain: Chain, parameters: Parameters, j: Any, z: Lanes, noise: Noise) -> Array:
+    def increment(
+        self, chain: Chain, parameters: Parameters, j: Any, z: Lanes, noise: Noise
+    ) -> Array:
         step = at_step(parameters["steps"], j)
 
         def one_path(z: Array, noise: Noise) -> Array:
-            own, shared = _wide.features(parameters["field"], step["layout"], z)
-            return jnp.sum(hedge(step["coefficients"], own, shared) * shock(chain, j, z, noise))
+            return jnp.sum(_hedge(parameters["field"], step, z) * chain.surprise(j, z, noise))
 
         return over_paths(one_path, z, noise).array
 
 
-def hedge(coefficients: Array, own: list[Array], shared: Array) -> Array:
-    """The regression's g on one path."""
-    mine = sum(coefficients[:, k] * feature for k, feature in enumerate(own))
-    return mine + coefficients[:, len(own) :] @ shared
-
-
-def shock(chain: Chain, j: Any, z: Array, noise: Noise) -> Array:
-    """σ ξ √Δ on one path: it has mean zero under every law."""
-    unit = chain.task.sde.shock(chain.grid.times[j], z[: chain.task.d], noise.xi)
-    return unit * jnp.sqrt(chain.grid.lengths[j])
+def _hedge(field: Parameters, step: Parameters, z: Array) -> Array:
+    """The fitted gradient at one state (size,), or at many (size, paths)."""
+    own, shared = _wide.features(field, step["layout"], z)
+    columns = _wide.like(step["coefficients"].T, z)
+    mine = sum(column * feature for column, feature in zip(columns, own, strict=False))
+    return mine + step["coefficients"][:, len(own) :] @ shared
 
 
 def _payoff_gradient(chain: Chain, z: Lanes) -> Array:

@@ -24,7 +24,9 @@ class Auto(Method):
         chain = training.chain
         return _choose(chain.law, chain.task.size).train(training)
 
-    def increment(self, chain: Chain, parameters: Parameters, j: Any, z: Lanes, noise: Noise) -> Array:
+    def increment(
+        self, chain: Chain, parameters: Parameters, j: Any, z: Lanes, noise: Noise
+    ) -> Array:
         return _choose(chain.law, chain.task.size).increment(chain, parameters, j, z, noise)
 
 

@@ -81,11 +81,17 @@ class Expansion(Method):
         """The truncation T_A of assumption A3."""
         return values if self.truncate is None else jnp.clip(values, -self.truncate, self.truncate)
 
-    def prepare(self, chain: Chain, states: Array, focus: Array, samples: int) -> tuple[Layout, Array]:
+    def prepare(
+        self, chain: Chain, states: Array, focus: Array, samples: int
+    ) -> tuple[Layout, Array]:
         """Adapts the basis to a step's states; returns its layout and design matrix (K, paths)."""
         values = over_paths(chain.frozen().task.payoff, Lanes.of(states)).array
         layout = self.basis.adapt(states, focus, values, samples)
-        design = over_paths(lambda *path: flat(self.basis.features(layout, *path)), Lanes.of(states), Lanes.of(values))
+        design = over_paths(
+            lambda *path: flat(self.basis.features(layout, *path)),
+            Lanes.of(states),
+            Lanes.of(values),
+        )
         return layout, design.array
 
     def predict(self, chain: Chain, layout: Layout, coefficients: Array, z: Array) -> Array:

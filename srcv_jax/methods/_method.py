@@ -49,7 +49,9 @@ class Method(abc.ABC):
         """The training phase."""
 
     @abc.abstractmethod
-    def increment(self, chain: Chain, parameters: Parameters, j: Any, z: Lanes, noise: Noise) -> Array:
+    def increment(
+        self, chain: Chain, parameters: Parameters, j: Any, z: Lanes, noise: Noise
+    ) -> Array:
         """What step j adds to the control, on each path of a block."""
 
 
@@ -64,7 +66,9 @@ class Smc(Method):
     def train(self, training: Training) -> Parameters:
         return {}
 
-    def increment(self, chain: Chain, parameters: Parameters, j: Any, z: Lanes, noise: Noise) -> Array:
+    def increment(
+        self, chain: Chain, parameters: Parameters, j: Any, z: Lanes, noise: Noise
+    ) -> Array:
         return jnp.zeros(z.paths)
 
 

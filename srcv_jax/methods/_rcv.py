@@ -32,9 +32,13 @@ class Rcv(Expansion):
 
         return chain.scan(regress, None)[1]
 
-    def increment(self, chain: Chain, parameters: Parameters, j: Any, z: Lanes, noise: Noise) -> Array:
+    def increment(
+        self, chain: Chain, parameters: Parameters, j: Any, z: Lanes, noise: Noise
+    ) -> Array:
         step = at_step(parameters, j)
-        return self.expand(chain.law, lambda z: self.clip(self.predict(chain, z=z, **step)), z, noise)
+        return self.expand(
+            chain.law, lambda z: self.clip(self.predict(chain, z=z, **step)), z, noise
+        )
 
 
 def rcv(basis: BasisLike = None, terms: str | None = None, truncate: float | None = None) -> Method:

@@ -32,7 +32,9 @@ class Rrcv(Expansion):
 
         return chain.scan(regress, chain.payoff(terminal), reverse=True)[1]
 
-    def increment(self, chain: Chain, parameters: Parameters, j: Any, z: Lanes, noise: Noise) -> Array:
+    def increment(
+        self, chain: Chain, parameters: Parameters, j: Any, z: Lanes, noise: Noise
+    ) -> Array:
         law, last = chain.law, chain.grid.steps - 1
         step = at_step(parameters, jnp.minimum(j + 1, last))
 
@@ -45,7 +47,9 @@ class Rrcv(Expansion):
         return self.expand(law, lambda a: a, Lanes.of(a), noise)
 
 
-def rrcv(basis: BasisLike = None, terms: str | None = None, truncate: float | None = None) -> Method:
+def rrcv(
+    basis: BasisLike = None, terms: str | None = None, truncate: float | None = None
+) -> Method:
     """Recursive RCV: fits qⱼ(x) = E[f(X_T) | Xⱼ = x], and gets the aⱼₖ by Proposition 1 or 2.
 
     Testing steps every path into every stratum, so it is slow for many Brownian motions. The

@@ -69,7 +69,9 @@ class Srcv(Expansion):
             targets = chain.payoff(successors(last))
         return chain.scan(regress, targets, reverse=True)[1]
 
-    def increment(self, chain: Chain, parameters: Parameters, j: Any, z: Lanes, noise: Noise) -> Array:
+    def increment(
+        self, chain: Chain, parameters: Parameters, j: Any, z: Lanes, noise: Noise
+    ) -> Array:
         law, step = chain.law, at_step(parameters, j)
 
         def weights(z: Array) -> Array:
@@ -98,7 +100,9 @@ class Srcv(Expansion):
         return over_paths(lambda z: p @ self.clip(self.predict(chain, layout, h, z)), z).array
 
 
-def srcv(basis: BasisLike = None, terms: str | None = None, truncate: float | None = None) -> Method:
+def srcv(
+    basis: BasisLike = None, terms: str | None = None, truncate: float | None = None
+) -> Method:
     """Stratified regression-based control variates, the paper's method.
 
     Args:

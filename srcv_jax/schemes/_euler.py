@@ -5,16 +5,23 @@ from jax import Array
 
 from srcv_jax._dynamics import Dynamics
 from srcv_jax._noise import Noise
-from srcv_jax.schemes._scheme import Scheme
+from srcv_jax.schemes._scheme import Scheme, diffusion_term
 
 
 def euler_step(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Array:
-    return x + sde.drift(t, x) * dt + sde.shock(t, x, noise.xi) * jnp.sqrt(dt)
+    return x + sde.drift(t, x) * dt + diffusion_term(sde, t, x, dt, noise)
+
+
+def _floored(x: Array) -> Array:
+    return jnp.concatenate([x[:-1], jnp.maximum(x[-1:], 0.0)])
+
+
+def _truncated_surprise(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Array:
+    return diffusion_term(sde, t, _floored(x), dt, noise)
 
 
 def truncated_step(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Array:
-    floored = jnp.concatenate([x[:-1], jnp.maximum(x[-1:], 0.0)])
-    return x + sde.drift(t, floored) * dt + sde.shock(t, floored, noise.xi) * jnp.sqrt(dt)
+    return x + sde.drift(t, _floored(x)) * dt + _truncated_surprise(sde, t, x, dt, noise)
 
 
 def weak_euler() -> Scheme:
@@ -27,4 +34,4 @@ def truncated_heston() -> Scheme:
 
     This is the step of the paper's Section 4.3, for SDEs whose coefficients do not truncate.
     """
-    return Scheme(truncated_step, "two_point", 1)
+    return Scheme(truncated_step, "two_point", 1, surprise=_truncated_surprise)

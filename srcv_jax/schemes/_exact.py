@@ -24,11 +24,16 @@ def gbm_step(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Arra
     return x * jnp.exp(growth + p["vol"] * jnp.sqrt(dt) * sde.correlate(noise.xi))
 
 
+def gbm_surprise(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Array:
+    forward = x * jnp.exp((sde.args["rate"] - sde.args["dividend"]) * dt)
+    return gbm_step(sde, t, x, dt, noise) - forward
+
+
 def vasicek_step(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Array:
     p = sde.args
     spread = p["vol"] * jnp.sqrt(decay_time(2 * p["kappa"], dt))
     return x + sde.drift(t, x) * decay_time(p["kappa"], dt) + spread * noise.xi
 
 
-GBM = Scheme(gbm_step, "gaussian", math.inf, model_only=True)
+GBM = Scheme(gbm_step, "gaussian", math.inf, model_only=True, surprise=gbm_surprise)
 VASICEK = Scheme(vasicek_step, "gaussian", math.inf, model_only=True)

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 
+import jax.numpy as jnp
 from jax import Array
 
 from srcv_jax import _checks
@@ -10,6 +11,10 @@ from srcv_jax._dynamics import Dynamics
 from srcv_jax._noise import LAWS, PAIRED, Noise
 
 Step = Callable[[Dynamics, Array, Array, Array, Noise], Array]
+
+
+def diffusion_term(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Array:
+    return sde.shock(t, x, noise.xi) * jnp.sqrt(dt)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,6 +26,9 @@ class Scheme:
     order: float  # The weak order; infinite where the step samples the SDE exactly.
     smoothed: bool = False
     model_only: bool = False  # Whether the step serves only the built-in model that owns it.
+    # Any term of mean exactly zero. The closer it is to the step's random part, the better the
+    # controls that hedge it.
+    surprise: Step = diffusion_term
 
     @property
     def has_density(self) -> bool:

@@ -10,31 +10,45 @@ from jax import Array
 from srcv_jax._dynamics import Dynamics
 from srcv_jax._noise import Noise
 from srcv_jax.schemes._euler import euler_step
-from srcv_jax.schemes._scheme import Scheme
+from srcv_jax.schemes._scheme import Scheme, diffusion_term
 
 
 def _along(function: Callable[[Array], Array], direction: Array) -> Callable[[Array], Array]:
     return lambda x: jax.jvp(function, (x,), (direction,))[1]
 
 
+def _milstein(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Array:
+    """½ Σₖₗ Lᵏσₗ (ΔWₖ ΔWₗ + Vₖₗ Δ), which has mean zero."""
+    v = iter(() if noise.v is None else noise.v)
+    upper = {pair: next(v) for pair in zip(*np.triu_indices(sde.m, 1), strict=True)}
+
+    def term(k: int, column: Array) -> Array:
+        row = [upper[k, n] if k < n else -upper.get((n, k), 1.0) for n in range(sde.m)]
+        iterated = noise.xi[k] * noise.xi + jnp.array(row)
+        return _along(lambda y: sde.shock(t, y, iterated), column)(x)
+
+    return sum(map(term, range(sde.m), sde.matrix(t, x).T)) * dt / 2
+
+
 def _correction(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Array:
     """What order 2 adds to the Euler step."""
     dw = noise.xi * jnp.sqrt(dt)
-    v = iter(() if noise.v is None else noise.v)
-    upper = {pair: next(v) for pair in zip(*np.triu_indices(sde.m, 1), strict=True)}
 
     def euler(t: Array, x: Array) -> Array:
         return sde.drift(t, x) * dt + sde.shock(t, x, dw)
 
     # L⁰, the generator, acts on the whole Euler increment at once.
-    generator = jax.jvp(euler, (t, x), (jnp.ones_like(t), sde.drift(t, x)))[1]
-    total = _along(lambda y: sde.drift(t, y), sde.shock(t, x, dw))(x) * dt
-    for k, column in enumerate(sde.matrix(t, x).T):
-        generator += _along(_along(lambda y: euler(t, y), column), column)(x) / 2
-        row = [upper[k, n] if k < n else -upper.get((n, k), 1.0) for n in range(sde.m)]
-        iterated = dw[k] * dw + jnp.array(row) * dt
-        total += _along(lambda y, w=iterated: sde.shock(t, y, w), column)(x)  # type: ignore[misc]
-    return (total + generator * dt) / 2
+    total = jax.jvp(euler, (t, x), (jnp.ones_like(t), sde.drift(t, x)))[1]
+    for column in sde.matrix(t, x).T:
+        total += _along(_along(lambda y: euler(t, y), column), column)(x) / 2
+    total += _along(lambda y: sde.drift(t, y), sde.shock(t, x, dw))(x)
+    return _milstein(sde, t, x, dt, noise) + total * dt / 2
+
+
+def _surprise(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Array:
+    # Whether the second term is finite depends on x alone, so masking it keeps the mean at zero.
+    second = _milstein(sde, t, x, dt, noise)
+    return diffusion_term(sde, t, x, dt, noise) + jnp.where(jnp.isfinite(second), second, 0.0)
 
 
 def taylor_step(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Array:
@@ -59,7 +73,7 @@ def weak_taylor2() -> Scheme:
     ξ is 0 or ±√3 and each pair of Brownian motions has a sign V, which makes
     3ᵐ · 2^(m(m−1)/2) strata. The coefficients must be twice differentiable where the paths go.
     """
-    return Scheme(taylor_step, "three_point", 2)
+    return Scheme(taylor_step, "three_point", 2, surprise=_surprise)
 
 
-TAMED_TAYLOR = Scheme(tamed_step, "three_point", 2)
+TAMED_TAYLOR = Scheme(tamed_step, "three_point", 2, surprise=_surprise)
