@@ -1,6 +1,7 @@
 """The Markov chain that a scheme makes of a problem, run a block of paths at a time."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -92,6 +93,7 @@ class Chain:
         odd = 5 ** np.arange(self.law.m).clip(max=2)[:, None]
         stride = (odd * (2**32 // points)).astype(np.uint32)
 
+        @functools.partial(jax.checkpoint, prevent_cse=False)
         def add(sums: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], None]:
             words = shifts.xi.array + k // 2 * stride
             xi = Lanes.of(normal(jnp.where(k % 2 == 0, words, ~words)))
@@ -107,6 +109,8 @@ class Chain:
     ) -> tuple[Any, Any]:
         """`lax.scan` of `body(carry, j)` over all the steps but the last `skip`."""
         if self.grid.active is None:
+            # Reverse mode keeps only the carry: redoing a step costs less than storing its insides.
+            body = jax.checkpoint(body, prevent_cse=False)
             return lax.scan(body, carry, jnp.arange(self.grid.capacity - skip), reverse=reverse)
         steps, body = self.grid.active - skip, jax.jit(body)
 

@@ -109,10 +109,10 @@ def _apply(paths: int, instruction: Instruction, *operands: Any) -> list[Any]:
         # `vmap` would move the paths to the front here, and the loop would not vectorise.
         shape = (*instruction.results[0].shape, paths)
         aligned = (
-            _before_broadcast(x, shape) if flag else jnp.expand_dims(x, -1)
+            _widen(x, shape) if flag else jnp.broadcast_to(jnp.expand_dims(x, -1), shape)
             for x, flag in zip(arrays, varying, strict=True)
         )
-        return [Lanes.of(instruction.bind(*(jnp.broadcast_to(x, shape) for x in aligned))[0])]
+        return [Lanes.of(instruction.bind(*aligned)[0])]
     if instruction.name in _PACKED_RULES:
         whole = (_spread(x, paths).array for x in operands)
         shape = (*instruction.results[0].shape, paths)
@@ -121,9 +121,24 @@ def _apply(paths: int, instruction: Instruction, *operands: Any) -> list[Any]:
     return [Lanes.of(out) for out in jax.vmap(instruction.bind, axes, -1)(*arrays)]
 
 
-def _before_broadcast(x: Array, shape: Sequence[int]) -> Array:
-    repeated = x.size < math.prod(shape) and jnp.issubdtype(x.dtype, jnp.floating)
-    return stored(x) if repeated else x
+def _widen(x: Array, shape: tuple[int, ...]) -> Array:
+    """Broadcasts values that vary over the paths."""
+    if x.size == math.prod(shape) or not jnp.issubdtype(x.dtype, jnp.floating):
+        return jnp.broadcast_to(x, shape)
+    if x.size == shape[-1] and len(shape) == 2 and shape[0] <= 2 * SPLIT_LIMIT:
+        return _repeat(shape[0], x.reshape(-1))
+    return jnp.broadcast_to(stored(x), shape)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _repeat(rows: int, x: Array) -> Array:
+    return jnp.broadcast_to(stored(x), (rows, len(x)))
+
+
+@_repeat.defjvp
+def _repeat_jvp(rows: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # Transposed, this is a sum of rows that fuses; a broadcast's is a slow pass over memory.
+    return _repeat(rows, *primals), jnp.concatenate([tangents[0][None]] * rows)
 
 
 def _grid(entries: Sequence[Any], shape: Sequence[int]) -> np.ndarray:
@@ -213,8 +228,8 @@ _RULES: dict[str, Callable[..., np.ndarray]] = {
 
 # These take the primitive's parameters, the result's shape and the operands, all with paths last.
 _PACKED_RULES: dict[str, Callable[..., Array]] = {
-    "broadcast_in_dim": lambda p, shape, x: lax.broadcast_in_dim(
-        _before_broadcast(x, shape), shape, (*p["broadcast_dimensions"], len(shape) - 1)
+    "broadcast_in_dim": lambda p, shape, x: _widen(
+        jnp.expand_dims(x, sorted({*range(len(shape) - 1)} - {*p["broadcast_dimensions"]})), shape
     ),
     "concatenate": lambda p, shape, *xs: jnp.concatenate(xs, p["dimension"]),
     "reshape": lambda p, shape, x: lax.reshape(

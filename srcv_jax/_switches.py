@@ -28,6 +28,7 @@ _JUMP_WIDTH = 0.15
 _KINK_WIDTH = 0.08
 # Mixed second derivatives evaluate f at four corners for each pair of jumps.
 _MAX_PAIRED_JUMPS = 6
+_GAUSS_NODES = (0.5 - 12**-0.5, 0.5 + 12**-0.5)
 _PATHS = "block"
 
 # The sign that makes a comparison true where its gap is positive.
@@ -182,7 +183,7 @@ def _jump_terms(switched: Callable[[Array], Array], gap: Array, name: str) -> Ar
     jump = jnp.where(jnp.isfinite(jump), jump, 0.0)
     if gap.size > _MAX_PAIRED_JUMPS:
         gap = _once_only(f"{name} has more than {_MAX_PAIRED_JUMPS} jumps", gap)
-    change = _blip(_jump_kernel, gap, jnp.where(atom & (jump != 0), jnp.nan, width))
+    change = _blip(_jump_kernel, gap, width) + _undefined(gap, atom & (jump != 0))
     change /= jnp.abs(tied).sum(axis=1)
     total = change @ jump
     for k, n in itertools.combinations(range(gap.size * (gap.size <= _MAX_PAIRED_JUMPS)), 2):
@@ -223,40 +224,34 @@ def _kink_kernel(u: Array) -> Array:
     return (3 - 3.5 * u**2 + 0.5 * u**4) * jax.scipy.stats.norm.pdf(u)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _near_zero(gap: Array, width: Array) -> tuple[Array, Array, Array]:
+    """Zero with the derivatives of gap/width, that ratio, and the width; constants far from 0."""
+    near = jnp.abs(gap) < 8 * width
+    width = jnp.where(near, width, 1.0)
+    u = jnp.where(near, gap, 0.0) / width
+    return u - lax.stop_gradient(u), u, width
+
+
 def _blip(kernel: Callable[[Array], Array], gap: Array, width: Array) -> Array:
-    """Zero, with the derivative of a unit step at gap = 0."""
-    return jnp.zeros_like(gap)
+    """Zero, with the derivatives of a unit step at gap = 0, up to the fourth.
+
+    It integrates the kernel from the frozen gap to the live one. A `custom_jvp` would be simpler,
+    but JAX drops its rule from a scan that it has already differentiated once.
+    """
+    change, u, _ = _near_zero(gap, width)
+    return change * sum(kernel(u - node * change) for node in _GAUSS_NODES) / 2
 
 
-@_blip.defjvp
-def _blip_jvp(kernel: Callable[[Array], Array], primals: Any, tangents: Any) -> tuple[Array, Array]:
-    gap, width = primals
-    far = ~jnp.isnan(width) & ~(jnp.abs(gap) < 8 * width)
-    safe = jnp.where(far, 1.0, width)
-    density = jnp.where(far, 0.0, kernel(jnp.where(far, 0.0, gap) / safe) / safe)
-    return _blip(kernel, gap, width), density * tangents[0]
-
-
-def _slope(gap: Array) -> Array:
-    """A unit step, the slope of a kink, whose own derivative is a kernel."""
-    step = jnp.where(gap > 0, 1.0, jnp.where(gap < 0, 0.0, 0.5))
-    return step + _blip(_kink_kernel, gap, _width(gap, _KINK_WIDTH))
-
-
-@jax.custom_jvp
-def _larger(a: Array, b: Array) -> Array:
-    return jnp.maximum(a, b)
-
-
-@_larger.defjvp
-def _larger_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    slope = _slope(primals[0] - primals[1])
-    return _larger(*primals), slope * tangents[0] + (1 - slope) * tangents[1]
+def _undefined(x: Array, where: Any = True) -> Array:
+    """Zero, with a derivative that is NaN `where` asked."""
+    return 0 * jnp.sqrt(jnp.where(where & jnp.isfinite(x), x - lax.stop_gradient(x), 1.0))
 
 
 def _maximum(a: Any, b: Any) -> Array:
-    return _larger(*jnp.broadcast_arrays(a, b))
+    """The larger of two values, with a kernel for its second and third derivatives."""
+    gap = a - b
+    change, u, width = _near_zero(gap, _width(gap, _KINK_WIDTH))
+    return jnp.maximum(a, b) + width * change**2 / 2 * _kink_kernel(u - 2 / 3 * change)
 
 
 def _largest(values: Array, axes: tuple[int, ...]) -> Array:
@@ -265,7 +260,7 @@ def _largest(values: Array, axes: tuple[int, ...]) -> Array:
     values = values.reshape(-1, *values.shape[len(axes) :])
     while (half := len(values) // 2) > 0:
         values = jnp.concatenate(
-            [_larger(values[:half], values[half : 2 * half]), values[2 * half :]]
+            [_maximum(values[:half], values[half : 2 * half]), values[2 * half :]]
         )
     return values[0]
 
@@ -297,7 +292,8 @@ def _once_only(why: str, value: Any) -> Any:
     def refuse(*_: Any) -> Any:
         raise NotDifferentiableError(f"{why}, so no second derivative can be estimated.")
 
-    one, same = jax.custom_jvp(jnp.ones_like), jax.custom_jvp(lambda x: x)
+    # Where JAX drops the rule that refuses, the derivative is NaN instead.
+    one, same = jax.custom_jvp(lambda x: 1 + _undefined(x)), jax.custom_jvp(lambda x: x)
     one.defjvp(refuse)
     same.defjvp(lambda primals, tangents: (primals[0], one(primals[0]) * tangents[0]))
     return same(value)

@@ -28,7 +28,11 @@ def place_knots(u: Array, focus: Array, n: int) -> Array:
 def splines(knots: Array, u: Array) -> Array:
     """Smooth steps from 0 to 1, each the integral of a hat. They are flat beyond the knots."""
     start, slope = knots
-    rise = jnp.clip((u - start[:-1]) * slope[:-1], 0.0, 1.0)
-    ease = jnp.clip((u - start[1:]) * slope[1:], 0.0, 1.0)
+    rise, ease = _unit((u - start[:-1]) * slope[:-1]), _unit((u - start[1:]) * slope[1:])
     share = slope[1:] / (slope[:-1] + slope[1:])
     return share * rise**2 + (1 - share) * ease * (2 - ease)
+
+
+def _unit(x: Array) -> Array:
+    """`jnp.clip(x, 0, 1)`, whose derivative costs several times more for handling ties."""
+    return jnp.where(x < 0, 0.0, jnp.where(x > 1, 1.0, x))

@@ -50,7 +50,6 @@ class Srcv(Expansion):
             noise = law.noise(jnp.repeat(law.nodes, samples, axis=1))
             return chain.advance(j, Lanes.of(at(j)), noise)
 
-        @jax.checkpoint
         def regress(targets: Array, j: Any) -> tuple[Array, Parameters]:
             layout, design = self.prepare(chain, at(j), focus, samples)
             h = self._regress_strata(design, targets.reshape(-1, samples))
