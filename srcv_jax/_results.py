@@ -1,5 +1,6 @@
-"""The result of a run at a fixed budget."""
+"""What the entry points return."""
 
+import dataclasses
 import functools
 import math
 from typing import Any
@@ -26,6 +27,7 @@ class Estimate:
         nonfinite: how many paths were NaN or infinite.
         valid: false if any were, or if a traced input was out of range.
         samples: every summand, if asked for.
+        plain_mean: the mean of the bare payoff.
         paths: the number of testing paths.
     """
 
@@ -64,6 +66,39 @@ class Estimate:
         return (
             f"Estimate({plus_minus(mean, stderr)} (standard error), {self.paths:,} paths, "
             f"variance {variance:.3g}, plain {plain:.3g})"
+        )
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Solution:
+    """What `solve` found. With a vector of strikes, each field is a NumPy vector.
+
+    Attributes:
+        mean: the estimate of the continuous-time value.
+        error: a 95% bound on its distance from that value: noise, bias and rounding together.
+        stderr: the standard error of `mean`.
+        bias: the estimated size of the time-step bias that is left in `mean`.
+        converged: whether `error` is within the tolerance.
+        steps: the steps of the finest grid.
+        paths: the testing paths on all grids.
+        seconds: the wall time, with compilation.
+    """
+
+    mean: Any
+    error: Any
+    stderr: Any
+    bias: Any
+    converged: Any
+    steps: Any
+    paths: Any
+    seconds: Any
+
+    def __repr__(self) -> str:
+        rows = zip(*map(np.ravel, dataclasses.astuple(self)), strict=True)
+        return "\n".join(
+            f"Solution({plus_minus(mean, error)} (95%), {'' if converged else 'NOT '}converged; "
+            f"stderr {stderr:.2g}, bias {bias:.2g}; {steps} steps, {paths:,} paths, {seconds:.1f} s)"
+            for mean, error, stderr, bias, converged, steps, paths, seconds in rows
         )
 
 

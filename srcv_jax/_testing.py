@@ -1,6 +1,5 @@
 """The testing phase: blocks of paths stream through, so memory does not grow with their number."""
 
-import functools
 from typing import Any
 
 import jax
@@ -11,7 +10,7 @@ from jax.sharding import Mesh, PartitionSpec
 from srcv_jax._chain import Chain
 from srcv_jax._control import Control
 from srcv_jax._devices import AXIS
-from srcv_jax._lanes import Lanes
+from srcv_jax._lanes import Lanes, over_paths
 from srcv_jax._moments import Moments
 from srcv_jax._random import Stream
 from srcv_jax._tree import node
@@ -26,6 +25,8 @@ class Tally:
     # Paths whose payoff differs from the usual one, if there is one: a rare event's hits.
     hits: Array
     extremes: Array  # the largest of −summand and of summand
+    # The sum of the payoff's changes per relative change in the state, which scales its rounding.
+    leverage: Array
 
     def merge(self, other: "Tally") -> "Tally":
         return Tally(
@@ -33,11 +34,12 @@ class Tally:
             self.nonfinite + other.nonfinite,
             self.hits + other.hits,
             jnp.maximum(self.extremes, other.extremes),
+            self.leverage + other.leverage,
         )
 
 
-def simulate(chain: Chain, control: Control, stream: Stream) -> tuple[Array, Array, Array]:
-    """One block's bare payoff, the payoff with its last step averaged, and the control."""
+def simulate(chain: Chain, control: Control, stream: Stream) -> tuple[Array, Array, Array, Array]:
+    """One block's bare payoff, that with its last step averaged, the control, and a late state."""
     method, smoothed = control.method, chain.scheme.smoothed
     sample = chain.sampler(stream)
 
@@ -54,8 +56,8 @@ def simulate(chain: Chain, control: Control, stream: Stream) -> tuple[Array, Arr
     else:
         bare = averaged = chain.payoff(z)
     # A state that has blown up must not pass for a digital that did not pay.
-    broken = functools.reduce(jnp.add, [jnp.atleast_2d(0 * x).sum(0) for x in jax.tree.leaves(z)])
-    return bare, averaged + lax.stop_gradient(broken), total
+    late = lax.stop_gradient(z.array)
+    return bare, averaged + jnp.where(jnp.isfinite(late).all(axis=0), 0.0, jnp.nan), total, late
 
 
 def run(
@@ -89,7 +91,7 @@ def run(
             return tally.merge(new), summands if samples else None
 
         zero, pair = jnp.zeros(()), jnp.zeros(2)
-        empty = Tally(Moments(zero, pair, pair, pair), zero, zero, pair - jnp.inf)
+        empty = Tally(Moments(zero, pair, pair, pair), zero, zero, pair - jnp.inf, zero)
         if isinstance(rounds, int):
             tally, summands = lax.scan(add, empty, jnp.arange(rounds))
         else:
@@ -109,7 +111,7 @@ def run(
 
 
 def _tally(chain: Chain, control: Control, stream: Stream, size: Array) -> tuple[Array, Tally]:
-    bare, averaged, total = simulate(chain, control, stream)
+    bare, averaged, total, late = simulate(chain, control, stream)
     discount = jnp.exp(-chain.task.discount * chain.task.maturity)
     summands = discount * (averaged - jnp.where(control.weight > 0, control.weight * total, 0.0))
     used = jnp.arange(stream.paths) < size
@@ -117,7 +119,20 @@ def _tally(chain: Chain, control: Control, stream: Stream, size: Array) -> tuple
     seen = lax.stop_gradient(summands)
     extremes = jnp.max(jnp.stack([-seen, seen]), axis=1, where=used, initial=-jnp.inf)
     nonfinite = jnp.sum(used & ~jnp.isfinite(seen)).astype(float)
-    return summands, Tally(moments, nonfinite, _hits(averaged, used), extremes)
+    # Paths that the noise never parts hide no rare event.
+    hits = jnp.where((late == late[:, :1]).all(), size, _hits(averaged, used))
+    leverage = jnp.sum(discount * _leverage(chain, late), where=used)
+    return summands, Tally(moments, nonfinite, hits, extremes, lax.stop_gradient(leverage))
+
+
+def _leverage(chain: Chain, z: Array) -> Array:
+    """How much each path's payoff moves as its coordinates are nudged this way and that."""
+    payoff, nudge = chain.frozen().task.payoff, 1e-3
+    bits = jnp.arange(z.shape[1]) >> jnp.arange(len(z))[:, None] % 12 & 1
+    before, after = (
+        over_paths(payoff, Lanes.of(y)).array for y in (z, z + z * nudge * (2 * bits - 1))
+    )
+    return jnp.nan_to_num(jnp.abs(after - before), posinf=0.0) / nudge
 
 
 def _hits(payoff: Array, used: Array) -> Array:
@@ -127,11 +142,11 @@ def _hits(payoff: Array, used: Array) -> Array:
 
 def guard_weight(chain: Chain, control: Control, stream: Stream) -> Array:
     """The multiple of a control, from 0 to 1, that a block of fresh paths supports."""
-    _, payoff, total = simulate(*lax.stop_gradient((chain, control)), stream)
+    _, payoff, total, _ = simulate(*lax.stop_gradient((chain, control)), stream)
     usable = jnp.isfinite(payoff)
     f, m = (jnp.where(usable, x - jnp.mean(x, where=usable), 0.0) for x in (payoff, total))
     best = jnp.clip(jnp.nan_to_num((f @ m) / (m @ m)), 0.0, 1.0)
-    # Too few hits cannot judge a control, and a small gain may be noise.
-    clearly_better = jnp.sum((f - best * m) ** 2) < 0.9 * jnp.sum((f - m) ** 2)
-    weight = jnp.where(clearly_better & (_hits(payoff, usable) >= 16), best, 1.0)
+    # Too few hits cannot judge a control, and one that works is not trimmed for one wild path.
+    weak = jnp.sum((f - m) ** 2) > f @ f / 2
+    weight = jnp.where(weak & (_hits(payoff, usable) >= 16), best, 1.0)
     return jnp.where(jnp.isfinite(m @ m), weight, 0.0)

@@ -63,6 +63,12 @@ def flat(features: Features) -> Array:
 
 def combine(coefficients: Array, features: Features) -> Array:
     """`coefficients @ flat(features)`, for coefficients of shape (T, K)."""
+    size = sum(len(u) * len(w) for u, w in features)
+    if size != coefficients.shape[1]:
+        raise ValueError(
+            f"basis has {size} features, but the control was fitted on {coefficients.shape[1]}. "
+            "Pass the basis that it was fitted with."
+        )
     total, rows = 0.0, len(coefficients)
     for u, w in features:
         block, coefficients = jnp.split(coefficients, [len(u) * len(w)], axis=1)

@@ -28,7 +28,7 @@ class Adjoint(Method):
         task, d = chain.task, chain.task.d
         states, terminal = training.simulate()
         focus = training.focus(terminal)
-        slopes = _finite(_payoff_gradient(chain, terminal))
+        slopes = finite(_payoff_gradient(chain, terminal))
         field = _wide.survey(terminal.array[:d], slopes[:d])
 
         def fit(j: Any, states: Array, slopes: Array) -> Parameters:
@@ -37,7 +37,7 @@ class Adjoint(Method):
             design = jnp.concatenate([jnp.stack(own, 1), jnp.tile(shared, (d, 1, 1))], axis=1)
             scale = jax.vmap(task.sde.scale, (None, 1), 1)(chain.grid.times[j], states[:d])
             # The variance weights by scale², but then a few wild paths would decide the fit.
-            root = _finite(scale / jnp.nanmean(scale, axis=1, keepdims=True))[:, None] ** 0.75
+            root = finite(scale / jnp.nanmean(scale, axis=1, keepdims=True))[:, None] ** 0.75
             each = jax.vmap(least_squares, (0, 0, None))
             coefficients = each(design * root, slopes[:d, None] * root, 0.01)
             return {"layout": layout, "coefficients": coefficients[:, 0]}
@@ -53,11 +53,11 @@ class Adjoint(Method):
             there, pull_back = jax.vjp(
                 lambda z: chain.advance(j, Lanes.of(jnp.tile(z, 2)), noise).array, here
             )
-            g = jnp.pad(_finite(_hedge(field, later, there)), ((0, task.size - d), (0, 0)))
+            g = jnp.pad(finite(hedge(field, later, there)), ((0, task.size - d), (0, 0)))
             taken, opposite = jnp.split(g, 2, axis=1)
             trust = jnp.minimum(_FORGETTING * chain.grid.lengths[j] / task.maturity, 0.5)
             slopes = slopes.at[:d].add(trust * (j < chain.grid.steps - 1) * (taken - slopes)[:d])
-            slopes = _finite(*pull_back(jnp.concatenate([slopes - taken / 2, opposite / 2], 1)))
+            slopes = finite(*pull_back(jnp.concatenate([slopes - taken / 2, opposite / 2], 1)))
             step = fit(j, here, slopes)
             return (slopes, step), step
 
@@ -70,12 +70,12 @@ class Adjoint(Method):
         step = at_step(parameters["steps"], j)
 
         def one_path(z: Array, noise: Noise) -> Array:
-            return jnp.sum(_hedge(parameters["field"], step, z) * chain.surprise(j, z, noise))
+            return jnp.sum(hedge(parameters["field"], step, z) * chain.surprise(j, z, noise))
 
         return over_paths(one_path, z, noise).array
 
 
-def _hedge(field: Parameters, step: Parameters, z: Array) -> Array:
+def hedge(field: Parameters, step: Parameters, z: Array) -> Array:
     """The fitted gradient at one state (size,), or at many (size, paths)."""
     own, shared = _wide.features(field, step["layout"], z)
     columns = _wide.like(step["coefficients"].T, z)
@@ -95,7 +95,7 @@ def _payoff_gradient(chain: Chain, z: Lanes) -> Array:
     return jax.grad(total)(z).array
 
 
-def _finite(values: Array) -> Array:
+def finite(values: Array) -> Array:
     return jnp.where(jnp.isfinite(values), values, 0.0)
 
 

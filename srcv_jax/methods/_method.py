@@ -32,6 +32,10 @@ class Method(abc.ABC):
         """The training paths to use where none are given."""
         return 8000
 
+    def stored_paths(self, paths: int) -> int:
+        """How many of the training paths are in memory at once."""
+        return paths
+
     def accepts(self, law: Law) -> bool:
         """Whether `law` is a sensible default for this method."""
         return True

@@ -1,0 +1,81 @@
+"""Reads a file of contracts, in the schema that docs/benchmarks.md gives, into problems."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import srcv_jax as sj
+
+REFERENCE_FILE = Path(__file__).with_name("reference_prices.json")
+
+Record = dict[str, Any]
+
+
+def read(path: str | Path) -> list[Record]:
+    """The cases in a file. `json` detects UTF-8, 16 and 32, with or without a byte-order mark."""
+    try:
+        cases = json.loads(Path(path).read_bytes())
+    except UnicodeDecodeError:
+        cases = json.loads(Path(path).read_text(encoding="cp1252"))
+    cases = [cases] if isinstance(cases, dict) else cases
+    if not isinstance(cases, list) or not all(isinstance(c, dict) and "id" in c for c in cases):
+        raise ValueError("the file must hold a list of objects, each with an id")
+    return cases
+
+
+def problem(case: Record) -> sj.Problem:
+    """The problem of one case. It reads only `model`, `payoff` and `maturity`."""
+    try:
+        model = case["model"]
+        sde, x0 = _model(model)
+        return sj.Problem(sde, _payoff(case["payoff"]), x0, case["maturity"], model.get("rate", 0))
+    except KeyError as error:
+        raise ValueError(f"the key {error} is missing") from None
+
+
+def _model(m: Record) -> tuple[sj.SDE, Any]:
+    dividend = m.get("dividend") or 0.0
+    match m["name"]:
+        case "black_scholes" | "multi_gbm":
+            return sj.models.gbm(m["rate"], m["vol"], dividend, m.get("corr")), m["spot"]
+        case "heston":
+            parameters = (m[name] for name in ("rate", "kappa", "theta", "xi", "rho"))
+            return sj.models.heston(*parameters, dividend), [m["spot"], m["v0"]]
+        case "cev":
+            return sj.models.cev(m["rate"], m["vol"], m["beta"], dividend), m["spot"]
+        case "vasicek" | "cir":
+            return getattr(sj.models, m["name"])(m["kappa"], m["theta"], m["vol"]), m["r0"]
+    raise ValueError(f"unknown model {m['name']!r}")
+
+
+def _payoff(p: Record) -> sj.payoffs.Payoff:
+    make, name = sj.payoffs, p["name"]
+    if name == "zero_bond":
+        return make.zero_bond(p["notional"])
+    kind, strike = p["kind"], p.get("strike")
+    if kind not in ("call", "put"):
+        raise ValueError(f"kind must be 'call' or 'put'; got {kind!r}")
+    if p.get("monitoring", "discrete") not in ("discrete", "continuous" if name == "asian" else ""):
+        raise ValueError(f"{name} does not offer monitoring {p['monitoring']!r}")
+    match name:
+        case "vanilla":
+            return getattr(make, kind)(strike)
+        case "cash_or_nothing":
+            return getattr(make, f"digital_{kind}")(strike, p["cash"])
+        case "asset_or_nothing":
+            return make.asset_or_nothing(strike, kind)
+        case "basket" | "spread" | "exchange":
+            return make.basket(strike or 0.0 if name == "exchange" else strike, p["weights"], kind)
+        case "max" | "min":
+            return getattr(make, f"{name}_{kind}")(strike)
+        case "asian":
+            dates = None if p["monitoring"] == "continuous" else list(p["fixing_times"])
+            return make.asian(strike, dates, kind, p["average"])
+        case "barrier":
+            terms = p["monitoring_times"], kind, p["direction"], p["knock"], p.get("rebate") or 0.0
+            return make.barrier(strike, p["barrier"], *terms)
+        case "lookback_floating":
+            return make.floating_lookback(p["monitoring_times"], kind)
+        case "lookback_fixed":
+            return make.fixed_lookback(strike, p["monitoring_times"], kind)
+    raise ValueError(f"unknown payoff {name!r}")

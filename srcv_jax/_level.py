@@ -1,0 +1,121 @@
+"""One grid of a `solve`: its control, and the paths that it has run so far."""
+
+import dataclasses
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+
+from srcv_jax import _phases
+from srcv_jax._plan import Plan
+from srcv_jax._task import Task
+
+# A rare event needs this many hits before its sample variance is believed.
+ENOUGH_HITS = 100
+# In steps: what a path's start and last step cost, and what training costs for each one tested.
+_OVERHEAD = 8
+_TRAINING_COST = 6
+# The numbers that the training states may hold.
+_MAX_STATES = 2**28
+
+
+@dataclasses.dataclass(frozen=True)
+class Recipe:
+    """A grid of `base` steps, each cut into `refine`, and how to train on it."""
+
+    task: Task
+    plan: Plan  # Its `steps` is the capacity: all grids that fit in it share one compilation.
+    mesh: Mesh | None
+    base: int
+    refine: int = 1
+    spread: float = 1.0
+
+    @property
+    def steps(self) -> int:
+        return self.base * self.refine
+
+    @property
+    def training_cost(self) -> float:
+        return _TRAINING_COST * self.plan.train_paths * (self.steps + _OVERHEAD) + 1e5
+
+    @property
+    def fits_in_memory(self) -> bool:
+        stored = self.plan.method.stored_paths(self.plan.train_paths)
+        return self.plan.steps * self.task.size * stored <= _MAX_STATES
+
+    def finer(self) -> "Recipe":
+        capacity = self.plan.steps * (4 if 2 * self.steps > self.plan.steps else 1)
+        plan = dataclasses.replace(self.plan, steps=capacity)
+        return dataclasses.replace(self, plan=plan, refine=2 * self.refine)
+
+    def better_trained(self) -> "Recipe":
+        plan = dataclasses.replace(self.plan, train_paths=4 * self.plan.train_paths)
+        return dataclasses.replace(self, plan=plan)
+
+
+class Level:
+    """Trains on creation. Statistics are pooled on the host, in float64."""
+
+    def __init__(self, key: Array, recipe: Recipe) -> None:
+        self.key, self.recipe = key, recipe
+        self._split = jnp.asarray(recipe.base), jnp.asarray(recipe.refine)
+        task, plan, mesh = recipe.task, recipe.plan, recipe.mesh
+        self._control = _phases.train(key, task, plan, mesh, self._split, recipe.spread)
+        self.block = _phases.block_size(task, plan, mesh)
+        self.cost = recipe.steps + _OVERHEAD  # of one path
+        self.paths = 0
+        self.nonfinite = self.hits = 0.0
+        self._means, self._spreads, self._leverage = np.zeros(2), np.zeros(2), 0.0
+        self._extremes = np.full(2, -np.inf)
+
+    def run(self, blocks: int) -> None:
+        recipe, first = self.recipe, self.paths // self.block
+        tally = _phases.test_blocks(
+            self.key, recipe.task, self._control, recipe.mesh, self._split, first, blocks
+        )
+        tally = jax.tree.map(lambda x: np.asarray(x, np.float64), tally)
+        self.paths += blocks * self.block
+        self.nonfinite += tally.nonfinite
+        if self.nonfinite:
+            return
+        share, gap = blocks * self.block / self.paths, tally.moments.mean - self._means
+        self._means += share * gap
+        self._spreads += share * (tally.moments.spread - self._spreads + (1 - share) * gap**2)
+        self._extremes = np.maximum(self._extremes, tally.extremes)
+        self._leverage += tally.leverage
+        self.hits += tally.hits
+
+    @property
+    def mean(self) -> float:
+        return float(self._means[0])
+
+    @property
+    def stderr(self) -> float:
+        return math.sqrt(self._spreads[0] / self.paths)
+
+    @property
+    def cautious_stderr(self) -> float:
+        """The standard error, widened for what the sample may not have shown yet.
+
+        The next path may be as wild as the wildest so far. Where that one makes up most of the
+        variance, or where hits are few, the sample is far from normal and the margin grows.
+        """
+        wildest = max(self._extremes + np.array([self.mean, -self.mean])) / self.paths
+        dominance = min(wildest / self.stderr, 1.0) ** 2 if self.stderr else 0.0
+        return self.stderr * (1 + 3 * dominance**2 + 10 / max(self.hits, 1)) + max(wildest, 0) / 2
+
+    @property
+    def inefficiency(self) -> float:
+        """Variance × cost: the work that a unit of precision takes."""
+        return self._spreads[0] * self.cost
+
+    @property
+    def rounding(self) -> float:
+        """A bound on the rounding that does not average out."""
+        eps = float(jnp.finfo(self.recipe.task.x0.dtype).eps)
+        drift = (self.recipe.steps / 8 + 2) * self._leverage / self.paths
+        # Normal variables are drawn to float32's precision even in float64.
+        return eps * (drift + 4 * abs(self.mean)) + 1e-7 * math.sqrt(self._spreads[1])

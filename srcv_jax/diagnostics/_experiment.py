@@ -1,0 +1,145 @@
+"""The tables of the paper's Section 4."""
+
+import dataclasses
+import time
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from srcv_jax import _checks, bases, examples, methods, schemes
+from srcv_jax._estimate import evaluate, fit
+from srcv_jax._progress import progress_bar
+from srcv_jax._results import plus_minus
+
+STEPS = 100
+# The points kept of each empirical distribution function.
+LEVELS = np.linspace(0, 1, 1001)
+
+
+class Row(NamedTuple):
+    """One method's line of a table. `min` and `max` are of the log-scaled sample."""
+
+    min: float
+    max: float
+    variance: float
+    seconds: float
+    theta: float
+    mean: float = np.nan
+    stderr: float = np.nan
+
+
+# Belomestny, Häfner and Urusov, arXiv:1612.05255, Tables 1 to 3.
+PUBLISHED = {
+    "gbm_1d": {
+        "srcv": Row(-0.5, 0.2, 6.3e-8, 30.5, 1.32e-23),
+        "rrcv": Row(-25.4, 1.7, 2.7e16, 65.3, 12.38),
+        "rcv": Row(-27.8, 0.1, 1.4e17, 30.0, 28.57),
+        "smc": Row(-10.6, 15.9, 9.6e15, 15.1, 1),
+    },
+    "gbm_10d": {
+        "srcv": Row(-5.8, 2.0, 14.6, 573.9, 0.13),
+        "rcv": Row(-10.4, 0.7, 11271, 288.2, 51.5),
+        "smc": Row(-1.9, 7.2, 448.9, 140.5, 1),
+    },
+    "heston_9d": {
+        "srcv": Row(-6.4, 2.6, 50.1, 444.7, 0.09),
+        "rcv": Row(-10.2, 1.0, 3208.8, 328.6, 4.33),
+        "smc": Row(-1.7, 9.8, 1478.8, 164.5, 1),
+    },
+}
+
+
+def log_scaled(samples: Any) -> np.ndarray:
+    """log(1 + u − min u) − log(1 + mean u − min u), for the `samples` u of an estimate."""
+    if samples is None:
+        raise ValueError("samples is None; pass samples=True to estimate or evaluate.")
+    excess = np.array(samples, dtype=np.float64)
+    excess -= excess.min(axis=-1, keepdims=True)
+    return np.log1p(excess) - np.log1p(excess.mean(axis=-1, keepdims=True))
+
+
+def theta(variance: float, seconds: float, smc_variance: float, smc_seconds: float) -> float:
+    """Variance × time, relative to standard Monte Carlo's. Below 1, a method pays."""
+    return float(variance / smc_variance * seconds / smc_seconds)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Experiment:
+    """One of the paper's examples, run by each method. It prints as a table.
+
+    Attributes:
+        rows: under each method's name, its `mean`, `stderr`, `min`, `max`, `variance`, `seconds`
+            and `theta`. The time covers training and testing, without compilation.
+        quantiles: under each method's name, 1,001 even quantiles of its log-scaled sample.
+    """
+
+    example: str
+    train_paths: int
+    paths: int
+    rows: dict[str, Row]
+    quantiles: dict[str, np.ndarray]
+
+    def __repr__(self) -> str:
+        formats = {"min": ".1f", "max": ".1f", "variance": ".3g", "seconds": ".3g", "theta": ".3g"}
+        table = [["", "mean", *formats]]
+        for name, row in self.rows.items():
+            paper = PUBLISHED[self.example][name]
+            cells = [f"{getattr(row, k):{f}} ({getattr(paper, k):{f}})" for k, f in formats.items()]
+            table.append([name.upper(), plus_minus(row.mean, row.stderr), *cells])
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        title = f"{self.example}: J = {STEPS}, N = {self.train_paths:,}, N0 = {self.paths:,}"
+        lines = ("  ".join(map(str.rjust, line, widths)) for line in table)
+        return "\n".join([f"{title}; the paper's figures in brackets", *lines])
+
+
+def paper_method(name: str) -> methods.Method:
+    """A method with the paper's settings: p = 1 and the simplified control."""
+    return (
+        methods.smc()
+        if name == "smc"
+        else getattr(methods, name)(bases.polynomial(1), "simplified")
+    )
+
+
+def reproduce(
+    key: Array, example: str, *, train_paths: float = 1e5, paths: float = 1e7, progress: bool = True
+) -> Experiment:
+    """Runs "gbm_1d", "gbm_10d" or "heston_9d" with the paper's settings, by default at its size."""
+    names = list(PUBLISHED[_checks.choice("example", example, tuple(PUBLISHED))])
+    train_paths, paths = _checks.count("train_paths", train_paths), _checks.count("paths", paths, 2)
+    problem, rows, quantiles = getattr(examples, example)(), {}, {}
+    with progress_bar(example, len(names), progress) as bar:
+        for name in names:
+            bar.set_postfix_str(name.upper(), refresh=False)
+
+            def run(key: Array, problem: Any, method: Any = paper_method(name)) -> Any:  # noqa: B008
+                euler = schemes.weak_euler()
+                control = fit(
+                    key, problem, method=method, scheme=euler, steps=STEPS, paths=train_paths
+                )
+                return evaluate(key, problem, control, paths=paths, samples=True)
+
+            compiled = jax.jit(run).lower(key, problem).compile()
+            start = time.perf_counter()
+            result = jax.block_until_ready(compiled(key, problem))
+            seconds, scaled = time.perf_counter() - start, log_scaled(result.samples)
+            quantiles[name] = np.quantile(scaled, LEVELS)
+            numbers = (
+                scaled.min(),
+                scaled.max(),
+                result.variance,
+                seconds,
+                1,
+                result.mean,
+                result.stderr,
+            )
+            rows[name] = Row(*map(float, numbers))
+            bar.update()
+    smc = rows["smc"]
+    rows = {
+        name: row._replace(theta=theta(row.variance, row.seconds, smc.variance, smc.seconds))
+        for name, row in rows.items()
+    }
+    return Experiment(example, train_paths, paths, rows, quantiles)

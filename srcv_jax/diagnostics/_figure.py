@@ -1,0 +1,68 @@
+"""The paper's Figure 1."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from srcv_jax import _checks, examples, schemes
+from srcv_jax._chain import Chain
+from srcv_jax._grid import make_grid
+from srcv_jax._random import Stream
+from srcv_jax._regression import least_squares
+from srcv_jax._task import lower
+from srcv_jax._training import Training
+from srcv_jax.diagnostics._experiment import LEVELS, STEPS, Experiment
+
+_REGRESSION_PATHS = 100_000
+
+
+def figure(key: Array, experiments: Sequence[Experiment]) -> Any:
+    """A matplotlib figure: each method's first regression on `gbm_1d`, then the distribution
+    functions of the log-scaled samples of each experiment."""
+    try:
+        from matplotlib.figure import Figure
+    except ImportError:
+        raise ImportError("figure needs matplotlib: pip install matplotlib") from None
+    canvas = Figure(figsize=(12, 7), layout="constrained")
+    axes = canvas.subplot_mosaic([["rcv", "rrcv", "srcv"], examples.__all__])
+    x, payoff, xi = _last_step(_checks.random_key(key))
+    _regression(axes["rcv"], "RCV", x, payoff * xi, r"$f(X_J)\,\xi_J$")
+    _regression(axes["rrcv"], "RRCV", x, payoff, "$f(X_J)$")
+    for sign in (1, -1):
+        stratum = xi == sign
+        _regression(axes["srcv"], "SRCV", x[stratum], payoff[stratum], rf"$f(X_J)$, $\xi_J={sign}$")
+    for name in examples.__all__:
+        axes[name].set_visible(False)
+    for experiment in experiments:
+        plot = axes[experiment.example]
+        for name in ("smc", "srcv"):
+            plot.step(experiment.quantiles[name], LEVELS, where="pre", label=name.upper())
+        plot.set(title=experiment.example, xlabel="log-scaled sample", ylabel="ECDF", visible=True)
+        plot.legend(loc="lower right")
+    return canvas
+
+
+def _last_step(key: Array) -> tuple[Array, Array, Array]:
+    """The state before the last step, the payoff, and the last noise, on `gbm_1d`."""
+    task = lower(examples.gbm_1d())
+    chain = Chain(task, make_grid(task.maturity, None, STEPS), schemes.weak_euler())
+    training = Training(chain, Stream.of(key, 0, _REGRESSION_PATHS), jnp.ones(()), None)
+    states, terminal = training.simulate()
+    return states[-1, 0], chain.payoff(terminal), training.sampler()(STEPS - 1).xi.array[0]
+
+
+def _regression(plot: Any, method: str, x: Array, targets: Array, label: str) -> None:
+    def features(x: Any) -> Array:
+        return jnp.stack([jnp.ones_like(x), x, x**2])
+
+    line = np.linspace(0, x.max(), 200)
+    fitted = least_squares(features(x), targets[None])[0] @ features(line)
+    # Nearly all the paths crowd the origin, where a few hundred look the same as all.
+    shown = np.argsort(x)[-500:]
+    (dots,) = plot.plot(x[shown], targets[shown], ".", label=label)
+    plot.plot(line, fitted, color=dots.get_color(), linewidth=1, label="fit")
+    plot.set(title=f"{method}: the first regression", xlabel="$X_{J-1}$")
+    plot.legend(loc="upper left")

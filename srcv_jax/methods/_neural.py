@@ -1,0 +1,163 @@
+"""A neural control: a small network corrects the hedge of `adjoint()`."""
+
+import dataclasses
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from srcv_jax import _checks
+from srcv_jax._chain import Chain
+from srcv_jax._lanes import Lanes, over_paths
+from srcv_jax._noise import Law, Noise
+from srcv_jax._training import Training
+from srcv_jax.bases import _wide
+from srcv_jax.methods._adjoint import Adjoint, finite, hedge
+from srcv_jax.methods._method import Method, Parameters, at_step
+
+_BATCH = 96
+_INPUTS = 8
+_HEADS = 2
+
+
+@dataclasses.dataclass(frozen=True)
+class Neural(Method):
+    guarded: ClassVar[bool] = True
+
+    hidden: int
+    learning_rate: float
+
+    def default_paths(self, law: Law, size: int) -> int:
+        return 1000 * _BATCH
+
+    def stored_paths(self, paths: int) -> int:
+        return min(paths, 8000)
+
+    def width(self, law: Law, size: int) -> int:
+        return super().width(law, size) + 2 * self.hidden * size
+
+    def train(self, training: Training) -> Parameters:
+        chain, stream = training.chain.frozen(), training.stream
+        first = dataclasses.replace(
+            training, stream=stream.branch(4, self.stored_paths(stream.paths))
+        )
+        sizes = jnp.mean(finite(jnp.abs(first.simulate()[1].array)), axis=1)
+        base = Adjoint().train(first)
+        slopes = jnp.abs(base["steps"]["coefficients"]).max(axis=(0, 2))
+        fixed = {**base, "sizes": jnp.where(sizes > 0, sizes, 1.0), "slopes": slopes}
+        updates = -(-stream.paths // _BATCH)
+        schedule = optax.warmup_cosine_decay_schedule(
+            0, self.learning_rate, updates // 20, updates + 1
+        )
+        # Adam's step is bounded anyway; the clip keeps one wild path from swamping its memory.
+        optimiser = optax.chain(
+            optax.zero_nans(), optax.clip_by_global_norm(1.0), optax.adam(schedule)
+        )
+
+        def update(carry: Any, i: Array) -> tuple[Any, None]:
+            batch = dataclasses.replace(training, chain=chain, stream=stream.branch(5 + i, _BATCH))
+            gradient = jax.grad(_loss(batch, fixed))(carry[0])
+            change, state = optimiser.update(gradient, carry[1])
+            return (optax.apply_updates(carry[0], change), state), None
+
+        key = jax.random.wrap_key_data(jnp.stack(stream.key), impl="threefry2x32")
+        network = _initial(key, chain.task.d, chain.task.size, self.hidden)
+        (network, _), _ = lax.scan(update, (network, optimiser.init(network)), jnp.arange(updates))
+        return {**fixed, "network": network}
+
+    def increment(
+        self, chain: Chain, parameters: Parameters, j: Any, z: Lanes, noise: Noise
+    ) -> Array:
+        base, inputs, instruments = _observe(chain, parameters, j, z, noise)
+        return base + _correction(parameters["network"], inputs, instruments)
+
+
+def _observe(chain: Chain, fixed: Parameters, j: Any, z: Lanes, noise: Noise) -> tuple[Any, ...]:
+    """The regression's increment, the network's inputs, and what its outputs multiply.
+
+    Each coordinate has two instruments of mean zero: its surprise in units of its own usual slope,
+    and in units of the whole hedge, which suits a coordinate, like a variance, that scales all.
+    """
+    task, step, t = chain.task, at_step(fixed["steps"], j), chain.grid.times[j]
+    surprise = over_paths(lambda *path: chain.surprise(j, *path), z, noise).array
+    scale = over_paths(lambda z: task.sde.scale(t, z[: task.d]), z).array
+    g, slopes = hedge(fixed["field"], step, z.array), fixed["slopes"][:, None]
+    own, _ = _wide.features(fixed["field"], step["layout"], z.array)
+    state = jnp.arcsinh(4 * z.array / fixed["sizes"][:, None]) / 2
+    left = jnp.sqrt(jnp.maximum(1 - t / task.maturity, 0.0) + 1e-6)
+    inputs = [
+        *own,
+        g / jnp.where(slopes > 0, slopes, 1.0),
+        state[: task.d],
+        left,
+        t / task.maturity,
+    ]
+    whole = jnp.sum(jnp.abs(g) * scale, axis=0) / jnp.where(scale > 0, scale, jnp.inf)
+    instruments = jnp.stack([slopes * surprise, whole * surprise / 4])
+    inputs = jnp.stack(jnp.broadcast_arrays(*inputs)).astype(jnp.float32), state.astype(jnp.float32)
+    return jnp.sum(g * surprise, axis=0), inputs, instruments
+
+
+def _initial(key: Array, d: int, size: int, hidden: int) -> Parameters:
+    """Weights whose output is zero, so that training starts from the regression's control."""
+    first, second = jax.random.split(key)
+    he = jax.nn.initializers.he_normal()
+    shapes = {
+        "context": (size, d, hidden),
+        "own": (d, hidden),
+        "bias": (hidden,),
+        "last": (hidden, _HEADS),
+    }
+    return {
+        "first": he(first, (_INPUTS, hidden), jnp.float32),
+        "second": he(second, (hidden, hidden), jnp.float32),
+        **{name: jnp.zeros(shape, jnp.float32) for name, shape in shapes.items()},
+    }
+
+
+def _correction(network: Parameters, inputs: tuple[Array, Array], instruments: Array) -> Array:
+    """One network serves all coordinates; each has its own bias and its own view of the state.
+
+    It runs in float32 always. Its output is fixed before the noise, so rounding adds no bias.
+    """
+    own, state = inputs
+    layer = jnp.einsum("kdp,kh->pdh", own, network["first"]) + network["own"]
+    layer += jnp.einsum("sp,sdh->pdh", state - 0.5, network["context"]) / len(state)
+    layer = jax.nn.relu(jax.nn.relu(layer) @ network["second"] + network["bias"])
+    return jnp.sum((layer @ network["last"]).T / 10 * instruments, axis=(0, 1))
+
+
+def _loss(batch: Training, fixed: Parameters) -> Any:
+    """The log of the variance on a batch of fresh paths, as a function of the weights."""
+    chain, sample = batch.chain, batch.chain.sampler(batch.stream)
+    smoothed = chain.scheme.smoothed
+
+    def step(z: Lanes, j: Any) -> tuple[Lanes, Any]:
+        noise = sample(j)
+        return chain.advance(j, z, noise), _observe(chain, fixed, j, z, noise)
+
+    z, seen = chain.scan(step, chain.start(_BATCH), skip=int(smoothed))
+    payoff = chain.finish(z, batch.stream, chain.draws)[1] if smoothed else chain.payoff(z)
+    base, inputs, instruments = jax.tree.map(finite, seen)
+    residual = finite(payoff) - base.sum(axis=0)
+
+    def loss(network: Parameters) -> Array:
+        total = jax.vmap(_correction, (None, 0, 0))(network, inputs, instruments).sum(axis=0)
+        return jnp.log(jnp.var(residual - total) + jnp.finfo(residual.dtype).tiny)
+
+    return loss
+
+
+def neural(hidden: int = 32, learning_rate: float = 1e-2) -> Method:
+    """`adjoint()` plus a two-layer network, trained with Adam to minimise the variance.
+
+    Each training path is used once, in batches of 96, so more paths mean more updates and no more
+    memory. It gives the least variance in many dimensions, at several times the cost per path.
+
+    Args:
+        hidden: the width of each layer.
+        learning_rate: the peak of Adam's schedule.
+    """
+    return Neural(_checks.count("hidden", hidden), _checks.positive("learning_rate", learning_rate))
