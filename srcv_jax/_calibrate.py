@@ -54,7 +54,9 @@ class Calibration:
     losses: np.ndarray
 
     def __repr__(self) -> str:
-        shown = [f"{k}={v:.5g}" if np.isscalar(v) else f"{k}=…" for k, v in self.params.items()]
+        shown = [
+            f"{k}={v:.5g}" if isinstance(v, float) else f"{k}=…" for k, v in self.params.items()
+        ]
         worst = np.abs(self.residuals).argmax()
         miss = plus_minus(self.residuals.flat[worst], self.stderr.flat[worst])
         return f"Calibration({', '.join(shown)}; largest residual {miss})"
@@ -103,7 +105,7 @@ def calibrate(
     with progress_bar("calibrate", iterations, progress) as bar:
         for round_ in range(_ROUNDS):
             end = iterations * (round_ + 1) // _ROUNDS
-            state, history = _start(optimizer, free), []
+            state, history = _start(optimizer, free), list[float]()
             best = np.inf, free
             while len(losses) + len(history) < end and not _stalled(history):
                 before = free

@@ -115,7 +115,8 @@ def check_fits(control: Control, problem: Problem, task: Task) -> None:
     if control.dimensions != task.dimensions:
         raise ValueError(
             "control does not fit this problem: its dimensions (state, Brownian motions, carried "
-            f"state) are {control.dimensions} and the problem's are {task.dimensions}. Fit a new one."
+            f"state) are {control.dimensions} and the problem's are {task.dimensions}. "
+            "Fit a new one."
         )
     own = problem.sde._model.scheme
     if control.scheme.model_only and (own is None or own.step is not control.scheme.step):
@@ -141,7 +142,7 @@ def _each_strike(function: Callable[[Problem, Any], Any], problem: Problem, cont
     _checks.instance("problem", problem, Problem, "an srcv_jax.Problem")
     strikes = problem.payoff.args["strike"] if problem.payoff.many else None
     fitted = () if control is None else control.weight.shape
-    if fitted and fitted != jnp.shape(() if strikes is None else strikes):
+    if fitted and (strikes is None or fitted != jnp.shape(strikes)):
         raise ValueError(
             f"control was fitted to {fitted[0]} strikes; the problem must have as many."
         )

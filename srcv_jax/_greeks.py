@@ -1,6 +1,7 @@
 """`greeks`: every first derivative of a price, and gamma, with standard errors."""
 
 import dataclasses
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -141,7 +142,7 @@ def _numbers(problem: Problem) -> tuple[_Numbers, Callable[[_Numbers], Problem]]
 
     def rebuild(numbers: _Numbers) -> Problem:
         new = {places[name]: value for name, value in numbers.items()}
-        return structure.unflatten(new.get(i, leaf) for i, (_, leaf) in enumerate(leaves))
+        return jax.tree.unflatten(structure, [new.get(i, x) for i, (_, x) in enumerate(leaves)])
 
     return {name: jnp.asarray(leaves[i][1], dtype=float) for name, i in places.items()}, rebuild
 
@@ -166,13 +167,15 @@ def _linearised(train: Callable[[_Numbers], Control], numbers: _Numbers) -> Call
         control = train(numbers)
         return lambda _: control
 
-    def follow(path: Any, value: Array, slope: Array, change: Array) -> Array:
+    def follow(change: Array, path: Any, value: Array, slope: Array) -> Array:
         moves = path[-1].key == "coefficients" and bool(np.any(slope)) and np.isfinite(slope).all()
         return value + slope @ change if moves else value
 
     def control_at(now: _Numbers) -> Control:
         change = ravel_pytree(now)[0] - origin
-        moved = jax.tree.map_with_path(lambda *x: follow(*x, change), control.parameters, slopes)
+        moved = jax.tree.map_with_path(
+            functools.partial(follow, change), control.parameters, slopes
+        )
         return dataclasses.replace(control, parameters=moved)
 
     return control_at

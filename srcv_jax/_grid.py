@@ -32,26 +32,26 @@ def make_grid(
 ) -> Grid:
     """A grid of `capacity` steps or, given `split` = (n, k), of n steps each cut into k."""
     base, refine = split or (capacity, 1)
-    given = jnp.zeros(0) if dates is None else dates
-    given = jnp.where(given >= maturity * (1 - DATE_TOLERANCE), maturity, given)
+    active = None if split is None else jnp.asarray(base * refine)
+    node, steps = jnp.arange(capacity + 1), base * refine
+    if dates is None:
+        times, lengths = (
+            maturity * jnp.minimum(node / steps, 1),
+            jnp.full(capacity, maturity / steps),
+        )
+        weights = jnp.where(node % steps == 0, 0.5, 1.0) * (node <= steps) / steps
+        return Grid(times, lengths, weights, jnp.asarray(True), active, capacity)
+
+    given = jnp.where(dates >= maturity * (1 - DATE_TOLERANCE), maturity, dates)
     knots = jnp.concatenate([jnp.zeros(1), given, maturity[None]])
     spans = jnp.diff(knots)
     counts = _apportion(lax.stop_gradient(spans), base) * refine
     last = jnp.cumsum(counts)
-
-    node = jnp.arange(capacity + 1)
     span = jnp.minimum(jnp.sum(node[1:, None] > last[None], axis=1), jnp.argmax(last))
     lengths = (spans / jnp.maximum(counts, 1))[span]
     ends = knots[span + 1] - jnp.maximum(last[span] - node[1:], 0) * lengths
-    if dates is None:
-        used = jnp.where(node[1:] <= last[-1], lengths, 0.0)
-        weights = (jnp.pad(used, (1, 0)) + jnp.pad(used, (0, 1))) / (2 * maturity)
-    else:
-        weights = jnp.sum(node[:, None] == last[None, :-1], axis=1).astype(float) / len(dates)
-    active = None if split is None else base * refine
-    return Grid(
-        jnp.pad(ends, (1, 0)), lengths, weights, last[-1] == base * refine, active, capacity
-    )
+    weights = jnp.sum(node[:, None] == last[None, :-1], axis=1).astype(float) / len(dates)
+    return Grid(jnp.pad(ends, (1, 0)), lengths, weights, last[-1] == steps, active, capacity)
 
 
 def _apportion(spans: Array, steps: Any) -> Array:

@@ -158,7 +158,9 @@ def _entries(value: Any) -> np.ndarray:
 def _elementwise(instruction: Instruction, *grids: np.ndarray) -> np.ndarray:
     together = np.broadcast(*grids)
     rows = zip(*(np.broadcast_to(grid, together.shape).flat for grid in grids), strict=True)
-    return _grid([instruction.bind(*jnp.broadcast_arrays(*row))[0] for row in rows], together.shape)
+    if instruction.name in ("select_n", "clamp"):  # The others take scalars as they are.
+        rows = (jnp.broadcast_arrays(*row) for row in rows)  # type: ignore[assignment]
+    return _grid([instruction.bind(*row)[0] for row in rows], together.shape)
 
 
 def _fold(combine: Callable[[Any, Any], Any], grid: np.ndarray, axes: Sequence[int]) -> np.ndarray:
@@ -227,7 +229,7 @@ _RULES: dict[str, Callable[..., np.ndarray]] = {
 }
 
 # These take the primitive's parameters, the result's shape and the operands, all with paths last.
-_PACKED_RULES: dict[str, Callable[..., Array]] = {
+_PACKED_RULES: dict[str, Any] = {
     "broadcast_in_dim": lambda p, shape, x: _widen(
         jnp.expand_dims(x, sorted({*range(len(shape) - 1)} - {*p["broadcast_dimensions"]})), shape
     ),

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from jax.sharding import Mesh
 from srcv_jax import _phases
 from srcv_jax._plan import Plan
 from srcv_jax._task import Task
+from srcv_jax._testing import Tally
 
 # A rare event needs this many hits before its sample variance is believed.
 ENOUGH_HITS = 100
@@ -67,26 +69,35 @@ class Level:
         self.block = _phases.block_size(task, plan, mesh)
         self.cost = recipe.steps + _OVERHEAD  # of one path
         self.paths = 0
-        self.nonfinite = self.hits = 0.0
-        self._means, self._spreads, self._leverage = np.zeros(2), np.zeros(2), 0.0
+        self.nonfinite = self.hits = 0
+        self._means: Any = np.zeros(4)
+        self._spreads: Any = np.zeros(4)
+        self._leverage = 0.0
         self._extremes = np.full(2, -np.inf)
+        if plan.method.guarded:
+            weight = self._tally(0, 1).supported_weight()
+            self._control = dataclasses.replace(self._control, weight=self._control.weight * weight)
+
+    def _tally(self, first: int, blocks: int) -> Tally:
+        task, mesh = self.recipe.task, self.recipe.mesh
+        tally = _phases.test_blocks(self.key, task, self._control, mesh, self._split, first, blocks)
+        return jax.tree.map(lambda x: np.asarray(x, np.float64), tally)
 
     def run(self, blocks: int) -> None:
-        recipe, first = self.recipe, self.paths // self.block
-        tally = _phases.test_blocks(
-            self.key, recipe.task, self._control, recipe.mesh, self._split, first, blocks
-        )
-        tally = jax.tree.map(lambda x: np.asarray(x, np.float64), tally)
+        # Block 0 has judged the control, so it is not independent of it.
+        tally = self._tally(1 + self.paths // self.block, blocks)
         self.paths += blocks * self.block
-        self.nonfinite += tally.nonfinite
+        self.nonfinite += int(tally.nonfinite)
         if self.nonfinite:
             return
         share, gap = blocks * self.block / self.paths, tally.moments.mean - self._means
-        self._means += share * gap
-        self._spreads += share * (tally.moments.spread - self._spreads + (1 - share) * gap**2)
+        self._means = self._means + share * gap
+        self._spreads = self._spreads + share * (
+            tally.moments.spread - self._spreads + (1 - share) * gap**2
+        )
         self._extremes = np.maximum(self._extremes, tally.extremes)
-        self._leverage += tally.leverage
-        self.hits += tally.hits
+        self._leverage += float(tally.leverage)
+        self.hits += int(tally.hits)
 
     @property
     def mean(self) -> float:

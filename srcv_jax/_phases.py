@@ -47,9 +47,13 @@ def train(
     control = Control(
         parameters, jnp.ones(()), plan.method, plan.scheme, plan.steps, task.dimensions
     )
-    if plan.method.guarded:
+    # With a `split`, the caller judges the control by `test_blocks`, which saves compiling this.
+    if plan.method.guarded and split is None:
         fresh = Stream.of(key, _VALIDATION, _VALIDATION_PATHS)
-        control = dataclasses.replace(control, weight=_testing.guard_weight(chain, control, fresh))
+        _, tally = _testing.tally_block(
+            *jax.lax.stop_gradient((chain, control)), fresh, fresh.paths
+        )
+        control = dataclasses.replace(control, weight=tally.supported_weight())
     return _devices.replicate(control, mesh)
 
 

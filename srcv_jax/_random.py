@@ -26,6 +26,7 @@ _LOG1P = (
 )
 
 
+@jax.jit
 def threefry(key: tuple[Array, Array], a: Any, b: Any) -> tuple[Array, Array]:
     """Enciphers the counter (a, b); all values are uint32."""
     schedule = (*key, key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
@@ -48,7 +49,9 @@ class Stream:
     @staticmethod
     def of(key: Array, purpose: int, paths: int) -> "Stream":
         """Streams of different `purpose` are independent even where they share a key."""
-        words = jax.random.bits(key, (2,), jnp.uint32)
+        words = jax.random.key_data(key).astype(jnp.uint32)
+        if len(words) != 2:  # A key of another generator.
+            words = jax.random.bits(key, (2,), jnp.uint32)
         return Stream((words[0], words[1]), paths).branch(purpose)
 
     def branch(self, index: Any, paths: int | None = None) -> "Stream":
@@ -64,6 +67,7 @@ class Stream:
         return threefry(self.key, *jnp.broadcast_arrays(lanes, position))[0]
 
 
+@jax.jit
 def normal(words: Array) -> Array:
     """The standard normal quantile of each word: out to 6.2, and exactly opposite for `~words`.
 
@@ -85,5 +89,5 @@ def _log(y: Array) -> Array:
     return exponent.astype(jnp.float32) * math.log(2) + excess * _horner(_LOG1P, excess)
 
 
-def _horner(coefficients: tuple[float, ...], x: Array) -> Any:
-    return functools.reduce(lambda total, c: total * x + c, coefficients)  # type: ignore[arg-type]
+def _horner(coefficients: tuple[Any, ...], x: Array) -> Any:
+    return functools.reduce(lambda total, c: total * x + c, coefficients)

@@ -5,6 +5,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 
+def inverse_root(matrix: Array) -> Array:
+    """The inverse of the Cholesky factor."""
+    factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
+    return jax.scipy.linalg.solve_triangular(factor, jnp.eye(len(matrix)), lower=True)
+
+
 def least_squares(design: Array, targets: Array, penalty: float = 0.0) -> Array:
     """Coefficients (T, K) that fit `targets` (T, N) with the rows of `design` (K, N).
 
@@ -24,8 +30,7 @@ def least_squares(design: Array, targets: Array, penalty: float = 0.0) -> Array:
     norms = jnp.diag(gram)
     scale = jnp.where(norms > 0, lax.rsqrt(norms), 0.0)
     ridge = jnp.finfo(gram.dtype).eps * (4 * len(design) + design.shape[1] ** 0.5)
-    factor = jnp.linalg.cholesky(scale[:, None] * gram * scale + ridge * eye)
-    root = jax.scipy.linalg.solve_triangular(factor, eye, lower=True) * scale
+    root = inverse_root(scale[:, None] * gram * scale + ridge * eye) * scale
     root = jnp.where(jnp.isfinite(root).all(), root, 0.0)
 
     def solve(residuals: Array) -> Array:

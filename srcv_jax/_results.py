@@ -97,12 +97,13 @@ class Solution:
         rows = zip(*map(np.ravel, dataclasses.astuple(self)), strict=True)
         return "\n".join(
             f"Solution({plus_minus(mean, error)} (95%), {'' if converged else 'NOT '}converged; "
-            f"stderr {stderr:.2g}, bias {bias:.2g}; {steps} steps, {paths:,} paths, {seconds:.1f} s)"
+            f"stderr {stderr:.2g}, bias {bias:.2g}; {steps} steps, {paths:,} paths, "
+            f"{seconds:.1f} s)"
             for mean, error, stderr, bias, converged, steps, paths, seconds in rows
         )
 
 
-def plus_minus(value: float, error: float) -> str:
+def plus_minus(value: Any, error: Any) -> str:
     """A value to the digits that its error supports."""
     if not (0 < error < math.inf and 0 < abs(value) < math.inf):
         return f"{value:.8g} ± {error:.2g}"
@@ -116,13 +117,13 @@ def summarise(
     valid = valid & (nonfinite == 0)
     # A product, so that the derivatives of an invalid result are NaN too.
     poison = jnp.where(valid, 1.0, jnp.nan)
-    (mean, plain_mean), (variance, plain) = moments.mean * poison, moments.variance * poison
+    (mean, plain_mean), (variance, plain) = moments.mean[:2] * poison, moments.variance[:2] * poison
     stderr = jnp.sqrt(variance / float(paths))
     return Estimate(mean, stderr, variance, plain, nonfinite, valid, samples, plain_mean, paths)
 
 
 def merge(*estimates: Estimate) -> Estimate:
-    """Pools estimates of one problem, on one scheme and grid, that were made with different keys."""
+    """Pools estimates of one problem, on one scheme and grid, made with different keys."""
     if not estimates:
         raise ValueError("merge needs at least one estimate.")
     for estimate in estimates:

@@ -29,6 +29,8 @@ from srcv_jax.schemes import Scheme
 from srcv_jax.schemes._scheme import Step
 
 _PILOT_PATHS = 8000
+# For a rare event, half the training paths get this many times the noise.
+_SPREAD = 2.0
 # In steps of one coordinate: the work between two looks at the clock, or at Ctrl-C, and the work
 # that a second compilation is worth.
 _CHUNK = 8e6
@@ -133,7 +135,7 @@ class _Search:
         self.started = time.monotonic()
         self.ladder: list[Level] = []
         self.paths = 0
-        self.retrained = False
+        self.retrained = self.widened = False
 
     def run(self, recipe: Recipe) -> tuple[Solution, str]:
         """The solution, and why it has not converged, if it has not."""
@@ -176,7 +178,7 @@ class _Search:
         return level
 
     def _stabilise(self) -> str:
-        """Refines until enough grids are finite: a coarse one may blow up where a fine one won't."""
+        """Refines until enough grids are finite: a coarse one may blow up by itself."""
         while (broken := [x for x in self.levels if x.nonfinite]) or len(self.ladder) < self.needed:
             hopeless = broken and (broken[-1].recipe.steps >= _STABLE_STEPS or self._cap())
             if hopeless:
@@ -213,7 +215,7 @@ class _Search:
                 "so the event is too rare to measure with them."
             )
         if top.hits >= ENOUGH_HITS and top.rounding > 0.8 * tolerance:
-            why = f"rounding alone may reach {top.rounding:.2g}, and the tolerance is {tolerance:.2g}. "
+            why = f"rounding may reach {top.rounding:.2g} of the tolerance of {tolerance:.2g}. "
             if top.recipe.task.x0.dtype == np.float32:
                 why += 'For float64, run jax.config.update("jax_enable_x64", True) first.'
             else:
@@ -227,8 +229,9 @@ class _Search:
         """Takes the most useful next action: a finer grid, a better control or more paths."""
         levels, top, finer = self.levels, self.top, self.top.recipe.finer()
         if top.hits < ENOUGH_HITS:
-            if top.recipe.spread == 1:
-                self._retrain(dataclasses.replace(top.recipe, spread=2.0), always=True)
+            if not self.widened:
+                self.widened = True
+                self._retrain(dataclasses.replace(top.recipe, spread=_SPREAD), always=True)
             else:
                 self._extend([3 * level.paths for level in levels])
             return ""
@@ -248,7 +251,10 @@ class _Search:
         # A finer grid often cuts the variance by more than it adds to the cost.
         paying = len(self.ladder) == 1 or top.inefficiency < 0.8 * self.ladder[-2].inefficiency
         better = top.recipe.better_trained()
-        if paying and finer.plan == top.recipe.plan and work > 4 * finer.training_cost:
+        if top.hits < top.paths / 10 and not self.widened:
+            self.widened = True
+            self._retrain(dataclasses.replace(top.recipe, spread=_SPREAD), always=False)
+        elif paying and finer.plan == top.recipe.plan and work > 4 * finer.training_cost:
             self.ladder.append(self._pilot(finer))
         elif (
             not self.retrained

@@ -76,7 +76,8 @@ def _with_args(function: Callable[..., Any], args: Any, *inputs: Any) -> Functio
     numbers = {i: _floats(leaf) for i, leaf in enumerate(leaves) if is_float(leaf)}
 
     def call(traced: dict[int, Array], *xs: Any) -> Any:
-        return function(*xs, structure.unflatten(traced.get(*item) for item in enumerate(leaves)))
+        now = [traced.get(i, leaf) for i, leaf in enumerate(leaves)]
+        return function(*xs, jax.tree.unflatten(structure, now))
 
     return trace(call, numbers, *inputs).partial(*numbers.values())
 

@@ -20,7 +20,7 @@ from srcv_jax._tree import node
 class Tally:
     """What is kept of the testing paths."""
 
-    moments: Moments  # of two series: the summand and the bare payoff
+    moments: Moments  # of the summand, the bare payoff, the averaged payoff and the control
     nonfinite: Array
     # Paths whose payoff differs from the usual one, if there is one: a rare event's hits.
     hits: Array
@@ -37,8 +37,16 @@ class Tally:
             self.leverage + other.leverage,
         )
 
+    def supported_weight(self) -> Array:
+        """The multiple of a control, from 0 to 1, that these paths support, if it had weight 1."""
+        residual, _, payoff, control = self.moments.spread
+        best = jnp.clip(jnp.nan_to_num((payoff + control - residual) / (2 * control)), 0.0, 1.0)
+        # Too few hits cannot judge a control, and one that works is not trimmed for one wild path.
+        weight = jnp.where((residual > payoff / 2) & (self.hits >= 16), best, 1.0)
+        return jnp.where(jnp.isfinite(control), weight, 0.0)
 
-def simulate(chain: Chain, control: Control, stream: Stream) -> tuple[Array, Array, Array, Array]:
+
+def _simulate(chain: Chain, control: Control, stream: Stream) -> tuple[Array, Array, Array, Array]:
     """One block's bare payoff, that with its last step averaged, the control, and a late state."""
     method, smoothed = control.method, chain.scheme.smoothed
     sample = chain.sampler(stream)
@@ -87,11 +95,13 @@ def run(
         def add(tally: Tally, i: Any) -> tuple[Tally, Array | None]:
             block = offset + i
             size = jnp.where(block < limit, stream.paths, jnp.where(block == limit, remainder, 0))
-            summands, new = _tally(chain, control, stream.branch(first + block), size)
+            summands, new = tally_block(chain, control, stream.branch(first + block), size)
             return tally.merge(new), summands if samples else None
 
-        zero, pair = jnp.zeros(()), jnp.zeros(2)
-        empty = Tally(Moments(zero, pair, pair, pair), zero, zero, pair - jnp.inf, zero)
+        zero, series = jnp.zeros(()), jnp.zeros(4)
+        empty = Tally(
+            Moments(zero, series, series, series), zero, zero, jnp.full(2, -jnp.inf), zero
+        )
         if isinstance(rounds, int):
             tally, summands = lax.scan(add, empty, jnp.arange(rounds))
         else:
@@ -110,12 +120,14 @@ def run(
     return tally, summands.ravel()[: blocks * stream.paths + remainder] if samples else None
 
 
-def _tally(chain: Chain, control: Control, stream: Stream, size: Array) -> tuple[Array, Tally]:
-    bare, averaged, total, late = simulate(chain, control, stream)
+def tally_block(chain: Chain, control: Control, stream: Stream, size: Any) -> tuple[Array, Tally]:
+    """One block's summands, and the tally of the first `size` of them."""
+    bare, averaged, total, late = _simulate(chain, control, stream)
     discount = jnp.exp(-chain.task.discount * chain.task.maturity)
     summands = discount * (averaged - jnp.where(control.weight > 0, control.weight * total, 0.0))
     used = jnp.arange(stream.paths) < size
-    moments = Moments.of(jnp.stack([summands, lax.stop_gradient(discount * bare)]), used)
+    others = lax.stop_gradient(discount * jnp.stack([bare, averaged, total]))
+    moments = Moments.of(jnp.concatenate([summands[None], others]), used)
     seen = lax.stop_gradient(summands)
     extremes = jnp.max(jnp.stack([-seen, seen]), axis=1, where=used, initial=-jnp.inf)
     nonfinite = jnp.sum(used & ~jnp.isfinite(seen)).astype(float)
@@ -138,15 +150,3 @@ def _leverage(chain: Chain, z: Array) -> Array:
 def _hits(payoff: Array, used: Array) -> Array:
     ends = jnp.stack([payoff.min(), payoff.max()])
     return jnp.sum(used & (payoff != ends[:, None]), axis=1).min().astype(float)
-
-
-def guard_weight(chain: Chain, control: Control, stream: Stream) -> Array:
-    """The multiple of a control, from 0 to 1, that a block of fresh paths supports."""
-    _, payoff, total, _ = simulate(*lax.stop_gradient((chain, control)), stream)
-    usable = jnp.isfinite(payoff)
-    f, m = (jnp.where(usable, x - jnp.mean(x, where=usable), 0.0) for x in (payoff, total))
-    best = jnp.clip(jnp.nan_to_num((f @ m) / (m @ m)), 0.0, 1.0)
-    # Too few hits cannot judge a control, and one that works is not trimmed for one wild path.
-    weak = jnp.sum((f - m) ** 2) > f @ f / 2
-    weight = jnp.where(weak & (_hits(payoff, usable) >= 16), best, 1.0)
-    return jnp.where(jnp.isfinite(m @ m), weight, 0.0)

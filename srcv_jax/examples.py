@@ -52,7 +52,7 @@ def gbm_10d() -> Problem:
 def heston_9d() -> Problem:
     """A call on the maximum of eight assets that share a variance which fails Feller's condition.
 
-    The coefficients read the variance's positive part, so `schemes.weak_euler()` is the paper's step.
+    The coefficients read v⁺, so `schemes.weak_euler()` is the paper's step.
     """
     leverage = {(i, 8): 0.2 if i in (3, 7) else -0.2 for i in range(8)}
     args = {"rate": 0.05, "vol": 1.0, "kappa": 0.1, "theta": 4.0, "xi": 1.0}

@@ -127,10 +127,10 @@ def heston(
     rho: Numbers,
     dividend: Numbers = 0.0,
 ) -> SDE:
-    """dS = (rate − dividend) S dt + √v S dW, dv = kappa (theta − v) dt + xi √v dZ, d⟨W, Z⟩ = rho dt.
+    """dS = (rate − dividend) S dt + √v S dW, dv = kappa (theta − v) dt + xi √v dZ.
 
-    The state is (S, v). The default step is Andersen's QE. The coefficients read v⁺, so
-    `schemes.weak_euler()` on this model is the paper's truncated step.
+    The state is (S, v), and W and Z have correlation `rho`. The default step is Andersen's QE. The
+    coefficients read v⁺, so `schemes.weak_euler()` on this model is the paper's truncated step.
     """
     args = _parameters(rate=rate, kappa=kappa, theta=theta, xi=xi, rho=rho, dividend=dividend)
     return built_in(_HESTON, SDE(_heston_drift, _heston_diffusion, args))

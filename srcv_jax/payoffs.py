@@ -207,7 +207,7 @@ def _far_side(sign: int, x0: Array, p: _Args) -> Array:
 def _knocked(up: int, out: bool, sign: int, t: Array, x: Array, extreme: Array, p: _Args) -> Array:
     vanilla = _option(_spot, sign, t, x, extreme, p)
     touched = up * (extreme - p["barrier"]) >= 0
-    return jnp.where(touched, *((p["rebate"], vanilla) if out else (vanilla, p["rebate"])))
+    return jnp.where(touched == out, p["rebate"], vanilla)
 
 
 def _required(dates: Numbers) -> Numbers:

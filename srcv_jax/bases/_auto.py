@@ -3,11 +3,13 @@
 import dataclasses
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from srcv_jax._regression import inverse_root
 from srcv_jax.bases._basis import Basis, Features, Layout, group, standardiser
-from srcv_jax.bases._splines import place_knots, splines
+from srcv_jax.bases._splines import density, place_knots, splines
 
 # For each size of state: the splines across the kink, and along each other direction.
 _SPLINES = {1: (16, 0), 2: (10, 7), 3: (13, 2)}
@@ -17,8 +19,10 @@ _SAMPLES_PER_FEATURE = 6
 
 def _directions(y: Array, focus: Array) -> Array:
     """Uncorrelated directions of unit spread, as rows; the focus is narrowest along the first."""
+    if len(y) == 1:
+        return jnp.ones((1, 1))
     eye = 1e-4 * jnp.eye(len(y))
-    whiten = jnp.linalg.inv(jnp.linalg.cholesky(y @ y.T / y.shape[1] + eye))
+    whiten = inverse_root(y @ y.T / y.shape[1] + eye)
     near = y - (y @ focus)[:, None]
     # A direction without spread gets the ratio 4, behind all that have some.
     _, vectors = jnp.linalg.eigh(whiten @ ((near * focus) @ near.T + 4 * eye) @ whiten.T)
@@ -37,32 +41,30 @@ class Auto(Basis):
                 max(min(across, samples // _SAMPLES_PER_FEATURE // len(states) - 2), 1),
                 0,
             )
-        scaling = standardiser(states)
-        y = jnp.nan_to_num(
-            (states - scaling["centre"][:, None]) * scaling["gain"][:, None], posinf=0, neginf=0
-        )
+        scaling = standardiser(jnp.concatenate([states, values[None]]))
+        centre, gain = scaling["centre"][:-1], scaling["gain"][:-1]
+        y = jnp.where(jnp.isfinite(states), (states - centre[:, None]) * gain[:, None], 0.0)
         directions = _directions(y, focus)
         u = directions @ y
+        edges, shares = jax.vmap(density, (0, None))(u if along else u[:1], focus)
         layout = {
-            "centre": scaling["centre"],
-            "directions": directions * scaling["gain"],
+            "centre": centre,
+            "directions": directions * gain,
             "range": jnp.stack([u.min(axis=1), u.max(axis=1)]),
-            "across": place_knots(u[0], focus, across),
-            "payoff_gain": standardiser(values[None])["gain"],
+            "across": place_knots(edges[0], shares[0], across),
+            "payoff_gain": scaling["gain"][-1:],
         }
-        if along:
-            layout["along"] = jnp.stack([place_knots(row, focus, along) for row in u[1:]])
+        if along and len(u) > 1:
+            layout["along"] = jax.vmap(place_knots, (0, 0, None))(edges[1:], shares[1:], along)
         return layout
 
     def features(self, layout: Layout, z: Array, payoff: Array) -> Features:
         u = layout["directions"] @ (z - layout["centre"])
         across = splines(layout["across"], u[0])
         # Clipped, so that no product grows outside the training range.
-        along = [jnp.ones(1), jnp.clip(u, *layout["range"])[1:]][
-            : len(z) * (len(z) in _SPLINES) or 1
-        ]
-        along += [splines(knots, u[1 + i]) for i, knots in enumerate(layout.get("along", ()))]
-        along = jnp.concatenate(along)
+        clipped = [jnp.clip(u, *layout["range"])[1:]] if 1 < len(z) <= max(_SPLINES) else []
+        curved = [splines(knots, u[1 + i]) for i, knots in enumerate(layout.get("along", ()))]
+        along = jnp.concatenate([jnp.ones(1), *clipped, *curved])
         return [(across, along), group(along), group(u), group(payoff * layout["payoff_gain"])]
 
 

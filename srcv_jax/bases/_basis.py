@@ -69,12 +69,12 @@ def combine(coefficients: Array, features: Features) -> Array:
             f"basis has {size} features, but the control was fitted on {coefficients.shape[1]}. "
             "Pass the basis that it was fitted with."
         )
-    total, rows = 0.0, len(coefficients)
+    total, rows = jnp.zeros(()), len(coefficients)
     for u, w in features:
         block, coefficients = jnp.split(coefficients, [len(u) * len(w)], axis=1)
         partial = block.reshape(rows, len(w), -1).swapaxes(0, 1).reshape(-1, len(u)) @ u
         total += sum(partial[b * rows : (b + 1) * rows] * w[b] for b in range(len(w)))
-    return jnp.asarray(total)
+    return total
 
 
 def standardiser(states: Array) -> Layout:

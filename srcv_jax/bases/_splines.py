@@ -1,13 +1,16 @@
 """Quadratic splines of one variable, with knots that follow the paths and the payoff's kinks."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+
+from srcv_jax._lanes import stored
 
 _CELLS = 40
 
 
-def place_knots(u: Array, focus: Array, n: int) -> Array:
-    """Knots for `n` splines of a variable of unit spread, as rows (knots, 1/gaps).
+def density(u: Array, focus: Array) -> tuple[Array, Array]:
+    """Where a variable of unit spread deserves knots: the edges of cells, and each cell's share.
 
     Half of the attention goes to all paths and half to those in `focus`. The cells that count
     them grow geometrically away from the focus, which serves a sharp kink and a heavy tail alike,
@@ -15,13 +18,20 @@ def place_knots(u: Array, focus: Array, n: int) -> Array:
     """
     centre = focus @ u
     scale = focus @ jnp.abs(u - centre) + 1e-3
-    y = jnp.arcsinh((u - centre) / scale)
-    edges = jnp.linspace(y.min() - 1e-2, y.max() + 1e-2, _CELLS + 1)
-    below = (y < edges[:, None]).astype(float) @ (focus + 1 / len(u))
+    low, high = jnp.arcsinh((jnp.stack([u.min(), u.max()]) - centre) / scale)
+    even = low - 1e-2 + (high - low + 2e-2) * np.linspace(0, 1, _CELLS + 1)
+    edges = stored(centre + scale * jnp.sinh(even))
+    below = (u < edges[:, None]).astype(float) @ (focus + 1 / len(u))
     # Knots as dense as the paths would leave the tails bare; a root of the density does not.
-    reach = jnp.cumsum(jnp.pad(jnp.maximum(jnp.diff(below) - 1e-5, 1e-9) ** 0.35, (1, 0)))
-    levels = jnp.linspace(0.01, 0.99, n + 2) * reach[-1]
-    knots = centre + scale * jnp.sinh(jnp.interp(levels, reach, edges))
+    shares = jnp.maximum(jnp.diff(below) - 1e-5, 1e-9) ** 0.35
+    return edges, shares / shares.sum()
+
+
+def place_knots(edges: Array, shares: Array, n: int) -> Array:
+    """Knots for `n` splines, at even levels of a `density`, as rows (knots, 1/gaps)."""
+    before = np.tri(_CELLS, k=-1) @ shares
+    levels = np.linspace(0.01, 0.99, n + 2)[:, None]
+    knots = edges[0] + _unit((levels - before) / shares) @ jnp.diff(edges)
     return jnp.stack([knots[:-1], 1 / jnp.maximum(jnp.diff(knots), 1e-6)])
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from srcv_jax.bases._basis import Layout, standardiser
-from srcv_jax.bases._splines import place_knots, splines
+from srcv_jax.bases._splines import density, place_knots, splines
 
 _INDEX_SPLINES = 5
 
@@ -34,15 +34,13 @@ def survey(terminal: Array, slopes: Array) -> Layout:
 
 def adapt(states: Array, slopes: Array, focus: Array) -> Layout:
     """Fits the index to one step: it runs along the mean gradient, `slopes` (size, paths)."""
-    centre = standardiser(states)["centre"]
     direction = slopes.mean(axis=1)
-    index = jnp.nan_to_num(direction @ (states - centre[:, None]), posinf=0, neginf=0)
-    gain = standardiser(index[None])["gain"]
-    return {
-        "offset": direction @ centre * gain[0],
-        "direction": direction * gain,
-        "knots": place_knots(index * gain, focus, _INDEX_SPLINES),
-    }
+    index = direction @ states
+    scaling = standardiser(index[None])
+    offset = scaling["centre"][0] * scaling["gain"][0]
+    index = jnp.where(jnp.isfinite(index), index * scaling["gain"] - offset, 0.0)
+    knots = place_knots(*density(index, focus), _INDEX_SPLINES)
+    return {"offset": offset, "direction": direction * scaling["gain"], "knots": knots}
 
 
 def like(values: Array, z: Array) -> Array:

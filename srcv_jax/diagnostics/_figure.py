@@ -27,7 +27,9 @@ def figure(key: Array, experiments: Sequence[Experiment]) -> Any:
     except ImportError:
         raise ImportError("figure needs matplotlib: pip install matplotlib") from None
     canvas = Figure(figsize=(12, 7), layout="constrained")
-    axes = canvas.subplot_mosaic([["rcv", "rrcv", "srcv"], examples.__all__])
+    axes = dict(
+        zip(["rcv", "rrcv", "srcv", *examples.__all__], canvas.subplots(2, 3).flat, strict=True)
+    )
     x, payoff, xi = _last_step(_checks.random_key(key))
     _regression(axes["rcv"], "RCV", x, payoff * xi, r"$f(X_J)\,\xi_J$")
     _regression(axes["rrcv"], "RRCV", x, payoff, "$f(X_J)$")

@@ -51,9 +51,9 @@ class Expansion(Method):
         if law.strata > limit and (self.enumerates or terms == "full"):
             raise ValueError(
                 f"scheme has {law.strata:,} strata for {law.m} Brownian motions, and this method "
-                f"can enumerate {MAX_STRATA:,} with terms='simplified' and {MAX_FULL_STRATA:,} with "
-                "terms='full'. Use methods.auto() or methods.neural(), which enumerate none, or "
-                "a first-order scheme."
+                f"can enumerate {MAX_STRATA:,} with terms='simplified' and {MAX_FULL_STRATA:,} "
+                "with terms='full'. Use methods.auto() or methods.neural(), which enumerate none, "
+                "or a first-order scheme."
             )
         regressions = self.regressions(law)
         features = self.basis.size(size, paths // regressions)

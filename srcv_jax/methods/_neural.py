@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from srcv_jax import _checks
 from srcv_jax._chain import Chain
+from srcv_jax._dynamics import safe_sqrt
 from srcv_jax._lanes import Lanes, over_paths
 from srcv_jax._noise import Law, Noise
 from srcv_jax._training import Training
@@ -51,10 +52,7 @@ class Neural(Method):
         schedule = optax.warmup_cosine_decay_schedule(
             0, self.learning_rate, updates // 20, updates + 1
         )
-        # Adam's step is bounded anyway; the clip keeps one wild path from swamping its memory.
-        optimiser = optax.chain(
-            optax.zero_nans(), optax.clip_by_global_norm(1.0), optax.adam(schedule)
-        )
+        optimiser = optax.chain(optax.zero_nans(), optax.adam(schedule, eps=1e-20))
 
         def update(carry: Any, i: Array) -> tuple[Any, None]:
             batch = dataclasses.replace(training, chain=chain, stream=stream.branch(5 + i, _BATCH))
@@ -79,13 +77,14 @@ def _observe(chain: Chain, fixed: Parameters, j: Any, z: Lanes, noise: Noise) ->
 
     Each coordinate has two instruments of mean zero: its surprise in units of its own usual slope,
     and in units of the whole hedge, which suits a coordinate, like a variance, that scales all.
+    The first fades for a coordinate that dwarfs the others, where a small error costs the most.
     """
     task, step, t = chain.task, at_step(fixed["steps"], j), chain.grid.times[j]
     surprise = over_paths(lambda *path: chain.surprise(j, *path), z, noise).array
     scale = over_paths(lambda z: task.sde.scale(t, z[: task.d]), z).array
     g, slopes = hedge(fixed["field"], step, z.array), fixed["slopes"][:, None]
     own, _ = _wide.features(fixed["field"], step["layout"], z.array)
-    state = jnp.arcsinh(4 * z.array / fixed["sizes"][:, None]) / 2
+    state = z.array / (jnp.abs(z.array) + fixed["sizes"][:, None])  # Bounded, like all the inputs.
     left = jnp.sqrt(jnp.maximum(1 - t / task.maturity, 0.0) + 1e-6)
     inputs = [
         *own,
@@ -95,9 +94,9 @@ def _observe(chain: Chain, fixed: Parameters, j: Any, z: Lanes, noise: Noise) ->
         t / task.maturity,
     ]
     whole = jnp.sum(jnp.abs(g) * scale, axis=0) / jnp.where(scale > 0, scale, jnp.inf)
-    instruments = jnp.stack([slopes * surprise, whole * surprise / 4])
-    inputs = jnp.stack(jnp.broadcast_arrays(*inputs)).astype(jnp.float32), state.astype(jnp.float32)
-    return jnp.sum(g * surprise, axis=0), inputs, instruments
+    instruments = jnp.stack([slopes * surprise * (1.05 - own[0]), whole * surprise / 20])
+    seen = jnp.stack(jnp.broadcast_arrays(*inputs)).astype(jnp.float32), state.astype(jnp.float32)
+    return jnp.sum(g * surprise, axis=0), seen, instruments
 
 
 def _initial(key: Array, d: int, size: int, hidden: int) -> Parameters:
@@ -124,13 +123,16 @@ def _correction(network: Parameters, inputs: tuple[Array, Array], instruments: A
     """
     own, state = inputs
     layer = jnp.einsum("kdp,kh->pdh", own, network["first"]) + network["own"]
-    layer += jnp.einsum("sp,sdh->pdh", state - 0.5, network["context"]) / len(state)
+    layer += jnp.einsum("sp,sdh->pdh", 4 * state - 2, network["context"]) / len(state)
     layer = jax.nn.relu(jax.nn.relu(layer) @ network["second"] + network["bias"])
     return jnp.sum((layer @ network["last"]).T / 10 * instruments, axis=(0, 1))
 
 
 def _loss(batch: Training, fixed: Parameters) -> Any:
-    """The log of the variance on a batch of fresh paths, as a function of the weights."""
+    """The standard deviation on a batch of fresh paths, as a function of the weights.
+
+    With the variance itself, one wild path would swamp Adam's memory of the gradient's size.
+    """
     chain, sample = batch.chain, batch.chain.sampler(batch.stream)
     smoothed = chain.scheme.smoothed
 
@@ -145,7 +147,7 @@ def _loss(batch: Training, fixed: Parameters) -> Any:
 
     def loss(network: Parameters) -> Array:
         total = jax.vmap(_correction, (None, 0, 0))(network, inputs, instruments).sum(axis=0)
-        return jnp.log(jnp.var(residual - total) + jnp.finfo(residual.dtype).tiny)
+        return safe_sqrt(jnp.var(residual - total))
 
     return loss
 

@@ -1,10 +1,10 @@
 """The simplified order-2 weak Taylor scheme (Kloeden and Platen, 14.2). Weak order 2."""
 
+import itertools
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from srcv_jax._dynamics import Dynamics
@@ -20,7 +20,7 @@ def _along(function: Callable[[Array], Array], direction: Array) -> Callable[[Ar
 def _milstein(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Array:
     """½ Σₖₗ Lᵏσₗ (ΔWₖ ΔWₗ + Vₖₗ Δ), which has mean zero."""
     v = iter(() if noise.v is None else noise.v)
-    upper = {pair: next(v) for pair in zip(*np.triu_indices(sde.m, 1), strict=True)}
+    upper = {pair: next(v) for pair in itertools.combinations(range(sde.m), 2)}
 
     def term(k: int, column: Array) -> Array:
         row = [upper[k, n] if k < n else -upper.get((n, k), 1.0) for n in range(sde.m)]

@@ -1,0 +1,40 @@
+"""Recovers Heston's five parameters from 15 semi-analytic prices."""
+
+from typing import Any
+
+import common
+import jax
+import numpy as np
+import truth
+
+import srcv_jax as sj
+
+STRIKES, MATURITIES = [80.0, 90.0, 100.0, 110.0, 120.0], [0.25, 1.0, 2.0]
+TRUE = {"v0": 0.05, "kappa": 1.5, "theta": 0.07, "xi": 0.45, "rho": -0.65}
+START = {"v0": 0.03, "kappa": 1.0, "theta": 0.04, "xi": 0.3, "rho": -0.3}
+
+
+def surface(p: dict[str, float]) -> np.ndarray:
+    return np.array(
+        [[truth.heston_call(100, k, 0.05, t, **p) for k in STRIKES] for t in MATURITIES]
+    )
+
+
+def build(p: dict[str, Any]) -> list[sj.Problem]:
+    sde = sj.models.heston(0.05, p["kappa"], p["theta"], p["xi"], p["rho"])
+    return [
+        sj.Problem(sde, sj.payoffs.call(STRIKES), [100.0, p["v0"]], t, 0.05) for t in MATURITIES
+    ]
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    bounds = {**dict.fromkeys(START, (0, None)), "rho": (-1, 1)}
+    found, seconds = common.timed(
+        sj.calibrate, jax.random.key(0), build, START, surface(TRUE), bounds=bounds
+    )
+    miss = np.abs(surface(found.params) - surface(TRUE)).max()
+    print(f"{found}\ntrue {TRUE}")
+    print(
+        f"semi-analytic repricing error {miss:.4f}; {len(found.losses) - 1} iterations, {seconds:.0f} s"
+    )

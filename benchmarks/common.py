@@ -1,0 +1,56 @@
+"""The problems and the stopwatch that the benchmarks share."""
+
+import dataclasses
+import resource
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+import srcv_jax as sj
+
+PAPER = {
+    "method": sj.methods.srcv(sj.bases.polynomial(1), "simplified"),
+    "scheme": sj.schemes.weak_euler(),
+    "steps": 100,
+}
+
+
+def black_scholes(payoff: Any = None, spot: Any = 100.0, vol: Any = 0.2) -> sj.Problem:
+    return sj.Problem(sj.models.gbm(0.05, vol), payoff or sj.payoffs.call(100.0), spot, 1.0, 0.05)
+
+
+def heston() -> sj.Problem:
+    sde = sj.models.heston(rate=0.05, kappa=2.0, theta=0.04, xi=0.3, rho=-0.7)
+    return sj.Problem(sde, sj.payoffs.call(100.0), [100.0, 0.04], 1.0, 0.05)
+
+
+def basket(assets: int) -> sj.Problem:
+    sde = sj.models.gbm(0.05, np.linspace(0.15, 0.35, assets), corr=0.3 + 0.7 * np.eye(assets))
+    payoff = sj.payoffs.basket(100.0, np.ones(assets) / assets)
+    return sj.Problem(sde, payoff, np.linspace(90, 110, assets), 1.0, 0.05)
+
+
+def general(problem: sj.Problem) -> sj.Problem:
+    """The same problem as a user's own SDE, of which the library knows only the coefficients."""
+    sde = problem.sde
+    return dataclasses.replace(problem, sde=sj.SDE(sde.drift, sde.diffusion, sde.args, sde.corr))
+
+
+def timed(function: Callable[..., Any], *args: Any, **kwargs: Any) -> tuple[Any, float]:
+    start = time.perf_counter()
+    result = jax.block_until_ready(function(*args, **kwargs))
+    return result, time.perf_counter() - start
+
+
+def fastest(*functions: Callable[[], Any], rounds: int = 5) -> list[float]:
+    """Each function's best time. They take turns, so a busy spell slows them all alike."""
+    return np.min([[timed(f)[1] for f in functions] for _ in range(rounds + 1)], axis=0).tolist()
+
+
+def peak_gigabytes() -> float:
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9

@@ -1,0 +1,58 @@
+"""What a reverse-mode gradient costs in memory and time, and how noisy it is."""
+
+from collections.abc import Callable
+from typing import Any
+
+import common
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import srcv_jax as sj
+
+KEY = jax.random.key(0)
+
+
+def call(p: Any) -> sj.Problem:
+    return common.black_scholes(spot=p[0], vol=p[1])
+
+
+def neural_drift(p: Any) -> sj.Problem:
+    sde = sj.SDE(
+        lambda t, x, p: p[0] @ jnp.tanh(p[1] * x + p[2]) * jnp.ones(1), lambda t, x, p: 0.2 * x, p
+    )
+    return sj.Problem(sde, sj.payoffs.call(1.0), 1.0, 1.0)
+
+
+def cost(name: str, build: Callable[[Any], sj.Problem], p: Any) -> None:
+    price = jax.jit(lambda p: sj.estimate(KEY, build(p)).mean)
+    gradient = jax.jit(jax.grad(price))
+    forward, reverse = common.fastest(lambda: price(p), lambda: gradient(p), rounds=3)
+    print(f"{name}, {p.size} parameters: gradient {reverse / forward:.1f} x the price", flush=True)
+
+
+def noise(method: sj.methods.Method) -> np.ndarray:
+    """The variances of one path's delta and vega."""
+
+    def samples(p: Any) -> jax.Array:
+        return sj.estimate(KEY, call(p), method=method, samples=True).samples
+
+    return np.var(jax.jacfwd(samples)(jnp.array([100.0, 0.2])), axis=0)
+
+
+def main() -> None:
+    start = jnp.array([100.0, 0.2])
+    long_run = jax.grad(lambda p: sj.estimate(KEY, call(p), steps=100, paths=1e7).mean)
+    slopes, seconds = common.timed(long_run, start)
+    print(
+        f"1e7 paths of 100 steps: {slopes}, {seconds:.0f} s, {common.peak_gigabytes():.2f} GB at peak"
+    )
+    cost("call", call, start)
+    cost("neural drift", neural_drift, 0.1 * jax.random.normal(KEY, (3, 32)))
+    delta, vega = noise(sj.methods.smc()) / noise(sj.methods.auto())
+    print(f"variance below smc(): delta {delta:.0f} x, vega {vega:.0f} x")
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    main()

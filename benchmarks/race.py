@@ -1,0 +1,184 @@
+"""The time to a given root-mean-square error against the true price. See docs/benchmarks.md."""
+
+import argparse
+import json
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import common
+import contracts
+import jax
+import numpy as np
+import rivals
+import truth
+from matplotlib.figure import Figure
+
+import srcv_jax as sj
+from srcv_jax.schemes._exact import GBM
+from srcv_jax.schemes._square_root import HESTON
+
+OURS = "srcv_jax"
+SEEDS = 6
+EULER = sj.schemes.gaussian(sj.schemes.weak_euler())
+
+
+class Course(NamedTuple):
+    problem: sj.Problem
+    value: float
+    target: float
+
+
+def courses() -> dict[str, Course]:
+    listed = {case["id"]: case for case in contracts.read(contracts.REFERENCE_FILE)}
+    basket, asian = listed["basket5_call"], listed["asian_arith_13_k100"]
+    # That Asian also fixes at time 0, on a spot equal to its strike: it pays 12/13 of this one.
+    asian["payoff"]["fixing_times"].pop(0)
+    digital = common.black_scholes(sj.payoffs.digital_call(100.0))
+    return {
+        "call": Course(common.black_scholes(), float(truth.call()), 1e-3),
+        "digital": Course(digital, float(truth.digital()), 1e-4),
+        "heston": Course(common.heston(), truth.heston_call(), 1e-3),
+        "asian": Course(contracts.problem(asian), asian["value"] * 13 / 12, 1e-3),
+        "basket": Course(contracts.problem(basket), basket["value"], 2e-3),
+        "gbm_10d": Course(sj.examples.gbm_10d(), 5.616414, 1e-2),
+        # From solve(key(0), heston_9d(), atol=0.008, max_seconds=None).
+        "heston_9d": Course(sj.examples.heston_9d(), math.nan, 2e-2),
+    }
+
+
+def euler_steps(course: Course) -> tuple[int, float]:
+    """The best step count for Euler's scheme, and its bias, from the bias on a coarse grid."""
+    coarse = 12 if len(course.problem.x0) < 9 else 24
+    mean = rivals.sobol(course.problem, coarse, EULER)(0, 64)[0]
+    slope = abs(mean - course.value) * coarse
+    # Steps × paths is least where the bias is the target over √3.
+    steps = 12 * math.ceil(slope * 3**0.5 / course.target / 12)
+    return steps, slope / steps
+
+
+def runners(name: str, course: Course) -> Iterator[tuple[str, int, float | None, rivals.Run]]:
+    """Each runner's name, steps, bias if it is known, and run. A name may enter several times."""
+    problem, wide = course.problem, len(course.problem.x0) > 3
+    steps, bias = euler_steps(course)
+    ours = problem if name == "heston" else common.general(problem)
+    for each in [steps] if wide else [12, 24]:
+        yield OURS, each, None, rivals.srcv(ours, each, train_paths=2000)
+    yield "Sobol PCA, Euler", steps, bias, rivals.sobol(problem, steps, EULER)
+    if not wide:
+        scheme = HESTON if name == "heston" else sj.schemes.gaussian(sj.schemes.weak_taylor2())
+        for each in [12, 24] if name in ("heston", "asian") else [4, 8, 16]:
+            yield "Sobol PCA, our step", each, None, rivals.sobol(problem, each, scheme)
+    yield "diffrax", steps, bias, rivals.diffrax_euler(problem, steps, 512 if wide else 2048)
+    if name not in ("digital", "heston_9d"):  # QuantLib's engines price neither.
+        each = steps if wide else 12
+        yield "QuantLib antithetic", each, 0.0, rivals.quantlib(name, problem, each, True)
+        yield "QuantLib Sobol", each, 0.0, rivals.quantlib(name, problem, each, False)
+    if "heston" not in name:
+        each = 12 if name == "asian" else 1
+        yield "(exact sampling, Sobol)", each, 0.0, rivals.sobol(problem, each, GBM)
+
+
+def race(run: rivals.Run, course: Course, bias: float | None, budget: float) -> dict[str, Any]:
+    """Doubles the work until the error is met or a run outlasts `budget`; then extrapolates."""
+    (_, stderr), first = common.timed(run, 0, 1)
+    curve, spreads, chunks = [], [], 1
+    while not curve or (curve[-1][1] > course.target and curve[-1][0] < budget):
+        # A run that knows its own standard error needs few seeds.
+        results = [
+            common.timed(run, seed, chunks) for seed in range(SEEDS if math.isnan(stderr) else 2)
+        ]
+        means, stderrs = np.array([result for result, _ in results]).T
+        misses = means - course.value
+        error = np.mean(misses**2) ** 0.5
+        if not math.isnan(stderr):
+            error = math.hypot(np.mean(stderrs**2) ** 0.5, bias or 0.0)
+        known = abs(misses.mean()) if bias is None else bias
+        spreads.append(
+            means.std(ddof=1) if bias is None else max(error**2 - bias**2, error**2 / 4) ** 0.5
+        )
+        curve.append((float(np.median([seconds for _, seconds in results])), float(error)))
+        chunks *= 2
+        if bias is None and known > course.target + 3 * spreads[-1] / SEEDS**0.5:
+            break
+    seconds, extrapolated = curve[-1][0], curve[-1][1] > course.target
+    if extrapolated:
+        rate = 0.5
+        if math.isnan(stderr) and len(spreads) > 2:
+            rate = np.clip(-np.polyfit(range(len(spreads)), np.log2(spreads), 1)[0], 0.5, 1.0)
+        room = course.target**2 - known**2
+        seconds *= max(spreads[-1] ** 2 / room, 1) ** (0.5 / rate) if room > 0 else math.inf
+    return {
+        "seconds": float(seconds),
+        "extrapolated": bool(extrapolated),
+        "compile_seconds": max(first - curve[0][0], 0.0),
+        "curve": curve,
+    }
+
+
+def table(name: str, course: Course, rows: dict[str, Any]) -> str:
+    lines = [f"{name}: seconds to an error of {course.target:g} (* extrapolated)"]
+    for runner, row in rows.items():
+        lines.append(
+            f"  {runner:24} {row['seconds']:9.3g}{'*' if row['extrapolated'] else ' '} "
+            f"{row['seconds'] / rows[OURS]['seconds']:9.3g} x ours  {row['steps']:5} steps  "
+            f"compile {row['compile_seconds']:.1f} s"
+        )
+    return "\n".join(lines)
+
+
+def plot(results: dict[str, Any], path: Path) -> None:
+    columns = min(len(results) + 1, 4)
+    rows = len(results) // columns + 1
+    canvas = Figure(figsize=(3.6 * columns, 3.2 * rows), layout="constrained")
+    axes, lines = list(canvas.subplots(rows, columns).flat), {}
+    for panel, (name, result) in zip(axes, results.items(), strict=False):
+        for runner, row in result["runners"].items():
+            colour = lines[runner].get_color() if runner in lines else f"C{len(lines)}"
+            times, errors = np.transpose(row["curve"])
+            style = {"color": colour, "linewidth": 2.5 if runner == OURS else 1.2, "markersize": 3}
+            (lines[runner],) = panel.loglog(times, errors, "o-", **style)
+            if row["extrapolated"] and math.isfinite(row["seconds"]):
+                panel.loglog(
+                    [times[-1], row["seconds"]], [errors[-1], result["target"]], ":", **style
+                )
+        panel.axhline(result["target"], color="grey", linewidth=0.8)
+        panel.set(title=name, xlabel="seconds", ylabel="RMS error")
+    for panel in axes[len(results) :]:
+        panel.set_axis_off()
+    axes[-1].legend(lines.values(), lines, loc="center", title="dotted: extrapolated")
+    canvas.savefig(path, dpi=100)
+
+
+def main() -> None:
+    everything = courses()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--only", action="append", choices=everything, metavar="PROBLEM", help=", ".join(everything)
+    )
+    parser.add_argument(
+        "--budget", type=float, default=0.4, help="seconds a run, before extrapolating"
+    )
+    parser.add_argument(
+        "--out", type=Path, default=Path("build"), help="folder for race.json and race.png"
+    )
+    options = parser.parse_args()
+    options.out.mkdir(parents=True, exist_ok=True)
+    results = {}
+    for name in options.only or everything:
+        course, rows = everything[name], {}
+        for runner, steps, bias, run in runners(name, course):
+            # Our own time is never extrapolated if it can be helped.
+            budget = options.budget * (20 if runner == OURS else 1)
+            row = {"steps": steps, **race(run, course, bias, budget)}
+            rows[runner] = min(rows.get(runner, row), row, key=lambda row: row["seconds"])
+        print(table(name, course, rows), flush=True)
+        results[name] = {"value": course.value, "target": course.target, "runners": rows}
+        (options.out / "race.json").write_text(json.dumps(results, indent=1) + "\n")
+        plot(results, options.out / "race.png")
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    main()

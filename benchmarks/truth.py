@@ -1,0 +1,49 @@
+"""Prices that owe nothing to srcv_jax, for the benchmarks and the tests."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.stats import norm
+
+
+def _d2(spot: Any, strike: Any, rate: Any, vol: Any, maturity: Any) -> Any:
+    return (jnp.log(spot / strike) + (rate - vol**2 / 2) * maturity) / (vol * maturity**0.5)
+
+
+def digital(
+    spot: Any = 100.0, strike: Any = 100.0, rate: Any = 0.05, vol: Any = 0.2, maturity: Any = 1.0
+) -> Any:
+    """Black and Scholes's cash-or-nothing call."""
+    return jnp.exp(-rate * maturity) * norm.cdf(_d2(spot, strike, rate, vol, maturity))
+
+
+def call(
+    spot: Any = 100.0, strike: Any = 100.0, rate: Any = 0.05, vol: Any = 0.2, maturity: Any = 1.0
+) -> Any:
+    """Black and Scholes's call."""
+    d1 = _d2(spot, strike, rate, vol, maturity) + vol * maturity**0.5
+    return spot * norm.cdf(d1) - strike * digital(spot, strike, rate, vol, maturity)
+
+
+def heston_call(
+    spot: float = 100.0,
+    strike: float = 100.0,
+    rate: float = 0.05,
+    maturity: float = 1.0,
+    v0: float = 0.04,
+    kappa: float = 2.0,
+    theta: float = 0.04,
+    xi: float = 0.3,
+    rho: float = -0.7,
+) -> float:
+    """Lewis's integral of the characteristic function."""
+    u = np.arange(0.025, 400, 0.05)
+    b = kappa - rho * xi * (1j * u + 0.5)
+    d = np.sqrt(b**2 + xi**2 * (u**2 + 0.25))
+    g, decay = (b - d) / (b + d), np.exp(-d * maturity)
+    level = kappa * theta * ((b - d) * maturity - 2 * np.log((1 - g * decay) / (1 - g)))
+    transform = np.exp((level + v0 * (b - d) * (1 - decay) / (1 - g * decay)) / xi**2)
+    moneyness = np.log(spot / strike) + rate * maturity
+    integral = 0.05 * np.sum((np.exp(1j * u * moneyness) * transform).real / (u**2 + 0.25))
+    return float(spot - np.sqrt(spot * strike) * np.exp(-rate * maturity / 2) * integral / np.pi)
