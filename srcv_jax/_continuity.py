@@ -46,9 +46,7 @@ def _coefficients(task: Task, point: Array) -> Array:
 @jax.jit
 def _probe(key: Array, chain: Chain) -> tuple[Array, ...]:
     task, paths = chain.task, 32
-    states = Training(chain, Stream.of(key, 0, paths), jnp.ones(()), None).simulate()[0][
-        :, : task.d
-    ]
+    states = Training(chain, Stream.of(key, 0, paths)).simulate()[0][:, : task.d]
     times = jnp.broadcast_to(chain.grid.times[:-1, None, None], (len(states), 1, paths))
     points = jnp.concatenate([times, states], axis=1).swapaxes(1, 2).reshape(-1, 1 + task.d)
     others = jax.random.permutation(key, points)

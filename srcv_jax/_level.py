@@ -10,10 +10,11 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from srcv_jax import _phases
+from srcv_jax import _phases, methods, schemes
 from srcv_jax._plan import Plan
 from srcv_jax._task import Task
 from srcv_jax._testing import Tally
+from srcv_jax._tilt import Tilt
 
 # A rare event needs this many hits before its sample variance is believed.
 ENOUGH_HITS = 100
@@ -33,7 +34,7 @@ class Recipe:
     mesh: Mesh | None
     base: int
     refine: int = 1
-    spread: float = 1.0
+    tilt: Tilt | None = None
 
     @property
     def steps(self) -> int:
@@ -53,9 +54,15 @@ class Recipe:
         plan = dataclasses.replace(self.plan, steps=capacity)
         return dataclasses.replace(self, plan=plan, refine=2 * self.refine)
 
-    def better_trained(self) -> "Recipe":
-        plan = dataclasses.replace(self.plan, train_paths=4 * self.plan.train_paths)
-        return dataclasses.replace(self, plan=plan)
+    def replan(self, **changes: Any) -> "Recipe":
+        """The recipe with another plan, which needs another compilation."""
+        return dataclasses.replace(self, plan=dataclasses.replace(self.plan, **changes))
+
+    def tilted(self, shift: np.ndarray, centre: float) -> "Recipe":
+        """Importance sampling in place of the control, whose small errors swamp a rare payoff."""
+        tilt = Tilt(*(jnp.asarray(np.asarray(x), dtype=float) for x in (shift, centre)))
+        plain = self.replan(method=methods.smc(), scheme=schemes.gaussian(self.plan.scheme))
+        return dataclasses.replace(plain, tilt=tilt)
 
 
 class Level:
@@ -65,22 +72,25 @@ class Level:
         self.key, self.recipe = key, recipe
         self._split = jnp.asarray(recipe.base), jnp.asarray(recipe.refine)
         task, plan, mesh = recipe.task, recipe.plan, recipe.mesh
-        self._control = _phases.train(key, task, plan, mesh, self._split, recipe.spread)
+        self._control = _phases.train(key, task, plan, mesh, self._split)
         self.block = _phases.block_size(task, plan, mesh)
-        self.cost = recipe.steps + _OVERHEAD  # of one path
+        # Of one path. Without a control or a last step to average, it is several times less.
+        self.cost = recipe.steps + _OVERHEAD if plan.method.averages else recipe.steps / 3 + 1
         self.paths = 0
         self.nonfinite = self.hits = 0
         self._means: Any = np.zeros(4)
         self._spreads: Any = np.zeros(4)
-        self._leverage = 0.0
+        self._leverage, self._pull = 0.0, np.zeros(task.sde.m)
         self._extremes = np.full(2, -np.inf)
         if plan.method.guarded:
             weight = self._tally(0, 1).supported_weight()
             self._control = dataclasses.replace(self._control, weight=self._control.weight * weight)
 
     def _tally(self, first: int, blocks: int) -> Tally:
-        task, mesh = self.recipe.task, self.recipe.mesh
-        tally = _phases.test_blocks(self.key, task, self._control, mesh, self._split, first, blocks)
+        task, mesh, tilt = self.recipe.task, self.recipe.mesh, self.recipe.tilt
+        tally = _phases.test_blocks(
+            self.key, task, self._control, mesh, self._split, tilt, first, blocks
+        )
         return jax.tree.map(lambda x: np.asarray(x, np.float64), tally)
 
     def run(self, blocks: int) -> None:
@@ -97,6 +107,7 @@ class Level:
         )
         self._extremes = np.maximum(self._extremes, tally.extremes)
         self._leverage += float(tally.leverage)
+        self._pull += tally.pull
         self.hits += int(tally.hits)
 
     @property
@@ -124,9 +135,19 @@ class Level:
         return self._spreads[0] * self.cost
 
     @property
+    def best_shift(self) -> np.ndarray:
+        """The tilt toward the paths that make this level's variance."""
+        return self._pull / max(self._spreads[0] * self.paths, 1e-300)
+
+    @property
+    def gain(self) -> float:
+        """The variance reduction."""
+        return self._spreads[1] / max(self._spreads[0], 1e-300)
+
+    @property
     def rounding(self) -> float:
         """A bound on the rounding that does not average out."""
         eps = float(jnp.finfo(self.recipe.task.x0.dtype).eps)
         drift = (self.recipe.steps / 8 + 2) * self._leverage / self.paths
         # Normal variables are drawn to float32's precision even in float64.
-        return eps * (drift + 4 * abs(self.mean)) + 1e-7 * math.sqrt(self._spreads[1])
+        return eps * (drift + 4 * abs(self.mean)) + 1e-7 * self._leverage / self.paths

@@ -18,6 +18,7 @@ from srcv_jax._plan import Plan
 from srcv_jax._random import Stream
 from srcv_jax._results import Estimate, summarise
 from srcv_jax._task import Task
+from srcv_jax._tilt import Tilt
 from srcv_jax._training import Training
 
 _TRAINING, _VALIDATION, _TESTING = range(3)
@@ -37,12 +38,10 @@ def block_size(task: Task, settings: Plan | Control, mesh: Mesh | None) -> int:
 
 @functools.partial(jax.jit, static_argnames=("plan", "mesh"))
 @jax.default_matmul_precision("highest")
-def train(
-    key: Array, task: Task, plan: Plan, mesh: Mesh | None, split: Split = None, spread: Any = 1.0
-) -> Control:
-    """Fits a control. `split` is that of `make_grid`, and `spread` that of `Training`."""
+def train(key: Array, task: Task, plan: Plan, mesh: Mesh | None, split: Split = None) -> Control:
+    """Fits a control. `split` is that of `make_grid`."""
     chain = _chain(task, plan, split)
-    training = Training(chain, Stream.of(key, _TRAINING, plan.train_paths), spread, mesh)
+    training = Training(chain, Stream.of(key, _TRAINING, plan.train_paths), mesh)
     parameters = plan.method.train(training)
     control = Control(
         parameters, jnp.ones(()), plan.method, plan.scheme, plan.steps, task.dimensions
@@ -79,10 +78,11 @@ def test_blocks(
     control: Control,
     mesh: Mesh | None,
     split: Split,
+    tilt: Tilt | None,
     first: Any,
     blocks: Any,
 ) -> _testing.Tally:
     """Tallies a range of blocks. One compilation serves every range and every `split`."""
     stream = Stream.of(key, _TESTING, block_size(task, control, mesh))
     chain = _chain(task, control, split)
-    return _testing.run(chain, control, stream, first=first, blocks=blocks, mesh=mesh)[0]
+    return _testing.run(chain, control, stream, first=first, blocks=blocks, mesh=mesh, tilt=tilt)[0]

@@ -1,6 +1,6 @@
 """The testing phase: blocks of paths stream through, so memory does not grow with their number."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from srcv_jax._devices import AXIS
 from srcv_jax._lanes import Lanes, over_paths
 from srcv_jax._moments import Moments
 from srcv_jax._random import Stream
+from srcv_jax._tilt import Tilt, root_share
 from srcv_jax._tree import node
 
 
@@ -27,6 +28,14 @@ class Tally:
     extremes: Array  # the largest of −summand and of summand
     # The sum of the payoff's changes per relative change in the state, which scales its rounding.
     leverage: Array
+    # The sum of W / √T times the squared deviation: it points to where the variance comes from.
+    pull: Array
+
+    @staticmethod
+    def empty(m: int) -> "Tally":
+        zero, series = jnp.zeros(()), jnp.zeros(4)
+        moments = Moments(zero, series, series, series)
+        return Tally(moments, zero, zero, jnp.full(2, -jnp.inf, zero.dtype), zero, jnp.zeros(m))
 
     def merge(self, other: "Tally") -> "Tally":
         return Tally(
@@ -35,6 +44,7 @@ class Tally:
             self.hits + other.hits,
             jnp.maximum(self.extremes, other.extremes),
             self.leverage + other.leverage,
+            self.pull + other.pull,
         )
 
     def supported_weight(self) -> Array:
@@ -46,26 +56,39 @@ class Tally:
         return jnp.where(jnp.isfinite(control), weight, 0.0)
 
 
-def _simulate(chain: Chain, control: Control, stream: Stream) -> tuple[Array, Array, Array, Array]:
-    """One block's bare payoff, that with its last step averaged, the control, and a late state."""
+class _Block(NamedTuple):
+    """The values on each path of a block."""
+
+    bare: Array  # the payoff
+    averaged: Array  # the payoff, with a smoothed scheme's last step averaged
+    control: Array
+    late: Array  # the state at maturity, or just before a smoothed last step
+    walk: Array  # W / √T at that time, if there is a tilt
+
+
+def _simulate(chain: Chain, control: Control, stream: Stream, tilt: Tilt | None) -> _Block:
     method, smoothed = control.method, chain.scheme.smoothed
     sample = chain.sampler(stream)
 
-    def step(carry: tuple[Lanes, Array], j: Any) -> tuple[tuple[Lanes, Array], None]:
-        z, total = carry
-        noise = sample(j)
+    def step(carry: tuple[Lanes, Array, Lanes], j: Any) -> tuple[Any, None]:
+        (z, total, walk), noise = carry, sample(j)
+        if tilt is not None:
+            noise = tilt.apply(chain, j, noise)
+            walk = jax.tree.map(lambda w, xi: w + xi * root_share(chain, j), walk, noise.xi)
         total += method.increment(chain, control.parameters, j, z, noise)
-        return (chain.advance(j, z, noise), total), None
+        return (chain.advance(j, z, noise), total, walk), None
 
-    start = chain.start(stream.paths), jnp.zeros(stream.paths)
-    (z, total), _ = chain.scan(step, start, skip=int(smoothed))
+    origin = Lanes.of(jnp.zeros((chain.law.m, stream.paths)))
+    start = chain.start(stream.paths), jnp.zeros(stream.paths), origin
+    (z, total, walk), _ = chain.scan(step, start, skip=int(smoothed))
     if smoothed:
         bare, averaged = chain.finish(z, stream, chain.draws if method.averages else 1)
     else:
         bare = averaged = chain.payoff(z)
     # A state that has blown up must not pass for a digital that did not pay.
     late = lax.stop_gradient(z.array)
-    return bare, averaged + jnp.where(jnp.isfinite(late).all(axis=0), 0.0, jnp.nan), total, late
+    averaged += jnp.where(jnp.isfinite(late).all(axis=0), 0.0, jnp.nan)
+    return _Block(bare, averaged, total, late, walk.array)
 
 
 def run(
@@ -78,6 +101,7 @@ def run(
     remainder: int = 0,
     mesh: Mesh | None,
     samples: bool = False,
+    tilt: Tilt | None = None,
 ) -> tuple[Tally, Array | None]:
     """Tallies `blocks` whole blocks, numbered from `first`, and `remainder` more paths.
 
@@ -86,7 +110,9 @@ def run(
     """
     devices = 1 if mesh is None else mesh.size
 
-    def on_device(chain: Chain, control: Control, stream: Stream, first: Any, limit: Any) -> Any:
+    def on_device(
+        chain: Chain, control: Control, stream: Stream, tilt: Any, first: Any, limit: Any
+    ) -> Any:
         rounds = -(-((blocks if isinstance(blocks, int) else limit) + (remainder > 0)) // devices)
         offset = 0 if mesh is None else lax.axis_index(AXIS) * rounds
 
@@ -95,13 +121,10 @@ def run(
         def add(tally: Tally, i: Any) -> tuple[Tally, Array | None]:
             block = offset + i
             size = jnp.where(block < limit, stream.paths, jnp.where(block == limit, remainder, 0))
-            summands, new = tally_block(chain, control, stream.branch(first + block), size)
+            summands, new = tally_block(chain, control, stream.branch(first + block), size, tilt)
             return tally.merge(new), summands if samples else None
 
-        zero, series = jnp.zeros(()), jnp.zeros(4)
-        empty = Tally(
-            Moments(zero, series, series, series), zero, zero, jnp.full(2, -jnp.inf), zero
-        )
+        empty = Tally.empty(chain.law.m)
         if isinstance(rounds, int):
             tally, summands = lax.scan(add, empty, jnp.arange(rounds))
         else:
@@ -116,15 +139,21 @@ def run(
         on_device = jax.shard_map(
             on_device, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False
         )
-    tally, summands = on_device(chain, control, stream, jnp.asarray(first), jnp.asarray(blocks))
+    tally, summands = on_device(
+        chain, control, stream, tilt, jnp.asarray(first), jnp.asarray(blocks)
+    )
     return tally, summands.ravel()[: blocks * stream.paths + remainder] if samples else None
 
 
-def tally_block(chain: Chain, control: Control, stream: Stream, size: Any) -> tuple[Array, Tally]:
+def tally_block(
+    chain: Chain, control: Control, stream: Stream, size: Any, tilt: Tilt | None = None
+) -> tuple[Array, Tally]:
     """One block's summands, and the tally of the first `size` of them."""
-    bare, averaged, total, late = _simulate(chain, control, stream)
+    bare, averaged, total, late, walk = _simulate(chain, control, stream, tilt)
     discount = jnp.exp(-chain.task.discount * chain.task.maturity)
     summands = discount * (averaged - jnp.where(control.weight > 0, control.weight * total, 0.0))
+    if tilt is not None:
+        summands = tilt.reweight(chain, summands, walk)
     used = jnp.arange(stream.paths) < size
     others = lax.stop_gradient(discount * jnp.stack([bare, averaged, total]))
     moments = Moments.of(jnp.concatenate([summands[None], others]), used)
@@ -133,8 +162,12 @@ def tally_block(chain: Chain, control: Control, stream: Stream, size: Any) -> tu
     nonfinite = jnp.sum(used & ~jnp.isfinite(seen)).astype(float)
     # Paths that the noise never parts hide no rare event.
     hits = jnp.where((late == late[:, :1]).all(), size, _hits(averaged, used))
-    leverage = jnp.sum(discount * _leverage(chain, late), where=used)
-    return summands, Tally(moments, nonfinite, hits, extremes, lax.stop_gradient(leverage))
+    leverage = discount * _leverage(chain, late)
+    if tilt is not None:
+        leverage = Tilt(tilt.shift, jnp.zeros(())).reweight(chain, leverage, walk)
+    pull = walk @ jnp.where(used, seen - seen.mean(), 0.0) ** 2
+    leverage = lax.stop_gradient(jnp.sum(leverage, where=used))
+    return summands, Tally(moments, nonfinite, hits, extremes, leverage, pull)
 
 
 def _leverage(chain: Chain, z: Array) -> Array:

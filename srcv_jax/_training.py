@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
@@ -21,9 +20,7 @@ class Training:
 
     chain: Chain
     stream: Stream
-    # Every other path's noise is multiplied by this, to carry training into rare events.
-    spread: Array
-    mesh: Mesh | None = static()
+    mesh: Mesh | None = static(default=None)
 
     def simulate(self, cloud: bool = False) -> tuple[Array, Lanes]:
         """The states before each step, of shape (steps, size, paths), and those at maturity.
@@ -44,13 +41,7 @@ class Training:
 
     def sampler(self) -> Any:
         sample = self.chain.frozen().sampler(self.stream)
-        gain = jnp.where(jnp.arange(self.stream.paths) % 2 == 0, 1.0, self.spread)
-
-        def scaled(j: Any) -> Noise:
-            xi, v = sample(j)
-            return self.shard(Noise(jax.tree.map(lambda row: row * gain, xi), v))
-
-        return scaled
+        return lambda j: self.shard(sample(j))
 
     def shard(self, tree: Any) -> Any:
         return _devices.shard(tree, self.mesh)

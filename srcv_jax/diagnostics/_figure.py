@@ -51,7 +51,7 @@ def _last_step(key: Array) -> tuple[Array, Array, Array]:
     """The state before the last step, the payoff, and the last noise, on `gbm_1d`."""
     task = lower(examples.gbm_1d())
     chain = Chain(task, make_grid(task.maturity, None, STEPS), schemes.weak_euler())
-    training = Training(chain, Stream.of(key, 0, _REGRESSION_PATHS), jnp.ones(()), None)
+    training = Training(chain, Stream.of(key, 0, _REGRESSION_PATHS))
     states, terminal = training.simulate()
     return states[-1, 0], chain.payoff(terminal), training.sampler()(STEPS - 1).xi.array[0]
 

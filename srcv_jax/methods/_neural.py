@@ -20,7 +20,7 @@ from srcv_jax.methods._method import Method, Parameters, at_step
 
 _BATCH = 96
 _INPUTS = 8
-_HEADS = 2
+_HEADS = 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,64 +68,73 @@ class Neural(Method):
     def increment(
         self, chain: Chain, parameters: Parameters, j: Any, z: Lanes, noise: Noise
     ) -> Array:
-        base, inputs, instruments = _observe(chain, parameters, j, z, noise)
-        return base + _correction(parameters["network"], inputs, instruments)
+        base, inputs, terms = _observe(chain, parameters, j, z, noise)
+        return base + _correction(parameters["network"], inputs, terms)
 
 
 def _observe(chain: Chain, fixed: Parameters, j: Any, z: Lanes, noise: Noise) -> tuple[Any, ...]:
-    """The regression's increment, the network's inputs, and what its outputs multiply.
+    """The regression's increment, the network's inputs, and the terms that its outputs multiply.
 
-    Each coordinate has two instruments of mean zero: its surprise in units of its own usual slope,
-    and in units of the whole hedge, which suits a coordinate, like a variance, that scales all.
-    The first fades for a coordinate that dwarfs the others, where a small error costs the most.
+    Each coordinate has four terms of mean zero, scaled so that outputs of size 1 suit them:
+    its surprise in units of its usual slope, fading where it dwarfs the other coordinates; its
+    shock in units of the whole hedge, for a coordinate, like a variance, that scales the rest;
+    and, for the value's curvature, its shock times itself and times the whole hedge's.
     """
     task, step, t = chain.task, at_step(fixed["steps"], j), chain.grid.times[j]
+    dt, states = chain.grid.lengths[j], z.array
+    g, slopes = hedge(fixed["field"], step, states), fixed["slopes"][:, None]
+    own, _ = _wide.features(fixed["field"], step["layout"], states)
     surprise = over_paths(lambda *path: chain.surprise(j, *path), z, noise).array
-    scale = over_paths(lambda z: task.sde.scale(t, z[: task.d]), z).array
-    g, slopes = hedge(fixed["field"], step, z.array), fixed["slopes"][:, None]
-    own, _ = _wide.features(fixed["field"], step["layout"], z.array)
-    state = z.array / (jnp.abs(z.array) + fixed["sizes"][:, None])  # Bounded, like all the inputs.
-    left = jnp.sqrt(jnp.maximum(1 - t / task.maturity, 0.0) + 1e-6)
-    inputs = [
-        *own,
-        g / jnp.where(slopes > 0, slopes, 1.0),
-        state[: task.d],
-        left,
-        t / task.maturity,
+
+    sigma = finite(over_paths(lambda z: task.sde.matrix(t, z[: task.d]), z).array)
+    scale = jnp.sqrt(sum(column**2 for column in sigma.swapaxes(0, 1)))
+    unit = sigma / jnp.where(scale > 0, scale, 1.0)[:, None]
+    shock = sum(column * xi for column, xi in zip(unit.swapaxes(0, 1), noise.xi.array, strict=True))
+    exposure = g * scale
+    whole = jnp.abs(exposure).sum(axis=0)
+    share = exposure / jnp.where(whole > 0, whole, 1.0)
+    loading = sum(row * weight for row, weight in zip(unit, share, strict=True))
+    covariance = sum(column * x for column, x in zip(unit.swapaxes(0, 1), loading, strict=True))
+    left = jnp.maximum(task.maturity - t, dt)
+    curved = exposure * dt / jnp.sqrt(left) / 4
+    terms = [
+        slopes * surprise * (1.05 - own[0]) / 10,
+        whole * shock * jnp.sqrt(dt) / 100,
+        curved * (1.05 - share**2) * (shock**2 - (scale > 0)),
+        curved * (shock * jnp.sum(share * shock, axis=0) - covariance - share * (shock**2 - 1)),
     ]
-    whole = jnp.sum(jnp.abs(g) * scale, axis=0) / jnp.where(scale > 0, scale, jnp.inf)
-    instruments = jnp.stack([slopes * surprise * (1.05 - own[0]), whole * surprise / 20])
-    seen = jnp.stack(jnp.broadcast_arrays(*inputs)).astype(jnp.float32), state.astype(jnp.float32)
-    return jnp.sum(g * surprise, axis=0), seen, instruments
+
+    # Every input is bounded, so the network never has to extrapolate far.
+    state = states / (jnp.abs(states) + fixed["sizes"][:, None])
+    clock = left / task.maturity
+    inputs = jnp.stack(jnp.broadcast_arrays(*own, share, state[: task.d], clock, jnp.sqrt(clock)))
+    context = jnp.concatenate([(4 * state - 2) / len(state), jnp.ones_like(state[:1])])
+    seen = inputs.astype(jnp.float32), context.astype(jnp.float32)
+    return jnp.sum(g * surprise, axis=0), seen, jnp.stack(terms)
 
 
 def _initial(key: Array, d: int, size: int, hidden: int) -> Parameters:
     """Weights whose output is zero, so that training starts from the regression's control."""
     first, second = jax.random.split(key)
     he = jax.nn.initializers.he_normal()
-    shapes = {
-        "context": (size, d, hidden),
-        "own": (d, hidden),
-        "bias": (hidden,),
-        "last": (hidden, _HEADS),
-    }
+    shapes = {"context": (hidden, d, size + 1), "bias": (hidden, 1), "last": (_HEADS, hidden)}
     return {
-        "first": he(first, (_INPUTS, hidden), jnp.float32),
-        "second": he(second, (hidden, hidden), jnp.float32),
+        "first": he(first, (_INPUTS, hidden), jnp.float32).T,
+        "second": he(second, (hidden, hidden), jnp.float32).T,
         **{name: jnp.zeros(shape, jnp.float32) for name, shape in shapes.items()},
     }
 
 
-def _correction(network: Parameters, inputs: tuple[Array, Array], instruments: Array) -> Array:
+def _correction(network: Parameters, inputs: tuple[Array, Array], terms: Array) -> Array:
     """One network serves all coordinates; each has its own bias and its own view of the state.
 
     It runs in float32 always. Its output is fixed before the noise, so rounding adds no bias.
     """
-    own, state = inputs
-    layer = jnp.einsum("kdp,kh->pdh", own, network["first"]) + network["own"]
-    layer += jnp.einsum("sp,sdh->pdh", 4 * state - 2, network["context"]) / len(state)
-    layer = jax.nn.relu(jax.nn.relu(layer) @ network["second"] + network["bias"])
-    return jnp.sum((layer @ network["last"]).T / 10 * instruments, axis=(0, 1))
+    (own, state), hidden = inputs, len(network["first"])
+    context = network["context"].reshape(-1, len(state)) @ state
+    layer = network["first"] @ own.reshape(_INPUTS, -1) + context.reshape(hidden, -1)
+    layer = jax.nn.relu(network["second"] @ jax.nn.relu(layer) + network["bias"])
+    return jnp.sum((network["last"] @ layer).reshape(terms.shape) * terms, axis=(0, 1))
 
 
 def _loss(batch: Training, fixed: Parameters) -> Any:
@@ -142,17 +151,21 @@ def _loss(batch: Training, fixed: Parameters) -> Any:
 
     z, seen = chain.scan(step, chain.start(_BATCH), skip=int(smoothed))
     payoff = chain.finish(z, batch.stream, chain.draws)[1] if smoothed else chain.payoff(z)
-    base, inputs, instruments = jax.tree.map(finite, seen)
+    base, inputs, terms = jax.tree.map(finite, seen)
     residual = finite(payoff) - base.sum(axis=0)
+    # The steps join the paths, so that each layer is one large product.
+    inputs, terms = jax.tree.map(
+        lambda x: jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1), (inputs, terms)
+    )
 
     def loss(network: Parameters) -> Array:
-        total = jax.vmap(_correction, (None, 0, 0))(network, inputs, instruments).sum(axis=0)
+        total = _correction(network, inputs, terms).reshape(-1, _BATCH).sum(axis=0)
         return safe_sqrt(jnp.var(residual - total))
 
     return loss
 
 
-def neural(hidden: int = 32, learning_rate: float = 1e-2) -> Method:
+def neural(hidden: int = 16, learning_rate: float = 1e-2) -> Method:
     """`adjoint()` plus a two-layer network, trained with Adam to minimise the variance.
 
     Each training path is used once, in batches of 96, so more paths mean more updates and no more

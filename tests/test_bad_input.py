@@ -1,0 +1,81 @@
+"""Each mistake is refused, by the argument's name, before anything is compiled."""
+
+import dataclasses
+
+import common
+import jax
+import numpy as np
+import pytest
+
+import srcv_jax as sj
+from srcv_jax import methods, models, payoffs, schemes
+
+KEY, CALL, GBM = jax.random.key(0), common.black_scholes(), models.gbm(0.0, 0.2)
+
+
+def changed(**fields):
+    return sj.estimate(KEY, dataclasses.replace(CALL, **fields))
+
+
+def assets(n, **settings):
+    return sj.estimate(KEY, common.basket(n), method=methods.srcv(), **settings)
+
+
+def calibrate(quotes=(1.0,), initial=None, **settings):
+    start = initial or {"vol": 0.2}
+    return sj.calibrate(KEY, lambda p: common.black_scholes(**p), start, quotes, **settings)
+
+
+MISTAKES = {
+    "maturity must be positive": lambda: changed(maturity=0),
+    "x0 contains NaN": lambda: changed(x0=np.nan),
+    "x0 must be a number or a vector": lambda: changed(x0=[[1.0]]),
+    "x0 must be .spot, variance.": lambda: changed(sde=common.heston().sde),
+    "vol contains NaN": lambda: models.gbm(0.0, np.nan),
+    "vol must be one number or one for each": lambda: changed(sde=models.gbm(0, [0.1, 0.2])),
+    "rho must lie": lambda: models.heston(0, 1, 0.04, 0.3, -1.1),
+    r"args\['a'\] contains NaN": lambda: sj.SDE(GBM.drift, GBM.diffusion, {"a": np.nan}),
+    "corr must be symmetric": lambda: models.gbm(0, 0.2, corr=[[1, 0.5], [0.2, 1]]),
+    "corr must be positive semi": lambda: models.gbm(0, 0.2, corr=1.9 * np.eye(3) - 0.9),
+    "corr must have shape": lambda: changed(sde=models.gbm(0, 0.2, corr=np.eye(2))),
+    "drift must return": lambda: changed(sde=sj.SDE(lambda *_: np.ones(2), lambda t, x, _: x)),
+    "diffusion must return": lambda: changed(sde=sj.SDE(lambda t, x, _: x, lambda *_: np.eye(2))),
+    "payoff must return one number": lambda: changed(payoff=lambda x: x * np.ones(2)),
+    "payoff reads index 1": lambda: changed(payoff=lambda x: x[1]),
+    "weights must have x0's shape": lambda: changed(payoff=payoffs.basket(1, [1, 1])),
+    "dates must lie between": lambda: changed(payoff=payoffs.asian(1, [0.5, 2])),
+    "dates must be in increasing": lambda: changed(payoff=payoffs.asian(1, [0.5, 0.2])),
+    "steps must be at least 3": lambda: sj.fit(
+        KEY, common.black_scholes(payoffs.asian(1, [0.2, 0.5])), steps=2
+    ),
+    "kind must be one of": lambda: payoffs.asian(1, kind="Call"),
+    "paths must be a whole number": lambda: sj.estimate(KEY, CALL, paths=0),
+    "steps must be a whole number": lambda: sj.estimate(KEY, CALL, steps=2.5),
+    "key must be one random key": lambda: sj.estimate(0, CALL),
+    "method must be a call": lambda: sj.estimate(KEY, CALL, method=methods.srcv),
+    "scheme must be made by calling": lambda: sj.estimate(KEY, CALL, scheme=schemes.weak_euler),
+    "terms must be one of": lambda: methods.srcv(terms="all"),
+    "mesh must be": lambda: sj.estimate(KEY, CALL, mesh=2),
+    "too few for 1,024 regressions": lambda: assets(
+        10, scheme=schemes.weak_euler(), train_paths=2000
+    ),
+    "strata for 10 Brownian motions.*methods.auto": lambda: assets(
+        10, scheme=schemes.weak_taylor2()
+    ),
+    "1,099,511,627,776 strata": lambda: assets(40, scheme=schemes.weak_euler()),
+    "atol and rtol must not be negative": lambda: sj.solve(KEY, CALL, atol=-1),
+    "Pass schemes.smoothed": lambda: sj.solve(KEY, CALL, scheme=schemes.weak_euler()),
+    "solve cannot run under jit": lambda: jax.jit(lambda: sj.solve(KEY, CALL))(),
+    "lattice": lambda: sj.greeks(KEY, CALL, scheme=schemes.weak_euler()),
+    "quotes contains NaN": lambda: calibrate([np.nan]),
+    "quotes must hold a price for each": lambda: calibrate([1.0, 2.0]),
+    "weights must have the shape": lambda: calibrate(weights=[1, 1]),
+    "strictly inside its bounds": lambda: calibrate(bounds={"vol": (0.3, None)}),
+    "bounds names": lambda: calibrate(bounds={"sigma": (0, 1)}),
+}
+
+
+@pytest.mark.parametrize("message", MISTAKES)
+def test_is_refused(message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        MISTAKES[message]()

@@ -1,0 +1,71 @@
+"""Models and payoffs against published prices, and the script that prices a file of them."""
+
+import json
+
+import contracts
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import reference_prices
+import truth
+
+import srcv_jax as sj
+
+CASES = {case["id"]: case for case in contracts.read(contracts.REFERENCE_FILE)}
+# One of each model and payoff that plain Monte Carlo can resolve.
+SAMPLE = """dig_cash_put_haug dig_asset_put_haug basket5_call max2_call_haug min2_call_firth
+exchange_margrabe heston_broadie_kaya_5y asian_geometric_10 asian_arith_13_k100
+asian_arith_continuous barrier_do_95_m25 lookback_float_put_m20 bond_vasicek_5y bond_cir_10y
+cev_call_beta05"""
+
+
+def plain(key, problem, steps=50):
+    return sj.estimate(key, problem, method=sj.methods.smc(), steps=steps, paths=2e5)
+
+
+@pytest.mark.parametrize("name", SAMPLE.split())
+def test_published_price(key, name):
+    found, value = plain(key, contracts.problem(CASES[name])), CASES[name]["value"]
+    assert abs(found.mean - value) < 5 * found.stderr + 3e-4 * value
+
+
+def test_in_and_out_make_the_vanilla_and_lookbacks_agree(key):
+    def price(payoff):
+        return plain(key, sj.Problem(sj.models.gbm(0.0, 0.3), payoff, 100, 1), 3).mean
+
+    dates = [0.2, 0.9, 1.0]
+    knocked = [sj.payoffs.barrier(100, 110, dates, "put", "up", knock) for knock in ("in", "out")]
+    assert min(map(price, knocked)) > 0.5
+    assert sum(map(price, knocked)) == pytest.approx(float(truth.call(rate=0, vol=0.3)), abs=0.17)
+    # With the strike at spot and no drift, (max − K)⁺ and max − S have the same mean.
+    fixed, floating = (
+        sj.payoffs.fixed_lookback(100, dates),
+        sj.payoffs.floating_lookback(dates, "put"),
+    )
+    assert price(fixed) == pytest.approx(price(floating), abs=5 * 31 / 2e5**0.5)
+
+
+def test_local_volatility_in_time(key):
+    sde = sj.models.local_vol(0.05, lambda t, spot: 0.1 + 0.2 * t)
+    found = plain(key, sj.Problem(sde, sj.payoffs.call(100), 100, 1, 0.05))
+    assert abs(found.mean - truth.call(vol=jnp.sqrt(0.13 / 3))) < 5 * found.stderr
+
+
+def test_the_semi_analytic_heston_price():
+    shape = {"kappa": 4, "theta": 0.25, "xi": 1, "rho": -0.5}
+    found = np.exp(-0.02) * truth.heston_call(rate=-0.01, **shape)
+    assert found == pytest.approx(CASES["heston_lewis_call100"]["value"], abs=1e-8)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_the_script_needs_no_answers_and_carries_on_past_a_bad_case(tmp_path, capsys, encoding):
+    case = CASES["eur_call_haug"]
+    bare = {name: case[name] for name in ("id", "model", "payoff", "maturity")}
+    path = tmp_path / "cases.json"
+    path.write_text(json.dumps([{**bare, "id": "bad", "maturity": -1}, bare]), encoding=encoding)
+    assert reference_prices.main([str(path), "--rtol", "2e-3"]) == 1
+    out, err = capsys.readouterr()
+    row = json.loads(out)
+    assert list(row) == ["id", "mean", "error", "converged", "seconds"]
+    assert row["converged"] and abs(row["mean"] - case["value"]) < 2.5 * row["error"]
+    assert "bad: maturity" in err

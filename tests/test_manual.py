@@ -1,0 +1,73 @@
+"""Runs the code in the README, the docs and the notebooks, and the command line."""
+
+import json
+import re
+from pathlib import Path
+
+import nbclient
+import nbformat
+import numpy as np
+import pytest
+
+import srcv_jax as sj
+from srcv_jax.__main__ import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [
+    page
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if "```python" in page.read_text("utf-8")
+]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)), {})
+    printed = capsys.readouterr().out
+    assert printed and not re.search(r"\bnan\b|invalid|NOT converged", printed)
+
+
+def test_the_api_page_names_everything_public():
+    text = (ROOT / "docs/api.md").read_text("utf-8")
+    modules = (
+        sj,
+        sj.bases,
+        sj.diagnostics,
+        sj.examples,
+        sj.methods,
+        sj.models,
+        sj.payoffs,
+        sj.schemes,
+    )
+    assert [name for module in modules for name in module.__all__ if f"`{name}" not in text] == []
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
+def test_notebook(path, tmp_path, monkeypatch):
+    def plots(notebook):
+        outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+        return sum("image/png" in output.get("data", {}) for output in outputs)
+
+    monkeypatch.setenv("SRCV_SMALL", "1")
+    monkeypatch.chdir(tmp_path)
+    notebook = nbformat.read(path, 4)
+    stored = plots(notebook)
+    nbclient.execute(notebook, timeout=600)
+    assert plots(notebook) == stored > 0
+
+
+def test_the_command_line(tmp_path, capsys):
+    table, figure = tmp_path / "table.json", tmp_path / "figure.png"
+    sizes = ["--example", "gbm_1d", "--paths", "2e3", "--train-paths", "2e4"]
+    main([*sizes, "--json", str(table), "--figure", str(figure)])
+    rows = json.loads(table.read_text())["gbm_1d"]["methods"]
+    assert rows["srcv"]["mean"] == pytest.approx(494646.07497, rel=1e-8)
+    assert rows["srcv"]["theta"] < rows["smc"]["theta"] == 1
+    assert "(6.3e-08)" in capsys.readouterr().out and figure.read_bytes()[1:4] == b"PNG"
+    with pytest.raises(SystemExit):
+        main(["--json", str(tmp_path / "missing" / "table.json")])
+
+
+def test_log_scaled():
+    np.testing.assert_allclose(sj.diagnostics.log_scaled([5, 6, 10]), np.log([1 / 3, 2 / 3, 2]))

@@ -1,0 +1,94 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import common
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import srcv_jax as sj
+
+DATA = Path(__file__).with_name("data")
+# The variance that each file's control left, on its problem, when version 1 wrote it.
+VERSION_1 = {
+    "call": (common.black_scholes(), 0.0),
+    "basket": (common.basket(4), 0.0),
+    "neural": (common.basket(4), 0.0),
+}
+
+
+@pytest.mark.parametrize("name", VERSION_1)
+def test_version_1_files_still_work(key, name):
+    problem, variance = VERSION_1[name]
+    found = sj.evaluate(key, problem, sj.load(DATA / f"{name}_v1.npz", problem), paths=16_000)
+    assert found.variance == pytest.approx(variance, rel=0.25)
+
+
+def test_a_new_process_gets_identical_results(tmp_path):
+    control = sj.load(DATA / "call_v1.npz")
+    sj.save(tmp_path / "control", control)
+    script = f"""
+import jax, srcv_jax as sj
+assert not jax.config.jax_enable_x64
+jax.config.update("jax_enable_x64", True)
+problem = sj.Problem(sj.models.gbm(0.05, 0.2), sj.payoffs.call(100), 100, 1, 0.05)
+control = sj.load({str(tmp_path / "control")!r})
+print(sj.evaluate(jax.random.key(1), problem, control, paths=16_000).mean.item())
+"""
+    here = sj.evaluate(jax.random.key(1), common.black_scholes(), control, paths=16_000)
+    assert float(subprocess.check_output([sys.executable, "-c", script])) == here.mean
+
+
+def test_your_own_functions_are_passed_again(key, tmp_path):
+    def step(sde, t, x, dt, noise):
+        return x + sde.shock(t, x, noise.xi) * dt**0.5
+
+    def basis(x):
+        return jnp.append(x, 1.0)
+
+    problem, path = common.black_scholes(), tmp_path / "own.npz"
+    method, scheme = sj.methods.srcv(basis, truncate=50), sj.schemes.smoothed(step)
+    control = sj.fit(key, problem, method=method, scheme=scheme, steps=3, paths=100)
+    sj.save(path, control)
+    for missing, given in {"basis": {"scheme": step}, "scheme": {"basis": basis}}.items():
+        with pytest.raises(ValueError, match=f"your own {missing}"):
+            sj.load(path, **given)
+    loaded = sj.load(path, scheme=step, basis=basis)
+    assert jax.tree.all(jax.tree.map(np.array_equal, loaded, control))
+    with pytest.raises(ValueError, match="basis has 1 features"):
+        sj.evaluate(key, problem, sj.load(path, scheme=step, basis=jnp.sin))
+
+
+def test_bad_files_are_refused(tmp_path):
+    whole, path = (DATA / "call_v1.npz").read_bytes(), tmp_path / "bad.npz"
+    flipped = whole[:900] + bytes([whole[900] ^ 1]) + whole[901:]
+    for content in (b"", b"price,1\n", whole[: len(whole) // 2], whole[:-5], flipped):
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match="cut short, damaged or not a control"):
+            sj.load(path)
+    np.savez(path, x=np.ones(2))
+    with pytest.raises(ValueError, match="not a control"):
+        sj.load(path)
+    np.savez(path, header=json.dumps({"format": "srcv_jax control", "version": 2}))
+    with pytest.raises(ValueError, match=r"version 2.*Upgrade"):
+        sj.load(path)
+    with pytest.raises(ValueError, match="dimensions"):
+        sj.load(DATA / "call_v1.npz", common.heston())
+    with pytest.raises(ValueError, match="another built-in model"):
+        sj.load(DATA / "call_v1.npz", common.general(common.black_scholes()))
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
+    def full_disk(file, **_):
+        file.write(b"half")
+        raise OSError("no space")
+
+    path = tmp_path / "control.npz"
+    path.write_bytes(b"old")
+    monkeypatch.setattr(np, "savez", full_disk)
+    with pytest.raises(OSError, match="no space"):
+        sj.save(path, sj.load(DATA / "call_v1.npz"))
+    assert list(tmp_path.iterdir()) == [path] and path.read_bytes() == b"old"
