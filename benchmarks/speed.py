@@ -40,7 +40,8 @@ def compare(name: str, paths: int, program: Path) -> None:
     ns, rival_ns = test * 1e7 / paths, diffrax * 1e7 / 4096
     print(
         f"{name}: native {native:.3g}, srcv_jax {ns:.3g} ({ns / native:.2f} x native), "
-        f"diffrax {rival_ns:.3g} ({rival_ns / ns:.1f} x ours), own SDE {user / test:.2f} x built-in\n"
+        f"diffrax {rival_ns:.3g} ({rival_ns / ns:.1f} x ours), "
+        f"own SDE {user / test:.2f} x built-in\n"
         f"  training {train:.2f} s = {train * 1e7 / native:.2g} native paths; "
         f"compilation {first_fit - train:.1f} s (fit), {first_test - test:.1f} s (evaluate)"
     )

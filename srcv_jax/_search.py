@@ -122,8 +122,8 @@ class Search:
         top, cap = self.top, self._cap()
         if top.hits < ENOUGH_HITS and (cap or (self.hopeless and not top.hits)):
             return (
-                f"the payoff left its usual value on {top.hits} of the last {top.paths:,} paths: it "
-                "is constant, or the event is too rare to measure with the paths allowed."
+                f"the payoff left its usual value on {top.hits} of {top.paths:,} paths: it is "
+                "constant, or the event is too rare to measure with the paths allowed."
             )
         if top.hits >= ENOUGH_HITS and top.rounding > 0.8 * tolerance:
             why = f"rounding may reach {top.rounding:.2g} of the tolerance of {tolerance:.2g}. "
