@@ -35,6 +35,4 @@ if __name__ == "__main__":
     )
     miss = np.abs(surface(found.params) - surface(TRUE)).max()
     print(f"{found}\ntrue {TRUE}")
-    print(
-        f"repricing error {miss:.4f}; {len(found.losses) - 1} iterations, {seconds:.0f} s"
-    )
+    print(f"repricing error {miss:.4f}; {len(found.losses) - 1} iterations, {seconds:.0f} s")

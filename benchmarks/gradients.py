@@ -44,9 +44,7 @@ def main() -> None:
     start = jnp.array([100.0, 0.2])
     long_run = jax.grad(lambda p: sj.estimate(KEY, call(p), steps=100, paths=1e7).mean)
     slopes, seconds = common.timed(long_run, start)
-    print(
-        f"1e7 paths of 100 steps: {slopes}, {seconds:.0f} s, {common.peak_gigabytes():.2f} GB"
-    )
+    print(f"1e7 paths of 100 steps: {slopes}, {seconds:.0f} s, {common.peak_gigabytes():.2f} GB")
     cost("call", call, start)
     cost("neural drift", neural_drift, 0.1 * jax.random.normal(KEY, (3, 32)))
     delta, vega = noise(sj.methods.smc()) / noise(sj.methods.auto())

@@ -15,6 +15,14 @@ from srcv_jax._program import Function, trace
 from srcv_jax._tree import node, static
 
 
+# What JAX does to an index, to count a negative one from the end.
+_INDEX_ARITHMETIC: dict[str, Callable[..., Any]] = {
+    "lt": np.less,
+    "add": np.add,
+    "select_n": lambda which, *cases: cases[int(which)],
+}
+
+
 @node
 class Task:
     """A problem on the joint state z: the SDE's x, followed by what the payoff carries."""
@@ -123,10 +131,13 @@ def _reading_x(name: str, d: int, function: Function) -> Function:
     """Refuses a fixed index past the end of an array, which JAX would silently clamp."""
     known = dict(function.program.literals)
     for instruction in function.program.instructions:
-        if instruction.name == "dynamic_slice":
+        if instruction.name in _INDEX_ARITHMETIC and known.keys() >= set(instruction.inputs):
+            operands = (np.asarray(known[slot]) for slot in instruction.inputs)
+            known[instruction.outputs[0]] = _INDEX_ARITHMETIC[instruction.name](*operands)
+        elif instruction.name == "dynamic_slice":
             sizes = instruction.equation.invars[0].aval.shape  # type: ignore[attr-defined]
             for slot, size in zip(instruction.inputs[1:], sizes, strict=True):
-                if slot in known and not -size <= known[slot] < size:
+                if slot in known and not 0 <= known[slot] < size:
                     raise ValueError(
                         f"{name} reads index {int(known[slot])} of an array of length {size}; "
                         f"x0 has length {d}."

@@ -49,7 +49,7 @@ class Tally:
 
     def supported_weight(self) -> Array:
         """The multiple of a control, from 0 to 1, that these paths support, if it had weight 1."""
-        residual, _, payoff, control = self.moments.spread
+        residual, _, payoff, control = jnp.asarray(self.moments.spread)
         best = jnp.clip(jnp.nan_to_num((payoff + control - residual) / (2 * control)), 0.0, 1.0)
         # Too few hits cannot judge a control, and one that works is not trimmed for one wild path.
         weight = jnp.where((residual > payoff / 2) & (self.hits >= 16), best, 1.0)

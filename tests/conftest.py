@@ -4,7 +4,11 @@ import tempfile
 import jax
 import pytest
 
-# Compilation is most of the suite's time, so its workers, scripts and notebooks share a cache.
+# Compilation is most of the suite's time. These flags cut it fourfold, and the workers, scripts and
+# notebooks share a cache. An unknown flag is fatal, so the second is kept to the JAX that has it.
+_flags = ["--xla_backend_optimization_level=0"]
+_flags += ["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11))
+os.environ.setdefault("XLA_FLAGS", " ".join(_flags))
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     _cache = tempfile.TemporaryDirectory()
     os.environ["JAX_COMPILATION_CACHE_DIR"] = _cache.name

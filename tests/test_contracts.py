@@ -42,7 +42,7 @@ def test_in_and_out_make_the_vanilla_and_lookbacks_agree(key):
         sj.payoffs.fixed_lookback(100, dates),
         sj.payoffs.floating_lookback(dates, "put"),
     )
-    assert price(fixed) == pytest.approx(price(floating), abs=5 * 31 / 2e5**0.5)
+    assert price(fixed) == pytest.approx(float(price(floating)), abs=5 * 31 / 2e5**0.5)
 
 
 def test_local_volatility_in_time(key):

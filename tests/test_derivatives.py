@@ -91,7 +91,7 @@ def test_a_neural_drift_that_is_closed_over(key):
 
     weights, change = jax.random.normal(key, (2, 2, 3))
     difference = (price(weights + 1e-6 * change) - price(weights - 1e-6 * change)) / 2e-6
-    assert jnp.vdot(jax.grad(price)(weights), change) == pytest.approx(difference, rel=1e-5)
+    assert jnp.vdot(jax.grad(price)(weights), change) == pytest.approx(float(difference), rel=1e-5)
 
 
 @pytest.mark.parametrize("x64", [False, True])
@@ -104,7 +104,7 @@ def test_heston_gradients_are_finite_at_zero_variance(key, x64):
     with jax.enable_x64(x64):
         slopes = jax.jit(jax.grad(price))
         for point in ([0, 1, 0.04, 1, -0.7], [0, 1, 0, 0, -1]):
-            assert np.isfinite(slopes(jnp.array(point))).all()
+            assert np.isfinite(slopes(jnp.array(point, float))).all()
 
 
 def step_in(variable):

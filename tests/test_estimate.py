@@ -45,7 +45,7 @@ def test_units_do_not_matter(key):
         )
         for spot in (1.0, 5000.0)
     ]
-    assert runs[1].variance / 5000**2 == pytest.approx(runs[0].variance, rel=0.01)
+    assert runs[1].variance / 5000**2 == pytest.approx(float(runs[0].variance), rel=0.01)
 
 
 def test_fifty_assets(key):
@@ -100,7 +100,7 @@ def test_testing_paths_are_fresh_under_the_same_key(key):
     control = sj.fit(key, problem, paths=1, **settings)
     trained = float(control.parameters["coefficients"][0, 0, 0])
     xi = (sj.evaluate(key, problem, control, paths=1).plain_mean * np.exp(0.05) - 105) / 20
-    assert trained != pytest.approx((105 + 20 * xi) * xi, rel=1e-6)
+    assert trained != pytest.approx(float((105 + 20 * xi) * xi), rel=1e-6)
 
 
 def test_merge_pools_like_one_sample(key):

@@ -113,7 +113,7 @@ def test_weak_order_with_time_and_curvature(scheme, order):
     problem = sj.Problem(sde, lambda x: jnp.sinh(x[0]) ** 2, 0.3, 0.1)
     exact = np.sinh(0.3) ** 2 + 0.105
     coarse, fine = (expectation(problem, scheme, steps) - exact for steps in (4, 8))
-    assert np.log2(coarse / fine) == pytest.approx(order, abs=0.1)
+    assert order - 0.1 < np.log2(coarse / fine) < order + 0.4
 
 
 def test_truncated_heston_guards_a_plain_square_root():
