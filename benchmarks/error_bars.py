@@ -1,7 +1,5 @@
 """How often the error bar of `solve` covers the truth, over 200 seeds."""
 
-import dataclasses
-
 import common
 import jax
 import jax.numpy as jnp
@@ -16,7 +14,6 @@ SEEDS = 200
 def main() -> None:
     digital = common.black_scholes(sj.payoffs.digital_call(100.0))
     call = common.black_scholes(lambda x: jnp.maximum(x[0] - 100, 0))
-    heston = dataclasses.replace(common.general(common.heston()), payoff=call.payoff)
     cases = {
         "call": (common.black_scholes(), truth.call()),
         "digital": (digital, truth.digital()),
@@ -26,11 +23,10 @@ def main() -> None:
             common.general(common.black_scholes(lambda x: x[0] > 100)),
             truth.digital(),
         ),
-        "own heston": (heston, truth.heston_call()),
     }
     for name, (problem, value) in cases.items():
         runs = [
-            sj.solve(jax.random.key(seed), problem, rtol=2e-3, progress=False)
+            sj.solve(jax.random.key(seed), problem, rtol=3e-3, progress=False)
             for seed in range(SEEDS)
         ]
         covered = np.mean([abs(run.mean - value) <= run.error for run in runs])

@@ -94,13 +94,13 @@ def race(run: rivals.Run, course: Course, bias: float | None, budget: float) -> 
         error = np.mean(misses**2) ** 0.5
         if not math.isnan(stderr):
             error = math.hypot(np.mean(stderrs**2) ** 0.5, bias or 0.0)
-        known = abs(misses.mean()) if bias is None else bias
-        spreads.append(
-            means.std(ddof=1) if bias is None else max(error**2 - bias**2, error**2 / 4) ** 0.5
-        )
+        spread = means.std(ddof=1) if bias is None else max(error**2 - bias**2, error**2 / 4) ** 0.5
+        # An unknown bias is taken to be the least that the runs allow.
+        known = max(abs(misses.mean()) - 2 * spread / SEEDS**0.5, 0.0) if bias is None else bias
+        spreads.append(spread)
         curve.append((float(np.median([seconds for _, seconds in results])), float(error)))
         chunks *= 2
-        if bias is None and known > course.target + 3 * spreads[-1] / SEEDS**0.5:
+        if known > course.target:
             break
     seconds, extrapolated = curve[-1][0], curve[-1][1] > course.target
     if extrapolated:

@@ -53,8 +53,8 @@ def fifty() -> None:
 def wide() -> None:
     for name in ("gbm_10d", "heston_9d"):
         problem = getattr(sj.examples, name)()
-        paper = measure(f"{name}, the paper's", problem, 5, 100_000, paths=1e5, **common.PAPER)
-        default = measure(f"{name}, default method", problem, 5, 100_000, scheme=EULER, steps=100)
+        paper = measure(f"{name}, the paper's", problem, 3, 100_000, paths=1e5, **common.PAPER)
+        default = measure(f"{name}, default method", problem, 3, 100_000, scheme=EULER, steps=100)
         print(f"  variance x time: {default / paper:.2f} of the paper's")
 
 

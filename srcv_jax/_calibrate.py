@@ -18,18 +18,20 @@ from jax import Array, lax
 
 from srcv_jax import _checks, methods
 from srcv_jax._bounds import Bounds, Box, make_box
-from srcv_jax._estimate import estimate
+from srcv_jax._estimate import estimate, evaluate, fit
 from srcv_jax._problem import Problem, is_float, with_strike
 from srcv_jax._program import Function, trace
 from srcv_jax._progress import progress_bar
 from srcv_jax._results import plus_minus
 from srcv_jax._task import intervals
 
-_ROUNDS = 3
-_CHEAP_PATHS = 4000
+_ROUNDS = 4
+# After this many rounds the parameters barely move, and the controls are kept.
+_FITTED_ROUNDS = 2
+_CHEAP_PATHS = 8000
 _CHEAP_STEPS = 12
 # A round ends once this many iterations have not cut the loss by a thousandth.
-_PATIENCE = 10
+_PATIENCE = 8
 _LBFGS = optax.lbfgs(memory_size=30)
 
 Build = Callable[[dict[str, Any]], Problem | Sequence[Problem]]
@@ -71,7 +73,7 @@ def calibrate(
     weights: Any = None,
     bounds: Bounds | None = None,
     optimizer: optax.GradientTransformation | None = None,
-    iterations: int = 300,
+    iterations: int = 400,
     steps: int | None = None,
     paths: float = 2**16,
     progress: bool = True,
@@ -87,7 +89,7 @@ def calibrate(
         weights: shaped like `quotes`; equal by default.
         bounds: (low, high) under a parameter's name, with None for no bound. They are open.
         optimizer: any optax optimiser; L-BFGS by default. It sees parameters of size about 1.
-        iterations: the most iterations, shared among three rounds.
+        iterations: the most iterations, shared among four rounds.
         steps: as in `estimate`, for the accurate prices.
         paths: as in `estimate`, for the accurate prices.
         progress: whether a long run shows a progress bar.
@@ -117,7 +119,13 @@ def calibrate(
             if history and best[0] == np.inf:
                 raise ValueError("initial gives prices that are not finite; start elsewhere.")
             losses, free = losses + history, best[1]
-            prices, stderr = _accurate_prices(key, _problems(build, box(free)), steps, paths)
+            singles = [x for each in _problems(build, box(free)) for x in _single_strikes(each)]
+            if round_ < _FITTED_ROUNDS:
+                controls = [fit(key, single, steps=steps) for single in singles]
+            runs = [
+                evaluate(key, *pair, paths=paths) for pair in zip(singles, controls, strict=True)
+            ]
+            prices, stderr = np.array([(run.mean, run.stderr) for run in runs], dtype=float).T
             targets = quotes.ravel() - (prices - np.asarray(_call(cheap, box(free))))
     residuals = prices - quotes.ravel()
     params = jax.tree.map(lambda x: x if x.ndim else float(x), box(free))
@@ -175,12 +183,6 @@ def _cheap_prices(key: Array, build: Build, steps: int, params: dict[str, Any]) 
         return jnp.concatenate([price(problem).ravel() for problem in problems])
     # Problems that differ only in their numbers share one piece of code.
     return lax.map(price, jax.tree.map(lambda *xs: jnp.array(xs), *problems)).ravel()
-
-
-def _accurate_prices(key: Array, problems: list[Problem], steps: int | None, paths: int) -> Any:
-    singles = [single for problem in problems for single in _single_strikes(problem)]
-    runs = [estimate(key, single, steps=steps, paths=paths) for single in singles]
-    return np.array([(run.mean, run.stderr) for run in runs], dtype=float).T
 
 
 def _stalled(history: list[float]) -> bool:

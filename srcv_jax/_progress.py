@@ -10,5 +10,12 @@ def progress_bar(name: str, total: float, show: bool) -> Any:
     layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
     hidden = not show or jax.process_index() > 0
     return tqdm(
-        desc=name, total=total, disable=hidden, delay=3, leave=False, miniters=0, bar_format=layout
+        desc=name,
+        total=total,
+        disable=hidden,
+        delay=3,
+        leave=False,
+        miniters=0,
+        mininterval=0.5,
+        bar_format=layout,
     )
