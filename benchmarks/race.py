@@ -43,9 +43,19 @@ def courses() -> dict[str, Course]:
         "asian": Course(contracts.problem(asian), asian["value"] * 13 / 12, 1e-3),
         "basket": Course(contracts.problem(basket), basket["value"], 2e-3),
         "gbm_10d": Course(sj.examples.gbm_10d(), 5.616414, 1e-2),
-        # From solve(key(0), heston_9d(), atol=0.008, max_seconds=None).
         "heston_9d": Course(sj.examples.heston_9d(), math.nan, 2e-2),
     }
+
+
+def reference_run(problem: sj.Problem) -> float:
+    """A value by extrapolation from long runs of 100 and 400 steps."""
+    coarse, fine = (
+        sj.estimate(jax.random.key(steps), problem, steps=steps, train_paths=4000, paths=1e6)
+        for steps in (100, 400)
+    )
+    value = float(4 * fine.mean - coarse.mean) / 3
+    print(f"reference {value:.4f} ± {math.hypot(4 * fine.stderr, coarse.stderr) / 3:.4f}")
+    return value
 
 
 def euler_steps(course: Course) -> tuple[int, float]:
@@ -168,6 +178,8 @@ def main() -> None:
     results = {}
     for name in options.only or everything:
         course, rows = everything[name], {}
+        if math.isnan(course.value):
+            course = course._replace(value=reference_run(course.problem))
         for runner, steps, bias, run in runners(name, course):
             # Our own time is never extrapolated if it can be helped.
             budget = options.budget * (20 if runner == OURS else 1)

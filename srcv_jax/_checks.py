@@ -74,6 +74,11 @@ def instance(name: str, value: Any, kind: type, example: str) -> None:
         raise TypeError(f"{name} must be {example}; got {value!r}.")
 
 
+def is_factory(function: Any) -> bool:
+    """Whether this is one of the library's own functions, passed by mistake for its result."""
+    return str(getattr(function, "__module__", "")).startswith("srcv_jax.")
+
+
 def random_key(key: Any) -> jax.Array:
     """`key` as a typed key, accepting the raw arrays of `jax.random.PRNGKey`."""
     dtype = getattr(key, "dtype", None)

@@ -23,6 +23,7 @@ _OVERHEAD = 8
 _TRAINING_COST = 6
 # The numbers that the training states may hold.
 _MAX_STATES = 2**28
+_FEWEST_TRAIN_PATHS = 2000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,8 +52,10 @@ class Recipe:
 
     def finer(self) -> "Recipe":
         capacity = self.plan.steps * (4 if 2 * self.steps > self.plan.steps else 1)
-        plan = dataclasses.replace(self.plan, steps=capacity)
-        return dataclasses.replace(self, plan=plan, refine=2 * self.refine)
+        finer = dataclasses.replace(self.replan(steps=capacity), refine=2 * self.refine)
+        while not finer.fits_in_memory and finer.plan.train_paths >= 2 * _FEWEST_TRAIN_PATHS:
+            finer = finer.replan(train_paths=finer.plan.train_paths // 2)
+        return finer
 
     def replan(self, **changes: Any) -> "Recipe":
         """The recipe with another plan, which needs another compilation."""

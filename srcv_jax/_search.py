@@ -206,11 +206,11 @@ class Search:
 
     def _run(self, level: Level, blocks: float) -> int:
         """Runs as many of `blocks` as the cap on paths allows, and says how many."""
-        if blocks := int(min(blocks, (self.goal.paths - self.paths) / level.block)):
-            level.run(blocks)
-            self.paths += blocks * level.block
+        if allowed := int(min(blocks, (self.goal.paths - self.paths) / level.block)):
+            level.run(allowed)
+            self.paths += allowed * level.block
             self.bar.update(0)
-        return blocks
+        return allowed
 
     def _extend(self, paths: Any) -> None:
         """Adds paths to the grids in use, in turns, so that a cap finds them in proportion."""

@@ -59,11 +59,12 @@ def save(path: str | os.PathLike[str], control: Control) -> None:
         "steps": control.steps,
         "dimensions": control.dimensions,
     }
-    arrays = {
-        jax.tree_util.keystr(keys, simple=True, separator="/"): np.asarray(leaf)
-        for keys, leaf in jax.tree.leaves_with_path(control)
+    entries = {
+        jax.tree_util.keystr(keys, simple=True, separator="/"): leaf
+        for keys, leaf in jax.tree.leaves_with_path(control, is_leaf=_is_empty)
     }
-    header["arrays"] = sorted(arrays)
+    arrays = {name: np.asarray(leaf) for name, leaf in entries.items() if not _is_empty(leaf)}
+    header["arrays"], header["empty"] = sorted(arrays), sorted(entries.keys() - arrays.keys())
     if not path.parent.is_dir():
         raise FileNotFoundError(f"path must be in a folder that exists; got {str(path)!r}.")
     draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
@@ -99,7 +100,7 @@ def load(
         base = as_scheme(scheme) if own_step else _STEPS[header["scheme"]["step"]]
         base = dataclasses.replace(base, **{k: header["scheme"][k] for k in ("noise", "smoothed")})
         shape = header["steps"], tuple(header["dimensions"])
-        control = Control(tree.get("parameters", {}), tree["weight"], method, base, *shape)
+        control = Control(tree["parameters"], tree["weight"], method, base, *shape)
     except KeyError as error:
         raise ValueError(
             f"{path} is damaged: it lacks or misnames {error}. Save it again."
@@ -133,13 +134,18 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
             f"{_VERSION}. Upgrade srcv_jax."
         )
     tree: dict[str, Any] = {}
-    for name, array in arrays.items():
+    entries = {name: jnp.asarray(array) for name, array in arrays.items()}
+    for name, entry in (entries | {name: {} for name in header.get("empty", ())}).items():
         *folders, leaf = name.split("/")
         branch = tree
         for folder in folders:
             branch = branch.setdefault(folder, {})
-        branch[leaf] = jnp.asarray(array)
+        branch[leaf] = entry
     return header, tree
+
+
+def _is_empty(branch: Any) -> bool:
+    return isinstance(branch, dict) and not branch
 
 
 def _describe(value: Any) -> Any:

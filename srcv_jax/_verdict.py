@@ -42,8 +42,8 @@ def _finest(m: np.ndarray, s: np.ndarray, order: float) -> Verdict:
     gaps, noise = _gaps(m, s)
     ratio = 2.0 ** min(order, 1)
     last = max(abs(gaps[1]) - Z95 * noise[1], 0.0)
-    if last > 0:
-        seen = (abs(gaps[0]) - noise[0] / 2) / (abs(gaps[1]) + noise[1] / 2)
+    if abs(gaps[1]) > 3 * noise[1]:
+        seen = (abs(gaps[0]) - noise[0]) / (abs(gaps[1]) + noise[1])
         ratio = float(np.clip(seen, 1.2, ratio))
     # The widest span has the least noise; the last gap guards against a bias that turns round.
     share = 1 / (ratio**2 - 1)

@@ -42,6 +42,21 @@ print(sj.evaluate(jax.random.key(1), problem, control, paths=16_000).mean.item()
     assert float(subprocess.check_output([sys.executable, "-c", script])) == here.mean
 
 
+@pytest.mark.parametrize(
+    "method",
+    [
+        sj.methods.smc(),
+        sj.methods.rcv(sj.bases.piecewise_polynomial(1, 2)),
+        sj.methods.rrcv(sj.bases.polynomial(2)),
+    ],
+)
+def test_a_control_comes_back_whole(key, tmp_path, method):
+    scheme = sj.schemes.weak_taylor2()
+    control = sj.fit(key, common.black_scholes(), method=method, scheme=scheme, steps=2, paths=50)
+    sj.save(tmp_path / "control.npz", control)
+    assert jax.tree.all(jax.tree.map(np.array_equal, sj.load(tmp_path / "control.npz"), control))
+
+
 def test_your_own_functions_are_passed_again(key, tmp_path):
     def step(sde, t, x, dt, noise):
         return x + sde.shock(t, x, noise.xi) * dt**0.5

@@ -31,7 +31,7 @@ def place_knots(edges: Array, shares: Array, n: int) -> Array:
     """Knots for `n` splines, at even levels of a `density`, as rows (knots, 1/gaps)."""
     before = np.tri(_CELLS, k=-1) @ shares
     levels = np.linspace(0.01, 0.99, n + 2)[:, None]
-    knots = edges[0] + _unit((levels - before) / shares) @ jnp.diff(edges)
+    knots = edges[0] + _unit(jnp.subtract(levels, before) / shares) @ jnp.diff(edges)
     return jnp.stack([knots[:-1], 1 / jnp.maximum(jnp.diff(knots), 1e-6)])
 
 

@@ -93,7 +93,7 @@ def _observe(chain: Chain, fixed: Parameters, j: Any, z: Lanes, noise: Noise) ->
     exposure = g * scale
     whole = jnp.abs(exposure).sum(axis=0)
     share = exposure / jnp.where(whole > 0, whole, 1.0)
-    loading = sum(row * weight for row, weight in zip(unit, share, strict=True))
+    loading: Any = sum(row * weight for row, weight in zip(unit, share, strict=True))
     covariance = sum(column * x for column, x in zip(unit.swapaxes(0, 1), loading, strict=True))
     left = jnp.maximum(task.maturity - t, dt)
     curved = exposure * dt / jnp.sqrt(left) / 4

@@ -55,7 +55,7 @@ def custom(step: Step, noise: str = "two_point", order: float = 1) -> Scheme:
 def as_scheme(scheme: Scheme | Step) -> Scheme:
     if isinstance(scheme, Scheme):
         return scheme
-    if not callable(scheme) or getattr(scheme, "__module__", "").startswith(__package__ or ""):
+    if not callable(scheme) or _checks.is_factory(scheme):
         raise TypeError(
             "scheme must be made by calling a function in srcv_jax.schemes, as in "
             f"schemes.weak_euler(), or be your own step function; got {scheme!r}."
