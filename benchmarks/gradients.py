@@ -7,6 +7,7 @@ import common
 import jax
 import jax.numpy as jnp
 import numpy as np
+import truth
 
 import srcv_jax as sj
 
@@ -40,6 +41,23 @@ def noise(method: sj.methods.Method) -> np.ndarray:
     return np.var(jax.jacfwd(samples)(jnp.array([100.0, 0.2])), axis=0)
 
 
+def through_lambdas() -> None:
+    """Plain autodiff with default settings, where the library is told nothing of the payoff."""
+
+    def samples(payoff: Any, spot: Any, vol: Any = 0.2) -> jax.Array:
+        return sj.estimate(KEY, common.black_scholes(payoff, spot, vol), samples=True).samples
+
+    slopes = jax.jacfwd(lambda p: samples(lambda x: x[0] > 100, *p))(jnp.array([100.0, 0.2]))
+    bend = jax.jacfwd(jax.jacfwd(lambda s: samples(lambda x: jnp.maximum(x[0] - 100, 0), s)))(100.0)
+    for name, values, exact in [
+        ("digital delta", slopes[:, 0], jax.grad(truth.digital)(100.0)),
+        ("digital vega", slopes[:, 1], jax.grad(lambda vol: truth.digital(vol=vol))(0.2)),
+        ("call gamma", bend, jax.hessian(truth.call)(100.0)),
+    ]:
+        ratios = values / exact
+        print(f"{name}: {ratios.mean():.4f} ± {ratios.std() / len(ratios) ** 0.5:.4f} of the exact")
+
+
 def main() -> None:
     start = jnp.array([100.0, 0.2])
     long_run = jax.grad(lambda p: sj.estimate(KEY, call(p), steps=100, paths=1e7).mean)
@@ -49,6 +67,7 @@ def main() -> None:
     cost("neural drift", neural_drift, 0.1 * jax.random.normal(KEY, (3, 32)))
     delta, vega = noise(sj.methods.smc()) / noise(sj.methods.auto())
     print(f"variance below smc(): delta {delta:.0f} x, vega {vega:.0f} x")
+    through_lambdas()
 
 
 if __name__ == "__main__":

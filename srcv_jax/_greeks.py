@@ -1,7 +1,6 @@
 """`greeks`: every first derivative of a price, and gamma, with standard errors."""
 
 import dataclasses
-import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -26,6 +25,7 @@ from srcv_jax._sensitivities import Greeks, Sensitivity
 from srcv_jax._switches import NotDifferentiableError
 from srcv_jax._task import lower
 from srcv_jax.methods import Method
+from srcv_jax.methods._method import Averaged
 from srcv_jax.schemes import Scheme
 from srcv_jax.schemes._scheme import Step
 
@@ -85,13 +85,18 @@ def greeks(
 
     control_at = _linearised(train, numbers)
 
-    def price(changed: _Numbers, key: Array) -> Array:
-        now = numbers | changed
+    def price(now: _Numbers, key: Array) -> Array:
         return evaluate(key, rebuild(now), control_at(now), paths=batch, mesh=mesh).mean
 
     def curvature(key: Array) -> Array:
-        inner = jax.jacfwd if task.d <= 2 else jax.jacrev
-        return jax.jacfwd(inner(lambda x0: price({"x0": x0}, key)))(numbers["x0"])
+        # Gamma's noise is the kernel's, which no control cancels; a spline's curvature adds to it.
+        method = Averaged() if plan.method.averages else plan.method
+        bare = Control({}, jnp.zeros(()), method, plan.scheme, plan.steps, task.dimensions)
+
+        def mean(x0: Array) -> Array:
+            return evaluate(key, rebuild({"x0": x0}), bare, paths=batch, mesh=mesh).mean
+
+        return jax.jacfwd((jax.jacfwd if task.d <= 2 else jax.jacrev)(mean))(numbers["x0"])
 
     with progress_bar("greeks", _REPLICATES * (1 + gamma), progress) as bar:
 
@@ -108,7 +113,7 @@ def greeks(
             prices, slopes = replicate(lambda key: jax.value_and_grad(price)(numbers, key))
             first = {name: _flagged(_symmetric(name, slopes[name])) for name in numbers}
         except NotDifferentiableError as error:
-            prices = replicate(lambda key: price({}, key))
+            prices = replicate(lambda key: price(numbers, key))
             first = {name: _refused(x.shape, str(error)) for name, x in numbers.items()}
         if jumps.in_time:
             first["maturity"] = _refused((), "the SDE's drift or diffusion jumps in t.")
@@ -167,14 +172,16 @@ def _linearised(train: Callable[[_Numbers], Control], numbers: _Numbers) -> Call
         control = train(numbers)
         return lambda _: control
 
-    def follow(change: Array, path: Any, value: Array, slope: Array) -> Array:
-        moves = path[-1].key == "coefficients" and bool(np.any(slope)) and np.isfinite(slope).all()
-        return value + slope @ change if moves else value
+    def useful(path: Any, slope: Array) -> Array | None:
+        moves = path[-1].key == "coefficients" and np.any(slope) and np.isfinite(slope).all()
+        return slope if moves else None
+
+    slopes = jax.tree.map_with_path(useful, slopes)
 
     def control_at(now: _Numbers) -> Control:
         change = ravel_pytree(now)[0] - origin
-        moved = jax.tree.map_with_path(
-            functools.partial(follow, change), control.parameters, slopes
+        moved = jax.tree.map(
+            lambda x, slope: x if slope is None else x + slope @ change, control.parameters, slopes
         )
         return dataclasses.replace(control, parameters=moved)
 

@@ -100,7 +100,8 @@ class Level:
         # Block 0 has judged the control, so it is not independent of it.
         tally = self._tally(1 + self.paths // self.block, blocks)
         self.paths += blocks * self.block
-        self.nonfinite += int(tally.nonfinite)
+        # A path whose square overflows has blown up too.
+        self.nonfinite += int(tally.nonfinite) or int(not tally.moments.spread[0] < 1e100)
         if self.nonfinite:
             return
         share, gap = blocks * self.block / self.paths, tally.moments.mean - self._means

@@ -146,7 +146,8 @@ class Search:
                 self._extend([3 * level.paths for level in levels])
             return ""
         room = max(tolerance - top.rounding, top.rounding / 4, 1e-300)
-        if verdict.bias - verdict.noise > room / 2:
+        unstable = levels[0].inefficiency > 1e3 * top.inefficiency and finer.fits_in_memory
+        if unstable or verdict.bias - verdict.noise > room / 2:
             if not finer.fits_in_memory:
                 return f"the bias is still {verdict.bias:.2g} at {top.recipe.steps} steps."
             self.ladder.append(self._pilot(finer))
@@ -187,7 +188,8 @@ class Search:
             while not (self._cap() or level.nonfinite or level.paths >= _HOPELESS_PATHS) and (
                 level.paths < _TILT_PATHS or level.hits < 4
             ):
-                self._run(level, 16)
+                if not self._run(level, 16):
+                    return
             if self._cap() or level.nonfinite or level.hits < 4:
                 self.hopeless = not level.hits and level.paths >= _HOPELESS_PATHS
                 return

@@ -57,6 +57,13 @@ def test_no_volatility_and_many_strikes(key):
     np.testing.assert_allclose(found.mean, [100 - 90 * np.exp(-0.05), 0], atol=1e-9)
 
 
+def test_grids_too_coarse_for_a_stiff_drift_are_left_behind(key):
+    sde = sj.SDE(lambda t, x, _: -80 * x, lambda t, x, _: 4 + 0 * x)
+    problem = sj.Problem(sde, lambda x: x[0] ** 2, 1.0, 1.0)
+    found = sj.solve(key, problem, atol=0.01, method=sj.methods.smc(), max_seconds=None)
+    assert found.converged and abs(found.mean - 16 / 160) < 2.5 * found.error
+
+
 def test_broken_paths_are_reported(key):
     problem = common.black_scholes(lambda x: jnp.log(x[0] - 100))
     with pytest.warns(RuntimeWarning, match="NaN or infinite"):
