@@ -129,9 +129,18 @@ class Level:
         The next path may be as wild as the wildest so far. Where that one makes up most of the
         variance, or where hits are few, the sample is far from normal and the margin grows.
         """
-        wildest = max(self._extremes + np.array([self.mean, -self.mean])) / self.paths
-        dominance = min(wildest / self.stderr, 1.0) ** 2 if self.stderr else 0.0
-        return self.stderr * (1 + 3 * dominance**2 + 10 / max(self.hits, 1)) + max(wildest, 0) / 2
+        dominance = min(self._wildest / self.stderr, 1.0) ** 2 if self.stderr else 0.0
+        return self.stderr * (1 + 3 * dominance**2 + 10 / max(self.hits, 1)) + self._wildest / 2
+
+    @property
+    def _wildest(self) -> float:
+        """How far the wildest path moves the mean."""
+        return max(*(self._extremes + np.array([self.mean, -self.mean])), 0.0) / self.paths
+
+    @property
+    def unbounded(self) -> bool:
+        """Whether the sample gives no bound: nothing has happened, or one path is most of it."""
+        return not self.hits or self._wildest > max(self.stderr / 2, abs(self.mean) / 20)
 
     @property
     def inefficiency(self) -> float:

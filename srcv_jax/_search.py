@@ -106,7 +106,7 @@ class Search:
         verdict = judge(means, [level.cautious_stderr for level in self.levels], self.order)
         plain = self.top.stderr / self.top.cautious_stderr if self.top.stderr else 0.0
         verdict = dataclasses.replace(verdict, stderr=verdict.stderr * plain)
-        return verdict, verdict.error + self.top.rounding if self.top.hits else math.inf
+        return verdict, math.inf if self.top.unbounded else verdict.error + self.top.rounding
 
     def _cap(self) -> str:
         late = time.monotonic() - self.started > self.goal.seconds
@@ -126,7 +126,7 @@ class Search:
                 "constant, or the event is too rare to measure with the paths allowed."
             )
         if top.hits >= ENOUGH_HITS and top.rounding > 0.8 * tolerance:
-            why = f"rounding may reach {top.rounding:.2g} of the tolerance of {tolerance:.2g}. "
+            why = f"rounding may reach {top.rounding:.2g}, and the tolerance is {tolerance:.2g}. "
             if top.recipe.task.x0.dtype == np.float32:
                 why += 'For float64, run jax.config.update("jax_enable_x64", True) first.'
             else:
@@ -134,6 +134,8 @@ class Search:
             # It is still worth bringing the noise down to the rounding, if that is quick.
             if cap or verdict.error < 4 * top.rounding or self.paths > _HOPELESS_PATHS / 16:
                 return why
+        if cap and top.unbounded:
+            return f"one path outweighs the rest, so the tail is too heavy to bound, and {cap}"
         return cap
 
     def _improve(self, verdict: Verdict, tolerance: float) -> str:

@@ -64,6 +64,12 @@ def test_grids_too_coarse_for_a_stiff_drift_are_left_behind(key):
     assert found.converged and abs(found.mean - 16 / 160) < 2.5 * found.error
 
 
+def test_a_tail_too_heavy_to_sample_gets_no_bound(key):
+    with pytest.warns(RuntimeWarning, match="max_paths"):
+        found = sj.solve(key, sj.examples.gbm_1d(), method=sj.methods.smc(), max_paths=1e5)
+    assert abs(found.mean - np.exp(14)) < found.error
+
+
 def test_broken_paths_are_reported(key):
     problem = common.black_scholes(lambda x: jnp.log(x[0] - 100))
     with pytest.warns(RuntimeWarning, match="NaN or infinite"):
