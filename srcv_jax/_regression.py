@@ -29,9 +29,21 @@ def least_squares(design: Array, targets: Array, penalty: float = 0.0) -> Array:
     gram = design @ design.T + penalty * eye
     norms = jnp.diag(gram)
     scale = jnp.where(norms > 0, lax.rsqrt(norms), 0.0)
-    ridge = jnp.finfo(gram.dtype).eps * (4 * len(design) + design.shape[1] ** 0.5)
-    root = inverse_root(scale[:, None] * gram * scale + ridge * eye) * scale
-    root = jnp.where(jnp.isfinite(root).all(), root, 0.0)
+    ridge = jnp.asarray(
+        jnp.finfo(gram.dtype).eps * (4 * len(design) + design.shape[1] ** 0.5), gram.dtype
+    )
+    unit = scale[:, None] * gram * scale
+
+    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        return 32 * state[0], inverse_root(unit + state[0] * eye)
+
+    # Summing many equal terms can round worse than that ridge; the factor is then NaN.
+    _, root = lax.while_loop(
+        lambda state: (state[0] < 1) & ~jnp.isfinite(state[1]).all(),
+        attempt,
+        (ridge, eye * jnp.nan),
+    )
+    root = jnp.where(jnp.isfinite(root).all(), root * scale, 0.0)
 
     def solve(residuals: Array) -> Array:
         return residuals @ design.T @ root.T @ root
