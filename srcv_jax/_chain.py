@@ -105,21 +105,13 @@ class Chain:
         return one, total / draws
 
     def scan(
-        self,
-        body: Callable[[Any, Any], Any],
-        carry: Any,
-        *,
-        skip: int = 0,
-        reverse: bool = False,
-        unroll: int = 1,
+        self, body: Callable[[Any, Any], Any], carry: Any, *, skip: int = 0, reverse: bool = False
     ) -> tuple[Any, Any]:
         """`lax.scan` of `body(carry, j)` over all the steps but the last `skip`."""
         if self.grid.active is None:
             # Reverse mode keeps only the carry: redoing a step costs less than storing its insides.
             body = jax.checkpoint(body, prevent_cse=False)
-            return lax.scan(
-                body, carry, jnp.arange(self.grid.capacity - skip), reverse=reverse, unroll=unroll
-            )
+            return lax.scan(body, carry, jnp.arange(self.grid.capacity - skip), reverse=reverse)
         steps, body = self.grid.active - skip, jax.jit(body)
 
         def store(i: Array, state: tuple[Any, Any]) -> tuple[Any, Any]:

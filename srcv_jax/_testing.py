@@ -80,9 +80,7 @@ def _simulate(chain: Chain, control: Control, stream: Stream, tilt: Tilt | None)
 
     origin = Lanes.of(jnp.zeros((chain.law.m, stream.paths)))
     start = chain.start(stream.paths), jnp.zeros(stream.paths), origin
-    # XLA copies the state once a pass. That shows only beside the cheapest steps.
-    cheap = chain.law.name == "two_point" and chain.law.m > 3 and not method.guarded
-    (z, total, walk), _ = chain.scan(step, start, skip=int(smoothed), unroll=1 + cheap)
+    (z, total, walk), _ = chain.scan(step, start, skip=int(smoothed))
     if smoothed:
         bare, averaged = chain.finish(z, stream, chain.draws if method.averages else 1)
     else:
