@@ -73,18 +73,20 @@ def runners(name: str, course: Course) -> Iterator[tuple[str, int, float | None,
     problem, wide = course.problem, len(course.problem.x0) > 3
     steps, bias = euler_steps(course)
     ours = problem if name == "heston" else common.general(problem)
-    for each in [steps] if wide else [12, 24]:
+    for each in [max(steps, 48)] if wide else [12, 24]:
         yield OURS, each, None, rivals.srcv(ours, each, train_paths=2000)
     yield "Sobol PCA, Euler", steps, bias, rivals.sobol(problem, steps, EULER)
     if not wide:
         scheme = HESTON if name == "heston" else sj.schemes.gaussian(sj.schemes.weak_taylor2())
-        for each in [12, 24] if name in ("heston", "asian") else [4, 8, 16]:
+        for each in {"heston": [24], "asian": [12]}.get(name, [4, 8, 16]):
             yield "Sobol PCA, our step", each, None, rivals.sobol(problem, each, scheme)
     yield "diffrax", steps, bias, rivals.diffrax_euler(problem, steps, 512 if wide else 2048)
     if name not in ("digital", "heston_9d"):  # QuantLib's engines price neither.
         each = steps if wide else 12
         yield "QuantLib antithetic", each, 0.0, rivals.quantlib(name, problem, each, True)
-        yield "QuantLib Sobol", each, 0.0, rivals.quantlib(name, problem, each, False)
+        # Only on Heston does its step have a bias, which its Sobol engine is sharp enough to meet.
+        each, own_bias = (24, None) if name == "heston" else (each, 0.0)
+        yield "QuantLib Sobol", each, own_bias, rivals.quantlib(name, problem, each, False)
     if "heston" not in name:
         each = 12 if name == "asian" else 1
         yield "(exact sampling, Sobol)", each, 0.0, rivals.sobol(problem, each, GBM)
@@ -105,8 +107,11 @@ def race(run: rivals.Run, course: Course, bias: float | None, budget: float) -> 
         if not math.isnan(stderr):
             error = math.hypot(np.mean(stderrs**2) ** 0.5, bias or 0.0)
         spread = means.std(ddof=1) if bias is None else max(error**2 - bias**2, error**2 / 4) ** 0.5
-        # An unknown bias is taken to be the least that the runs allow.
-        known = max(abs(misses.mean()) - 2 * spread / SEEDS**0.5, 0.0) if bias is None else bias
+        # An unknown bias is taken to be the least that the runs allow, once they can resolve it.
+        seen = max(abs(misses.mean()) - 2.6 * spread / SEEDS**0.5, 0.0) * (
+            spread < 2 * course.target
+        )
+        known = seen if bias is None else bias
         spreads.append(spread)
         curve.append((float(np.median([seconds for _, seconds in results])), float(error)))
         chunks *= 2
@@ -168,7 +173,7 @@ def main() -> None:
         "--only", action="append", choices=everything, metavar="PROBLEM", help=", ".join(everything)
     )
     parser.add_argument(
-        "--budget", type=float, default=0.4, help="seconds a run, before extrapolating"
+        "--budget", type=float, default=0.3, help="seconds a run, before extrapolating"
     )
     parser.add_argument(
         "--out", type=Path, default=Path("build"), help="folder for race.json and race.png"
@@ -181,8 +186,8 @@ def main() -> None:
         if math.isnan(course.value):
             course = course._replace(value=reference_run(course.problem))
         for runner, steps, bias, run in runners(name, course):
-            # Our own time is never extrapolated if it can be helped.
-            budget = options.budget * (20 if runner == OURS else 1)
+            # Where the bias is unknown, extrapolation is least safe.
+            budget = options.budget * (6 if bias is None else 1)
             row = {"steps": steps, **race(run, course, bias, budget)}
             rows[runner] = min(rows.get(runner, row), row, key=lambda row: row["seconds"])
         print(table(name, course, rows), flush=True)
