@@ -20,7 +20,6 @@ from srcv_jax.schemes._exact import GBM
 from srcv_jax.schemes._square_root import HESTON
 
 OURS = "srcv_jax"
-SEEDS = 6
 EULER = sj.schemes.gaussian(sj.schemes.weak_euler())
 
 
@@ -58,23 +57,28 @@ def reference_run(problem: sj.Problem) -> float:
     return value
 
 
-def euler_steps(course: Course) -> tuple[int, float]:
-    """The best step count for Euler's scheme, and its bias, from the bias on a coarse grid."""
-    coarse = 12 if len(course.problem.x0) < 9 else 24
-    mean = rivals.sobol(course.problem, coarse, EULER)(0, 64)[0]
+def euler_steps(course: Course, coarse: int, mean: float) -> tuple[int, float]:
+    """The best step count for an order-1 scheme, and its bias, from its mean on a coarse grid."""
     slope = abs(mean - course.value) * coarse
-    # Steps × paths is least where the bias is the target over √3.
-    steps = 12 * math.ceil(slope * 3**0.5 / course.target / 12)
+    # Steps × paths is least where the bias is the target over √3. SciPy limits the dimension.
+    steps = 12 * min(math.ceil(slope * 3**0.5 / course.target / 12), 1766 // len(course.problem.x0))
     return steps, slope / steps
 
 
 def runners(name: str, course: Course) -> Iterator[tuple[str, int, float | None, rivals.Run]]:
     """Each runner's name, steps, bias if it is known, and run. A name may enter several times."""
     problem, wide = course.problem, len(course.problem.x0) > 3
-    steps, bias = euler_steps(course)
+    coarse = 24 if len(problem.x0) > 5 else 12
+    steps, bias = euler_steps(course, coarse, rivals.sobol(problem, coarse, EULER)(0, 64)[0])
     ours = problem if name == "heston" else common.general(problem)
-    for each in [max(steps, 48)] if wide else [12, 24]:
-        yield OURS, each, None, rivals.srcv(ours, each, train_paths=2000)
+    if wide:
+        mean = float(sj.estimate(jax.random.key(0), ours, steps=48, paths=4e5).mean)
+        our_steps, our_bias = euler_steps(course, 48, mean)
+        yield OURS, our_steps, our_bias, rivals.srcv(ours, our_steps, 2000, paths=16 * 4064)
+    else:
+        our_steps = 12
+        for each in (12, 24):
+            yield OURS, each, None, rivals.srcv(ours, each, train_paths=2000)
     yield "Sobol PCA, Euler", steps, bias, rivals.sobol(problem, steps, EULER)
     if not wide:
         scheme = HESTON if name == "heston" else sj.schemes.gaussian(sj.schemes.weak_taylor2())
@@ -82,7 +86,7 @@ def runners(name: str, course: Course) -> Iterator[tuple[str, int, float | None,
             yield "Sobol PCA, our step", each, None, rivals.sobol(problem, each, scheme)
     yield "diffrax", steps, bias, rivals.diffrax_euler(problem, steps, 512 if wide else 2048)
     if name not in ("digital", "heston_9d"):  # QuantLib's engines price neither.
-        each = steps if wide else 12
+        each = our_steps
         yield "QuantLib antithetic", each, 0.0, rivals.quantlib(name, problem, each, True)
         # Only on Heston does its step have a bias, which its Sobol engine is sharp enough to meet.
         each, own_bias = (24, None) if name == "heston" else (each, 0.0)
@@ -99,7 +103,8 @@ def race(run: rivals.Run, course: Course, bias: float | None, budget: float) -> 
     while not curve or (curve[-1][1] > course.target and curve[-1][0] < budget):
         # A run that knows its own standard error needs few seeds.
         results = [
-            common.timed(run, seed, chunks) for seed in range(SEEDS if math.isnan(stderr) else 2)
+            common.timed(run, seed, chunks)
+            for seed in range(rivals.SEEDS if math.isnan(stderr) else 2)
         ]
         means, stderrs = np.array([result for result, _ in results]).T
         misses = means - course.value
@@ -108,7 +113,7 @@ def race(run: rivals.Run, course: Course, bias: float | None, budget: float) -> 
             error = math.hypot(np.mean(stderrs**2) ** 0.5, bias or 0.0)
         spread = means.std(ddof=1) if bias is None else max(error**2 - bias**2, error**2 / 4) ** 0.5
         # An unknown bias is taken to be the least that the runs allow, once they can resolve it.
-        seen = max(abs(misses.mean()) - 2.6 * spread / SEEDS**0.5, 0.0) * (
+        seen = max(abs(misses.mean()) - 2.6 * spread / rivals.SEEDS**0.5, 0.0) * (
             spread < 2 * course.target
         )
         known = seen if bias is None else bias
@@ -187,7 +192,7 @@ def main() -> None:
             course = course._replace(value=reference_run(course.problem))
         for runner, steps, bias, run in runners(name, course):
             # Where the bias is unknown, extrapolation is least safe.
-            budget = options.budget * (6 if bias is None else 1)
+            budget = options.budget * (10 if runner == OURS else 6 if bias is None else 1)
             row = {"steps": steps, **race(run, course, bias, budget)}
             rows[runner] = min(rows.get(runner, row), row, key=lambda row: row["seconds"])
         print(table(name, course, rows), flush=True)

@@ -14,7 +14,6 @@ from srcv_jax._problem import DATE_TOLERANCE, Problem, is_float, is_valid
 from srcv_jax._program import Function, trace
 from srcv_jax._tree import node, static
 
-
 # What JAX does to an index, to count a negative one from the end.
 _INDEX_ARITHMETIC: dict[str, Callable[..., Any]] = {
     "lt": np.less,
