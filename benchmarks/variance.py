@@ -61,7 +61,7 @@ def wide() -> None:
 def neural() -> None:
     for name in ("gbm_10d", "heston_9d"):
         problem, settings = getattr(sj.examples, name)(), {"scheme": EULER, "steps": 100}
-        measure(f"{name}, neural", problem, 1, 100_000, method=sj.methods.neural(), **settings)
+        measure(f"{name}, neural", problem, 1, 40_000, method=sj.methods.neural(), **settings)
 
 
 if __name__ == "__main__":

@@ -134,8 +134,9 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
             f"{_VERSION}. Upgrade srcv_jax."
         )
     tree: dict[str, Any] = {}
-    entries = {name: jnp.asarray(array) for name, array in arrays.items()}
-    for name, entry in (entries | {name: {} for name in header.get("empty", ())}).items():
+    entries: dict[str, Any] = {name: jnp.asarray(array) for name, array in arrays.items()}
+    entries |= {name: {} for name in header.get("empty", ())}
+    for name, entry in entries.items():
         *folders, leaf = name.split("/")
         branch = tree
         for folder in folders:

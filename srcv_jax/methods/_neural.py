@@ -34,7 +34,7 @@ class Neural(Method):
         return 1000 * _BATCH
 
     def stored_paths(self, paths: int) -> int:
-        return min(paths, 24_000)
+        return min(paths, 8000)
 
     def width(self, law: Law, size: int) -> int:
         return super().width(law, size) + 2 * self.hidden * size
