@@ -134,8 +134,8 @@ def test_greeks_says_what_it_cannot_estimate(key, reason):
     assert "not available" in repr(g)
 
 
-@pytest.mark.parametrize("optimizer", [None, optax.adam(0.03)])
-def test_calibrate_finds_a_volatility_and_obeys_weights_and_bounds(key, optimizer):
+def test_calibrate_finds_a_volatility_and_obeys_weights_and_bounds(key):
+    optimizer = optax.adam(0.03)  # The manual's examples run the default one.
     strikes = np.array([90.0, 100.0, 110.0])
     quotes = truth.call(strike=strikes, vol=0.27) + np.array([0, 0, 5.0])
 

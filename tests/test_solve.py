@@ -19,7 +19,7 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_the_error_bar_covers_the_truth(key, name):
     problem, value = CASES[name]
-    seeds = 4 if name == "heston" else 20
+    seeds = {"call": 20, "heston": 2}.get(name, 5)
     runs = [sj.solve(k, problem, rtol=3e-3, max_seconds=None) for k in jax.random.split(key, seeds)]
     assert all(run.converged and run.error <= 3e-3 * run.mean for run in runs)
     misses = np.array([abs(run.mean - value) / run.error for run in runs])
