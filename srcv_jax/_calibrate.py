@@ -19,7 +19,7 @@ from jax import Array, lax
 from srcv_jax import _checks, methods
 from srcv_jax._bounds import Bounds, Box, make_box
 from srcv_jax._estimate import estimate, evaluate, fit
-from srcv_jax._problem import Problem, is_float, with_strike
+from srcv_jax._problem import Problem, is_float, single_strikes
 from srcv_jax._program import Function, trace
 from srcv_jax._progress import progress_bar
 from srcv_jax._results import plus_minus
@@ -119,7 +119,7 @@ def calibrate(
             if history and best[0] == np.inf:
                 raise ValueError("initial gives prices that are not finite; start elsewhere.")
             losses, free = losses + history, best[1]
-            singles = [x for each in _problems(build, box(free)) for x in _single_strikes(each)]
+            singles = [x for each in _problems(build, box(free)) for x in single_strikes(each)]
             if round_ < _FITTED_ROUNDS:
                 controls = [fit(key, single, steps=steps) for single in singles]
             runs = [
@@ -142,16 +142,10 @@ def _problems(build: Build, params: dict[str, Any]) -> list[Problem]:
     return problems  # type: ignore[return-value]
 
 
-def _single_strikes(problem: Problem) -> list[Problem]:
-    if not problem.payoff.many:
-        return [problem]
-    return [with_strike(problem, strike) for strike in problem.payoff.args["strike"]]
-
-
 def _checked_quotes(problems: list[Problem], quotes: Any, weights: Any) -> tuple[Any, Any]:
     quotes, counts = (
         _checks.numbers("quotes", quotes, 2),
-        [len(_single_strikes(p)) for p in problems],
+        [len(single_strikes(p)) for p in problems],
     )
     _checks.require(np.isfinite(quotes), "quotes must be finite; leave out those that are missing.")
     rows_match = quotes.ndim < 2 or counts == [quotes.shape[1]] * len(quotes)

@@ -19,7 +19,7 @@ from srcv_jax._control import Control
 from srcv_jax._estimate import evaluate, fit
 from srcv_jax._grid import make_grid
 from srcv_jax._plan import make_plan
-from srcv_jax._problem import Problem, is_float, with_strike
+from srcv_jax._problem import Problem, is_float, single_strikes
 from srcv_jax._progress import progress_bar
 from srcv_jax._sensitivities import Greeks, Sensitivity
 from srcv_jax._switches import NotDifferentiableError
@@ -64,10 +64,9 @@ def greeks(
         raise TypeError("greeks cannot run under jit, vmap or grad; differentiate estimate there.")
     _checks.instance("problem", problem, Problem, "an srcv_jax.Problem")
     key, batch = _checks.random_key(key), -(-_checks.count("paths", paths, 2**13) // _REPLICATES)
-    if problem.payoff.many:
-        if len(strikes := problem.payoff.args["strike"]) > 1:
-            raise ValueError("strike must be one number in greeks; call it once for each strike.")
-        problem = with_strike(problem, strikes[0])
+    problem, *others = single_strikes(problem)
+    if others:
+        raise ValueError("strike must be one number in greeks; call it once for each strike.")
     task = lower(problem)
     plan = make_plan(problem, task, method, scheme, steps, train_paths)
     if not plan.scheme.has_density:

@@ -178,3 +178,10 @@ def with_strike(problem: Problem, strike: Numbers) -> Problem:
     return dataclasses.replace(
         problem, payoff=dataclasses.replace(problem.payoff, args=args, many=False)
     )
+
+
+def single_strikes(problem: Problem) -> list[Problem]:
+    """A problem for each strike, or the problem itself if it has no vector of them."""
+    if not problem.payoff.many:
+        return [problem]
+    return [with_strike(problem, strike) for strike in problem.payoff.args["strike"]]

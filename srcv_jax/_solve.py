@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 from srcv_jax import _checks, _devices
 from srcv_jax._level import Recipe
 from srcv_jax._plan import make_plan
-from srcv_jax._problem import Problem, with_strike
+from srcv_jax._problem import Problem, single_strikes
 from srcv_jax._progress import progress_bar
 from srcv_jax._results import Solution, plus_minus
 from srcv_jax._search import Goal, Search
@@ -64,9 +64,7 @@ def solve(
     )
     many = problem.payoff.many
     solutions = []
-    for one in (
-        [with_strike(problem, k) for k in problem.payoff.args["strike"]] if many else [problem]
-    ):
+    for one in single_strikes(problem):
         with progress_bar("solve", 1.0, progress) as bar:
             solution, why = Search(key, goal, bar).run(_first_recipe(one, method, scheme, mesh))
         if why:
