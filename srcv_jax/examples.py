@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 
 from srcv_jax import models, payoffs
-from srcv_jax._dynamics import safe_sqrt
-from srcv_jax._problem import SDE, Problem
+from srcv_jax._problem.definition import SDE, Problem
+from srcv_jax.schemes._dynamics import safe_sqrt
 
 __all__ = ["gbm_1d", "gbm_10d", "heston_9d"]
 

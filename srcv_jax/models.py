@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from srcv_jax import _checks
-from srcv_jax._checks import Numbers
-from srcv_jax._dynamics import safe_sqrt
-from srcv_jax._problem import SDE, Model, built_in
+from srcv_jax._problem.definition import SDE, Model, built_in
+from srcv_jax._reporting import checks
+from srcv_jax._reporting.checks import Numbers
 from srcv_jax.schemes import _exact, _square_root
+from srcv_jax.schemes._dynamics import safe_sqrt
 
 __all__ = ["cev", "cir", "gbm", "heston", "local_vol", "vasicek"]
 
@@ -21,7 +21,7 @@ _Conditions = dict[str, Numbers]
 
 
 def _parameters(max_ndim: int = 0, **values: Numbers) -> _Args:
-    return {name: _checks.numbers(name, value, max_ndim) for name, value in values.items()}
+    return {name: checks.numbers(name, value, max_ndim) for name, value in values.items()}
 
 
 def _domain(p: _Args) -> _Conditions:

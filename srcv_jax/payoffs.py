@@ -11,9 +11,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from srcv_jax import _checks
-from srcv_jax._checks import Numbers
-from srcv_jax._problem import Payoff
+from srcv_jax._problem.definition import Payoff
+from srcv_jax._reporting import checks
+from srcv_jax._reporting.checks import Numbers
 
 __all__ = [
     "Payoff",
@@ -60,7 +60,7 @@ def path_dependent(
     for name, function in {"init": init, "update": update, "final": final}.items():
         if not callable(function):
             raise TypeError(f"{name} must be a function; got {function!r}.")
-    dates = None if dates is None else _checks.numbers("dates", dates, 1).reshape(-1)
+    dates = None if dates is None else checks.numbers("dates", dates, 1).reshape(-1)
     return Payoff(final, args, init, update, dates)
 
 
@@ -80,11 +80,11 @@ def _bind(function: Callable[..., Any], *options: Any) -> _Bound:
 
 
 def _sign(kind: str) -> int:
-    return 1 if _checks.choice("kind", kind, ("call", "put")) == "call" else -1
+    return 1 if checks.choice("kind", kind, ("call", "put")) == "call" else -1
 
 
 def _struck(payoff: Payoff, strike: Numbers, **more: Numbers) -> Payoff:
-    args = {"strike": _checks.numbers("strike", strike, 1), **more}
+    args = {"strike": checks.numbers("strike", strike, 1), **more}
     return dataclasses.replace(payoff, args=args, many=args["strike"].ndim == 1)
 
 
@@ -132,12 +132,12 @@ def put(strike: Numbers) -> Payoff:
 
 def digital_call(strike: Numbers, cash: Numbers = 1.0) -> Payoff:
     """`cash` if S > strike."""
-    return _struck(Payoff(_bind(_binary, 1)), strike, cash=_checks.numbers("cash", cash))
+    return _struck(Payoff(_bind(_binary, 1)), strike, cash=checks.numbers("cash", cash))
 
 
 def digital_put(strike: Numbers, cash: Numbers = 1.0) -> Payoff:
     """`cash` if S < strike."""
-    return _struck(Payoff(_bind(_binary, -1)), strike, cash=_checks.numbers("cash", cash))
+    return _struck(Payoff(_bind(_binary, -1)), strike, cash=checks.numbers("cash", cash))
 
 
 def asset_or_nothing(strike: Numbers, kind: str = "call") -> Payoff:
@@ -147,7 +147,7 @@ def asset_or_nothing(strike: Numbers, kind: str = "call") -> Payoff:
 
 def basket(strike: Numbers, weights: Numbers, kind: str = "call") -> Payoff:
     """An option on Σ weightsᵢ Sᵢ. Weights (1, −1) make a spread, and with strike 0 an exchange."""
-    return _on(_weighted, kind, strike, weights=_checks.numbers("weights", weights, 1).reshape(-1))
+    return _on(_weighted, kind, strike, weights=checks.numbers("weights", weights, 1).reshape(-1))
 
 
 def max_call(strike: Numbers) -> Payoff:
@@ -186,7 +186,7 @@ def asian(
     strike: Numbers, dates: Numbers = None, kind: str = "call", average: str = "arithmetic"
 ) -> Payoff:
     """An option on the "arithmetic" or "geometric" mean of S over `dates`, or else over [0, T]."""
-    geometric = _checks.choice("average", average, ("arithmetic", "geometric")) == "geometric"
+    geometric = checks.choice("average", average, ("arithmetic", "geometric")) == "geometric"
     final = _bind(_option, _bind(_average, geometric), _sign(kind))
     return _struck(path_dependent(_zero, _bind(_accumulate, geometric), final, dates), strike)
 
@@ -231,12 +231,12 @@ def barrier(
 
     `direction` is "down" or "up". An option that ends up dead pays `rebate` at maturity.
     """
-    up = 1 if _checks.choice("direction", direction, ("up", "down")) == "up" else -1
-    out = _checks.choice("knock", knock, ("in", "out")) == "out"
+    up = 1 if checks.choice("direction", direction, ("up", "down")) == "up" else -1
+    out = checks.choice("knock", knock, ("in", "out")) == "out"
     final = _bind(_knocked, up, out, _sign(kind))
     payoff = path_dependent(_bind(_far_side, up), _bind(_extreme, up), final, _required(dates))
     levels = {"barrier": barrier, "rebate": rebate}
-    return _struck(payoff, strike, **{k: _checks.numbers(k, v) for k, v in levels.items()})
+    return _struck(payoff, strike, **{k: checks.numbers(k, v) for k, v in levels.items()})
 
 
 def _floating(sign: int, t: Array, x: Array, extreme: Array, p: _Args) -> Array:
@@ -262,5 +262,5 @@ def _discounted(t: Array, x: Array, mean_rate: Array, p: _Args) -> Array:
 
 def zero_bond(notional: Numbers = 1.0) -> Payoff:
     """notional · exp(−∫ r dt), for a short rate r. Leave the problem's own discount at 0."""
-    args = {"notional": _checks.numbers("notional", notional)}
+    args = {"notional": checks.numbers("notional", notional)}
     return path_dependent(_zero, _bind(_accumulate, False), _discounted, None, args)

@@ -8,15 +8,15 @@ import numpy as np
 import pytest
 import scipy.special
 from jax.extend.random import threefry_2x32
-
 from srcv_jax._dynamics import correlation_factor
 from srcv_jax._grid import make_grid
 from srcv_jax._lanes import Lanes, over_paths
 from srcv_jax._moments import Moments
-from srcv_jax._noise import Law
 from srcv_jax._random import Stream, normal, threefry
 from srcv_jax._regression import least_squares
 from srcv_jax._verdict import judge
+
+from srcv_jax._noise import Law
 
 RANDOM = np.random.default_rng(0)
 

@@ -9,10 +9,10 @@ import common
 import jax
 import numpy as np
 import pytest
+from srcv_jax._task import lower
 
 import srcv_jax as sj
 from srcv_jax import _phases
-from srcv_jax._task import lower
 
 
 def test_devices_and_processes_agree_to_rounding():

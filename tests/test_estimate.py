@@ -8,8 +8,8 @@ import scipy.stats
 import truth
 
 import srcv_jax as sj
-from srcv_jax._noise import Noise
-from srcv_jax._task import lower
+from srcv_jax._noise.laws import Noise
+from srcv_jax._problem.task import lower
 
 SMC, EULER = sj.methods.smc(), sj.schemes.weak_euler()
 CHEAP = {"method": sj.methods.srcv(sj.bases.polynomial(1)), "scheme": EULER, "steps": 4}

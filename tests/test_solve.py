@@ -84,7 +84,7 @@ def test_float32_names_the_switch(key, float32):
 
 
 def test_an_interrupt_gets_through_between_short_chunks(key, monkeypatch):
-    run, sizes = sj._level.Level.run, []
+    run, sizes = sj._solving.level.Level.run, []
 
     def interrupted(level, blocks):
         sizes.append(blocks * level.block * level.recipe.steps)
@@ -92,8 +92,8 @@ def test_an_interrupt_gets_through_between_short_chunks(key, monkeypatch):
             raise KeyboardInterrupt
         run(level, blocks)
 
-    monkeypatch.setattr(sj._level.Level, "run", interrupted)
-    monkeypatch.setattr(sj._search, "_COMPILATION", np.inf)
+    monkeypatch.setattr(sj._solving.level.Level, "run", interrupted)
+    monkeypatch.setattr(sj._solving.search, "_COMPILATION", np.inf)
     with pytest.raises(KeyboardInterrupt):
         sj.solve(key, common.black_scholes(), atol=2e-5, max_seconds=None)
     assert max(sizes) < 1e7

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
+from srcv_jax._lanes import over_paths
 from trees import all_paths, expectation, make_chain
 
 import srcv_jax as sj
-from srcv_jax._lanes import over_paths
 from srcv_jax._noise import Law
 
 EULER, TAYLOR = sj.schemes.weak_euler(), sj.schemes.weak_taylor2()

@@ -1,7 +1,6 @@
 """Exact sums over every path of a discrete scheme."""
 
 import numpy as np
-
 from srcv_jax._chain import Chain
 from srcv_jax._grid import make_grid
 from srcv_jax._lanes import Lanes

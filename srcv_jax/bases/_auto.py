@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from srcv_jax._regression import inverse_root
 from srcv_jax.bases._basis import Basis, Features, Layout, group, standardiser
+from srcv_jax.bases._least_squares import inverse_root
 from srcv_jax.bases._splines import density, place_knots, splines
 
 # For each size of state: the splines across the kink, and along each other direction.

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from srcv_jax import _checks
+from srcv_jax._reporting import checks
 
 # What a basis has learnt from one step's training states.
 Layout = dict[str, Array]
@@ -99,7 +99,7 @@ class Custom(Basis):
 def as_basis(basis: Basis | Callable[[Array], Any]) -> Basis:
     if isinstance(basis, Basis):
         return basis
-    if not callable(basis) or _checks.is_factory(basis):
+    if not callable(basis) or checks.is_factory(basis):
         raise TypeError(
             "basis must be made by calling a function in srcv_jax.bases, as in bases.auto(), or be "
             f"your own function from x to a vector of features; got {basis!r}."

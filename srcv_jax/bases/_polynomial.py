@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from srcv_jax import _checks
+from srcv_jax._reporting import checks
 from srcv_jax.bases._basis import Basis, Features, Layout, group, standardiser
 
 
@@ -61,11 +61,11 @@ class PiecewisePolynomial(Basis):
 
 def polynomial(degree: int = 1, with_payoff: bool = True) -> Basis:
     """All monomials of total degree up to `degree` (the paper's p), and the payoff itself."""
-    return Polynomial(_checks.count("degree", degree, 0), bool(with_payoff))
+    return Polynomial(checks.count("degree", degree, 0), bool(with_payoff))
 
 
 def piecewise_polynomial(degree: int = 1, pieces: int = 8, with_payoff: bool = True) -> Basis:
     """A polynomial of its own in each of piecesᵈ boxes, cut at each step's quantiles."""
     return PiecewisePolynomial(
-        _checks.count("degree", degree, 0), _checks.count("pieces", pieces), bool(with_payoff)
+        checks.count("degree", degree, 0), checks.count("pieces", pieces), bool(with_payoff)
     )

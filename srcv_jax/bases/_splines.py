@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from srcv_jax._lanes import stored
+from srcv_jax._tracing.lanes import stored
 
 _CELLS = 40
 

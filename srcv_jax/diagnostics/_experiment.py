@@ -8,10 +8,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from srcv_jax import _checks, bases, examples, methods, schemes
-from srcv_jax._estimate import evaluate, fit
-from srcv_jax._progress import progress_bar
-from srcv_jax._results import plus_minus
+from srcv_jax import bases, examples, methods, schemes
+from srcv_jax._engine.estimate import evaluate, fit
+from srcv_jax._engine.results import plus_minus
+from srcv_jax._reporting import checks
+from srcv_jax._reporting.progress import progress_bar
 
 STEPS = 100
 # The points kept of each empirical distribution function.
@@ -107,8 +108,8 @@ def reproduce(
     key: Array, example: str, *, train_paths: float = 1e5, paths: float = 1e7, progress: bool = True
 ) -> Experiment:
     """Runs "gbm_1d", "gbm_10d" or "heston_9d" with the paper's settings, by default at its size."""
-    names = list(PUBLISHED[_checks.choice("example", example, tuple(PUBLISHED))])
-    train_paths, paths = _checks.count("train_paths", train_paths), _checks.count("paths", paths, 2)
+    names = list(PUBLISHED[checks.choice("example", example, tuple(PUBLISHED))])
+    train_paths, paths = checks.count("train_paths", train_paths), checks.count("paths", paths, 2)
     problem, rows, quantiles = getattr(examples, example)(), {}, {}
     with progress_bar(example, len(names), progress) as bar:
         for name in names:

@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from srcv_jax import _checks, examples, schemes
-from srcv_jax._chain import Chain
-from srcv_jax._grid import make_grid
-from srcv_jax._random import Stream
-from srcv_jax._regression import least_squares
-from srcv_jax._task import lower
-from srcv_jax._training import Training
+from srcv_jax import examples, schemes
+from srcv_jax._noise.source import Stream
+from srcv_jax._paths.chain import Chain
+from srcv_jax._paths.training import Training
+from srcv_jax._problem.grid import make_grid
+from srcv_jax._problem.task import lower
+from srcv_jax._reporting import checks
+from srcv_jax.bases._least_squares import least_squares
 from srcv_jax.diagnostics._experiment import LEVELS, STEPS, Experiment
 
 _REGRESSION_PATHS = 100_000
@@ -30,7 +31,7 @@ def figure(key: Array, experiments: Sequence[Experiment]) -> Any:
     axes = dict(
         zip(["rcv", "rrcv", "srcv", *examples.__all__], canvas.subplots(2, 3).flat, strict=True)
     )
-    x, payoff, xi = _last_step(_checks.random_key(key))
+    x, payoff, xi = _last_step(checks.random_key(key))
     _regression(axes["rcv"], "RCV", x, payoff * xi, r"$f(X_J)\,\xi_J$")
     _regression(axes["rrcv"], "RRCV", x, payoff, "$f(X_J)$")
     for sign in (1, -1):

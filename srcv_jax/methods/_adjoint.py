@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from srcv_jax import _switches
-from srcv_jax._chain import Chain
-from srcv_jax._lanes import Lanes, over_paths
-from srcv_jax._noise import Noise
-from srcv_jax._regression import least_squares
-from srcv_jax._training import Training
+from srcv_jax._noise.laws import Noise
+from srcv_jax._paths.chain import Chain
+from srcv_jax._paths.training import Training
+from srcv_jax._tracing import switches
+from srcv_jax._tracing.lanes import Lanes, over_paths
 from srcv_jax.bases import _wide
+from srcv_jax.bases._least_squares import least_squares
 from srcv_jax.methods._method import Method, Parameters, at_step
 
 # Over the whole horizon, how many times the paths' own gradients are traded for the fitted ones.
@@ -88,9 +88,9 @@ def _payoff_gradient(chain: Chain, z: Lanes) -> Array:
     payoff = chain.task.payoff
 
     def total(z: Lanes) -> Array:
-        if not _switches.is_transparent(payoff):
+        if not switches.is_transparent(payoff):
             return over_paths(payoff, z).array.sum()
-        return _switches.on_block(payoff, (z,), name="payoff", terminal=True).array.sum()
+        return switches.on_block(payoff, (z,), name="payoff", terminal=True).array.sum()
 
     return jax.grad(total)(z).array
 

@@ -6,10 +6,10 @@ from typing import Any, ClassVar
 from jax import Array
 
 from srcv_jax import bases
-from srcv_jax._chain import Chain
-from srcv_jax._lanes import Lanes
-from srcv_jax._noise import Law, Noise
-from srcv_jax._training import Training
+from srcv_jax._noise.laws import Law, Noise
+from srcv_jax._paths.chain import Chain
+from srcv_jax._paths.training import Training
+from srcv_jax._tracing.lanes import Lanes
 from srcv_jax.methods._adjoint import Adjoint
 from srcv_jax.methods._expansion import FEW_STRATA
 from srcv_jax.methods._method import Method, Parameters

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from srcv_jax import _checks
-from srcv_jax._chain import Chain
-from srcv_jax._lanes import Lanes, over_paths
-from srcv_jax._noise import Law, Noise, Term
+from srcv_jax._noise.laws import Law, Noise, Term
+from srcv_jax._paths.chain import Chain
+from srcv_jax._reporting import checks
+from srcv_jax._tracing.lanes import Lanes, over_paths
 from srcv_jax.bases import Basis, auto
 from srcv_jax.bases._basis import Layout, as_basis, combine, flat
 from srcv_jax.methods._method import Method
@@ -112,8 +112,8 @@ def options(basis: BasisLike, terms: str | None, truncate: float | None) -> tupl
     """Checks the arguments that the three factories share."""
     return (
         auto() if basis is None else as_basis(basis),
-        _checks.choice("terms", terms, ("full", "simplified", None)),
-        None if truncate is None else _checks.positive("truncate", truncate),
+        checks.choice("terms", terms, ("full", "simplified", None)),
+        None if truncate is None else checks.positive("truncate", truncate),
     )
 
 

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from srcv_jax._chain import Chain
-from srcv_jax._lanes import Lanes
-from srcv_jax._noise import Law, Noise
-from srcv_jax._training import Training
+from srcv_jax._noise.laws import Law, Noise
+from srcv_jax._paths.chain import Chain
+from srcv_jax._paths.training import Training
+from srcv_jax._tracing.lanes import Lanes
 
 # A tree of dicts of arrays, with plain string keys so that it can be saved.
 Parameters = dict[str, Any]

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from srcv_jax import _checks
-from srcv_jax._chain import Chain
-from srcv_jax._dynamics import safe_sqrt
-from srcv_jax._lanes import Lanes, over_paths
-from srcv_jax._noise import Law, Noise
-from srcv_jax._training import Training
+from srcv_jax._noise.laws import Law, Noise
+from srcv_jax._paths.chain import Chain
+from srcv_jax._paths.training import Training
+from srcv_jax._reporting import checks
+from srcv_jax._tracing.lanes import Lanes, over_paths
 from srcv_jax.bases import _wide
 from srcv_jax.methods._adjoint import Adjoint, finite, hedge
 from srcv_jax.methods._method import Method, Parameters, at_step
+from srcv_jax.schemes._dynamics import safe_sqrt
 
 _BATCH = 96
 _INPUTS = 8
@@ -175,4 +175,4 @@ def neural(hidden: int = 16, learning_rate: float = 1e-2) -> Method:
         hidden: the width of each layer.
         learning_rate: the peak of Adam's schedule.
     """
-    return Neural(_checks.count("hidden", hidden), _checks.positive("learning_rate", learning_rate))
+    return Neural(checks.count("hidden", hidden), checks.positive("learning_rate", learning_rate))

@@ -6,11 +6,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from srcv_jax._chain import Chain
-from srcv_jax._lanes import Lanes, over_paths
-from srcv_jax._noise import Law, Noise
-from srcv_jax._regression import least_squares
-from srcv_jax._training import Training
+from srcv_jax._noise.laws import Law, Noise
+from srcv_jax._paths.chain import Chain
+from srcv_jax._paths.training import Training
+from srcv_jax._tracing.lanes import Lanes, over_paths
+from srcv_jax.bases._least_squares import least_squares
 from srcv_jax.methods._expansion import BasisLike, Expansion, every_stratum, options
 from srcv_jax.methods._method import Method, Parameters, at_step
 

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from srcv_jax._dynamics import Dynamics
-from srcv_jax._noise import Noise
+from srcv_jax._noise.laws import Noise
+from srcv_jax.schemes._dynamics import Dynamics
 from srcv_jax.schemes._scheme import Scheme, diffusion_term
 
 

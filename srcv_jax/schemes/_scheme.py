@@ -6,9 +6,9 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from srcv_jax import _checks
-from srcv_jax._dynamics import Dynamics
-from srcv_jax._noise import LAWS, PAIRED, Noise
+from srcv_jax._noise.laws import LAWS, PAIRED, Noise
+from srcv_jax._reporting import checks
+from srcv_jax.schemes._dynamics import Dynamics
 
 Step = Callable[[Dynamics, Array, Array, Array, Noise], Array]
 
@@ -49,13 +49,13 @@ def custom(step: Step, noise: str = "two_point", order: float = 1) -> Scheme:
     """
     if not callable(step):
         raise TypeError(f"step must be a function step(sde, t, x, dt, noise); got {step!r}.")
-    return Scheme(step, _checks.choice("noise", noise, LAWS), _checks.positive("order", order))
+    return Scheme(step, checks.choice("noise", noise, LAWS), checks.positive("order", order))
 
 
 def as_scheme(scheme: Scheme | Step) -> Scheme:
     if isinstance(scheme, Scheme):
         return scheme
-    if not callable(scheme) or _checks.is_factory(scheme):
+    if not callable(scheme) or checks.is_factory(scheme):
         raise TypeError(
             "scheme must be made by calling a function in srcv_jax.schemes, as in "
             f"schemes.weak_euler(), or be your own step function; got {scheme!r}."

@@ -9,8 +9,8 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from srcv_jax._dynamics import Dynamics, safe_sqrt
-from srcv_jax._noise import Noise
+from srcv_jax._noise.laws import Noise
+from srcv_jax.schemes._dynamics import Dynamics, safe_sqrt
 from srcv_jax.schemes._exact import decay_time
 from srcv_jax.schemes._scheme import Scheme
 

@@ -1,0 +1,28 @@
+"""A fitted control variate."""
+
+from jax import Array
+
+from srcv_jax._tracing.tree import node, static
+from srcv_jax.methods._method import Method, Parameters
+from srcv_jax.schemes import Scheme
+
+
+@node
+class Control:
+    """What `fit` returns and `evaluate` takes: a pytree of arrays.
+
+    It has mean zero for any problem of the same dimensions, so it can be reused at other
+    parameters. Only the variance reduction fades as they move away.
+    """
+
+    parameters: Parameters
+    weight: Array  # The multiple of the control that is subtracted; one for each strike, if many.
+    method: Method = static()
+    scheme: Scheme = static()
+    steps: int = static()
+    # The sizes of x, of the Brownian motion and of what the payoff carries.
+    dimensions: tuple[int, int, int] = static()
+
+    def __repr__(self) -> str:
+        d, m, _ = self.dimensions
+        return f"Control({type(self.method).__name__}, steps={self.steps}, d={d}, m={m})"

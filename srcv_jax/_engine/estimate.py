@@ -1,0 +1,154 @@
+"""The paper's algorithm at a fixed budget: `fit`, `evaluate` and `estimate`."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+
+from srcv_jax._engine import phases
+from srcv_jax._engine.control import Control
+from srcv_jax._engine.plan import check_steps, make_plan
+from srcv_jax._engine.results import Estimate
+from srcv_jax._paths import devices
+from srcv_jax._problem.definition import Problem, with_strike
+from srcv_jax._problem.task import Task, lower
+from srcv_jax._reporting import checks
+from srcv_jax.methods import Method
+from srcv_jax.schemes import Scheme
+from srcv_jax.schemes._scheme import Step
+
+DEFAULT_PATHS = 2**17
+# Blocks are numbered in 31 bits.
+_MAX_BLOCKS = 2**31 - 2**20
+
+
+def fit(
+    key: Array,
+    problem: Problem,
+    *,
+    method: Method | None = None,
+    scheme: Scheme | Step | None = None,
+    steps: int | None = None,
+    paths: float | None = None,
+    mesh: Mesh | None = None,
+) -> Control:
+    """The training phase: fits a control variate on `paths` paths. See `estimate` for the rest."""
+    return _fit(key, problem, mesh, method, scheme, steps, paths, "paths")
+
+
+def evaluate(
+    key: Array,
+    problem: Problem,
+    control: Control,
+    *,
+    paths: float = DEFAULT_PATHS,
+    samples: bool = False,
+    mesh: Mesh | None = None,
+) -> Estimate:
+    """The testing phase: averages payoff minus control. See `estimate` for the keywords.
+
+    The paths are independent of the training paths even if `key` is the same. `problem` may differ
+    from the one that `control` was fitted to, in anything but its dimensions.
+    """
+    key, paths, mesh = (
+        checks.random_key(key),
+        checks.count("paths", paths),
+        devices.flatten(mesh),
+    )
+    checks.instance("control", control, Control, "what srcv_jax.fit or srcv_jax.load returns")
+
+    def one(problem: Problem, control: Control) -> Estimate:
+        task = lower(problem)
+        check_fits(control, problem, task)
+        most = _MAX_BLOCKS * phases.block_size(task, control, mesh)
+        if paths > most:
+            raise ValueError(f"paths must be at most {most:,}; make several runs and merge them.")
+        return phases.test(key, task, control, paths, mesh, bool(samples))
+
+    result = _each_strike(one, problem, control)
+    if not checks.is_traced(result) and np.any(result.nonfinite):
+        warnings.warn(
+            f"{np.max(result.nonfinite):,.0f} of {paths:,} paths were NaN or infinite, so the mean "
+            "is NaN. Guard the square roots and logarithms in the SDE and the payoff, or take "
+            "more steps.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return result
+
+
+def estimate(
+    key: Array,
+    problem: Problem,
+    *,
+    method: Method | None = None,
+    scheme: Scheme | Step | None = None,
+    steps: int | None = None,
+    train_paths: float | None = None,
+    paths: float = DEFAULT_PATHS,
+    samples: bool = False,
+    mesh: Mesh | None = None,
+) -> Estimate:
+    """Fits a control variate and evaluates it. Works under `jit`, `vmap` and `grad`.
+
+    Args:
+        key: a random key.
+        problem: what to compute. A payoff with a vector of strikes gives vectors of results.
+        method: from `srcv_jax.methods`; by default `methods.auto()`.
+        scheme: from `srcv_jax.schemes`, or a step function. By default a built-in model's own
+            step, or else a smoothed scheme of order 2 (order 1 beyond three Brownian motions).
+        steps: the paper's J; by default 32, rounded up to suit the payoff's dates.
+        train_paths: the paper's N; by default what the method asks for.
+        paths: the paper's N₀, the testing paths. Memory does not grow with it.
+        samples: whether to keep every path's summand.
+        mesh: devices to share the paths among. The result is the same, to rounding.
+    """
+    checks.count("paths", paths)
+    control = _fit(key, problem, mesh, method, scheme, steps, train_paths)
+    return evaluate(key, problem, control, paths=paths, samples=samples, mesh=mesh)
+
+
+def check_fits(control: Control, problem: Problem, task: Task) -> None:
+    if control.dimensions != task.dimensions:
+        raise ValueError(
+            "control does not fit this problem: its dimensions (state, Brownian motions, carried "
+            f"state) are {control.dimensions} and the problem's are {task.dimensions}. "
+            "Fit a new one."
+        )
+    own = problem.sde._model.scheme
+    if control.scheme.model_only and (own is None or own.step is not control.scheme.step):
+        raise ValueError(
+            "control was fitted with another built-in model's own step. Fit a new one, or fit "
+            "with a general scheme such as schemes.smoothed(schemes.weak_taylor2())."
+        )
+    check_steps(problem, control.steps)
+
+
+def _fit(key: Array, problem: Problem, mesh: Mesh | None, *settings: Any) -> Control:
+    key, mesh = checks.random_key(key), devices.flatten(mesh)
+
+    def one(problem: Problem, _: None) -> Control:
+        task = lower(problem)
+        return phases.train(key, task, make_plan(problem, task, *settings), mesh)
+
+    return _each_strike(one, problem, None)
+
+
+def _each_strike(function: Callable[[Problem, Any], Any], problem: Problem, control: Any) -> Any:
+    """Maps over a vector of strikes, if there is one. The strikes share their paths."""
+    checks.instance("problem", problem, Problem, "an srcv_jax.Problem")
+    strikes = problem.payoff.args["strike"] if problem.payoff.many else None
+    fitted = () if control is None else control.weight.shape
+    if fitted and (strikes is None or fitted != jnp.shape(strikes)):
+        raise ValueError(
+            f"control was fitted to {fitted[0]} strikes; the problem must have as many."
+        )
+    if strikes is None:
+        return function(problem, control)
+    mapped = jax.vmap(lambda k, c: function(with_strike(problem, k), c), (0, 0 if fitted else None))
+    return mapped(jnp.asarray(strikes), control)

@@ -1,0 +1,1 @@
+"""Sources of random words, and the laws that turn them into a step's noise."""

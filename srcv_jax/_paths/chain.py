@@ -1,0 +1,141 @@
+"""The Markov chain that a scheme makes of a problem, run a block of paths at a time."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from srcv_jax._noise.laws import Law, Noise
+from srcv_jax._noise.source import Stream, normal
+from srcv_jax._problem.grid import Grid
+from srcv_jax._problem.task import Task
+from srcv_jax._tracing import switches
+from srcv_jax._tracing.lanes import Lanes, over_paths
+from srcv_jax._tracing.program import Function
+from srcv_jax._tracing.tree import node, static
+from srcv_jax.schemes import Scheme
+
+
+@node
+class Chain:
+    """Step j takes the state from node j to node j + 1: the paper's step j + 1."""
+
+    task: Task
+    grid: Grid
+    scheme: Scheme = static()
+    kernels: bool = static(default=True)
+
+    @property
+    def law(self) -> Law:
+        return Law(self.scheme.noise, self.task.sde.m)
+
+    @property
+    def draws(self) -> int:
+        """How many draws a smoothed scheme's last step averages. They help less as m grows."""
+        return {1: 32, 2: 16, 3: 8}.get(self.law.m, 2)
+
+    def frozen(self) -> "Chain":
+        return lax.stop_gradient(self)
+
+    def without_kernels(self) -> "Chain":
+        """The chain under plain autodiff, which sees no jumps and refuses none."""
+        return dataclasses.replace(self, kernels=False)
+
+    def start(self, paths: int) -> Lanes:
+        z = self.task.init(self.task.x0)
+        return self.observe(0, Lanes.of(jnp.broadcast_to(z[:, None], (len(z), paths))))
+
+    def move(self, j: Any, z: Array, noise: Noise) -> Array:
+        """One path's state after step j, before the payoff has seen it."""
+        task, x = self.task, z[: self.task.d]
+        moved = self.scheme.step(task.sde, self.grid.times[j], x, self.grid.lengths[j], noise)
+        moved = jnp.asarray(moved, dtype=x.dtype)
+        if moved.shape != x.shape:
+            raise ValueError(f"scheme's step must return x's shape, {x.shape}; got {moved.shape}.")
+        return moved if task.size == task.d else jnp.concatenate([moved, z[task.d :]])
+
+    def surprise(self, j: Any, z: Array, noise: Noise) -> Array:
+        """The part of one path's move in x that has mean zero."""
+        task, grid = self.task, self.grid
+        return self.scheme.surprise(task.sde, grid.times[j], z[: task.d], grid.lengths[j], noise)
+
+    def advance(self, j: Any, z: Lanes, noise: Noise) -> Lanes:
+        return self.observe(j + 1, over_paths(lambda *path: self.move(j, *path), z, noise))
+
+    def payoff(self, z: Lanes) -> Array:
+        return self._apply(self.task.payoff, (z,), "payoff", terminal=True).array
+
+    def sampler(self, stream: Stream) -> Callable[[Any], Noise]:
+        """A function from a step's number to its noise."""
+        sample = self.law.sampler(stream, self.grid.capacity)
+        if self.task.dates is None or not self.scheme.smoothed or "gaussian" in self.law.name:
+            return sample
+        # The terms of the discrete laws have mean zero under Gaussian noise too.
+        return lambda j: lax.cond(
+            self.grid.weights[j + 1] > 0,
+            lambda: self.law.draw(stream, j, normal),
+            lambda: sample(j),
+        )
+
+    def finish(self, z: Lanes, stream: Stream, draws: int) -> tuple[Array, Array]:
+        """Takes a Gaussian last step: the payoff of one draw, and the mean over `draws` of them.
+
+        The draws are antithetic pairs on a randomly shifted lattice, so each is standard normal.
+        """
+        last = self.grid.steps - 1
+        points = max(draws // 2, 1)
+        shifts = self.law.draw(stream.branch(1), 0, lambda words: words)
+        odd = 5 ** np.arange(self.law.m).clip(max=2)[:, None]
+        stride = (odd * (2**32 // points)).astype(np.uint32)
+
+        @functools.partial(jax.checkpoint, prevent_cse=False)
+        def add(sums: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], None]:
+            words = shifts.xi.array + k // 2 * stride
+            xi = Lanes.of(normal(jnp.where(k % 2 == 0, words, ~words)))
+            value = self.payoff(self.advance(last, z, Noise(xi, shifts.v)))
+            return (jnp.where(k == 0, value, sums[0]), sums[1] + value), None
+
+        zero = jnp.zeros(z.paths)
+        (one, total), _ = lax.scan(add, (zero, zero), jnp.arange(draws, dtype=jnp.uint32))
+        return one, total / draws
+
+    def scan(
+        self, body: Callable[[Any, Any], Any], carry: Any, *, skip: int = 0, reverse: bool = False
+    ) -> tuple[Any, Any]:
+        """`lax.scan` of `body(carry, j)` over all the steps but the last `skip`."""
+        if self.grid.active is None:
+            # Reverse mode keeps only the carry: redoing a step costs less than storing its insides.
+            body = jax.checkpoint(body, prevent_cse=False)
+            return lax.scan(body, carry, jnp.arange(self.grid.capacity - skip), reverse=reverse)
+        steps, body = self.grid.active - skip, jax.jit(body)
+
+        def store(i: Array, state: tuple[Any, Any]) -> tuple[Any, Any]:
+            j = steps - 1 - i if reverse else i
+            carry, out = body(state[0], j)
+            return carry, jax.tree.map(lambda stack, row: stack.at[j].set(row), state[1], out)
+
+        rows = jax.eval_shape(body, carry, steps)[1]
+        size = self.grid.capacity - skip
+        stacks = jax.tree.map(lambda row: jnp.zeros((size, *row.shape), row.dtype), rows)
+        return lax.fori_loop(jnp.zeros_like(steps), steps, store, (carry, stacks))
+
+    def _apply(
+        self, function: Function, args: tuple[Lanes, ...], name: str, terminal: bool
+    ) -> Lanes:
+        if self.kernels and self.scheme.has_density:
+            return switches.on_block(function, args, name=name, terminal=terminal)
+        return over_paths(function, *args)
+
+    def observe(self, node: Any, z: Lanes) -> Lanes:
+        """Lets a path-dependent payoff update what it carries."""
+        if self.task.update is None:
+            return z
+        weight = self.grid.weights[node]
+        update = self.task.update.partial(self.grid.times[node], weight)
+        seen = self._apply(update, (z,), "update", terminal=False)
+        return jax.tree.map(lambda new, old: jnp.where(weight > 0, new, old), seen, z)

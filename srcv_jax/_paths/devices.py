@@ -1,0 +1,50 @@
+"""Where paths run: block sizes for the platform, and sharding over a mesh."""
+
+from typing import Any
+
+import jax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from srcv_jax._reporting import checks
+
+AXIS = "paths"
+
+
+def flatten(mesh: Mesh | None) -> Mesh | None:
+    """A mesh of the same devices with one axis, for paths."""
+    if mesh is None:
+        return None
+    checks.instance("mesh", mesh, Mesh, "a jax.sharding.Mesh, such as jax.make_mesh returns")
+    return Mesh(mesh.devices.reshape(-1), (AXIS,))
+
+
+def block_size(width: int, mesh: Mesh | None) -> int:
+    """Paths in a block, when each holds about `width` numbers at a time.
+
+    A CPU wants a block in its cache; an accelerator wants enough work to fill it. The size does
+    not depend on the number of devices, so neither does the noise.
+    """
+    platform = jax.default_backend() if mesh is None else mesh.devices.flat[0].platform
+    paths, numbers = (2**12, 2**20) if platform == "cpu" else (2**17, 2**25)
+    size = min(paths, max(2**7, 2 ** (max(numbers // width, 1).bit_length() - 1)))
+    # Rows a power of two apart would all compete for the same few lines of a CPU's cache.
+    return size - 32 * (platform == "cpu")
+
+
+def shard(tree: Any, mesh: Mesh | None) -> Any:
+    """Spreads the last axis of each array over the mesh."""
+    if mesh is None:
+        return tree
+
+    def constrain(array: jax.Array) -> jax.Array:
+        spec = PartitionSpec(*(None,) * (array.ndim - 1), AXIS)
+        return jax.lax.with_sharding_constraint(array, NamedSharding(mesh, spec))
+
+    return jax.tree.map(constrain, tree)
+
+
+def replicate(tree: Any, mesh: Mesh | None) -> Any:
+    """Gives every device, and so every process, the whole of each array."""
+    if mesh is None:
+        return tree
+    return jax.lax.with_sharding_constraint(tree, NamedSharding(mesh, PartitionSpec()))

@@ -1,0 +1,1 @@
+"""What users describe, checked and lowered to arrays and traced code on a time grid."""

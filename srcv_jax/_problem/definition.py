@@ -1,0 +1,187 @@
+"""What users describe: an SDE, a payoff and the problem that joins them."""
+
+import dataclasses
+import functools
+import operator
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from srcv_jax._reporting import checks
+from srcv_jax._reporting.checks import Numbers, require
+from srcv_jax._tracing.tree import assign, node, static
+from srcv_jax.schemes import Scheme
+
+# A date this close to maturity, relatively, is maturity.
+DATE_TOLERANCE = 1e-6
+
+
+@dataclasses.dataclass(frozen=True)
+class Model:
+    """What a built-in model knows beyond its coefficients."""
+
+    scheme: Scheme | None = None
+    # Conditions on the parameters and on (parameters, x0), each under the message for its failure.
+    domain: Callable[[Any], Mapping[str, Numbers]] = lambda args: {}
+    start: Callable[[Any, Numbers], Mapping[str, Numbers]] = lambda args, x0: {}
+
+
+@node
+class SDE:
+    """dX = drift(t, X, args) dt + diffusion(t, X, args) dW.
+
+    Attributes:
+        drift: a function of one path, with `x` of shape (d,), that returns shape (d,).
+        diffusion: returns a (d, m) matrix, or a (d,) vector for one Brownian motion a coordinate.
+        args: any pytree. Its floats are differentiable, and new values do not recompile.
+        corr: the (m, m) correlation matrix of W, which may be singular.
+    """
+
+    drift: Callable[..., Any] = static()
+    diffusion: Callable[..., Any] = static()
+    args: Any = None
+    corr: Numbers = None
+    # Not an argument, so that `dataclasses.replace` with a new drift forgets the model's own step.
+    _model: Model = static(default=Model(), init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        for name in ("drift", "diffusion"):
+            if not callable(getattr(self, name)):
+                raise TypeError(f"{name} must be a function {name}(t, x, args).")
+        if self.corr is not None:
+            assign(self, corr=checks.numbers("corr", self.corr, 2))
+        _sde_is_valid(self)
+
+
+@node
+class Payoff:
+    """A payoff with its parameters. The functions in `srcv_jax.payoffs` make these."""
+
+    final: Callable[..., Any] = static()
+    args: Any = None
+    init: Callable[..., Any] | None = static(default=None)
+    update: Callable[..., Any] | None = static(default=None)
+    dates: Numbers = None
+    # Whether args["strike"] is a vector of strikes, each to be priced on its own.
+    many: bool = static(default=False)
+
+
+@node
+class Problem:
+    """E[exp(−discount · maturity) · payoff(X_maturity)], where X starts at `x0`.
+
+    `payoff` is an object from `srcv_jax.payoffs`, or a function of `x` that returns one number.
+    """
+
+    sde: SDE
+    payoff: Any
+    x0: Numbers
+    maturity: Numbers
+    discount: Numbers = 0.0
+
+    def __post_init__(self) -> None:
+        checks.instance("sde", self.sde, SDE, "an srcv_jax.SDE, or a model from srcv_jax.models")
+        if not isinstance(self.payoff, Payoff):
+            if not callable(self.payoff):
+                raise TypeError("payoff must be a function of x, or come from srcv_jax.payoffs.")
+            assign(self, payoff=Payoff(_Plain(self.payoff)))
+        assign(
+            self,
+            x0=checks.numbers("x0", self.x0, 1).reshape(-1),
+            maturity=checks.numbers("maturity", self.maturity),
+            discount=checks.numbers("discount", self.discount),
+        )
+        is_valid(self)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Plain:
+    """A function of `x` alone, in the form of a final payoff."""
+
+    function: Callable[..., Any]
+
+    def __call__(self, t: Any, x: Any, state: Any, args: Any) -> Any:
+        return self.function(x)
+
+
+def is_float(leaf: Any) -> bool:
+    dtype = getattr(leaf, "dtype", None)
+    return isinstance(leaf, float) or (dtype is not None and jnp.issubdtype(dtype, jnp.floating))
+
+
+def is_valid(problem: Problem) -> Numbers:
+    """Raises for a value that is known to be wrong; returns a flag for the traced ones."""
+    sde, dates, maturity = problem.sde, problem.payoff.dates, problem.maturity
+    conditions = {
+        "x0 must be finite.": abs(problem.x0) < np.inf,
+        "discount must be finite.": abs(problem.discount) < np.inf,
+        "maturity must be positive and finite.": (maturity > 0) & (maturity < np.inf),
+        **sde._model.start(sde.args, problem.x0),
+    }
+    if dates is not None:
+        inside = (dates >= 0) & (dates <= maturity * (1 + DATE_TOLERANCE))
+        conditions["dates must lie between 0 and maturity."] = inside
+        conditions["dates must be in increasing order, each once."] = dates[1:] > dates[:-1]
+    return _sde_is_valid(sde) & _no_nan("payoff args", problem.payoff.args) & _all(conditions)
+
+
+def _sde_is_valid(sde: SDE) -> Numbers:
+    valid = _no_nan("args", sde.args) & _all(sde._model.domain(sde.args))
+    if sde.corr is None:
+        return valid
+    corr = sde.corr
+    if corr.ndim != 2 or corr.shape[0] != corr.shape[1]:
+        raise ValueError(f"corr must be a square matrix; got shape {corr.shape}.")
+    xp: Any = jnp if checks.is_traced(corr) else np
+    corr = jax.lax.stop_gradient(corr) if xp is jnp else np.asarray(corr)
+    tolerance = 1e-6  # Wide enough for a matrix that has been through float32.
+    return valid & _all(
+        {
+            "corr must be symmetric.": abs(corr - corr.T) <= tolerance,
+            "corr must have ones on its diagonal; put the scales in the diffusion.": (
+                abs(xp.diag(corr) - 1) <= tolerance
+            ),
+            "corr must be positive semi-definite; it has a negative eigenvalue.": (
+                xp.linalg.eigvalsh(corr) >= -tolerance * len(corr)
+            ),
+        }
+    )
+
+
+def _no_nan(name: str, tree: Any) -> Numbers:
+    flags = [
+        checks.not_nan(name + jax.tree_util.keystr(path), leaf)
+        for path, leaf in jax.tree.leaves_with_path(tree)
+        if is_float(leaf)
+    ]
+    return functools.reduce(operator.and_, flags, True)
+
+
+def _all(conditions: Mapping[str, Numbers]) -> Numbers:
+    flags = [require(condition, message) for message, condition in conditions.items()]
+    return functools.reduce(operator.and_, flags, True)
+
+
+def built_in(model: Model, sde: SDE) -> SDE:
+    """Marks a new SDE as a built-in model, and checks its parameters."""
+    assign(sde, _model=model)
+    _sde_is_valid(sde)
+    return sde
+
+
+def with_strike(problem: Problem, strike: Numbers) -> Problem:
+    """A problem with many strikes, at one of them."""
+    args = {**problem.payoff.args, "strike": strike}
+    return dataclasses.replace(
+        problem, payoff=dataclasses.replace(problem.payoff, args=args, many=False)
+    )
+
+
+def single_strikes(problem: Problem) -> list[Problem]:
+    """A problem for each strike, or the problem itself if it has no vector of them."""
+    if not problem.payoff.many:
+        return [problem]
+    return [with_strike(problem, strike) for strike in problem.payoff.args["strike"]]

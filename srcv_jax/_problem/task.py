@@ -1,0 +1,181 @@
+"""A problem with its functions traced and their shapes checked: what compiled code receives."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from srcv_jax._problem.definition import DATE_TOLERANCE, Problem, is_float, is_valid
+from srcv_jax._reporting import checks
+from srcv_jax._tracing.program import Function, trace
+from srcv_jax._tracing.tree import node, static
+from srcv_jax.schemes._dynamics import Dynamics, correlation_factor
+
+# What JAX does to an index, to count a negative one from the end.
+_INDEX_ARITHMETIC: dict[str, Callable[..., Any]] = {
+    "lt": np.less,
+    "add": np.add,
+    "select_n": lambda which, *cases: cases[int(which)],
+}
+
+
+@node
+class Task:
+    """A problem on the joint state z: the SDE's x, followed by what the payoff carries."""
+
+    sde: Dynamics
+    payoff: Function  # z -> ()
+    init: Function  # x0 -> z
+    update: Function | None  # (t, weight, z) -> z
+    x0: Array
+    maturity: Array
+    discount: Array
+    dates: Array | None
+    valid: Array
+    size: int = static()  # of z
+
+    @property
+    def d(self) -> int:
+        return self.x0.shape[0]
+
+    @property
+    def dimensions(self) -> tuple[int, int, int]:
+        """The sizes of x, of the Brownian motion and of what the payoff carries."""
+        return self.d, self.sde.m, self.size - self.d
+
+
+def lower(problem: Problem) -> Task:
+    """Traces a problem. Each number in it, or that its functions close over, becomes a leaf."""
+    checks.instance("problem", problem, Problem, "an srcv_jax.Problem")
+    valid = is_valid(problem)
+    x0 = _floats(problem.x0)
+    payoff = problem.payoff
+    # GPUs and TPUs default to products of less than full precision.
+    with jax.default_matmul_precision("highest"):
+        sde = _dynamics(problem, x0)
+        functions, size = _payoff_functions(problem, x0)
+    dates = None if payoff.dates is None else _floats(payoff.dates)
+    times = _floats(problem.maturity), _floats(problem.discount)
+    return Task(sde, *functions, x0, *times, dates, jnp.asarray(valid), size)
+
+
+def intervals(problem: Problem) -> int:
+    """The fewest steps that can land on all the payoff's dates."""
+    dates, maturity = problem.payoff.dates, problem.maturity
+    if dates is None:
+        return 1
+    if checks.is_traced((dates, maturity)):
+        return len(dates) + 1
+    dates, slack = np.asarray(dates), DATE_TOLERANCE * float(maturity)
+    return int(np.sum((dates > 0) & (dates < float(maturity) - slack))) + 1
+
+
+def _floats(value: Any) -> Array:
+    return jnp.asarray(value, dtype=float)
+
+
+def _with_args(function: Callable[..., Any], args: Any, *inputs: Any) -> Function:
+    """Traces `function(*inputs, args)`, with the floats in `args` as the result's own leaves."""
+    leaves, structure = jax.tree.flatten(args)
+    numbers = {i: _floats(leaf) for i, leaf in enumerate(leaves) if is_float(leaf)}
+
+    def call(traced: dict[int, Array], *xs: Any) -> Any:
+        now = [traced.get(i, leaf) for i, leaf in enumerate(leaves)]
+        return function(*xs, jax.tree.unflatten(structure, now))
+
+    return trace(call, numbers, *inputs).partial(*numbers.values())
+
+
+def _dynamics(problem: Problem, x0: Array) -> Dynamics:
+    sde, d = problem.sde, len(x0)
+    shapes = {}
+
+    def coefficient(name: str) -> Function:
+        def call(t: Array, x: Array, args: Any) -> Array:
+            value = _floats(getattr(sde, name)(t, x, args))
+            value = value.reshape(1) if value.ndim == 0 and d == 1 else value
+            shapes[name] = value.shape
+            return value
+
+        return _reading_x(name, d, _with_args(call, sde.args, _floats(0.0), x0))
+
+    drift, diffusion = coefficient("drift"), coefficient("diffusion")
+    if shapes["drift"] != (d,):
+        raise ValueError(f"drift must return the shape of x0, {(d,)}; got {shapes['drift']}.")
+    shape = shapes["diffusion"]
+    if shape[:1] != (d,) or len(shape) > 2 or 0 in shape:
+        raise ValueError(
+            f"diffusion must return shape ({d}, m) or ({d},), as x0 does; got {shape}."
+        )
+    m = shape[-1]
+    if sde.corr is not None and sde.corr.shape != (m, m):
+        raise ValueError(
+            f"corr must have shape {(m, m)}, a row for each Brownian motion; got {sde.corr.shape}."
+        )
+    factor = None if sde.corr is None else jax.jit(correlation_factor)(_floats(sde.corr))
+    args = jax.tree.map(_numeric, sde.args)
+    return Dynamics(drift, diffusion, factor, args, m)
+
+
+def _numeric(leaf: Any) -> Any:
+    if is_float(leaf):
+        return _floats(leaf)
+    return leaf if isinstance(leaf, int | np.ndarray | Array) else None
+
+
+def _reading_x(name: str, d: int, function: Function) -> Function:
+    """Refuses a fixed index past the end of an array, which JAX would silently clamp."""
+    known = dict(function.program.literals)
+    for instruction in function.program.instructions:
+        if instruction.name in _INDEX_ARITHMETIC and known.keys() >= set(instruction.inputs):
+            operands = (np.asarray(known[slot]) for slot in instruction.inputs)
+            known[instruction.outputs[0]] = _INDEX_ARITHMETIC[instruction.name](*operands)
+        elif instruction.name == "dynamic_slice":
+            sizes = instruction.equation.invars[0].aval.shape  # type: ignore[attr-defined]
+            for slot, size in zip(instruction.inputs[1:], sizes, strict=True):
+                if slot in known and not 0 <= known[slot] < size:
+                    raise ValueError(
+                        f"{name} reads index {int(known[slot])} of an array of length {size}; "
+                        f"x0 has length {d}."
+                    )
+    return function
+
+
+def _payoff_functions(problem: Problem, x0: Array) -> tuple[tuple[Any, Any, Any], int]:
+    payoff, d = problem.payoff, len(x0)
+    carried: list[tuple[int, ...]] = []
+
+    def init(x: Array, args: Any) -> Array:
+        state = jnp.zeros(0) if payoff.init is None else _floats(payoff.init(x, args))
+        carried.append(state.shape)
+        return jnp.concatenate([x, state.ravel()]) if state.size else x
+
+    def split(z: Array) -> tuple[Array, Array | None]:
+        return (z, None) if len(z) == d else (z[:d], z[d:].reshape(carried[0]))
+
+    def update(t: Array, weight: Array, z: Array, args: Any) -> Array:
+        state = _floats(payoff.update(t, weight, *split(z), args))
+        if state.shape != carried[0]:
+            raise ValueError(f"update must return init's shape, {carried[0]}; got {state.shape}.")
+        return jnp.concatenate([z[:d], state.ravel()])
+
+    def final(t: Array, z: Array, args: Any) -> Array:
+        value = _floats(payoff.final(t, *split(z), args))
+        if value.size != 1:
+            raise ValueError(
+                f"payoff must return one number; got shape {value.shape}. Pick a coordinate, as "
+                "in x[0], or use jax.vmap to price several payoffs."
+            )
+        return value.reshape(())
+
+    start = _reading_x("init", d, _with_args(init, payoff.args, x0))
+    size = d + int(np.prod(carried[0]))
+    t, z = (jax.ShapeDtypeStruct(shape, x0.dtype) for shape in ((), (size,)))
+    value = _reading_x("payoff", d, _with_args(final, payoff.args, t, z))
+    value = value.partial(_floats(problem.maturity))
+    if payoff.update is None:
+        return (value, start, None), size
+    return (value, start, _reading_x("update", d, _with_args(update, payoff.args, t, t, z))), size

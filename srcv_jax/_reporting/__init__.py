@@ -1,0 +1,1 @@
+"""What users are told: errors for bad input, progress, and numbers with their error bars."""

@@ -1,0 +1,1 @@
+"""Derivatives of a price, and fitting parameters to quotes."""

@@ -1,0 +1,210 @@
+"""`greeks`: every first derivative of a price, and gamma, with standard errors."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+from jax.sharding import Mesh
+
+from srcv_jax._engine.control import Control
+from srcv_jax._engine.estimate import evaluate, fit
+from srcv_jax._engine.plan import make_plan
+from srcv_jax._paths.chain import Chain
+from srcv_jax._problem.definition import Problem, is_float, single_strikes
+from srcv_jax._problem.grid import make_grid
+from srcv_jax._problem.task import lower
+from srcv_jax._reporting import checks
+from srcv_jax._reporting.progress import progress_bar
+from srcv_jax._sensitivities.continuity import find_jumps
+from srcv_jax._sensitivities.results import Greeks, Sensitivity
+from srcv_jax._tracing.switches import NotDifferentiableError
+from srcv_jax.methods import Method
+from srcv_jax.methods._method import Averaged
+from srcv_jax.schemes import Scheme
+from srcv_jax.schemes._scheme import Step
+
+_REPLICATES = 32
+# Up to this many numbers, the control follows them: each costs one more pass of training.
+_MAX_FOLLOWED = 24
+
+_Numbers = dict[str, Array]
+
+
+def greeks(
+    key: Array,
+    problem: Problem,
+    *,
+    gamma: bool = False,
+    method: Method | None = None,
+    scheme: Scheme | Step | None = None,
+    steps: int | None = None,
+    train_paths: float | None = None,
+    paths: float = 2**19,
+    mesh: Mesh | None = None,
+    progress: bool = True,
+) -> Greeks:
+    """The price and its derivative by each number in `problem`, under that number's name.
+
+    The names are "x0", "maturity", "discount", "corr" and those in the `args` of the SDE and the
+    payoff, such as "vol" and "strike". A derivative that cannot be estimated correctly is NaN,
+    with a warning and its reason. The standard errors come from 32 independent batches and leave
+    out the time-step bias. The other keywords are those of `estimate`.
+
+    Args:
+        gamma: whether to add the second derivatives by `x0`.
+        progress: whether a long run shows a progress bar.
+    """
+    if checks.is_traced((key, problem, jnp.zeros(()))):
+        raise TypeError("greeks cannot run under jit, vmap or grad; differentiate estimate there.")
+    checks.instance("problem", problem, Problem, "an srcv_jax.Problem")
+    key, batch = checks.random_key(key), -(-checks.count("paths", paths, 2**13) // _REPLICATES)
+    problem, *others = single_strikes(problem)
+    if others:
+        raise ValueError("strike must be one number in greeks; call it once for each strike.")
+    task = lower(problem)
+    plan = make_plan(problem, task, method, scheme, steps, train_paths)
+    if not plan.scheme.has_density:
+        raise ValueError(
+            "scheme puts the paths on a lattice, where kinks and jumps have no useful derivatives. "
+            "Pass schemes.smoothed(scheme)."
+        )
+    numbers, rebuild = _numbers(problem)
+    grid = make_grid(task.maturity, task.dates, plan.steps)
+    jumps = find_jumps(key, Chain(task, grid, plan.scheme))
+
+    def train(numbers: _Numbers) -> Control:
+        settings = {"method": plan.method, "scheme": plan.scheme, "steps": plan.steps}
+        return fit(key, rebuild(numbers), paths=plan.train_paths, mesh=mesh, **settings)  # type: ignore[arg-type]
+
+    control_at = _linearised(train, numbers)
+
+    def price(now: _Numbers, key: Array) -> Array:
+        return evaluate(key, rebuild(now), control_at(now), paths=batch, mesh=mesh).mean
+
+    def curvature(key: Array) -> Array:
+        # Gamma's noise is the kernel's, which no control cancels; a spline's curvature adds to it.
+        method = Averaged() if plan.method.averages else plan.method
+        bare = Control({}, jnp.zeros(()), method, plan.scheme, plan.steps, task.dimensions)
+
+        def mean(x0: Array) -> Array:
+            return evaluate(key, rebuild({"x0": x0}), bare, paths=batch, mesh=mesh).mean
+
+        return jax.jacfwd((jax.jacfwd if task.d <= 2 else jax.jacrev)(mean))(numbers["x0"])
+
+    with progress_bar("greeks", _REPLICATES * (1 + gamma), progress) as bar:
+
+        def replicate(function: Callable[[Array], Any]) -> Any:
+            results = []
+            for each in jax.random.split(key, _REPLICATES):
+                results.append(jax.device_get(function(each)))
+                bar.update()
+            return jax.tree.map(lambda *xs: np.stack(xs).astype(float), *results)
+
+        try:
+            if jumps.in_state:
+                raise NotDifferentiableError("the SDE's drift or diffusion jumps in x.")
+            prices, slopes = replicate(lambda key: jax.value_and_grad(price)(numbers, key))
+            first = {name: _flagged(_symmetric(name, slopes[name])) for name in numbers}
+        except NotDifferentiableError as error:
+            prices = replicate(lambda key: price(numbers, key))
+            first = {name: _refused(x.shape, str(error)) for name, x in numbers.items()}
+        if jumps.in_time:
+            first["maturity"] = _refused((), "the SDE's drift or diffusion jumps in t.")
+        second = None
+        if gamma:
+            try:
+                if np.isnan(first["x0"].value).all():
+                    raise NotDifferentiableError(first["x0"].reason)
+                second = _flagged(replicate(curvature))
+                if (rough := np.outer(jumps.kinked, jumps.kinked)).any():
+                    masked = np.where(rough, np.nan, second.replicates)
+                    second = Sensitivity(masked, "the SDE's drift or diffusion has a kink in x.")
+            except NotDifferentiableError as error:
+                second = _refused((task.d, task.d), str(error))
+    result = Greeks(_flagged(prices), second, first)
+    _warn({"the price": result.price, **first, **({"gamma": second} if second is not None else {})})
+    return result
+
+
+def _numbers(problem: Problem) -> tuple[_Numbers, Callable[[_Numbers], Problem]]:
+    """The problem's floats by name, except its dates, and a way to put new ones back."""
+    leaves, structure = jax.tree.flatten_with_path(problem)
+    places: dict[str, int] = {}
+    # In reverse, so that the problem's own fields keep their names where those clash.
+    for i, (path, leaf) in reversed(list(enumerate(leaves))):
+        parts = jax.tree_util.keystr(path, simple=True, separator=".").split(".")
+        if is_float(leaf) and parts != ["payoff", "dates"]:
+            name = ".".join(parts[2:] or parts[-1:])
+            places[f"{parts[0]}.{name}" if name in places else name] = i
+    places = dict(sorted(places.items(), key=lambda item: (item[0] != "x0", item[1])))
+
+    def rebuild(numbers: _Numbers) -> Problem:
+        new = {places[name]: value for name, value in numbers.items()}
+        return jax.tree.unflatten(structure, [new.get(i, x) for i, (_, x) in enumerate(leaves)])
+
+    return {name: jnp.asarray(leaves[i][1], dtype=float) for name, i in places.items()}, rebuild
+
+
+def _linearised(train: Callable[[_Numbers], Control], numbers: _Numbers) -> Callable[..., Control]:
+    """The fitted control as an affine function of the numbers, so that it is trained only once.
+
+    A control that follows the parameters also takes the noise out of the derivatives by them.
+    Any control has mean zero, so the approximation costs no bias.
+    """
+    origin, unravel = ravel_pytree(numbers)
+
+    def parameters(point: Array) -> tuple[Any, Control]:
+        control = train(unravel(point))
+        return control.parameters, control
+
+    try:
+        if origin.size > _MAX_FOLLOWED:
+            raise NotDifferentiableError
+        slopes, control = jax.jacfwd(parameters, has_aux=True)(origin)
+    except NotDifferentiableError:
+        control = train(numbers)
+        return lambda _: control
+
+    def useful(path: Any, slope: Array) -> Array | None:
+        moves = path[-1].key == "coefficients" and np.any(slope) and np.isfinite(slope).all()
+        return slope if moves else None
+
+    slopes = jax.tree.map_with_path(useful, slopes)
+
+    def control_at(now: _Numbers) -> Control:
+        change = ravel_pytree(now)[0] - origin
+        moved = jax.tree.map(
+            lambda x, slope: x if slope is None else x + slope @ change, control.parameters, slopes
+        )
+        return dataclasses.replace(control, parameters=moved)
+
+    return control_at
+
+
+def _symmetric(name: str, slopes: np.ndarray) -> np.ndarray:
+    """A correlation moves together with its mirror image, and the diagonal cannot move."""
+    if name != "corr" or slopes.ndim != 3:
+        return slopes
+    return (slopes + slopes.swapaxes(1, 2)) * (1 - np.eye(slopes.shape[1]))
+
+
+def _flagged(replicates: np.ndarray) -> Sensitivity:
+    finite = np.isfinite(replicates).all(axis=0)
+    reason = "some paths are not finite, or the payoff jumps at a value that noise does not move."
+    return Sensitivity(np.where(finite, replicates, np.nan), "" if finite.all() else reason)
+
+
+def _refused(shape: tuple[int, ...], reason: str) -> Sensitivity:
+    return Sensitivity(np.full((_REPLICATES, *shape), np.nan), reason)
+
+
+def _warn(results: dict[str, Sensitivity]) -> None:
+    for reason in dict.fromkeys(result.reason for result in results.values() if result.reason):
+        names = ", ".join(name for name, result in results.items() if result.reason == reason)
+        warnings.warn(f"greeks gives NaN for {names}: {reason}", RuntimeWarning, stacklevel=3)

@@ -1,0 +1,1 @@
+"""A value to a tolerance: choosing grids and paths, and bounding the error."""

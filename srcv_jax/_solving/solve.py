@@ -1,0 +1,100 @@
+"""`solve`: a value to a stated tolerance, with an error that includes the time-step bias."""
+
+import dataclasses
+import math
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+
+from srcv_jax._engine.plan import make_plan
+from srcv_jax._engine.results import Solution, plus_minus
+from srcv_jax._paths import devices
+from srcv_jax._problem.definition import Problem, single_strikes
+from srcv_jax._problem.task import intervals, lower
+from srcv_jax._reporting import checks
+from srcv_jax._reporting.progress import progress_bar
+from srcv_jax._solving.level import Recipe
+from srcv_jax._solving.search import Goal, Search
+from srcv_jax.methods import Method
+from srcv_jax.schemes import Scheme
+from srcv_jax.schemes._scheme import Step
+
+
+def solve(
+    key: Array,
+    problem: Problem,
+    *,
+    atol: float | None = None,
+    rtol: float | None = None,
+    max_seconds: float | None = 60.0,
+    max_paths: float | None = None,
+    method: Method | None = None,
+    scheme: Scheme | Step | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = True,
+) -> Solution:
+    """Runs until its 95% error bound is within max(atol, rtol · |mean|).
+
+    It steers from Python, so it cannot be jitted or differentiated; `estimate` can.
+
+    Args:
+        key: a random key.
+        problem: what to compute. Each of a vector of strikes is solved in turn, under its own caps.
+        atol: the absolute tolerance.
+        rtol: the relative tolerance. With neither, it is 1e-3.
+        max_seconds: a cap on wall time, with compilation; None for no cap.
+        max_paths: a cap on testing paths. A first pilot runs whatever the caps. At either cap the
+            result has `converged=False` and an honest `error`, and a warning says why.
+        method: overrides the default, as in `estimate`.
+        scheme: overrides the default. It must be smoothed or Gaussian.
+        mesh: devices to share the paths among.
+        progress: whether a long run shows a progress bar.
+    """
+    if checks.is_traced((key, problem, jax.numpy.zeros(()))):
+        raise TypeError("solve cannot run under jit, vmap or grad; use estimate there.")
+    key, mesh = checks.random_key(key), devices.flatten(mesh)
+    checks.instance("problem", problem, Problem, "an srcv_jax.Problem")
+    goal = Goal(
+        *_tolerances(atol, rtol),
+        math.inf if max_seconds is None else checks.positive("max_seconds", max_seconds),
+        math.inf if max_paths is None else checks.count("max_paths", max_paths),
+    )
+    many = problem.payoff.many
+    solutions = []
+    for one in single_strikes(problem):
+        with progress_bar("solve", 1.0, progress) as bar:
+            solution, why = Search(key, goal, bar).run(_first_recipe(one, method, scheme, mesh))
+        if why:
+            found = plus_minus(solution.mean, solution.error)
+            warnings.warn(f"solve stopped at {found}: {why}", RuntimeWarning, stacklevel=2)
+        solutions.append(dataclasses.astuple(solution))
+    return Solution(*(map(np.array, zip(*solutions, strict=True)) if many else solutions[0]))
+
+
+def _tolerances(atol: Any, rtol: Any) -> tuple[float, float]:
+    if atol is None and rtol is None:
+        return 0.0, 1e-3
+    atol = 0.0 if atol is None else float(checks.numbers("atol", atol))
+    rtol = 0.0 if rtol is None else float(checks.numbers("rtol", rtol))
+    message = f"atol and rtol must not be negative, and one must be positive; got {atol}, {rtol}."
+    checks.require(min(atol, rtol) >= 0 and max(atol, rtol) > 0, message)
+    return atol, rtol
+
+
+def _first_recipe(problem: Problem, method: Any, scheme: Any, mesh: Mesh | None) -> Recipe:
+    task, least = lower(problem), intervals(problem)
+    base = least * -(-8 // least)
+    capacity = max(512 // 2 ** (task.size - 1).bit_length(), 64)
+    while capacity < 4 * base:
+        capacity *= 2
+    plan = make_plan(problem, task, method, scheme, capacity)
+    if not plan.scheme.has_density:
+        raise ValueError(
+            "scheme puts the paths on a lattice, where the bias oscillates and cannot be "
+            "estimated. Pass schemes.smoothed(scheme)."
+        )
+    return Recipe(task, plan, mesh, base)
