@@ -1,14 +1,28 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# Colab has Python 3.13, and the newest JAX no longer installs on 3.11.
+RECENT_PYTHON ?= $(shell PYENV_VERSION=3.13 python3.13 -c "import sys; print(sys.executable)" \
+	2>/dev/null || echo $(PYTHON))
+PYTEST := -m pytest -n 2 --dist worksteal
 
-.PHONY: demo test lint
+.PHONY: demo test test-versions smoke lint
 
 demo: $(VENV)/.core
 	$(BIN)/python -m srcv_jax $(ARGS)
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -n 2 --dist worksteal $(ARGS)
+	$(BIN)/python $(PYTEST) $(ARGS)
+	$(BIN)/python $(PYTEST) --as-shipped
+
+test-versions: .venv-oldest/.test .venv-newest/.test
+	.venv-newest/bin/python -m pip install --quiet --upgrade --upgrade-strategy eager --editable ".[test]"
+	for venv in .venv-oldest .venv-newest; do \
+		$$venv/bin/python $(PYTEST) && $$venv/bin/python $(PYTEST) --as-shipped || exit; \
+	done
+
+smoke: .venv-oldest/.test
+	.venv-oldest/bin/python $(PYTEST) -m smoke
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -24,4 +38,10 @@ $(VENV)/.core: pyproject.toml | $(BIN)/python
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[test,lint]"
+	touch $@
+
+.venv-oldest/.test: PINS := --constraint .ci/oldest.txt
+.venv-%/.test: pyproject.toml .ci/oldest.txt
+	$(RECENT_PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet $(PINS) --editable ".[test]"
 	touch $@

@@ -33,12 +33,13 @@ def cost(name: str, build: Callable[[Any], sj.Problem], p: Any) -> None:
 
 
 def noise(method: sj.methods.Method) -> np.ndarray:
-    """The variances of one path's delta and vega."""
+    """The variances of one path's delta and vega: medians over three seeds of a million paths."""
 
-    def samples(p: Any) -> jax.Array:
-        return sj.estimate(KEY, call(p), method=method, samples=True).samples
+    def samples(p: Any, key: jax.Array) -> jax.Array:
+        return sj.estimate(key, call(p), method=method, paths=1e6, samples=True).samples
 
-    return np.var(jax.jacfwd(samples)(jnp.array([100.0, 0.2])), axis=0)
+    slopes = (jax.jacfwd(samples)(jnp.array([100.0, 0.2]), key) for key in jax.random.split(KEY, 3))
+    return np.median([np.var(each, axis=0) for each in slopes], axis=0)
 
 
 def through_lambdas() -> None:

@@ -16,12 +16,12 @@ import numpy as np
 import QuantLib as ql
 from scipy.stats import qmc
 
-# The Sobol rival borrows the library's own stepping, which is the fastest that we know.
-from srcv_jax._chain import Chain
-from srcv_jax._grid import make_grid
-from srcv_jax._task import lower
-
 import srcv_jax as sj
+
+# The Sobol rival borrows the library's own stepping, which is the fastest that we know.
+from srcv_jax._paths.chain import Chain
+from srcv_jax._problem.grid import make_grid
+from srcv_jax._problem.task import lower
 
 SEEDS = 6
 Run = Callable[[int, int], tuple[float, float]]

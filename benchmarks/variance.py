@@ -1,7 +1,6 @@
-"""Variance reductions, as medians over seeds. Name sections to run only those."""
+"""Variance reductions, over three seeds of a million paths. Name sections to run only those."""
 
 import sys
-from functools import partial
 from typing import Any
 
 import common
@@ -10,58 +9,51 @@ import numpy as np
 
 import srcv_jax as sj
 
-EULER = sj.schemes.weak_euler()
+EULER = {"scheme": sj.schemes.weak_euler(), "steps": 100}
+WIDE = {"gbm_10d": sj.examples.gbm_10d, "heston_9d": sj.examples.heston_9d}
+# Under heavy tails a smaller sample usually misses the paths that make most of the variance.
+SEEDS, PATHS = 3, 10**6
 
 
-def measure(label: str, problem: sj.Problem, seeds: int, tested: int, **settings: Any) -> float:
-    """Prints a line, and returns variance × testing time."""
+def measure(label: str, problem: sj.Problem, **settings: Any) -> float:
+    """Prints a line, and returns the median variance × the testing time of a path."""
     rows = []
-    for key in map(jax.random.key, range(seeds)):
+    for key in map(jax.random.key, range(SEEDS)):
         control, training = common.timed(sj.fit, key, problem, **settings)
-        result, testing = common.timed(partial(sj.evaluate, key, problem, control, paths=tested))
-        rows.append(
-            [
-                result.mean,
-                result.variance,
-                result.plain_variance / result.variance,
-                training,
-                testing,
-            ]
-        )
-    mean, variance, gain = np.median(rows, axis=0)[:3]
-    training, testing = np.min(rows, axis=0)[3:]
+        result, testing = common.timed(sj.evaluate, key, problem, control, paths=PATHS)
+        rows.append([result.variance, result.plain_variance / result.variance, training, testing])
+    variances, gains, training, testing = np.transpose(rows)
     print(
-        f"{label}: mean {mean:.6g}, variance {variance:.3g} (worst {np.max(rows, axis=0)[1]:.3g}), "
-        f"{gain:,.0f} x less than plain; training {training:.1f} s, testing {testing:.2f} s",
+        f"{label}: variance {np.median(variances):.3g} ({min(variances):.3g} to "
+        f"{max(variances):.3g}), {np.median(gains):,.0f} x less than plain; "
+        f"training {min(training):.1f} s, testing {min(testing):.1f} s",
         flush=True,
     )
-    return variance * testing / tested
+    return np.median(variances) * min(testing) / PATHS
 
 
 def narrow() -> None:
     for name, problem in {"call": common.black_scholes(), "heston": common.heston()}.items():
-        measure(name, problem, 3, 50_000, scheme=EULER, steps=50, paths=20_000)
+        measure(name, problem, scheme=EULER["scheme"], steps=50, paths=20_000)
     two = sj.Problem(sj.models.gbm(0.02, 0.2), sj.payoffs.max_call(1.0), [1.0, 1.0], 3.0, 0.02)
-    measure("max of two", two, 3, 50_000, steps=100)
+    measure("max of two", two, steps=100)
 
 
 def fifty() -> None:
-    measure("50 assets", common.basket(50), 1, 20_000)
+    measure("50 assets", common.basket(50))
     print(f"peak memory {common.peak_gigabytes():.1f} GB")
 
 
 def wide() -> None:
-    for name in ("gbm_10d", "heston_9d"):
-        problem = getattr(sj.examples, name)()
-        paper = measure(f"{name}, the paper's", problem, 3, 100_000, paths=1e5, **common.PAPER)
-        default = measure(f"{name}, default method", problem, 3, 100_000, scheme=EULER, steps=100)
+    for name, problem in WIDE.items():
+        paper = measure(f"{name}, the paper's", problem(), paths=1e5, **common.PAPER)
+        default = measure(f"{name}, default method", problem(), **EULER)
         print(f"  variance x time: {default / paper:.2f} of the paper's")
 
 
 def neural() -> None:
-    for name in ("gbm_10d", "heston_9d"):
-        problem, settings = getattr(sj.examples, name)(), {"scheme": EULER, "steps": 100}
-        measure(f"{name}, neural", problem, 1, 40_000, method=sj.methods.neural(), **settings)
+    for name, problem in WIDE.items():
+        measure(f"{name}, neural", problem(), method=sj.methods.neural(), **EULER)
 
 
 if __name__ == "__main__":

@@ -3,15 +3,16 @@
 from srcv_jax import bases, diagnostics, examples, methods, models, payoffs, schemes
 from srcv_jax._engine.control import Control
 from srcv_jax._engine.estimate import estimate, evaluate, fit
-from srcv_jax._engine.results import Estimate, Solution, merge
+from srcv_jax._engine.results import Estimate, merge
 from srcv_jax._engine.storage import load, save
 from srcv_jax._problem.definition import SDE, Problem
 from srcv_jax._sensitivities.calibrate import Calibration, calibrate
 from srcv_jax._sensitivities.greeks import greeks
 from srcv_jax._sensitivities.results import Greeks, Sensitivity
 from srcv_jax._solving.complexity import complexity
+from srcv_jax._solving.solution import Solution
 from srcv_jax._solving.solve import solve
-from srcv_jax._tracing.switches import NotDifferentiableError
+from srcv_jax._tracing.kernels import NotDifferentiableError
 
 __all__ = [
     "SDE",

@@ -50,7 +50,10 @@ def main(argv: list[str] | None = None) -> None:
             run.example: {
                 "train_paths": run.train_paths,
                 "paths": run.paths,
-                "methods": {name: row._asdict() for name, row in run.rows.items()},
+                "methods": {
+                    name: {**row._asdict(), "scaled_seconds": run.scaled_seconds[name]}
+                    for name, row in run.rows.items()
+                },
             }
             for run in experiments
         }

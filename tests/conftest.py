@@ -1,33 +1,57 @@
+"""Two settings for the suite.
+
+By default it is exacting and quick to compile: float64, strict promotion, XLA's optimiser off.
+With `--as-shipped` it runs the tests marked `core` in JAX's own defaults, as users do.
+"""
+
 import os
 import tempfile
 
 import jax
+import numpy as np
 import pytest
 
-# Compilation is most of the suite's time. These flags cut it fourfold, and the workers, scripts and
-# notebooks share a cache. An unknown flag is fatal, so the second is kept to the JAX that has it.
-_flags = ["--xla_backend_optimization_level=0"]
-_flags += ["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11))
-os.environ.setdefault("XLA_FLAGS", " ".join(_flags))
-if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-    _cache = tempfile.TemporaryDirectory()
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = _cache.name
-jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
-jax.config.update("jax_enable_x64", True)
+SEED = int(os.environ.get("SEED", 0))
 
 
-def pytest_unconfigure():
-    if "_cache" in globals():
-        _cache.cleanup()
+def pytest_addoption(parser):
+    parser.addoption("--as-shipped", action="store_true", help="float32, with XLA's optimiser on")
+
+
+def pytest_configure(config):
+    # Compilation is most of the suite's time, so the workers, scripts and notebooks share a cache.
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        cache = tempfile.TemporaryDirectory()
+        config.add_cleanup(cache.cleanup)
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = cache.name
+    jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+    if config.getoption("--as-shipped"):
+        config.option.markexpr = config.option.markexpr or "core"
+        return
+    # These flags cut it fourfold. An unknown flag is fatal, and later versions lack the second.
+    flags = ["--xla_backend_optimization_level=0"]
+    flags += ["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11))
+    os.environ.setdefault("XLA_FLAGS", " ".join(flags))
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_numpy_rank_promotion", "raise")
+    jax.config.update("jax_numpy_dtype_promotion", "strict")
 
 
 @pytest.fixture
 def key():
     """Statistical tolerances hold for any seed; set SEED to try another."""
-    return jax.random.key(int(os.environ.get("SEED", 0)))
+    return jax.random.key(SEED)
+
+
+@pytest.fixture
+def rng():
+    """A generator of the test's own, so that its data do not depend on the order of the tests."""
+    return np.random.default_rng(SEED)
 
 
 @pytest.fixture
 def float32():
-    with jax.enable_x64(False):
-        yield
+    before = jax.config.jax_enable_x64
+    jax.config.update("jax_enable_x64", False)
+    yield
+    jax.config.update("jax_enable_x64", before)

@@ -1,16 +1,13 @@
-"""Runs the code in the README, the docs and the notebooks, and the command line."""
+"""Runs the code in the README, the docs and the notebooks."""
 
-import json
 import re
 from pathlib import Path
 
 import nbclient
 import nbformat
-import numpy as np
 import pytest
 
 import srcv_jax as sj
-from srcv_jax.__main__ import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [
@@ -55,19 +52,3 @@ def test_notebook(path, tmp_path, monkeypatch):
     stored = plots(notebook)
     nbclient.execute(notebook, timeout=600)
     assert plots(notebook) == stored > 0
-
-
-def test_the_command_line(tmp_path, capsys):
-    table, figure = tmp_path / "table.json", tmp_path / "figure.png"
-    sizes = ["--example", "gbm_1d", "--paths", "2e3", "--train-paths", "2e4"]
-    main([*sizes, "--json", str(table), "--figure", str(figure)])
-    rows = json.loads(table.read_text())["gbm_1d"]["methods"]
-    assert rows["srcv"]["mean"] == pytest.approx(494646.07497, rel=1e-8)
-    assert rows["srcv"]["theta"] < rows["smc"]["theta"] == 1
-    assert "(6.3e-08)" in capsys.readouterr().out and figure.read_bytes()[1:4] == b"PNG"
-    with pytest.raises(SystemExit):
-        main(["--json", str(tmp_path / "missing" / "table.json")])
-
-
-def test_log_scaled():
-    np.testing.assert_allclose(sj.diagnostics.log_scaled([5, 6, 10]), np.log([1 / 3, 2 / 3, 2]))

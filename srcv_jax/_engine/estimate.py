@@ -18,6 +18,7 @@ from srcv_jax._paths import devices
 from srcv_jax._problem.definition import Problem, with_strike
 from srcv_jax._problem.task import Task, lower
 from srcv_jax._reporting import checks
+from srcv_jax._tracing.jaxprs import is_traced
 from srcv_jax.methods import Method
 from srcv_jax.schemes import Scheme
 from srcv_jax.schemes._scheme import Step
@@ -68,10 +69,10 @@ def evaluate(
         most = _MAX_BLOCKS * phases.block_size(task, control, mesh)
         if paths > most:
             raise ValueError(f"paths must be at most {most:,}; make several runs and merge them.")
-        return phases.test(key, task, control, paths, mesh, bool(samples))
+        return phases.average(key, task, control, paths, mesh, bool(samples))
 
     result = _each_strike(one, problem, control)
-    if not checks.is_traced(result) and np.any(result.nonfinite):
+    if not is_traced(result) and np.any(result.nonfinite):
         warnings.warn(
             f"{np.max(result.nonfinite):,.0f} of {paths:,} paths were NaN or infinite, so the mean "
             "is NaN. Guard the square roots and logarithms in the SDE and the payoff, or take "

@@ -1,7 +1,6 @@
 """The two phases, compiled. Their inputs have been checked."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import jax
@@ -13,17 +12,16 @@ from srcv_jax._engine import averaging
 from srcv_jax._engine.control import Control
 from srcv_jax._engine.plan import Plan
 from srcv_jax._engine.results import Estimate, summarise
-from srcv_jax._noise.laws import Law
-from srcv_jax._noise.source import Stream
+from srcv_jax._engine.tally import Tally
+from srcv_jax._noise.source import Phase
+from srcv_jax._noise.threefry import Threefry
 from srcv_jax._paths import devices
 from srcv_jax._paths.chain import Chain
 from srcv_jax._paths.tilt import Tilt
 from srcv_jax._paths.training import Training
 from srcv_jax._problem.grid import make_grid
 from srcv_jax._problem.task import Task
-
-_TRAINING, _VALIDATION, _TESTING = range(3)
-_VALIDATION_PATHS = 2048
+from srcv_jax._tracing.compiling import compiled
 
 Split = tuple[Array, Array] | None
 
@@ -33,48 +31,53 @@ def _chain(task: Task, settings: Plan | Control, split: Split) -> Chain:
 
 
 def block_size(task: Task, settings: Plan | Control, mesh: Mesh | None) -> int:
-    law = Law(settings.scheme.noise, task.sde.m)
+    law = settings.scheme.law(task.sde.m)
     return devices.block_size(settings.method.width(law, task.size), mesh)
 
 
-@functools.partial(jax.jit, static_argnames=("plan", "mesh"))
-@jax.default_matmul_precision("highest")
 def train(key: Array, task: Task, plan: Plan, mesh: Mesh | None, split: Split = None) -> Control:
-    """Fits a control. `split` is that of `make_grid`."""
-    chain = _chain(task, plan, split)
-    training = Training(chain, Stream.of(key, _TRAINING, plan.train_paths), mesh)
-    parameters = plan.method.train(training)
+    """Fits a control and, for a guarded method, weighs it on one block of fresh paths.
+
+    `split` is that of `make_grid`.
+    """
+    control = _train(key, task, plan, mesh, split)
+    if not plan.method.guarded:
+        return control
+    frozen = jax.lax.stop_gradient((task, control))
+    tally = tally_blocks(key, int(Phase.VALIDATION), *frozen, mesh, split, None, 0, 1)
+    return dataclasses.replace(control, weight=_supported_weight(tally))
+
+
+_supported_weight = compiled()(Tally.supported_weight)
+
+
+@compiled("plan", "mesh")
+def _train(key: Array, task: Task, plan: Plan, mesh: Mesh | None, split: Split) -> Control:
+    source = Threefry.of(key, Phase.TRAINING, plan.train_paths)
+    parameters = plan.method.train(Training(_chain(task, plan, split), source, mesh))
     control = Control(
         parameters, jnp.ones(()), plan.method, plan.scheme, plan.steps, task.dimensions
     )
-    # With a `split`, the caller judges the control by `test_blocks`, which saves compiling this.
-    if plan.method.guarded and split is None:
-        fresh = Stream.of(key, _VALIDATION, _VALIDATION_PATHS)
-        _, tally = averaging.tally_block(
-            *jax.lax.stop_gradient((chain, control)), fresh, fresh.paths
-        )
-        control = dataclasses.replace(control, weight=tally.supported_weight())
     return devices.replicate(control, mesh)
 
 
-@functools.partial(jax.jit, static_argnames=("paths", "mesh", "samples"))
-@jax.default_matmul_precision("highest")
-def test(
+@compiled("paths", "mesh", "samples")
+def average(
     key: Array, task: Task, control: Control, paths: int, mesh: Mesh | None, samples: bool = False
 ) -> Estimate:
     chain = _chain(task, control, None)
-    stream = Stream.of(key, _TESTING, min(block_size(task, control, mesh), paths))
-    blocks, remainder = divmod(paths, stream.paths)
+    source = Threefry.of(key, Phase.TESTING, min(block_size(task, control, mesh), paths))
+    blocks, remainder = divmod(paths, source.paths)
     tally, summands = averaging.run(
-        chain, control, stream, blocks=blocks, remainder=remainder, mesh=mesh, samples=samples
+        chain, control, source, blocks=blocks, remainder=remainder, mesh=mesh, samples=samples
     )
     return summarise(tally.moments, tally.nonfinite, task.valid & chain.grid.valid, summands, paths)
 
 
-@functools.partial(jax.jit, static_argnames="mesh")
-@jax.default_matmul_precision("highest")
-def test_blocks(
+@compiled("mesh")
+def tally_blocks(
     key: Array,
+    phase: int,
     task: Task,
     control: Control,
     mesh: Mesh | None,
@@ -82,10 +85,10 @@ def test_blocks(
     tilt: Tilt | None,
     first: Any,
     blocks: Any,
-) -> averaging.Tally:
-    """Tallies a range of blocks. One compilation serves every range and every `split`."""
-    stream = Stream.of(key, _TESTING, block_size(task, control, mesh))
+) -> Tally:
+    """Tallies a range of blocks. One compilation serves every phase, range and `split`."""
+    source = Threefry.of(key, phase, block_size(task, control, mesh))
     chain = _chain(task, control, split)
-    return averaging.run(chain, control, stream, first=first, blocks=blocks, mesh=mesh, tilt=tilt)[
+    return averaging.run(chain, control, source, first=first, blocks=blocks, mesh=mesh, tilt=tilt)[
         0
     ]

@@ -4,10 +4,10 @@ import dataclasses
 from typing import Any
 
 from srcv_jax import methods, schemes
-from srcv_jax._noise.laws import Law
 from srcv_jax._problem.definition import Problem
 from srcv_jax._problem.task import Task, intervals
 from srcv_jax._reporting import checks
+from srcv_jax._tracing.jaxprs import is_traced
 from srcv_jax.methods import Method
 from srcv_jax.schemes import Scheme
 from srcv_jax.schemes._scheme import as_scheme
@@ -40,7 +40,7 @@ def make_plan(
     method = methods.auto() if method is None else method
     checks.instance("method", method, Method, "a call such as srcv_jax.methods.srcv()")
     scheme = _default_scheme(problem, task, method) if scheme is None else as_scheme(scheme)
-    law = Law(scheme.noise, task.sde.m)
+    law = scheme.law(task.sde.m)
     if train_paths is None:
         train_paths = method.default_paths(law, task.size)
     train_paths = checks.count(paths_name, train_paths)
@@ -52,9 +52,7 @@ def make_plan(
 
 def check_steps(problem: Problem, steps: int) -> None:
     # With traced dates the need is not known here, and the grid marks the result invalid instead.
-    if not checks.is_traced((problem.payoff.dates, problem.maturity)) and steps < intervals(
-        problem
-    ):
+    if not is_traced((problem.payoff.dates, problem.maturity)) and steps < intervals(problem):
         raise ValueError(
             f"steps must be at least {intervals(problem)}, to land on each of the payoff's dates; "
             f"got {steps}."
@@ -65,6 +63,6 @@ def _default_scheme(problem: Problem, task: Task, method: Method) -> Scheme:
     """The model's own step, else order 2, else Euler: the first that suits the method. Smoothed."""
     m = task.sde.m
     for scheme in (problem.sde._model.scheme, TAMED_TAYLOR if m <= _MAX_TAYLOR_M else None):
-        if scheme is not None and method.accepts(Law(scheme.noise, m)):
+        if scheme is not None and method.accepts(scheme.law(m)):
             return schemes.smoothed(scheme)
     return schemes.smoothed(schemes.weak_euler())

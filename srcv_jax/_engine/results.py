@@ -1,8 +1,6 @@
-"""What the entry points return."""
+"""What `estimate` and `evaluate` return."""
 
-import dataclasses
 import functools
-import math
 from typing import Any
 
 import jax
@@ -12,6 +10,8 @@ from jax import Array
 
 from srcv_jax._engine.moments import Moments
 from srcv_jax._reporting import checks
+from srcv_jax._reporting.digits import plus_minus
+from srcv_jax._tracing.jaxprs import is_traced
 from srcv_jax._tracing.tree import node, static
 
 
@@ -42,7 +42,7 @@ class Estimate:
     paths: int = static()
 
     def __repr__(self) -> str:
-        if not isinstance(self.mean, Array | np.ndarray) or checks.is_traced(self):
+        if not isinstance(self.mean, Array | np.ndarray) or is_traced(self):
             return f"Estimate(mean={self.mean}, paths={self.paths})"
         columns = (
             self.mean,
@@ -69,55 +69,16 @@ class Estimate:
         )
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Solution:
-    """What `solve` found. With a vector of strikes, each field is a NumPy vector.
-
-    Attributes:
-        mean: the estimate of the continuous-time value.
-        error: a 95% bound on its distance from that value: noise, bias and rounding together.
-        stderr: the standard error of `mean`.
-        bias: the estimated size of the time-step bias that is left in `mean`.
-        converged: whether `error` is within the tolerance.
-        steps: the steps of the finest grid.
-        paths: the testing paths on all grids.
-        seconds: the wall time, with compilation.
-    """
-
-    mean: Any
-    error: Any
-    stderr: Any
-    bias: Any
-    converged: Any
-    steps: Any
-    paths: Any
-    seconds: Any
-
-    def __repr__(self) -> str:
-        rows = zip(*map(np.ravel, dataclasses.astuple(self)), strict=True)
-        return "\n".join(
-            f"Solution({plus_minus(mean, error)} (95%), {'' if converged else 'NOT '}converged; "
-            f"stderr {stderr:.2g}, bias {bias:.2g}; {steps} steps, {paths:,} paths, "
-            f"{seconds:.1f} s)"
-            for mean, error, stderr, bias, converged, steps, paths, seconds in rows
-        )
-
-
-def plus_minus(value: Any, error: Any) -> str:
-    """A value to the digits that its error supports."""
-    if not (0 < error < math.inf and 0 < abs(value) < math.inf):
-        return f"{value:.8g} ± {error:.2g}"
-    digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 2
-    return f"{value:#.{min(max(digits, 2), 16)}g}".rstrip(".") + f" ± {error:.2g}"
-
-
 def summarise(
     moments: Moments, nonfinite: Array, valid: Array, samples: Any, paths: int
 ) -> Estimate:
     valid = valid & (nonfinite == 0)
     # A product, so that the derivatives of an invalid result are NaN too.
     poison = jnp.where(valid, 1.0, jnp.nan)
-    (mean, plain_mean), (variance, plain) = moments.mean[:2] * poison, moments.variance[:2] * poison
+    (mean, plain_mean), (variance, plain) = (
+        moments.mean[:2] * poison,
+        jax.lax.stop_gradient(moments.variance[:2] * poison),
+    )
     stderr = jnp.sqrt(variance / float(paths))
     return Estimate(mean, stderr, variance, plain, nonfinite, valid, samples, plain_mean, paths)
 
@@ -133,11 +94,11 @@ def merge(*estimates: Estimate) -> Estimate:
 
     def moments(e: Estimate) -> Moments:
         means, count = jnp.stack([e.mean, e.plain_mean]), float(e.paths)
-        spread = (
+        mean_square = (
             jnp.stack([e.variance, e.plain_variance]) * (1 - 1 / count) if count > 1 else 0 * means
         )
         pivot = jax.lax.stop_gradient(means)
-        return Moments(jnp.asarray(count), pivot, means - pivot, spread)
+        return Moments(jnp.asarray(count), pivot, means - pivot, mean_square)
 
     samples = [estimate.samples for estimate in estimates if estimate.samples is not None]
     return summarise(

@@ -1,93 +1,50 @@
-"""Random words that XLA can fuse into a time step.
+"""Where random words come from. A law takes any source, and a source knows no law."""
 
-This is JAX's own generator, Threefry-2x32 (Salmon et al., 2011), written out: on CPUs
-`jax.random.bits` runs it as a loop over memory, about ten times slower.
-"""
-
-import functools
-import math
+import abc
+import enum
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from srcv_jax._tracing.tree import node, static
 
-_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
-# Fitted polynomials, highest power first. The ratio of the first two is Φ⁻¹(1 − u) / (1 − 2u) as a
-# function of −log(4u(1 − u)) on [0, 21], to 1e-7. The third is log(1 + x) / x on [−1/3, 1/3].
-_NUMERATOR = (2.97082479e-5, 9.83957198e-4, 0.0117368809, 0.0890258016, 0.449815156, 1.25331425)
-_DENOMINATOR = (1.03339397e-6, 1.7007073e-4, 2.22094477e-3, 0.0325693542, 0.0971035385, 1.0)
-_LOG1P = (
-    *(0.140875021, -0.154033409, 0.139806757, -0.164127683, 0.200124289),
-    *(-0.250080282, 0.333331579, -0.499999321, 1.0),
-)
+class Phase(enum.IntEnum):
+    """The independent sources that one key gives."""
+
+    TRAINING = 0
+    VALIDATION = 1
+    TESTING = 2
+    PROBING = 3
 
 
-@jax.jit
-def threefry(key: tuple[Array, Array], a: Any, b: Any) -> tuple[Array, Array]:
-    """Enciphers the counter (a, b); all values are uint32."""
-    schedule = (*key, key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
-    a, b = a + schedule[0], b + schedule[1]
-    for group in range(1, 6):
-        for bits in _ROTATIONS[(group - 1) % 2]:
-            a = a + b
-            b = (b << bits | b >> (32 - bits)) ^ a
-        a, b = a + schedule[group % 3], b + schedule[(group + 1) % 3] + np.uint32(group)
-    return a, b
+class Branch(enum.IntEnum):
+    """The independent branches of one block's source."""
+
+    SIGNS = 0
+    LAST_STEP = 1
+    START_CLOUD = 2
+    LAST_TARGETS = 3
+    FIRST_FIT = 4
+    WEIGHTS = 5
+    # Batch i of a network's training has this number plus i, so it must stay the last.
+    BATCHES = 6
 
 
-@node
-class Stream:
-    """An endless sequence of words for each of `paths` paths, with random access."""
+class Source(abc.ABC):
+    """An endless sequence of uniform 32-bit words for each of `paths` paths, with random access.
 
-    key: tuple[Array, Array]
-    paths: int = static()
+    The words of one path are independent. Those of different paths need not be.
+    """
 
-    @staticmethod
-    def of(key: Array, purpose: int, paths: int) -> "Stream":
-        """Streams of different `purpose` are independent even where they share a key."""
-        words = jax.random.key_data(key).astype(jnp.uint32)
-        if len(words) != 2:  # A key of another generator.
-            words = jax.random.bits(key, (2,), jnp.uint32)
-        return Stream((words[0], words[1]), paths).branch(purpose)
+    paths: int
 
-    def branch(self, index: Any, paths: int | None = None) -> "Stream":
-        """An independent stream for each `index` below 2³²."""
-        # No path has this number, so a branch's key is none of its parent's words.
-        key = threefry(self.key, np.uint32(2**32 - 1), jnp.asarray(index).astype(jnp.uint32))
-        return Stream(key, paths or self.paths)
-
+    @abc.abstractmethod
     def words(self, position: Any) -> Array:
         """Every path's word at `position`: shape (paths,), or (n, paths) for a column."""
-        position = jnp.asarray(position).astype(jnp.uint32)
-        lanes = jnp.arange(self.paths, dtype=jnp.uint32)
-        return threefry(self.key, *jnp.broadcast_arrays(lanes, position))[0]
 
+    @abc.abstractmethod
+    def first(self, paths: int) -> "Source":
+        """The same words, for the first `paths` paths."""
 
-@jax.jit
-def normal(words: Array) -> Array:
-    """The standard normal quantile of each word: out to 6.2, and exactly opposite for `~words`.
-
-    It is good to float32's rounding, far below what any feasible number of paths can resolve.
-    Its only costly operation is its last, so XLA makes one loop of the cipher and the quantile
-    and stores the result. With `ndtri` it runs the cipher again for each use, five times slower.
-    """
-    u = (words.astype(jnp.int32) | 1).astype(jnp.float32) * 2.0**-32
-    depth = -_log(4 * jnp.abs(u) * (1 - jnp.abs(u)))
-    centred = jnp.where(u > 0, 1 - 2 * u, -1 - 2 * u)
-    return (centred * _horner(_NUMERATOR, depth) / _horner(_DENOMINATOR, depth)).astype(float)
-
-
-def _log(y: Array) -> Array:
-    """The logarithm of a positive float32, from its exponent and a mantissa in [2/3, 4/3)."""
-    bits = y.view(jnp.int32)
-    exponent = (bits - np.float32(2 / 3).view(np.int32)) >> 23
-    excess = (bits - (exponent << 23)).view(jnp.float32) - 1
-    return exponent.astype(jnp.float32) * math.log(2) + excess * _horner(_LOG1P, excess)
-
-
-def _horner(coefficients: tuple[Any, ...], x: Array) -> Any:
-    return functools.reduce(lambda total, c: total * x + c, coefficients)
+    @abc.abstractmethod
+    def branch(self, index: Any) -> "Source":
+        """An independent source for each `index` below 2³²."""

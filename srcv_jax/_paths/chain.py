@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from srcv_jax._noise.laws import Law, Noise
-from srcv_jax._noise.source import Stream, normal
+from srcv_jax._noise.laws import Law, Noise, Sampler
+from srcv_jax._noise.normal import normal
+from srcv_jax._noise.source import Branch, Source
 from srcv_jax._problem.grid import Grid
 from srcv_jax._problem.task import Task
 from srcv_jax._tracing import switches
@@ -32,7 +33,7 @@ class Chain:
 
     @property
     def law(self) -> Law:
-        return Law(self.scheme.noise, self.task.sde.m)
+        return self.scheme.law(self.task.sde.m)
 
     @property
     def draws(self) -> int:
@@ -70,26 +71,25 @@ class Chain:
     def payoff(self, z: Lanes) -> Array:
         return self._apply(self.task.payoff, (z,), "payoff", terminal=True).array
 
-    def sampler(self, stream: Stream) -> Callable[[Any], Noise]:
-        """A function from a step's number to its noise."""
-        sample = self.law.sampler(stream, self.grid.capacity)
-        if self.task.dates is None or not self.scheme.smoothed or "gaussian" in self.law.name:
+    def sampler(self, source: Source) -> Sampler:
+        sample = self.law.sampler(source, self.grid.capacity)
+        if self.task.dates is None or not self.scheme.smoothed or self.law.has_density:
             return sample
         # The terms of the discrete laws have mean zero under Gaussian noise too.
         return lambda j: lax.cond(
             self.grid.weights[j + 1] > 0,
-            lambda: self.law.draw(stream, j, normal),
+            lambda: self.law.draw(source, j, normal),
             lambda: sample(j),
         )
 
-    def finish(self, z: Lanes, stream: Stream, draws: int) -> tuple[Array, Array]:
+    def finish(self, z: Lanes, source: Source, draws: int) -> tuple[Array, Array]:
         """Takes a Gaussian last step: the payoff of one draw, and the mean over `draws` of them.
 
         The draws are antithetic pairs on a randomly shifted lattice, so each is standard normal.
         """
         last = self.grid.steps - 1
         points = max(draws // 2, 1)
-        shifts = self.law.draw(stream.branch(1), 0, lambda words: words)
+        shifts = self.law.draw(source.branch(Branch.LAST_STEP), 0, lambda words: words)
         odd = 5 ** np.arange(self.law.m).clip(max=2)[:, None]
         stride = (odd * (2**32 // points)).astype(np.uint32)
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from srcv_jax._reporting import checks
 from srcv_jax._reporting.checks import Numbers, require
+from srcv_jax._tracing.jaxprs import is_traced
 from srcv_jax._tracing.tree import assign, node, static
 from srcv_jax.schemes import Scheme
 
@@ -135,7 +136,7 @@ def _sde_is_valid(sde: SDE) -> Numbers:
     corr = sde.corr
     if corr.ndim != 2 or corr.shape[0] != corr.shape[1]:
         raise ValueError(f"corr must be a square matrix; got shape {corr.shape}.")
-    xp: Any = jnp if checks.is_traced(corr) else np
+    xp: Any = jnp if is_traced(corr) else np
     corr = jax.lax.stop_gradient(corr) if xp is jnp else np.asarray(corr)
     tolerance = 1e-6  # Wide enough for a matrix that has been through float32.
     return valid & _all(

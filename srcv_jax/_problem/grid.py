@@ -35,11 +35,10 @@ def make_grid(
     active = None if split is None else jnp.asarray(base * refine)
     node, steps = jnp.arange(capacity + 1), base * refine
     if dates is None:
-        times, lengths = (
-            maturity * jnp.minimum(node / steps, 1),
-            jnp.full(capacity, maturity / steps),
-        )
-        weights = jnp.where(node % steps == 0, 0.5, 1.0) * (node <= steps) / steps
+        share = 1 / jnp.asarray(steps, float)
+        times = maturity * jnp.where(node < steps, node.astype(float) * share, 1)
+        lengths = jnp.full(capacity, maturity * share)
+        weights = jnp.where(node > steps, 0, jnp.where(node % steps == 0, share / 2, share))
         return Grid(times, lengths, weights, jnp.asarray(True), active, capacity)
 
     given = jnp.where(dates >= maturity * (1 - DATE_TOLERANCE), maturity, dates)
@@ -48,16 +47,16 @@ def make_grid(
     counts = _apportion(lax.stop_gradient(spans), base) * refine
     last = jnp.cumsum(counts)
     span = jnp.minimum(jnp.sum(node[1:, None] > last[None], axis=1), jnp.argmax(last))
-    lengths = (spans / jnp.maximum(counts, 1))[span]
-    ends = knots[span + 1] - jnp.maximum(last[span] - node[1:], 0) * lengths
+    lengths = (spans / jnp.maximum(counts, 1).astype(float))[span]
+    ends = knots[span + 1] - jnp.maximum(last[span] - node[1:], 0).astype(float) * lengths
     weights = jnp.sum(node[:, None] == last[None, :-1], axis=1).astype(float) / len(dates)
     return Grid(jnp.pad(ends, (1, 0)), lengths, weights, last[-1] == steps, active, capacity)
 
 
 def _apportion(spans: Array, steps: Any) -> Array:
     """One step for each span that is not empty, and the rest where steps would be longest."""
-    occupied = spans > 0
+    occupied, steps = (spans > 0).astype(float), jnp.asarray(steps, float)
     spare = jnp.maximum(steps - occupied.sum(), 0)
     wanted = jnp.maximum(spans / spans.sum() * steps - 1, 0) + 1e-6 * occupied
     share = jnp.cumsum(wanted)
-    return occupied + jnp.diff(jnp.round(share / share[-1] * spare).astype(int), prepend=0)
+    return (occupied + jnp.diff(jnp.round(share / share[-1] * spare), prepend=0)).astype(int)

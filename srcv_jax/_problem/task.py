@@ -10,16 +10,12 @@ from jax import Array
 
 from srcv_jax._problem.definition import DATE_TOLERANCE, Problem, is_float, is_valid
 from srcv_jax._reporting import checks
+from srcv_jax._tracing.compiling import as_compiled
+from srcv_jax._tracing.indices import index_out_of_range
+from srcv_jax._tracing.jaxprs import is_traced
 from srcv_jax._tracing.program import Function, trace
 from srcv_jax._tracing.tree import node, static
 from srcv_jax.schemes._dynamics import Dynamics, correlation_factor
-
-# What JAX does to an index, to count a negative one from the end.
-_INDEX_ARITHMETIC: dict[str, Callable[..., Any]] = {
-    "lt": np.less,
-    "add": np.add,
-    "select_n": lambda which, *cases: cases[int(which)],
-}
 
 
 @node
@@ -47,16 +43,15 @@ class Task:
         return self.d, self.sde.m, self.size - self.d
 
 
+@as_compiled
 def lower(problem: Problem) -> Task:
     """Traces a problem. Each number in it, or that its functions close over, becomes a leaf."""
     checks.instance("problem", problem, Problem, "an srcv_jax.Problem")
     valid = is_valid(problem)
     x0 = _floats(problem.x0)
     payoff = problem.payoff
-    # GPUs and TPUs default to products of less than full precision.
-    with jax.default_matmul_precision("highest"):
-        sde = _dynamics(problem, x0)
-        functions, size = _payoff_functions(problem, x0)
+    sde = _dynamics(problem, x0)
+    functions, size = _payoff_functions(problem, x0)
     dates = None if payoff.dates is None else _floats(payoff.dates)
     times = _floats(problem.maturity), _floats(problem.discount)
     return Task(sde, *functions, x0, *times, dates, jnp.asarray(valid), size)
@@ -67,7 +62,7 @@ def intervals(problem: Problem) -> int:
     dates, maturity = problem.payoff.dates, problem.maturity
     if dates is None:
         return 1
-    if checks.is_traced((dates, maturity)):
+    if is_traced((dates, maturity)):
         return len(dates) + 1
     dates, slack = np.asarray(dates), DATE_TOLERANCE * float(maturity)
     return int(np.sum((dates > 0) & (dates < float(maturity) - slack))) + 1
@@ -128,19 +123,10 @@ def _numeric(leaf: Any) -> Any:
 
 def _reading_x(name: str, d: int, function: Function) -> Function:
     """Refuses a fixed index past the end of an array, which JAX would silently clamp."""
-    known = dict(function.program.literals)
-    for instruction in function.program.instructions:
-        if instruction.name in _INDEX_ARITHMETIC and known.keys() >= set(instruction.inputs):
-            operands = (np.asarray(known[slot]) for slot in instruction.inputs)
-            known[instruction.outputs[0]] = _INDEX_ARITHMETIC[instruction.name](*operands)
-        elif instruction.name == "dynamic_slice":
-            sizes = instruction.equation.invars[0].aval.shape  # type: ignore[attr-defined]
-            for slot, size in zip(instruction.inputs[1:], sizes, strict=True):
-                if slot in known and not 0 <= known[slot] < size:
-                    raise ValueError(
-                        f"{name} reads index {int(known[slot])} of an array of length {size}; "
-                        f"x0 has length {d}."
-                    )
+    if found := index_out_of_range(function):
+        raise ValueError(
+            f"{name} reads index {found[0]} of an array of length {found[1]}; x0 has length {d}."
+        )
     return function
 
 

@@ -7,12 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from srcv_jax._tracing.jaxprs import is_traced
+
 # A number or an array, on the host or traced.
 Numbers = Any
-
-
-def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def require(condition: Numbers, message: str) -> Numbers:

@@ -18,12 +18,13 @@ from jax import Array, lax
 
 from srcv_jax import methods
 from srcv_jax._engine.estimate import estimate, evaluate, fit
-from srcv_jax._engine.results import plus_minus
 from srcv_jax._problem.definition import Problem, is_float, single_strikes
 from srcv_jax._problem.task import intervals
 from srcv_jax._reporting import checks
+from srcv_jax._reporting.digits import plus_minus
 from srcv_jax._reporting.progress import progress_bar
 from srcv_jax._sensitivities.bounds import Bounds, Box, make_box
+from srcv_jax._tracing.compiling import compiled
 from srcv_jax._tracing.program import Function, trace
 
 _ROUNDS = 4
@@ -191,12 +192,12 @@ def _start(optimizer: Any, free: Any) -> Any:
     return jax.tree.map(lambda x: jnp.asarray(x, x.dtype), optimizer.init(free))
 
 
-@jax.jit
+@compiled()
 def _call(function: Function, params: Any) -> Array:
     return function(params)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@compiled("optimizer")
 def _iterate(
     optimizer: Any, cheap: Function, box: Box, targets: Array, weights: Array, free: Any, state: Any
 ) -> tuple[Array, Any, Any]:
@@ -207,5 +208,8 @@ def _iterate(
 
     value, gradient = jax.value_and_grad(loss)(free)
     extras = {"value": value, "grad": gradient, "value_fn": loss}
-    change, state = optax.with_extra_args_support(optimizer).update(gradient, state, free, **extras)
+    with jax.numpy_dtype_promotion("standard"):  # optax's line search mixes dtypes.
+        change, state = optax.with_extra_args_support(optimizer).update(
+            gradient, state, free, **extras
+        )
     return value, optax.apply_updates(free, change), state

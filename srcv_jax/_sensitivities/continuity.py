@@ -13,28 +13,30 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from srcv_jax._noise.source import Stream
+from srcv_jax._noise.source import Phase
+from srcv_jax._noise.threefry import Threefry
 from srcv_jax._paths.chain import Chain
 from srcv_jax._paths.training import Training
 from srcv_jax._problem.task import Task
-from srcv_jax._tracing import switches
+from srcv_jax._tracing import roughness
+from srcv_jax._tracing.compiling import compiled
 
 
-class Jumps(NamedTuple):
+class Discontinuities(NamedTuple):
     in_state: bool
     in_time: bool
     # The coordinates that feed one along which a coefficient has a kink.
     kinked: np.ndarray
 
 
-def find_jumps(key: Array, chain: Chain) -> Jumps:
+def find_jumps(key: Array, chain: Chain) -> Discontinuities:
     sde = chain.task.sde
-    if switches.is_smooth(sde.drift) and switches.is_smooth(sde.diffusion):
-        return Jumps(False, False, np.zeros(chain.task.d, bool))
+    if roughness.is_smooth(sde.drift) and roughness.is_smooth(sde.diffusion):
+        return Discontinuities(False, False, np.zeros(chain.task.d, bool))
     in_state, in_time, kinked, feeds = jax.device_get(_probe(key, chain))
     for _ in range(len(kinked)):
         kinked = kinked | (kinked @ feeds)
-    return Jumps(bool(in_state), bool(in_time), kinked)
+    return Discontinuities(bool(in_state), bool(in_time), kinked)
 
 
 def _coefficients(task: Task, point: Array) -> Array:
@@ -43,10 +45,10 @@ def _coefficients(task: Task, point: Array) -> Array:
     return jnp.column_stack([task.sde.drift(t, x), task.sde.diffusion(t, x)])
 
 
-@jax.jit
+@compiled()
 def _probe(key: Array, chain: Chain) -> tuple[Array, ...]:
     task, paths = chain.task, 32
-    states = Training(chain, Stream.of(key, 0, paths)).simulate()[0][:, : task.d]
+    states = Training(chain, Threefry.of(key, Phase.PROBING, paths)).simulate().states[:, : task.d]
     times = jnp.broadcast_to(chain.grid.times[:-1, None, None], (len(states), 1, paths))
     points = jnp.concatenate([times, states], axis=1).swapaxes(1, 2).reshape(-1, 1 + task.d)
     others = jax.random.permutation(key, points)

@@ -1,6 +1,5 @@
 """`greeks`: every first derivative of a price, and gamma, with standard errors."""
 
-import dataclasses
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -9,12 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.flatten_util import ravel_pytree
 from jax.sharding import Mesh
 
+from srcv_jax._engine import phases
 from srcv_jax._engine.control import Control
-from srcv_jax._engine.estimate import evaluate, fit
+from srcv_jax._engine.estimate import fit
 from srcv_jax._engine.plan import make_plan
+from srcv_jax._paths import devices
 from srcv_jax._paths.chain import Chain
 from srcv_jax._problem.definition import Problem, is_float, single_strikes
 from srcv_jax._problem.grid import make_grid
@@ -22,18 +22,18 @@ from srcv_jax._problem.task import lower
 from srcv_jax._reporting import checks
 from srcv_jax._reporting.progress import progress_bar
 from srcv_jax._sensitivities.continuity import find_jumps
+from srcv_jax._sensitivities.following import Following, Numbers, follow
 from srcv_jax._sensitivities.results import Greeks, Sensitivity
-from srcv_jax._tracing.switches import NotDifferentiableError
+from srcv_jax._tracing.compiling import compiled
+from srcv_jax._tracing.jaxprs import is_traced
+from srcv_jax._tracing.kernels import NotDifferentiableError
+from srcv_jax._tracing.program import Function, trace
 from srcv_jax.methods import Method
 from srcv_jax.methods._method import Averaged
 from srcv_jax.schemes import Scheme
 from srcv_jax.schemes._scheme import Step
 
 _REPLICATES = 32
-# Up to this many numbers, the control follows them: each costs one more pass of training.
-_MAX_FOLLOWED = 24
-
-_Numbers = dict[str, Array]
 
 
 def greeks(
@@ -60,7 +60,7 @@ def greeks(
         gamma: whether to add the second derivatives by `x0`.
         progress: whether a long run shows a progress bar.
     """
-    if checks.is_traced((key, problem, jnp.zeros(()))):
+    if is_traced((key, problem, jnp.zeros(()))):
         raise TypeError("greeks cannot run under jit, vmap or grad; differentiate estimate there.")
     checks.instance("problem", problem, Problem, "an srcv_jax.Problem")
     key, batch = checks.random_key(key), -(-checks.count("paths", paths, 2**13) // _REPLICATES)
@@ -78,41 +78,33 @@ def greeks(
     grid = make_grid(task.maturity, task.dates, plan.steps)
     jumps = find_jumps(key, Chain(task, grid, plan.scheme))
 
-    def train(numbers: _Numbers) -> Control:
+    def train(numbers: Numbers) -> Control:
         settings = {"method": plan.method, "scheme": plan.scheme, "steps": plan.steps}
         return fit(key, rebuild(numbers), paths=plan.train_paths, mesh=mesh, **settings)  # type: ignore[arg-type]
 
-    control_at = _linearised(train, numbers)
-
-    def price(now: _Numbers, key: Array) -> Array:
-        return evaluate(key, rebuild(now), control_at(now), paths=batch, mesh=mesh).mean
-
-    def curvature(key: Array) -> Array:
-        # Gamma's noise is the kernel's, which no control cancels; a spline's curvature adds to it.
-        method = Averaged() if plan.method.averages else plan.method
-        bare = Control({}, jnp.zeros(()), method, plan.scheme, plan.steps, task.dimensions)
-
-        def mean(x0: Array) -> Array:
-            return evaluate(key, rebuild({"x0": x0}), bare, paths=batch, mesh=mesh).mean
-
-        return jax.jacfwd((jax.jacfwd if task.d <= 2 else jax.jacrev)(mean))(numbers["x0"])
+    # Traced once, so that no batch has to lower the problem again.
+    lowered = trace(lambda numbers: lower(rebuild(numbers)), numbers)
+    control, run = follow(train, numbers), (batch, devices.flatten(mesh))
+    # Gamma's noise is the kernel's, which no control cancels; a spline's curvature adds to it.
+    no_control = Averaged() if plan.method.averages else plan.method
+    bare = Control({}, jnp.zeros(()), no_control, plan.scheme, plan.steps, task.dimensions)
 
     with progress_bar("greeks", _REPLICATES * (1 + gamma), progress) as bar:
 
-        def replicate(function: Callable[[Array], Any]) -> Any:
+        def replicate(function: Callable[..., Any], control: Any) -> Any:
             results = []
             for each in jax.random.split(key, _REPLICATES):
-                results.append(jax.device_get(function(each)))
+                results.append(jax.device_get(function(numbers, each, lowered, control, *run)))
                 bar.update()
             return jax.tree.map(lambda *xs: np.stack(xs).astype(float), *results)
 
         try:
             if jumps.in_state:
                 raise NotDifferentiableError("the SDE's drift or diffusion jumps in x.")
-            prices, slopes = replicate(lambda key: jax.value_and_grad(price)(numbers, key))
+            prices, slopes = replicate(_price_and_slopes, control)
             first = {name: _flagged(_symmetric(name, slopes[name])) for name in numbers}
         except NotDifferentiableError as error:
-            prices = replicate(lambda key: price(numbers, key))
+            prices = replicate(_price, control)
             first = {name: _refused(x.shape, str(error)) for name, x in numbers.items()}
         if jumps.in_time:
             first["maturity"] = _refused((), "the SDE's drift or diffusion jumps in t.")
@@ -121,7 +113,7 @@ def greeks(
             try:
                 if np.isnan(first["x0"].value).all():
                     raise NotDifferentiableError(first["x0"].reason)
-                second = _flagged(replicate(curvature))
+                second = _flagged(replicate(_curvature, bare))
                 if (rough := np.outer(jumps.kinked, jumps.kinked)).any():
                     masked = np.where(rough, np.nan, second.replicates)
                     second = Sensitivity(masked, "the SDE's drift or diffusion has a kink in x.")
@@ -132,7 +124,28 @@ def greeks(
     return result
 
 
-def _numbers(problem: Problem) -> tuple[_Numbers, Callable[[_Numbers], Problem]]:
+@compiled("paths", "mesh")
+def _price(
+    numbers: Numbers, key: Array, lowered: Function, control: Following, paths: int, mesh: Any
+) -> Array:
+    return phases.average(key, lowered(numbers), control.at(numbers), paths, mesh).mean
+
+
+_price_and_slopes = compiled("paths", "mesh")(jax.value_and_grad(_price))
+
+
+@compiled("paths", "mesh")
+def _curvature(
+    numbers: Numbers, key: Array, lowered: Function, control: Control, paths: int, mesh: Any
+) -> Array:
+    def price(x0: Array) -> Array:
+        return phases.average(key, lowered({**numbers, "x0": x0}), control, paths, mesh).mean
+
+    inner = jax.jacfwd if len(numbers["x0"]) <= 2 else jax.jacrev
+    return jax.jacfwd(inner(price))(numbers["x0"])
+
+
+def _numbers(problem: Problem) -> tuple[Numbers, Callable[[Numbers], Problem]]:
     """The problem's floats by name, except its dates, and a way to put new ones back."""
     leaves, structure = jax.tree.flatten_with_path(problem)
     places: dict[str, int] = {}
@@ -144,47 +157,11 @@ def _numbers(problem: Problem) -> tuple[_Numbers, Callable[[_Numbers], Problem]]
             places[f"{parts[0]}.{name}" if name in places else name] = i
     places = dict(sorted(places.items(), key=lambda item: (item[0] != "x0", item[1])))
 
-    def rebuild(numbers: _Numbers) -> Problem:
+    def rebuild(numbers: Numbers) -> Problem:
         new = {places[name]: value for name, value in numbers.items()}
         return jax.tree.unflatten(structure, [new.get(i, x) for i, (_, x) in enumerate(leaves)])
 
     return {name: jnp.asarray(leaves[i][1], dtype=float) for name, i in places.items()}, rebuild
-
-
-def _linearised(train: Callable[[_Numbers], Control], numbers: _Numbers) -> Callable[..., Control]:
-    """The fitted control as an affine function of the numbers, so that it is trained only once.
-
-    A control that follows the parameters also takes the noise out of the derivatives by them.
-    Any control has mean zero, so the approximation costs no bias.
-    """
-    origin, unravel = ravel_pytree(numbers)
-
-    def parameters(point: Array) -> tuple[Any, Control]:
-        control = train(unravel(point))
-        return control.parameters, control
-
-    try:
-        if origin.size > _MAX_FOLLOWED:
-            raise NotDifferentiableError
-        slopes, control = jax.jacfwd(parameters, has_aux=True)(origin)
-    except NotDifferentiableError:
-        control = train(numbers)
-        return lambda _: control
-
-    def useful(path: Any, slope: Array) -> Array | None:
-        moves = path[-1].key == "coefficients" and np.any(slope) and np.isfinite(slope).all()
-        return slope if moves else None
-
-    slopes = jax.tree.map_with_path(useful, slopes)
-
-    def control_at(now: _Numbers) -> Control:
-        change = ravel_pytree(now)[0] - origin
-        moved = jax.tree.map(
-            lambda x, slope: x if slope is None else x + slope @ change, control.parameters, slopes
-        )
-        return dataclasses.replace(control, parameters=moved)
-
-    return control_at
 
 
 def _symmetric(name: str, slopes: np.ndarray) -> np.ndarray:

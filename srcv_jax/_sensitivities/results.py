@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from srcv_jax._engine.results import plus_minus
+from srcv_jax._reporting.digits import plus_minus
 
 # Longer arrays are summarised when printed.
 _MAX_PRINTED = 25

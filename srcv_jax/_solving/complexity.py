@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from srcv_jax._noise.laws import Law
+from srcv_jax._noise.laws import ThreePoint
 from srcv_jax._reporting import checks
 
 
@@ -34,7 +34,7 @@ def complexity(epsilon: float, kappa: float, m: int = 1, c_kappa: float = 1.0) -
     )
     m, c_kappa = checks.count("m", m), checks.positive("c_kappa", c_kappa)
     try:
-        strata = float(Law("three_point", m).strata)
+        strata = float(ThreePoint(m).strata.count)
         reduced = strata - 1.5**m
         features = ((reduced * c_kappa) ** 2 / strata / epsilon**2.5) ** (1 / (2 * kappa + 2))
         train = (strata - 1) * strata**0.5 * epsilon**-1.25 * math.log(epsilon**-1.25) ** 0.5

@@ -12,8 +12,9 @@ from jax.sharding import Mesh
 
 from srcv_jax import methods, schemes
 from srcv_jax._engine import phases
-from srcv_jax._engine.averaging import Tally
 from srcv_jax._engine.plan import Plan
+from srcv_jax._engine.tally import Tally
+from srcv_jax._noise.source import Phase
 from srcv_jax._paths.tilt import Tilt
 from srcv_jax._problem.task import Task
 
@@ -69,6 +70,10 @@ class Recipe:
         return dataclasses.replace(plain, tilt=tilt)
 
 
+def _on_host(tally: Tally) -> Tally:
+    return jax.tree.map(lambda x: np.asarray(x, np.float64), tally)
+
+
 class Level:
     """Trains on creation. Statistics are pooled on the host, in float64."""
 
@@ -81,47 +86,38 @@ class Level:
         # Of one path. Without a control or a last step to average, it is several times less.
         self.cost = recipe.steps + _OVERHEAD if plan.method.averages else recipe.steps / 3 + 1
         self.paths = 0
-        self.nonfinite = self.hits = 0
-        self._means: Any = np.zeros(4)
-        self._spreads: Any = np.zeros(4)
-        self._leverage, self._pull = 0.0, np.zeros(task.sde.m)
-        self._extremes = np.full(2, -np.inf)
-        if plan.method.guarded:
-            weight = self._tally(0, 1).supported_weight()
-            self._control = dataclasses.replace(self._control, weight=self._control.weight * weight)
-
-    def _tally(self, first: int, blocks: int) -> Tally:
-        task, mesh, tilt = self.recipe.task, self.recipe.mesh, self.recipe.tilt
-        tally = phases.test_blocks(
-            self.key, task, self._control, mesh, self._split, tilt, first, blocks
-        )
-        return jax.tree.map(lambda x: np.asarray(x, np.float64), tally)
+        self._tally = _on_host(Tally.empty(task.sde.m))
 
     def run(self, blocks: int) -> None:
-        # Block 0 has judged the control, so it is not independent of it.
-        tally = self._tally(1 + self.paths // self.block, blocks)
-        self.paths += blocks * self.block
-        # A path whose square overflows has blown up too.
-        self.nonfinite += int(tally.nonfinite) or int(not tally.moments.spread[0] < 1e100)
-        if self.nonfinite:
-            return
-        share, gap = blocks * self.block / self.paths, tally.moments.mean - self._means
-        self._means = self._means + share * gap
-        self._spreads = self._spreads + share * (
-            tally.moments.spread - self._spreads + (1 - share) * gap**2
+        task, mesh, tilt = self.recipe.task, self.recipe.mesh, self.recipe.tilt
+        span = self.paths // self.block, blocks
+        new = phases.tally_blocks(
+            self.key, int(Phase.TESTING), task, self._control, mesh, self._split, tilt, *span
         )
-        self._extremes = np.maximum(self._extremes, tally.extremes)
-        self._leverage += float(tally.leverage)
-        self._pull += tally.pull
-        self.hits += int(tally.hits)
+        self.paths += blocks * self.block
+        with np.errstate(all="ignore"):
+            self._tally = self._tally.merge(_on_host(new))
+
+    @property
+    def nonfinite(self) -> int:
+        # A path whose square overflows has blown up too.
+        return int(self._tally.nonfinite) or int(not self.variance < 1e100)
+
+    @property
+    def hits(self) -> int:
+        return int(self._tally.hits)
 
     @property
     def mean(self) -> float:
-        return float(self._means[0])
+        return float(self._tally.moments.mean[0])
+
+    @property
+    def variance(self) -> float:
+        return float(self._tally.moments.mean_square[0])
 
     @property
     def stderr(self) -> float:
-        return math.sqrt(self._spreads[0] / self.paths)
+        return math.sqrt(self.variance / self.paths)
 
     @property
     def cautious_stderr(self) -> float:
@@ -136,7 +132,10 @@ class Level:
     @property
     def _wildest(self) -> float:
         """How far the wildest path moves the mean."""
-        return max(*(self._extremes + np.array([self.mean, -self.mean])), 0.0) / self.paths
+        return (
+            max(*(np.asarray(self._tally.extremes) + np.array([self.mean, -self.mean])), 0.0)
+            / self.paths
+        )
 
     @property
     def unbounded(self) -> bool:
@@ -146,22 +145,22 @@ class Level:
     @property
     def inefficiency(self) -> float:
         """Variance × cost: the work that a unit of precision takes."""
-        return self._spreads[0] * self.cost
+        return self.variance * self.cost
 
     @property
     def best_shift(self) -> np.ndarray:
         """The tilt toward the paths that make this level's variance."""
-        return self._pull / max(self._spreads[0] * self.paths, 1e-300)
+        return np.asarray(self._tally.variance_direction) / max(self.variance * self.paths, 1e-300)
 
     @property
     def gain(self) -> float:
         """The variance reduction."""
-        return self._spreads[1] / max(self._spreads[0], 1e-300)
+        return float(self._tally.moments.mean_square[1]) / max(self.variance, 1e-300)
 
     @property
     def rounding(self) -> float:
         """A bound on the rounding that does not average out."""
         eps = float(jnp.finfo(self.recipe.task.x0.dtype).eps)
-        drift = (self.recipe.steps / 8 + 2) * self._leverage / self.paths
+        drift = (self.recipe.steps / 8 + 2) * float(self._tally.leverage) / self.paths
         # Normal variables are drawn to float32's precision even in float64.
-        return eps * (drift + 4 * abs(self.mean)) + 1e-7 * self._leverage / self.paths
+        return eps * (drift + 4 * abs(self.mean)) + 1e-7 * float(self._tally.leverage) / self.paths

@@ -14,8 +14,9 @@ import numpy as np
 from jax import Array
 from jax.experimental import multihost_utils
 
-from srcv_jax._engine.results import Solution, plus_minus
+from srcv_jax._reporting.digits import plus_minus
 from srcv_jax._solving.level import ENOUGH_HITS, Level, Recipe
+from srcv_jax._solving.solution import Solution
 from srcv_jax._solving.verdict import Z95, Verdict, judge
 
 _PILOT_PATHS = 8000
@@ -109,10 +110,10 @@ class Search:
         return verdict, math.inf if self.top.unbounded else verdict.error + self.top.rounding
 
     def _cap(self) -> str:
-        late = time.monotonic() - self.started > self.goal.seconds
+        overdue = time.monotonic() - self.started > self.goal.seconds
         if self.top.recipe.mesh is not None and jax.process_count() > 1:
-            late = bool(multihost_utils.broadcast_one_to_all(late))
-        if late:
+            overdue = bool(multihost_utils.broadcast_one_to_all(overdue))
+        if overdue:
             return f"it reached max_seconds={self.goal.seconds:g}. Raise that or the tolerance."
         if self.paths + self.top.block > self.goal.paths:
             return f"it reached max_paths={self.goal.paths:,}. Raise that or the tolerance."
@@ -157,8 +158,8 @@ class Search:
         # The cheapest paths that bring the noise within what the bias leaves of the tolerance.
         target = 0.95 * (room - min(verdict.bias, room / 2)) / Z95
         costs = np.array([level.cost for level in levels])
-        spreads = verdict.weights * [x.cautious_stderr * math.sqrt(x.paths) for x in levels]
-        wanted = spreads / np.sqrt(costs) * (spreads @ np.sqrt(costs)) / target**2
+        deviations = verdict.weights * [x.cautious_stderr * math.sqrt(x.paths) for x in levels]
+        wanted = deviations / np.sqrt(costs) * (deviations @ np.sqrt(costs)) / target**2
         done = np.array([level.paths for level in levels])
         work = np.maximum(wanted - done, 0) @ costs
         # A finer grid often cuts the variance by more than it adds to the cost.

@@ -11,14 +11,16 @@ from jax import Array
 from jax.sharding import Mesh
 
 from srcv_jax._engine.plan import make_plan
-from srcv_jax._engine.results import Solution, plus_minus
 from srcv_jax._paths import devices
 from srcv_jax._problem.definition import Problem, single_strikes
 from srcv_jax._problem.task import intervals, lower
 from srcv_jax._reporting import checks
+from srcv_jax._reporting.digits import plus_minus
 from srcv_jax._reporting.progress import progress_bar
 from srcv_jax._solving.level import Recipe
 from srcv_jax._solving.search import Goal, Search
+from srcv_jax._solving.solution import Solution
+from srcv_jax._tracing.jaxprs import is_traced
 from srcv_jax.methods import Method
 from srcv_jax.schemes import Scheme
 from srcv_jax.schemes._scheme import Step
@@ -54,7 +56,7 @@ def solve(
         mesh: devices to share the paths among.
         progress: whether a long run shows a progress bar.
     """
-    if checks.is_traced((key, problem, jax.numpy.zeros(()))):
+    if is_traced((key, problem, jax.numpy.zeros(()))):
         raise TypeError("solve cannot run under jit, vmap or grad; use estimate there.")
     key, mesh = checks.random_key(key), devices.flatten(mesh)
     checks.instance("problem", problem, Problem, "an srcv_jax.Problem")

@@ -3,7 +3,7 @@
 A traced function is a pytree whose leaves are the arrays that it closed over and whose
 structure is its code. That buys three things. A lambda built anew compiles only once. A lambda
 whose globals have changed is never served a stale compilation. And the code can be run under
-other rules, for speed (`_lanes`) or for derivatives (`_switches`).
+other rules, for speed (`lanes`) or for derivatives (`switches`).
 """
 
 import copy
@@ -16,6 +16,8 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from srcv_jax._tracing import jaxprs
+from srcv_jax._tracing.compiling import as_compiled
 from srcv_jax._tracing.tree import node, static
 
 
@@ -36,14 +38,17 @@ class Instruction:
         return self.equation.params
 
     @property
+    def operands(self) -> list[Any]:
+        """The shapes and dtypes of the inputs."""
+        return [variable.aval for variable in self.equation.invars]
+
+    @property
     def results(self) -> list[Any]:
         """The shapes and dtypes of the outputs."""
         return [variable.aval for variable in self.equation.outvars]
 
     def bind(self, *operands: Any) -> list[Any]:
-        primitive = self.equation.primitive
-        out = primitive.bind(*operands, **primitive.get_bind_params(self.params))
-        return out if primitive.multiple_results else [out]
+        return jaxprs.bind(self.equation, *operands)
 
 
 Rule = Callable[..., list[Any]]
@@ -125,11 +130,9 @@ def _freeze(value: Any) -> Hashable:
         return _freeze(sorted(value.items()))
     if isinstance(value, list | tuple):
         return tuple(map(_freeze, value))
-    if isinstance(value, core.Jaxpr) and not hasattr(value, "consts"):
-        value = core.ClosedJaxpr(value.replace(constvars=(), invars=_all_inputs(value)), ())
-    if isinstance(value, core.ClosedJaxpr):
+    if jaxprs.is_jaxpr(value):
         constants: list[Any] = []
-        return Program(value, constants), _freeze(constants)
+        return Program(jaxprs.closed(value), constants), _freeze(constants)
     if isinstance(value, jax.core.Tracer):
         return id(value)
     if isinstance(value, float) or hasattr(value, "__array__"):
@@ -138,10 +141,6 @@ def _freeze(value: Any) -> Hashable:
     if hasattr(value, "debug_info"):  # A custom derivative rule is wrapped anew in each trace.
         return value.debug_info.func_src_info
     return value
-
-
-def _all_inputs(jaxpr: core.Jaxpr) -> list[Any]:
-    return [*jaxpr.constvars, *jaxpr.invars]
 
 
 @node
@@ -165,6 +164,7 @@ class Function:
         return Function([*self.constants, *leading], program, self.structure)
 
 
+@as_compiled
 def trace(function: Callable[..., Any], *args: Any) -> Function:
     """Traces `function` at arguments of the shapes and dtypes of `args`."""
     # The wrapper is new each time, so JAX's cache of traces cannot hide a changed global.

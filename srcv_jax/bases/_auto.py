@@ -17,24 +17,26 @@ _WIDE_SPLINES = 6
 _SAMPLES_PER_FEATURE = 6
 
 
-def _directions(y: Array, focus: Array) -> Array:
-    """Uncorrelated directions of unit spread, as rows; the focus is narrowest along the first."""
+def _directions(y: Array, kink_weights: Array) -> Array:
+    """Uncorrelated directions of unit spread, as rows; the first runs across the kink."""
     if len(y) == 1:
         return jnp.ones((1, 1))
     eye = 1e-4 * jnp.eye(len(y))
     whiten = inverse_root(y @ y.T / y.shape[1] + eye)
-    near = y - (y @ focus)[:, None]
+    near = y - (y @ kink_weights)[:, None]
     # A direction without spread gets the ratio 4, behind all that have some.
-    _, vectors = jnp.linalg.eigh(whiten @ ((near * focus) @ near.T + 4 * eye) @ whiten.T)
+    _, vectors = jnp.linalg.eigh(
+        whiten @ ((near * kink_weights[None]) @ near.T + 4 * eye) @ whiten.T
+    )
     return vectors.T @ whiten
 
 
 @dataclasses.dataclass(frozen=True)
-class Auto(Basis):
+class AdaptiveSplines(Basis):
     penalty: ClassVar[float] = 1e-3
     wants_cloud: ClassVar[bool] = True
 
-    def adapt(self, states: Array, focus: Array, values: Array, samples: int) -> Layout:
+    def adapt(self, states: Array, kink_weights: Array, values: Array, samples: int) -> Layout:
         across, along = _SPLINES.get(len(states), (_WIDE_SPLINES, 0))
         if (across + 2) * (1 + (along + 1) * (len(states) - 1)) * _SAMPLES_PER_FEATURE > samples:
             across, along = (
@@ -44,12 +46,12 @@ class Auto(Basis):
         scaling = standardiser(jnp.concatenate([states, values[None]]))
         centre, gain = scaling["centre"][:-1], scaling["gain"][:-1]
         y = jnp.where(jnp.isfinite(states), (states - centre[:, None]) * gain[:, None], 0.0)
-        directions = _directions(y, focus)
+        directions = _directions(y, kink_weights)
         u = directions @ y
-        edges, shares = jax.vmap(density, (0, None))(u if along else u[:1], focus)
+        edges, shares = jax.vmap(density, (0, None))(u if along else u[:1], kink_weights)
         layout = {
             "centre": centre,
-            "directions": directions * gain,
+            "directions": directions * gain[None],
             "range": jnp.stack([u.min(axis=1), u.max(axis=1)]),
             "across": place_knots(edges[0], shares[0], across),
             "payoff_gain": scaling["gain"][-1:],
@@ -75,4 +77,4 @@ def auto() -> Basis:
     training range. Up to three dimensions they are tensor products; beyond, they are linear
     except across the kink. Their number shrinks to suit the training paths.
     """
-    return Auto()
+    return AdaptiveSplines()

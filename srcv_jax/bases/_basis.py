@@ -26,12 +26,12 @@ class Basis(abc.ABC):
     # Whether training paths should start from a cloud around x0.
     wants_cloud: ClassVar[bool] = False
 
-    def adapt(self, states: Array, focus: Array, values: Array, samples: int) -> Layout:
+    def adapt(self, states: Array, kink_weights: Array, values: Array, samples: int) -> Layout:
         """Fits the basis to a step.
 
         Args:
             states: the training states, (size, paths).
-            focus: weights that pick out the paths that end near the payoff's kinks.
+            kink_weights: weights that pick out the paths that end near the payoff's kinks.
             values: the payoff at `states`.
             samples: how many of the paths each regression will have.
         """

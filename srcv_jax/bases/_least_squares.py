@@ -24,7 +24,7 @@ def least_squares(design: Array, targets: Array, penalty: float = 0.0) -> Array:
     """
     design = lax.stop_gradient(design)
     usable = jnp.isfinite(jnp.ones(len(design)) @ design + jnp.ones(len(targets)) @ targets)
-    design, targets = jnp.where(usable, design, 0.0), jnp.where(usable, targets, 0.0)
+    design, targets = (jnp.where(usable[None], rows, 0.0) for rows in (design, targets))
     eye = jnp.eye(len(design))
     gram = design @ design.T + penalty * eye
     norms = jnp.diag(gram)
@@ -32,7 +32,7 @@ def least_squares(design: Array, targets: Array, penalty: float = 0.0) -> Array:
     ridge = jnp.asarray(
         jnp.finfo(gram.dtype).eps * (4 * len(design) + design.shape[1] ** 0.5), gram.dtype
     )
-    unit = scale[:, None] * gram * scale
+    unit = scale[:, None] * gram * scale[None]
 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
         return 32 * state[0], inverse_root(unit + state[0] * eye)
@@ -43,7 +43,7 @@ def least_squares(design: Array, targets: Array, penalty: float = 0.0) -> Array:
         attempt,
         (ridge, eye * jnp.nan),
     )
-    root = jnp.where(jnp.isfinite(root).all(), root * scale, 0.0)
+    root = jnp.where(jnp.isfinite(root).all(), root * scale[None], 0.0)
 
     def solve(residuals: Array) -> Array:
         return residuals @ design.T @ root.T @ root

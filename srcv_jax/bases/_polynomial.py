@@ -24,7 +24,7 @@ class Polynomial(Basis):
     degree: int
     with_payoff: bool
 
-    def adapt(self, states: Array, focus: Array, values: Array, samples: int) -> Layout:
+    def adapt(self, states: Array, kink_weights: Array, values: Array, samples: int) -> Layout:
         return standardiser(states)
 
     def features(self, layout: Layout, z: Array, payoff: Array) -> Features:
@@ -43,12 +43,12 @@ class PiecewisePolynomial(Basis):
     pieces: int
     with_payoff: bool
 
-    def adapt(self, states: Array, focus: Array, values: Array, samples: int) -> Layout:
+    def adapt(self, states: Array, kink_weights: Array, values: Array, samples: int) -> Layout:
         levels = np.arange(1, self.pieces) / self.pieces
         return {**standardiser(states), "breaks": jnp.nanquantile(states, levels, axis=1)}
 
     def features(self, layout: Layout, z: Array, payoff: Array) -> Features:
-        piece = jnp.sum(z > layout["breaks"], axis=0)
+        piece = jnp.sum(z[None] > layout["breaks"], axis=0)
         cell = jnp.sum(piece * self.pieces ** np.arange(len(z)))
         inside = (cell == jnp.arange(self.pieces ** len(z))).astype(float)
         monomials = jnp.concatenate(_monomials(layout, z, self.degree))

@@ -4,24 +4,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from srcv_jax._tracing.lanes import stored
+from srcv_jax._tracing.compiling import stored
 
 _CELLS = 40
 
 
-def density(u: Array, focus: Array) -> tuple[Array, Array]:
+def density(u: Array, kink_weights: Array) -> tuple[Array, Array]:
     """Where a variable of unit spread deserves knots: the edges of cells, and each cell's share.
 
-    Half of the attention goes to all paths and half to those in `focus`. The cells that count
-    them grow geometrically away from the focus, which serves a sharp kink and a heavy tail alike,
+    Half of the attention goes to all paths and half to those near a kink. The cells that count
+    them grow geometrically away from the kink, which serves a sharp kink and a heavy tail alike,
     and unlike quantiles they need no sort.
     """
-    centre = focus @ u
-    scale = focus @ jnp.abs(u - centre) + 1e-3
+    centre = kink_weights @ u
+    scale = kink_weights @ jnp.abs(u - centre) + 1e-3
     low, high = jnp.arcsinh((jnp.stack([u.min(), u.max()]) - centre) / scale)
     even = low - 1e-2 + (high - low + 2e-2) * np.linspace(0, 1, _CELLS + 1)
     edges = stored(centre + scale * jnp.sinh(even))
-    below = (u < edges[:, None]).astype(float) @ (focus + 1 / len(u))
+    below = (u[None] < edges[:, None]).astype(float) @ (kink_weights + 1 / len(u))
     # Knots as dense as the paths would leave the tails bare; a root of the density does not.
     shares = jnp.maximum(jnp.diff(below) - 1e-5, 1e-9) ** 0.35
     return edges, shares / shares.sum()
@@ -31,13 +31,13 @@ def place_knots(edges: Array, shares: Array, n: int) -> Array:
     """Knots for `n` splines, at even levels of a `density`, as rows (knots, 1/gaps)."""
     before = np.tri(_CELLS, k=-1) @ shares
     levels = np.linspace(0.01, 0.99, n + 2)[:, None]
-    knots = edges[0] + _unit(jnp.subtract(levels, before) / shares) @ jnp.diff(edges)
+    knots = edges[0] + _unit(jnp.subtract(levels, before[None]) / shares[None]) @ jnp.diff(edges)
     return jnp.stack([knots[:-1], 1 / jnp.maximum(jnp.diff(knots), 1e-6)])
 
 
 def splines(knots: Array, u: Array) -> Array:
     """Smooth steps from 0 to 1, each the integral of a hat. They are flat beyond the knots."""
-    start, slope = knots
+    (start, slope), u = knots, u[None]
     rise, ease = _unit((u - start[:-1]) * slope[:-1]), _unit((u - start[1:]) * slope[1:])
     share = slope[1:] / (slope[:-1] + slope[1:])
     return share * rise**2 + (1 - share) * ease * (2 - ease)

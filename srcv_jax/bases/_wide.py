@@ -14,14 +14,14 @@ from srcv_jax.bases._splines import density, place_knots, splines
 _INDEX_SPLINES = 5
 
 
-def survey(terminal: Array, slopes: Array) -> Layout:
+def rank(terminal: Array, slopes: Array) -> Layout:
     """Who competes, and for which end, from the payoff's gradient `slopes` (d, paths)."""
     active = slopes != 0
     rivals = active.any(axis=1)
     size = jnp.abs(jnp.nan_to_num(terminal))
     top = jnp.max(size, axis=0, where=rivals[:, None], initial=0.0)
     bottom = jnp.min(size, axis=0, where=rivals[:, None], initial=jnp.inf)
-    worst_of = jnp.sum(active & (size == bottom)) > jnp.sum(active & (size == top))
+    worst_of = jnp.sum(active & (size == bottom[None])) > jnp.sum(active & (size == top[None]))
     lead = jnp.where(worst_of, 1 / bottom, top)
     # The weakest lead that ever moved the payoff acts as one more rival: a best-of call's strike.
     hurdle = jnp.min(lead, where=active.any(axis=0), initial=jnp.inf)
@@ -32,35 +32,35 @@ def survey(terminal: Array, slopes: Array) -> Layout:
     }
 
 
-def adapt(states: Array, slopes: Array, focus: Array) -> Layout:
+def adapt(states: Array, slopes: Array, kink_weights: Array) -> Layout:
     """Fits the index to one step: it runs along the mean gradient, `slopes` (size, paths)."""
     direction = slopes.mean(axis=1)
     index = direction @ states
     scaling = standardiser(index[None])
     offset = scaling["centre"][0] * scaling["gain"][0]
     index = jnp.where(jnp.isfinite(index), index * scaling["gain"] - offset, 0.0)
-    knots = place_knots(*density(index, focus), _INDEX_SPLINES)
+    knots = place_knots(*density(index, kink_weights), _INDEX_SPLINES)
     return {"offset": offset, "direction": direction * scaling["gain"], "knots": knots}
 
 
-def like(values: Array, z: Array) -> Array:
+def per_path(values: Array, z: Array) -> Array:
     """`values` with an axis for paths, if `z` has one."""
     return values[..., None] if z.ndim == 2 else values
 
 
-def features(field: Layout, layout: Layout, z: Array) -> tuple[list[Array], Array]:
+def features(ranking: Layout, layout: Layout, z: Array) -> tuple[list[Array], Array]:
     """A list of features with a value for each coordinate, and a vector of shared ones.
 
     `z` is one state, or many with the paths last.
     """
-    size = jnp.abs(z[: len(field["rivals"])]) + 1e-18
-    lead = like(field["rivals"], z) * jnp.where(field["worst_of"], 1 / size, size)
-    gain = 1 / jnp.maximum(lead.max(axis=0), field["hurdle"])
-    power, hurdle, own = lead * gain, field["hurdle"] * gain, []
+    size = jnp.abs(z[: len(ranking["rivals"])]) + 1e-18
+    lead = per_path(ranking["rivals"], z) * jnp.where(ranking["worst_of"], 1 / size, size)
+    gain = 1 / jnp.maximum(lead.max(axis=0, keepdims=True), ranking["hurdle"])
+    power, hurdle, own = lead * gain, ranking["hurdle"] * gain, []
     for doublings in range(5):
         if doublings != 3:
-            own.append(power * (1 / (power.sum(axis=0) + hurdle)))
+            own.append(power * (1 / (power.sum(axis=0, keepdims=True) + hurdle)))
         power, hurdle = power**2, hurdle**2
     index = layout["direction"] @ z - layout["offset"]
-    steps = splines(like(layout["knots"], z), index)
+    steps = splines(per_path(layout["knots"], z), index)
     return own, jnp.concatenate([jnp.ones_like(steps[:1]), steps])

@@ -1,7 +1,9 @@
 """The tables of the paper's Section 4."""
 
 import dataclasses
+import functools
 import time
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -10,11 +12,13 @@ from jax import Array
 
 from srcv_jax import bases, examples, methods, schemes
 from srcv_jax._engine.estimate import evaluate, fit
-from srcv_jax._engine.results import plus_minus
 from srcv_jax._reporting import checks
+from srcv_jax._reporting.digits import plus_minus
 from srcv_jax._reporting.progress import progress_bar
+from srcv_jax._tracing.compiling import as_compiled
 
 STEPS = 100
+PAPER_PATHS = 10**7
 # The points kept of each empirical distribution function.
 LEVELS = np.linspace(0, 1, 1001)
 
@@ -72,8 +76,10 @@ class Experiment:
 
     Attributes:
         rows: under each method's name, its `mean`, `stderr`, `min`, `max`, `variance`, `seconds`
-            and `theta`. The time covers training and testing, without compilation.
+            and `theta`. The time covers training and testing, without compilation. `theta` is
+            taken at the paper's N₀, from `scaled_seconds`.
         quantiles: under each method's name, 1,001 even quantiles of its log-scaled sample.
+        scaled_seconds: under each method's name, the time with testing scaled to the paper's N₀.
     """
 
     example: str
@@ -81,18 +87,43 @@ class Experiment:
     paths: int
     rows: dict[str, Row]
     quantiles: dict[str, np.ndarray]
+    scaled_seconds: dict[str, float] = dataclasses.field(default_factory=dict)
 
     def __repr__(self) -> str:
-        formats = {"min": ".1f", "max": ".1f", "variance": ".3g", "seconds": ".3g", "theta": ".3g"}
-        table = [["", "mean", *formats]]
-        for name, row in self.rows.items():
-            paper = PUBLISHED[self.example][name]
-            cells = [f"{getattr(row, k):{f}} ({getattr(paper, k):{f}})" for k, f in formats.items()]
-            table.append([name.upper(), plus_minus(row.mean, row.stderr), *cells])
-        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        ours = [
+            row._replace(seconds=self.scaled_seconds.get(name, row.seconds))
+            for name, row in self.rows.items()
+        ]
+        paper = [PUBLISHED[self.example][name] for name in self.rows]
+        mark = "*" * (self.paths != PAPER_PATHS)
+
+        def beside(title: str, field: str, style: str) -> list[str]:
+            left, right = ([f"{getattr(x, field):{style}}" for x in rows] for rows in (ours, paper))
+            return _column(title, left, [f"({cell})" for cell in right])
+
+        means, errors = zip(
+            *(plus_minus(x.mean, x.stderr).split(" ", 1) for x in ours), strict=True
+        )
+        columns = [
+            _column("", [name.upper() for name in self.rows], [""] * len(ours)),
+            _column("mean", means, errors),
+            beside("log-scaled min", "min", ".1f"),
+            beside("log-scaled max", "max", ".1f"),
+            beside("variance", "variance", ".3g"),
+            beside("seconds" + mark, "seconds", ".3g"),
+            beside("theta" + mark, "theta", ".3g"),
+        ]
         title = f"{self.example}: J = {STEPS}, N = {self.train_paths:,}, N0 = {self.paths:,}"
-        lines = ("  ".join(map(str.rjust, line, widths)) for line in table)
-        return "\n".join([f"{title}; the paper's figures in brackets", *lines])
+        note = f"* with the testing time scaled to the paper's N0 = {PAPER_PATHS:,}"
+        lines = ("  ".join(cells).rstrip() for cells in zip(*columns, strict=True))
+        return "\n".join([f"{title}; the paper's figures in brackets", *lines, *[note] * len(mark)])
+
+
+def _column(title: str, left: Sequence[str], right: Sequence[str]) -> list[str]:
+    """Lines of equal width: a title over pairs of cells that meet in the middle."""
+    a, b = (max(map(len, cells)) for cells in (left, right))
+    lines = [f"{x:>{a}} {y:<{b}}" for x, y in zip(left, right, strict=True)]
+    return [line.center(max(len(title), a + b + 1)) for line in (title, *lines)]
 
 
 def paper_method(name: str) -> methods.Method:
@@ -110,37 +141,32 @@ def reproduce(
     """Runs "gbm_1d", "gbm_10d" or "heston_9d" with the paper's settings, by default at its size."""
     names = list(PUBLISHED[checks.choice("example", example, tuple(PUBLISHED))])
     train_paths, paths = checks.count("train_paths", train_paths), checks.count("paths", paths, 2)
-    problem, rows, quantiles = getattr(examples, example)(), {}, {}
+    problem, rows, quantiles, scaled_seconds = getattr(examples, example)(), {}, {}, {}
+    settings: dict[str, Any] = {"scheme": schemes.weak_euler(), "steps": STEPS}
     with progress_bar(example, len(names), progress) as bar:
         for name in names:
             bar.set_postfix_str(name.upper(), refresh=False)
-
-            def run(key: Array, problem: Any, method: Any = paper_method(name)) -> Any:  # noqa: B008
-                euler = schemes.weak_euler()
-                control = fit(
-                    key, problem, method=method, scheme=euler, steps=STEPS, paths=train_paths
-                )
-                return evaluate(key, problem, control, paths=paths, samples=True)
-
-            compiled = jax.jit(run).lower(key, problem).compile()
-            start = time.perf_counter()
-            result = jax.block_until_ready(compiled(key, problem))
-            seconds, scaled = time.perf_counter() - start, log_scaled(result.samples)
-            quantiles[name] = np.quantile(scaled, LEVELS)
-            numbers = (
-                scaled.min(),
-                scaled.max(),
-                result.variance,
-                seconds,
-                1,
-                result.mean,
-                result.stderr,
-            )
-            rows[name] = Row(*map(float, numbers))
+            train = functools.partial(fit, method=paper_method(name), paths=train_paths, **settings)
+            control, training = _timed(train, key, problem)
+            test = functools.partial(evaluate, paths=paths, samples=True)
+            result, testing = _timed(test, key, problem, control)
+            scaled_seconds[name] = training + testing * PAPER_PATHS / paths
+            logs = log_scaled(result.samples)
+            quantiles[name] = np.quantile(logs, LEVELS)
+            table = logs.min(), logs.max(), result.variance, training + testing, np.nan
+            rows[name] = Row(*map(float, (*table, result.mean, result.stderr)))
             bar.update()
-    smc = rows["smc"]
+    smc = rows["smc"].variance, scaled_seconds["smc"]
     rows = {
-        name: row._replace(theta=theta(row.variance, row.seconds, smc.variance, smc.seconds))
+        name: row._replace(theta=theta(row.variance, scaled_seconds[name], *smc))
         for name, row in rows.items()
     }
-    return Experiment(example, train_paths, paths, rows, quantiles)
+    return Experiment(example, train_paths, paths, rows, quantiles, scaled_seconds)
+
+
+@as_compiled
+def _timed(function: Callable[..., Any], *args: Any) -> tuple[Any, float]:
+    """A function's result, and its seconds without compilation."""
+    program = jax.jit(function).lower(*args).compile()
+    start = time.perf_counter()
+    return jax.block_until_ready(program(*args)), time.perf_counter() - start

@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 
 from srcv_jax import examples, schemes
-from srcv_jax._noise.source import Stream
+from srcv_jax._noise.source import Phase
+from srcv_jax._noise.threefry import Threefry
 from srcv_jax._paths.chain import Chain
 from srcv_jax._paths.training import Training
 from srcv_jax._problem.grid import make_grid
@@ -52,9 +53,13 @@ def _last_step(key: Array) -> tuple[Array, Array, Array]:
     """The state before the last step, the payoff, and the last noise, on `gbm_1d`."""
     task = lower(examples.gbm_1d())
     chain = Chain(task, make_grid(task.maturity, None, STEPS), schemes.weak_euler())
-    training = Training(chain, Stream.of(key, 0, _REGRESSION_PATHS))
-    states, terminal = training.simulate()
-    return states[-1, 0], chain.payoff(terminal), training.sampler()(STEPS - 1).xi.array[0]
+    training = Training(chain, Threefry.of(key, Phase.TRAINING, _REGRESSION_PATHS))
+    paths = training.simulate()
+    return (
+        paths.states[-1, 0],
+        chain.payoff(paths.terminal),
+        training.sampler()(STEPS - 1).xi.array[0],
+    )
 
 
 def _regression(plot: Any, method: str, x: Array, targets: Array, label: str) -> None:

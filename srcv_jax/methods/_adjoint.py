@@ -9,8 +9,8 @@ from jax import Array
 
 from srcv_jax._noise.laws import Noise
 from srcv_jax._paths.chain import Chain
-from srcv_jax._paths.training import Training
-from srcv_jax._tracing import switches
+from srcv_jax._paths.training import Paths, Training
+from srcv_jax._tracing import roughness, switches
 from srcv_jax._tracing.lanes import Lanes, over_paths
 from srcv_jax.bases import _wide
 from srcv_jax.bases._least_squares import least_squares
@@ -19,21 +19,24 @@ from srcv_jax.methods._method import Method, Parameters, at_step
 # Over the whole horizon, how many times the paths' own gradients are traded for the fitted ones.
 # The former are unbiased but grow noisy; the latter are quiet but carry the basis's error.
 _FORGETTING = 10.0
+# What saved controls call the ranking of the coordinates.
+RANKING = "field"
 
 
 @dataclasses.dataclass(frozen=True)
 class Adjoint(Method):
     def train(self, training: Training) -> Parameters:
-        chain, sample = training.chain.frozen().without_kernels(), training.sampler()
-        task, d = chain.task, chain.task.d
-        states, terminal = training.simulate()
-        focus = training.focus(terminal)
-        slopes = finite(_payoff_gradient(chain, terminal))
-        field = _wide.survey(terminal.array[:d], slopes[:d])
+        return self.fit(training.simulate())
 
-        def fit(j: Any, states: Array, slopes: Array) -> Parameters:
-            layout = _wide.adapt(states, slopes, focus)
-            own, shared = _wide.features(field, layout, states)
+    def fit(self, paths: Paths) -> Parameters:
+        chain, sample = paths.training.chain.frozen().without_kernels(), paths.training.sampler()
+        task, d, terminal = chain.task, chain.task.d, paths.terminal
+        slopes = finite(_payoff_gradient(chain, terminal))
+        ranking = _wide.rank(terminal.array[:d], slopes[:d])
+
+        def fit_step(j: Any, states: Array, slopes: Array) -> Parameters:
+            layout = _wide.adapt(states, slopes, paths.kink_weights)
+            own, shared = _wide.features(ranking, layout, states)
             design = jnp.concatenate([jnp.stack(own, 1), jnp.tile(shared, (d, 1, 1))], axis=1)
             scale = jax.vmap(task.sde.scale, (None, 1), 1)(chain.grid.times[j], states[:d])
             # The variance weights by scale², but then a few wild paths would decide the fit.
@@ -44,7 +47,7 @@ class Adjoint(Method):
 
         def regress(carry: tuple[Array, Parameters], j: Any) -> tuple[Any, Parameters]:
             slopes, later = carry
-            here = training.shard(states[j])
+            here = paths.at(j)
             # Each path also takes the opposite step. The two fitted gradients, pulled back, differ
             # by a term of mean zero that cancels most of the noise in the path's own.
             xi, v = sample(j)
@@ -53,16 +56,18 @@ class Adjoint(Method):
             there, pull_back = jax.vjp(
                 lambda z: chain.advance(j, Lanes.of(jnp.tile(z, 2)), noise).array, here
             )
-            g = jnp.pad(finite(hedge(field, later, there)), ((0, task.size - d), (0, 0)))
+            g = jnp.pad(finite(hedge(ranking, later, there)[0]), ((0, task.size - d), (0, 0)))
             taken, opposite = jnp.split(g, 2, axis=1)
             trust = jnp.minimum(_FORGETTING * chain.grid.lengths[j] / task.maturity, 0.5)
-            slopes = slopes.at[:d].add(trust * (j < chain.grid.steps - 1) * (taken - slopes)[:d])
+            slopes = slopes.at[:d].add(
+                jnp.where(j < chain.grid.steps - 1, trust, 0) * (taken - slopes)[:d]
+            )
             slopes = finite(*pull_back(jnp.concatenate([slopes - taken / 2, opposite / 2], 1)))
-            step = fit(j, here, slopes)
+            step = fit_step(j, here, slopes)
             return (slopes, step), step
 
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(fit, 0, terminal.array, slopes))
-        return {"field": field, "steps": chain.scan(regress, (slopes, blank), reverse=True)[1]}
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(fit_step, 0, terminal.array, slopes))
+        return {RANKING: ranking, "steps": paths.backward(regress, (slopes, blank))}
 
     def increment(
         self, chain: Chain, parameters: Parameters, j: Any, z: Lanes, noise: Noise
@@ -70,17 +75,18 @@ class Adjoint(Method):
         step = at_step(parameters["steps"], j)
 
         def one_path(z: Array, noise: Noise) -> Array:
-            return jnp.sum(hedge(parameters["field"], step, z) * chain.surprise(j, z, noise))
+            return jnp.sum(hedge(parameters[RANKING], step, z)[0] * chain.surprise(j, z, noise))
 
         return over_paths(one_path, z, noise).array
 
 
-def hedge(field: Parameters, step: Parameters, z: Array) -> Array:
-    """The fitted gradient at one state (size,), or at many (size, paths)."""
-    own, shared = _wide.features(field, step["layout"], z)
-    columns = _wide.like(step["coefficients"].T, z)
+def hedge(ranking: Parameters, step: Parameters, z: Array) -> tuple[Array, list[Array]]:
+    """The fitted gradient at one state (size,) or many (size, paths), and each coordinate's own
+    features there."""
+    own, shared = _wide.features(ranking, step["layout"], z)
+    columns = _wide.per_path(step["coefficients"].T, z)
     mine = sum(column * feature for column, feature in zip(columns, own, strict=False))
-    return mine + step["coefficients"][:, len(own) :] @ shared
+    return mine + step["coefficients"][:, len(own) :] @ shared, own
 
 
 def _payoff_gradient(chain: Chain, z: Lanes) -> Array:
@@ -88,7 +94,7 @@ def _payoff_gradient(chain: Chain, z: Lanes) -> Array:
     payoff = chain.task.payoff
 
     def total(z: Lanes) -> Array:
-        if not switches.is_transparent(payoff):
+        if not roughness.is_transparent(payoff):
             return over_paths(payoff, z).array.sum()
         return switches.on_block(payoff, (z,), name="payoff", terminal=True).array.sum()
 

@@ -17,7 +17,7 @@ from srcv_jax.methods._srcv import Srcv
 
 
 @dataclasses.dataclass(frozen=True)
-class Auto(Method):
+class Default(Method):
     guarded: ClassVar[bool] = True
 
     def train(self, training: Training) -> Parameters:
@@ -32,7 +32,7 @@ class Auto(Method):
 
 def _choose(law: Law, size: int) -> Method:
     """The control with the least variance × time, as measured in docs/benchmarks.md."""
-    if law.strata <= FEW_STRATA and size <= 3:
+    if law.strata.count <= FEW_STRATA and size <= 3:
         return Srcv(bases.auto(), "leading", None, shared=True)
     return Adjoint()
 
@@ -43,4 +43,4 @@ def auto() -> Method:
     The fitted control is then tried on fresh paths and scaled toward plain Monte Carlo if it
     does not help there.
     """
-    return Auto()
+    return Default()

@@ -1,5 +1,6 @@
 """What RCV, RRCV and SRCV share: a basis, an expansion in the noise's terms, and their limits."""
 
+import abc
 import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -8,13 +9,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from srcv_jax._noise.laws import Law, Noise, Term
+from srcv_jax._noise.laws import Law, Noise
+from srcv_jax._noise.strata import Term
 from srcv_jax._paths.chain import Chain
+from srcv_jax._paths.training import Paths, Training
 from srcv_jax._reporting import checks
 from srcv_jax._tracing.lanes import Lanes, over_paths
 from srcv_jax.bases import Basis, auto
 from srcv_jax.bases._basis import Layout, as_basis, combine, flat
-from srcv_jax.methods._method import Method
+from srcv_jax.methods._method import Method, Parameters
 
 MAX_STRATA = 2**16
 MAX_FULL_STRATA = 2**13
@@ -43,17 +46,17 @@ class Expansion(Method):
         return max(20_000, regressions * 8 * self.basis.size(size, 128))
 
     def accepts(self, law: Law) -> bool:
-        return law.strata <= 256 or not (self.enumerates or self.terms == "full")
+        return law.strata.count <= 256 or not (self.enumerates or self.terms == "full")
 
     def resolve(self, law: Law, size: int, paths: int) -> Method:
-        terms = self.terms or ("full" if law.strata <= FEW_STRATA else "simplified")
+        terms = self.terms or ("full" if law.strata.count <= FEW_STRATA else "simplified")
         limit = MAX_FULL_STRATA if terms == "full" else MAX_STRATA
-        if law.strata > limit and (self.enumerates or terms == "full"):
+        if law.strata.count > limit and (self.enumerates or terms == "full"):
             raise ValueError(
-                f"scheme has {law.strata:,} strata for {law.m} Brownian motions, and this method "
-                f"can enumerate {MAX_STRATA:,} with terms='simplified' and {MAX_FULL_STRATA:,} "
-                "with terms='full'. Use methods.auto() or methods.neural(), which enumerate none, "
-                "or a first-order scheme."
+                f"scheme has {law.strata.count:,} strata for {law.m} Brownian motions, and this "
+                f"method can enumerate {MAX_STRATA:,} with terms='simplified' and "
+                f"{MAX_FULL_STRATA:,} with terms='full'. Use methods.auto() or methods.neural(), "
+                "which enumerate none, or a first-order scheme."
             )
         regressions = self.regressions(law)
         features = self.basis.size(size, paths // regressions)
@@ -75,18 +78,41 @@ class Expansion(Method):
 
     def expansion(self, law: Law) -> tuple[Term, ...]:
         assert self.terms is not None
-        return law.terms(self.terms)
+        return law.strata.terms(self.terms)
 
     def clip(self, values: Array) -> Array:
         """The truncation T_A of assumption A3."""
         return values if self.truncate is None else jnp.clip(values, -self.truncate, self.truncate)
 
-    def prepare(
-        self, chain: Chain, states: Array, focus: Array, samples: int
-    ) -> tuple[Layout, Array]:
+    def train(self, training: Training) -> Parameters:
+        paths = self.simulate(training)
+
+        def step(targets: Array, j: Any) -> tuple[Array, Parameters]:
+            layout, design = self._design(paths, j)
+            coefficients, targets = self.regress(paths, j, layout, design, targets)
+            return targets, {"layout": layout, "coefficients": coefficients}
+
+        return paths.backward(step, self.last_targets(paths))
+
+    def simulate(self, training: Training) -> Paths:
+        return training.simulate()
+
+    def last_targets(self, paths: Paths) -> Array:
+        """What the last step regresses."""
+        return paths.training.chain.frozen().payoff(paths.terminal)
+
+    @abc.abstractmethod
+    def regress(
+        self, paths: Paths, j: Any, layout: Layout, design: Array, targets: Array
+    ) -> tuple[Array, Array]:
+        """Step j's coefficients, and the targets of the step before it."""
+
+    def _design(self, paths: Paths, j: Any) -> tuple[Layout, Array]:
         """Adapts the basis to a step's states; returns its layout and design matrix (K, paths)."""
-        values = over_paths(chain.frozen().task.payoff, Lanes.of(states)).array
-        layout = self.basis.adapt(states, focus, values, samples)
+        chain, states = paths.training.chain.frozen(), paths.at(j)
+        values = over_paths(chain.task.payoff, Lanes.of(states)).array
+        samples = len(values) // self.regressions(chain.law)
+        layout = self.basis.adapt(states, paths.kink_weights, values, samples)
         design = over_paths(
             lambda *path: flat(self.basis.features(layout, *path)),
             Lanes.of(states),
@@ -103,7 +129,7 @@ class Expansion(Method):
         terms = self.expansion(law)
 
         def one_path(z: Array, noise: Noise) -> Array:
-            return jnp.sum(weights(z) * law.values(terms, noise))
+            return jnp.sum(weights(z) * law.strata.values(terms, noise.variables))
 
         return over_paths(one_path, z, noise).array
 
@@ -120,5 +146,5 @@ def options(basis: BasisLike, terms: str | None, truncate: float | None) -> tupl
 def every_stratum(chain: Chain, j: Any, z: Lanes) -> Lanes:
     """Φ(z, y) for every stratum y and every path, as one block with the strata in order."""
     law = chain.law
-    tiled = jax.tree.map(lambda rows: jnp.tile(rows, law.strata), z)
-    return chain.advance(j, tiled, law.noise(jnp.repeat(law.nodes, z.paths, axis=1)))
+    tiled = jax.tree.map(lambda rows: jnp.tile(rows, law.strata.count), z)
+    return chain.advance(j, tiled, law.noise(jnp.repeat(law.strata.nodes, z.paths, axis=1)))

@@ -9,12 +9,12 @@ import optax
 from jax import Array, lax
 
 from srcv_jax._noise.laws import Law, Noise
+from srcv_jax._noise.source import Branch
 from srcv_jax._paths.chain import Chain
 from srcv_jax._paths.training import Training
 from srcv_jax._reporting import checks
 from srcv_jax._tracing.lanes import Lanes, over_paths
-from srcv_jax.bases import _wide
-from srcv_jax.methods._adjoint import Adjoint, finite, hedge
+from srcv_jax.methods._adjoint import RANKING, Adjoint, finite, hedge
 from srcv_jax.methods._method import Method, Parameters, at_step
 from srcv_jax.schemes._dynamics import safe_sqrt
 
@@ -40,27 +40,31 @@ class Neural(Method):
         return super().width(law, size) + 2 * self.hidden * size
 
     def train(self, training: Training) -> Parameters:
-        chain, stream = training.chain.frozen(), training.stream
-        first = dataclasses.replace(
-            training, stream=stream.branch(4, self.stored_paths(stream.paths))
-        )
-        sizes = jnp.mean(finite(jnp.abs(first.simulate()[1].array)), axis=1)
-        base = Adjoint().train(first)
+        chain, source = training.chain.frozen(), training.source
+        first = source.branch(Branch.FIRST_FIT).first(self.stored_paths(source.paths))
+        paths = dataclasses.replace(training, source=first).simulate()
+        sizes = jnp.mean(finite(jnp.abs(paths.terminal.array)), axis=1)
+        base = Adjoint().fit(paths)
         slopes = jnp.abs(base["steps"]["coefficients"]).max(axis=(0, 2))
         fixed = {**base, "sizes": jnp.where(sizes > 0, sizes, 1.0), "slopes": slopes}
-        updates = -(-stream.paths // _BATCH)
+        updates = -(-source.paths // _BATCH)
         schedule = optax.warmup_cosine_decay_schedule(
             0, self.learning_rate, updates // 20, updates + 1
         )
         optimiser = optax.chain(optax.zero_nans(), optax.adam(schedule, eps=1e-20))
 
         def update(carry: Any, i: Array) -> tuple[Any, None]:
-            batch = dataclasses.replace(training, chain=chain, stream=stream.branch(5 + i, _BATCH))
+            batch = dataclasses.replace(
+                training, chain=chain, source=source.branch(int(Branch.BATCHES) + i).first(_BATCH)
+            )
             gradient = jax.grad(_loss(batch, fixed))(carry[0])
-            change, state = optimiser.update(gradient, carry[1])
+            with jax.numpy_dtype_promotion("standard"):  # optax's schedule mixes dtypes.
+                change, state = optimiser.update(gradient, carry[1])
             return (optax.apply_updates(carry[0], change), state), None
 
-        key = jax.random.wrap_key_data(jnp.stack(stream.key), impl="threefry2x32")
+        key = jax.random.wrap_key_data(
+            source.branch(Branch.WEIGHTS).first(2).words(0), impl="threefry2x32"
+        )
         network = _initial(key, chain.task.d, chain.task.size, self.hidden)
         (network, _), _ = lax.scan(update, (network, optimiser.init(network)), jnp.arange(updates))
         return {**fixed, "network": network}
@@ -82,26 +86,27 @@ def _observe(chain: Chain, fixed: Parameters, j: Any, z: Lanes, noise: Noise) ->
     """
     task, step, t = chain.task, at_step(fixed["steps"], j), chain.grid.times[j]
     dt, states = chain.grid.lengths[j], z.array
-    g, slopes = hedge(fixed["field"], step, states), fixed["slopes"][:, None]
-    own, _ = _wide.features(fixed["field"], step["layout"], states)
+    (g, own), slopes = hedge(fixed[RANKING], step, states), fixed["slopes"][:, None]
     surprise = over_paths(lambda *path: chain.surprise(j, *path), z, noise).array
 
     sigma = finite(over_paths(lambda z: task.sde.matrix(t, z[: task.d]), z).array)
     scale = jnp.sqrt(sum(column**2 for column in sigma.swapaxes(0, 1)))
     unit = sigma / jnp.where(scale > 0, scale, 1.0)[:, None]
-    shock = sum(column * xi for column, xi in zip(unit.swapaxes(0, 1), noise.xi.array, strict=True))
+    columns = unit.swapaxes(0, 1)
+    shock = sum(column * xi for column, xi in zip(columns, noise.xi.array[:, None], strict=True))
     exposure = g * scale
-    whole = jnp.abs(exposure).sum(axis=0)
+    whole = jnp.abs(exposure).sum(axis=0, keepdims=True)
     share = exposure / jnp.where(whole > 0, whole, 1.0)
-    loading: Any = sum(row * weight for row, weight in zip(unit, share, strict=True))
-    covariance = sum(column * x for column, x in zip(unit.swapaxes(0, 1), loading, strict=True))
+    loading: Any = sum(row * weight for row, weight in zip(unit, share[:, None], strict=True))
+    covariance = sum(column * x for column, x in zip(columns, loading[:, None], strict=True))
     left = jnp.maximum(task.maturity - t, dt)
     curved = exposure * dt / jnp.sqrt(left) / 4
     terms = [
         slopes * surprise * (1.05 - own[0]) / 10,
         whole * shock * jnp.sqrt(dt) / 100,
-        curved * (1.05 - share**2) * (shock**2 - (scale > 0)),
-        curved * (shock * jnp.sum(share * shock, axis=0) - covariance - share * (shock**2 - 1)),
+        curved * (1.05 - share**2) * (shock**2 - (scale > 0).astype(float)),
+        curved
+        * (shock * jnp.sum(share * shock, axis=0)[None] - covariance - share * (shock**2 - 1)),
     ]
 
     # Every input is bounded, so the network never has to extrapolate far.
@@ -134,7 +139,9 @@ def _correction(network: Parameters, inputs: tuple[Array, Array], terms: Array) 
     context = network["context"].reshape(-1, len(state)) @ state
     layer = network["first"] @ own.reshape(_INPUTS, -1) + context.reshape(hidden, -1)
     layer = jax.nn.relu(network["second"] @ jax.nn.relu(layer) + network["bias"])
-    return jnp.sum((network["last"] @ layer).reshape(terms.shape) * terms, axis=(0, 1))
+    return jnp.sum(
+        (network["last"] @ layer).reshape(terms.shape).astype(float) * terms, axis=(0, 1)
+    )
 
 
 def _loss(batch: Training, fixed: Parameters) -> Any:
@@ -142,7 +149,7 @@ def _loss(batch: Training, fixed: Parameters) -> Any:
 
     With the variance itself, one wild path would swamp Adam's memory of the gradient's size.
     """
-    chain, sample = batch.chain, batch.chain.sampler(batch.stream)
+    chain, sample = batch.chain, batch.chain.sampler(batch.source)
     smoothed = chain.scheme.smoothed
 
     def step(z: Lanes, j: Any) -> tuple[Lanes, Any]:
@@ -150,7 +157,7 @@ def _loss(batch: Training, fixed: Parameters) -> Any:
         return chain.advance(j, z, noise), _observe(chain, fixed, j, z, noise)
 
     z, seen = chain.scan(step, chain.start(_BATCH), skip=int(smoothed))
-    payoff = chain.finish(z, batch.stream, chain.draws)[1] if smoothed else chain.payoff(z)
+    payoff = chain.finish(z, batch.source, chain.draws)[1] if smoothed else chain.payoff(z)
     base, inputs, terms = jax.tree.map(finite, seen)
     residual = finite(payoff) - base.sum(axis=0)
     # The steps join the paths, so that each layer is one large product.

@@ -7,8 +7,9 @@ from jax import Array
 
 from srcv_jax._noise.laws import Noise
 from srcv_jax._paths.chain import Chain
-from srcv_jax._paths.training import Training
+from srcv_jax._paths.training import Paths
 from srcv_jax._tracing.lanes import Lanes, over_paths
+from srcv_jax.bases._basis import Layout
 from srcv_jax.bases._least_squares import least_squares
 from srcv_jax.methods._expansion import BasisLike, Expansion, options
 from srcv_jax.methods._method import Method, Parameters, at_step
@@ -18,19 +19,13 @@ from srcv_jax.methods._method import Method, Parameters, at_step
 class Rcv(Expansion):
     enumerates: ClassVar[bool] = False
 
-    def train(self, training: Training) -> Parameters:
-        chain, sample = training.chain.frozen(), training.sampler()
-        states, terminal = training.simulate()
-        payoff, focus = chain.payoff(terminal), training.focus(terminal)
-        terms = self.expansion(chain.law)
-
-        def regress(_: None, j: Any) -> tuple[None, Parameters]:
-            layout, design = self.prepare(chain, states[j], focus, terminal.paths)
-            values = over_paths(lambda noise: chain.law.values(terms, noise), sample(j)).array
-            a = least_squares(design, payoff * values, self.basis.penalty)
-            return None, {"layout": layout, "coefficients": a}
-
-        return chain.scan(regress, None)[1]
+    def regress(
+        self, paths: Paths, j: Any, layout: Layout, design: Array, targets: Array
+    ) -> tuple[Array, Array]:
+        law = paths.training.chain.law
+        terms, noise = self.expansion(law), paths.training.sampler()(j)
+        values = over_paths(lambda y: law.strata.values(terms, y.variables), noise).array
+        return least_squares(design, targets[None] * values, self.basis.penalty), targets
 
     def increment(
         self, chain: Chain, parameters: Parameters, j: Any, z: Lanes, noise: Noise

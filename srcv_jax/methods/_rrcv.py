@@ -8,8 +8,9 @@ from jax import Array
 
 from srcv_jax._noise.laws import Law, Noise
 from srcv_jax._paths.chain import Chain
-from srcv_jax._paths.training import Training
+from srcv_jax._paths.training import Paths
 from srcv_jax._tracing.lanes import Lanes, over_paths
+from srcv_jax.bases._basis import Layout
 from srcv_jax.bases._least_squares import least_squares
 from srcv_jax.methods._expansion import BasisLike, Expansion, every_stratum, options
 from srcv_jax.methods._method import Method, Parameters, at_step
@@ -18,19 +19,13 @@ from srcv_jax.methods._method import Method, Parameters, at_step
 @dataclasses.dataclass(frozen=True)
 class Rrcv(Expansion):
     def width(self, law: Law, size: int) -> int:
-        return super().width(law, size) + 4 * size * law.strata
+        return super().width(law, size) + 4 * size * law.strata.count
 
-    def train(self, training: Training) -> Parameters:
-        chain = training.chain.frozen()
-        states, terminal = training.simulate()
-        focus = training.focus(terminal)
-
-        def regress(value: Array, j: Any) -> tuple[Array, Parameters]:
-            layout, design = self.prepare(chain, states[j], focus, terminal.paths)
-            q = least_squares(design, value[None], self.basis.penalty)
-            return self.clip(q[0] @ design), {"layout": layout, "coefficients": q}
-
-        return chain.scan(regress, chain.payoff(terminal), reverse=True)[1]
+    def regress(
+        self, paths: Paths, j: Any, layout: Layout, design: Array, targets: Array
+    ) -> tuple[Array, Array]:
+        q = least_squares(design, targets[None], self.basis.penalty)
+        return q, self.clip(q[0] @ design)
 
     def increment(
         self, chain: Chain, parameters: Parameters, j: Any, z: Lanes, noise: Noise
@@ -42,8 +37,8 @@ class Rrcv(Expansion):
             fitted = self.clip(self.predict(chain, z=z, **step)[0])
             return jnp.where(j == last, chain.task.payoff(z), fitted)
 
-        values = over_paths(value, every_stratum(chain, j, z)).array.reshape(law.strata, -1)
-        a = law.project(self.expansion(law), values)
+        values = over_paths(value, every_stratum(chain, j, z)).array.reshape(law.strata.count, -1)
+        a = law.strata.project(self.expansion(law), values)
         return self.expand(law, lambda a: a, Lanes.of(a), noise)
 
 

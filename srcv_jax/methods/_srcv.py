@@ -13,9 +13,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from srcv_jax._noise.laws import Law, Noise
+from srcv_jax._noise.source import Branch
 from srcv_jax._paths.chain import Chain
-from srcv_jax._paths.training import Training
+from srcv_jax._paths.training import Paths, Training
 from srcv_jax._tracing.lanes import Lanes, over_paths
+from srcv_jax.bases._basis import Layout
 from srcv_jax.bases._least_squares import least_squares
 from srcv_jax.methods._expansion import BasisLike, Expansion, every_stratum, options
 from srcv_jax.methods._method import Method, Parameters, at_step
@@ -28,45 +30,35 @@ class Srcv(Expansion):
     shared: bool = False
 
     def regressions(self, law: Law) -> int:
-        return 1 if self.shared else law.strata
+        return 1 if self.shared else law.strata.count
 
     def width(self, law: Law, size: int) -> int:
-        return super().width(law, size) + (self.truncate is not None) * 2 * law.strata
+        return super().width(law, size) + (self.truncate is not None) * 2 * law.strata.count
 
-    def train(self, training: Training) -> Parameters:
-        chain, law = training.chain, training.chain.law
-        states, terminal = training.simulate(cloud=self.basis.wants_cloud)
-        samples = terminal.paths // self.regressions(law)
-        used = samples * self.regressions(law)
-        focus = training.focus(terminal)[:used]
-        focus /= focus.sum()
+    def simulate(self, training: Training) -> Paths:
+        # Every stratum is dealt the same number of paths.
+        count = self.regressions(training.chain.law)
+        source = training.source.first(training.source.paths // count * count)
+        return dataclasses.replace(training, source=source).simulate(self.basis.wants_cloud)
 
-        def at(j: Any) -> Array:
-            return training.shard(states[j, :, :used])
+    def last_targets(self, paths: Paths) -> Array:
+        chain, last = paths.training.chain, paths.training.chain.grid.steps - 1
+        if not chain.scheme.smoothed:
+            return chain.payoff(self._successors(paths, last))
+        # The last step is averaged, not controlled: every stratum regresses that average.
+        source = paths.training.source.branch(Branch.LAST_TARGETS)
+        targets = chain.finish(Lanes.of(paths.at(last)), source, chain.draws)[1]
+        return jnp.tile(targets, chain.law.strata.count // self.regressions(chain.law))
 
-        def successors(j: Any) -> Lanes:
-            if self.shared:
-                return every_stratum(chain, j, Lanes.of(at(j)))
-            noise = law.noise(jnp.repeat(law.nodes, samples, axis=1))
-            return chain.advance(j, Lanes.of(at(j)), noise)
-
-        def regress(targets: Array, j: Any) -> tuple[Array, Parameters]:
-            layout, design = self.prepare(chain, at(j), focus, samples)
-            h = self._regress_strata(design, targets.reshape(-1, samples))
-            h = jnp.broadcast_to(h, (law.strata, len(design)))
-            value = self._value(chain, layout, h, successors(jnp.maximum(j - 1, 0)))
-            kept = h if self.truncate is not None else law.project(self.expansion(law), h)
-            return value, {"layout": layout, "coefficients": kept}
-
-        last = chain.grid.steps - 1
-        if chain.scheme.smoothed:
-            # The last step is averaged, not controlled: every stratum regresses that average.
-            stream = training.stream.branch(3, used)
-            targets = chain.finish(Lanes.of(at(last)), stream, chain.draws)[1]
-            targets = jnp.tile(targets, law.strata // self.regressions(law))
-        else:
-            targets = chain.payoff(successors(last))
-        return chain.scan(regress, targets, reverse=True)[1]
+    def regress(
+        self, paths: Paths, j: Any, layout: Layout, design: Array, targets: Array
+    ) -> tuple[Array, Array]:
+        chain, strata = paths.training.chain, paths.training.chain.law.strata
+        h = self._regress_strata(design, targets.reshape(strata.count, -1))
+        value = self._value(chain, layout, h, self._successors(paths, jnp.maximum(j - 1, 0)))
+        if self.truncate is not None:
+            return h, value
+        return strata.project(self.expansion(chain.law), h), value
 
     def increment(
         self, chain: Chain, parameters: Parameters, j: Any, z: Lanes, noise: Noise
@@ -78,9 +70,18 @@ class Srcv(Expansion):
             if self.truncate is None:
                 return fitted
             # A truncated h is not linear in the basis, so it is projected path by path.
-            return law.project(self.expansion(law), self.clip(fitted))
+            return law.strata.project(self.expansion(law), self.clip(fitted))
 
         return self.expand(law, weights, z, noise)
+
+    def _successors(self, paths: Paths, j: Any) -> Lanes:
+        """Φ(x, y) at step j, for each stratum y in turn and the states x that it is dealt."""
+        chain, z = paths.training.chain, Lanes.of(paths.at(j))
+        if self.shared:
+            return every_stratum(chain, j, z)
+        strata = chain.law.strata
+        variables = jnp.repeat(strata.nodes, z.paths // strata.count, axis=1)
+        return chain.advance(j, z, chain.law.noise(variables))
 
     def _regress_strata(self, design: Array, targets: Array) -> Array:
         """The coefficients (strata, K) of each h̃, from targets of shape (strata, samples)."""
@@ -90,9 +91,9 @@ class Srcv(Expansion):
         regress = jax.vmap(least_squares, (1, 0, None))
         return regress(slices, targets[:, None], self.basis.penalty)[:, 0]
 
-    def _value(self, chain: Chain, layout: Parameters, h: Array, z: Lanes) -> Array:
+    def _value(self, chain: Chain, layout: Layout, h: Array, z: Lanes) -> Array:
         """q̃ = Σᵧ pᵧ h̃ᵧ on a block."""
-        p = jnp.asarray(chain.law.probabilities)
+        p = jnp.asarray(chain.law.strata.probabilities)
         if self.truncate is None:
             mean = (p @ h)[None]
             return over_paths(lambda z: self.predict(chain, layout, mean, z)[0], z).array

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from srcv_jax._noise.laws import Noise
+from srcv_jax._noise.laws import Noise, TwoPoint
 from srcv_jax.schemes._dynamics import Dynamics
 from srcv_jax.schemes._scheme import Scheme, diffusion_term
 
@@ -26,7 +26,7 @@ def truncated_step(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -
 
 def weak_euler() -> Scheme:
     """x + μ Δ + σ ξ √Δ with ξ = ±1: order 1, with 2ᵐ strata."""
-    return Scheme(euler_step, "two_point", 1)
+    return Scheme(euler_step, TwoPoint.name, 1)
 
 
 def truncated_heston() -> Scheme:
@@ -34,4 +34,4 @@ def truncated_heston() -> Scheme:
 
     This is the step of the paper's Section 4.3, for SDEs whose coefficients do not truncate.
     """
-    return Scheme(truncated_step, "two_point", 1, surprise=_truncated_surprise)
+    return Scheme(truncated_step, TwoPoint.name, 1, surprise=_truncated_surprise)

@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from srcv_jax._noise.laws import Noise
+from srcv_jax._noise.laws import Gaussian, Noise
 from srcv_jax.schemes._dynamics import Dynamics
 from srcv_jax.schemes._scheme import Scheme
 
@@ -35,5 +35,5 @@ def vasicek_step(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> 
     return x + sde.drift(t, x) * decay_time(p["kappa"], dt) + spread * noise.xi
 
 
-GBM = Scheme(gbm_step, "gaussian", math.inf, model_only=True, surprise=gbm_surprise)
-VASICEK = Scheme(vasicek_step, "gaussian", math.inf, model_only=True)
+GBM = Scheme(gbm_step, Gaussian.name, math.inf, model_only=True, surprise=gbm_surprise)
+VASICEK = Scheme(vasicek_step, Gaussian.name, math.inf, model_only=True)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from srcv_jax._noise.laws import LAWS, PAIRED, Noise
+from srcv_jax._noise.laws import LAWS, Law, Noise
 from srcv_jax._reporting import checks
 from srcv_jax.schemes._dynamics import Dynamics
 
@@ -22,7 +22,7 @@ class Scheme:
     """A noise law and a pure step: the paper's Φ."""
 
     step: Step
-    noise: str
+    noise: str  # The name of its law.
     order: float  # The weak order; infinite where the step samples the SDE exactly.
     smoothed: bool = False
     model_only: bool = False  # Whether the step serves only the built-in model that owns it.
@@ -31,9 +31,13 @@ class Scheme:
     surprise: Step = diffusion_term
 
     @property
+    def law(self) -> type[Law]:
+        return LAWS[self.noise]
+
+    @property
     def has_density(self) -> bool:
         """Whether the payoff sees a continuous law rather than a lattice."""
-        return self.smoothed or self.noise.startswith("gaussian")
+        return self.smoothed or self.law.has_density
 
 
 def custom(step: Step, noise: str = "two_point", order: float = 1) -> Scheme:
@@ -49,7 +53,7 @@ def custom(step: Step, noise: str = "two_point", order: float = 1) -> Scheme:
     """
     if not callable(step):
         raise TypeError(f"step must be a function step(sde, t, x, dt, noise); got {step!r}.")
-    return Scheme(step, checks.choice("noise", noise, LAWS), checks.positive("order", order))
+    return Scheme(step, checks.choice("noise", noise, tuple(LAWS)), checks.positive("order", order))
 
 
 def as_scheme(scheme: Scheme | Step) -> Scheme:
@@ -77,5 +81,4 @@ def smoothed(scheme: Scheme | Step) -> Scheme:
 def gaussian(scheme: Scheme | Step) -> Scheme:
     """The same step with Gaussian noise throughout, and Hermite polynomials as control terms."""
     scheme = as_scheme(scheme)
-    paired = scheme.noise in PAIRED
-    return dataclasses.replace(scheme, noise="gaussian_pairs" if paired else "gaussian")
+    return dataclasses.replace(scheme, noise=scheme.law.continuous().name)

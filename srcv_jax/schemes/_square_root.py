@@ -9,7 +9,7 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from srcv_jax._noise.laws import Noise
+from srcv_jax._noise.laws import Gaussian, Noise
 from srcv_jax.schemes._dynamics import Dynamics, safe_sqrt
 from srcv_jax.schemes._exact import decay_time
 from srcv_jax.schemes._scheme import Scheme
@@ -73,6 +73,6 @@ def cev_step(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Arra
     return jnp.maximum(mean + spread * _shock(mean, spread, noise.xi), 0.0)
 
 
-CIR = Scheme(cir_step, "gaussian", 2, model_only=True)
-HESTON = Scheme(heston_step, "gaussian", 2, model_only=True)
-CEV = Scheme(cev_step, "gaussian", 1, model_only=True)
+CIR = Scheme(cir_step, Gaussian.name, 2, model_only=True)
+HESTON = Scheme(heston_step, Gaussian.name, 2, model_only=True)
+CEV = Scheme(cev_step, Gaussian.name, 1, model_only=True)

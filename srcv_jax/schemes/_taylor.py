@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from srcv_jax._noise.laws import Noise
+from srcv_jax._noise.laws import Noise, ThreePoint
 from srcv_jax.schemes._dynamics import Dynamics
 from srcv_jax.schemes._euler import euler_step
 from srcv_jax.schemes._scheme import Scheme, diffusion_term
@@ -73,7 +73,7 @@ def weak_taylor2() -> Scheme:
     ξ is 0 or ±√3 and each pair of Brownian motions has a sign V, which makes
     3ᵐ · 2^(m(m−1)/2) strata. The coefficients must be twice differentiable where the paths go.
     """
-    return Scheme(taylor_step, "three_point", 2, surprise=_surprise)
+    return Scheme(taylor_step, ThreePoint.name, 2, surprise=_surprise)
 
 
-TAMED_TAYLOR = Scheme(tamed_step, "three_point", 2, surprise=_surprise)
+TAMED_TAYLOR = Scheme(tamed_step, ThreePoint.name, 2, surprise=_surprise)

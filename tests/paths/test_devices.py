@@ -1,3 +1,4 @@
+import functools
 import json
 import os
 import socket
@@ -9,10 +10,10 @@ import common
 import jax
 import numpy as np
 import pytest
-from srcv_jax._task import lower
 
 import srcv_jax as sj
-from srcv_jax import _phases
+from srcv_jax._engine import phases
+from srcv_jax._problem.task import lower
 
 
 def test_devices_and_processes_agree_to_rounding():
@@ -55,16 +56,10 @@ def test_lowers_for_accelerators_in_float32(key, float32, problem, method):
 def test_blocks_past_two_to_the_31_paths_are_new(key):
     problem = common.black_scholes()
     control = sj.fit(key, problem, method=sj.methods.smc(), steps=1)
-    block = _phases.block_size(lower(problem), control, None)
+    block = phases.block_size(lower(problem), control, None)
     firsts = [0, 2**31 // block, 2**32 // block, 2**20, 2**30]
-    means = {
-        float(
-            _phases.test_blocks(key, lower(problem), control, None, None, None, i, 1).moments.mean[
-                0
-            ]
-        )
-        for i in firsts
-    }
+    run = functools.partial(phases.tally_blocks, key, 2, lower(problem), control, None, None, None)
+    means = {float(run(first, 1).moments.mean[0]) for first in firsts}
     assert len(means) == len(firsts)
     shape = jax.eval_shape(lambda: sj.evaluate(key, problem, control, paths=2**33 + 1))
     assert shape.paths == 2**33 + 1

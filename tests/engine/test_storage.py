@@ -11,20 +11,26 @@ import pytest
 
 import srcv_jax as sj
 
-DATA = Path(__file__).with_name("data")
-# The variance that each file's control left, on its problem, when version 1 wrote it.
+DATA = Path(__file__).parents[1] / "data"
+ASIAN = common.general(common.black_scholes(sj.payoffs.asian(100.0, [0.3, 0.6, 1.0])))
+# The variance that each file's control left on 2e7 paths of its problem, under version 1.
 VERSION_1 = {
-    "call": (common.black_scholes(), 0.08),
-    "basket": (common.basket(4), 8.3),
-    "neural": (common.basket(4), 8.3),
+    "call": (common.black_scholes(), 0.08186),
+    "basket": (common.basket(4), 8.344),
+    "neural": (common.basket(4), 8.34),
+    "heston": (common.heston(), 0.998),
+    "asian": (ASIAN, 0.2422),
+    "network": (common.basket(4), 8.356),
 }
 
 
 @pytest.mark.parametrize("name", VERSION_1)
-def test_version_1_files_still_work(key, name):
+def test_version_1_files_remove_the_variance_that_they_did(key, name):
     problem, variance = VERSION_1[name]
-    found = sj.evaluate(key, problem, sj.load(DATA / f"{name}_v1.npz", problem), paths=16_000)
-    assert found.variance == pytest.approx(variance, rel=0.5)
+    control = sj.load(DATA / f"{name}_v1.npz", problem)
+    found = sj.evaluate(key, problem, control, paths=4e5, samples=True)
+    stderr = np.std((found.samples - found.mean) ** 2) / found.paths**0.5
+    assert abs(found.variance - variance) < 5 * stderr < 0.15 * variance
 
 
 def test_a_new_process_gets_identical_results(tmp_path):

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import truth
+from checking import assert_bars_cover
 
 import srcv_jax as sj
 
@@ -17,13 +18,13 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.core
 def test_the_error_bar_covers_the_truth(key, name):
     problem, value = CASES[name]
-    seeds = {"call": 20, "heston": 2}.get(name, 5)
+    seeds = 8 if name == "heston" else 20
     runs = [sj.solve(k, problem, rtol=3e-3, max_seconds=None) for k in jax.random.split(key, seeds)]
     assert all(run.converged and run.error <= 3e-3 * run.mean for run in runs)
-    misses = np.array([abs(run.mean - value) / run.error for run in runs])
-    assert np.sum(misses > 1) <= 2 + seeds // 5 and misses.max() < 2.5
+    assert_bars_cover([abs(run.mean - value) / run.error for run in runs])
 
 
 def test_a_large_bias_is_found_and_removed(key):
@@ -43,6 +44,7 @@ def test_a_cap_gives_an_honest_answer(key, cap):
     assert abs(found.mean - truth.call()) < 2.5 * found.error < 0.1
 
 
+@pytest.mark.core
 def test_rare_events(key):
     found = sj.solve(key, common.black_scholes(sj.payoffs.call(230.0)), rtol=0.02, max_seconds=None)
     assert found.converged and abs(found.mean - truth.call(strike=230.0)) < 2.5 * found.error
@@ -67,7 +69,7 @@ def test_grids_too_coarse_for_a_stiff_drift_are_left_behind(key):
 def test_a_tail_too_heavy_to_sample_gets_no_bound(key):
     with pytest.warns(RuntimeWarning, match="max_paths"):
         found = sj.solve(key, sj.examples.gbm_1d(), method=sj.methods.smc(), max_paths=1e5)
-    assert abs(found.mean - np.exp(14)) < found.error
+    assert found.error == np.inf and not found.converged
 
 
 def test_broken_paths_are_reported(key):

@@ -24,25 +24,30 @@ def plain(key, problem, steps=50):
 
 
 @pytest.mark.parametrize("name", SAMPLE.split())
+@pytest.mark.core
 def test_published_price(key, name):
     found, value = plain(key, contracts.problem(CASES[name])), CASES[name]["value"]
     assert abs(found.mean - value) < 5 * found.stderr + 3e-4 * value
 
 
-def test_in_and_out_make_the_vanilla_and_lookbacks_agree(key):
-    def price(payoff):
-        return plain(key, sj.Problem(sj.models.gbm(0.0, 0.3), payoff, 100, 1), 3).mean
-
+def test_identities_hold_on_every_path(key):
     dates = [0.2, 0.9, 1.0]
-    knocked = [sj.payoffs.barrier(100, 110, dates, "put", "up", knock) for knock in ("in", "out")]
-    assert min(map(price, knocked)) > 0.5
-    assert sum(map(price, knocked)) == pytest.approx(float(truth.call(rate=0, vol=0.3)), abs=0.17)
-    # With the strike at spot and no drift, (max − K)⁺ and max − S have the same mean.
-    fixed, floating = (
-        sj.payoffs.fixed_lookback(100, dates),
-        sj.payoffs.floating_lookback(dates, "put"),
+
+    def samples(payoff):
+        problem = sj.Problem(sj.models.gbm(0.0, 0.3), payoff, 100, 1)
+        settings = {"method": sj.methods.smc(), "steps": 3, "paths": 2000, "samples": True}
+        return np.asarray(sj.estimate(key, problem, **settings).samples)
+
+    spot = samples(sj.payoffs.path_dependent(lambda *_: 0, lambda *_: 0, lambda t, x, *_: x, dates))
+    alive, dead = (
+        samples(sj.payoffs.barrier(100, 110, dates, "put", "up", k)) for k in ("in", "out")
     )
-    assert price(fixed) == pytest.approx(float(price(floating)), abs=5 * 31 / 2e5**0.5)
+    assert alive.any() and dead.any() and not (alive * dead).any()
+    np.testing.assert_allclose(alive + dead, np.maximum(100 - spot, 0), atol=1e-10)
+    # With the strike at spot, the one pays max − 100 and the other max − S.
+    fixed = samples(sj.payoffs.fixed_lookback(100, dates))
+    floating = samples(sj.payoffs.floating_lookback(dates, "put"))
+    np.testing.assert_allclose(fixed - floating, spot - 100, atol=1e-10)
 
 
 def test_local_volatility_in_time(key):

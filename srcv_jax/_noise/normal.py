@@ -1,0 +1,45 @@
+"""Normal variables from random words."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+# Fitted polynomials, highest power first. The ratio of the first two is Φ⁻¹(1 − u) / (1 − 2u) as a
+# function of −log(4u(1 − u)) on [0, 21], to 1e-7. The third is log(1 + x) / x on [−1/3, 1/3].
+_NUMERATOR = (2.97082479e-5, 9.83957198e-4, 0.0117368809, 0.0890258016, 0.449815156, 1.25331425)
+_DENOMINATOR = (1.03339397e-6, 1.7007073e-4, 2.22094477e-3, 0.0325693542, 0.0971035385, 1.0)
+_LOG1P = (
+    *(0.140875021, -0.154033409, 0.139806757, -0.164127683, 0.200124289),
+    *(-0.250080282, 0.333331579, -0.499999321, 1.0),
+)
+
+
+@jax.jit
+def normal(words: Array) -> Array:
+    """The standard normal quantile of each word: out to 6.2, and exactly opposite for `~words`.
+
+    It is good to float32's rounding, far below what any feasible number of paths can resolve.
+    Its only costly operation is its last, so XLA makes one loop of the cipher and the quantile
+    and stores the result. With `ndtri` it runs the cipher again for each use, five times slower.
+    """
+    u = (words.astype(jnp.int32) | 1).astype(jnp.float32) * 2.0**-32
+    depth = -_log(4 * jnp.abs(u) * (1 - jnp.abs(u)))
+    centred = jnp.where(u > 0, 1 - 2 * u, -1 - 2 * u)
+    return (centred * _horner(_NUMERATOR, depth) / _horner(_DENOMINATOR, depth)).astype(float)
+
+
+def _log(y: Array) -> Array:
+    """The logarithm of a positive float32, from its exponent and a mantissa in [2/3, 4/3)."""
+    bits = y.view(jnp.int32)
+    exponent = (bits - np.float32(2 / 3).view(np.int32)) >> 23
+    excess = (bits - (exponent << 23)).view(jnp.float32) - 1
+    return exponent.astype(jnp.float32) * math.log(2) + excess * _horner(_LOG1P, excess)
+
+
+def _horner(coefficients: tuple[Any, ...], x: Array) -> Any:
+    return functools.reduce(lambda total, c: total * x + c, coefficients)

@@ -1,0 +1,37 @@
+"""The parts of JAX's intermediate language that differ between the versions we support."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+from jax.extend import core
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def bind(equation: core.JaxprEqn, *operands: Any) -> list[Any]:
+    """Applies an equation's primitive to new operands."""
+    primitive = equation.primitive
+    params: Any = primitive.get_bind_params(equation.params)
+    # Older versions pass a primitive's inner functions apart, ahead of the operands.
+    functions, params = params if isinstance(params, tuple) else ((), params)
+    out = primitive.bind(*functions, *operands, **params)
+    return list(out) if primitive.multiple_results else [out]
+
+
+def is_jaxpr(value: Any) -> bool:
+    return isinstance(value, core.Jaxpr | core.ClosedJaxpr)
+
+
+def closed(jaxpr: Any) -> Any:
+    """A jaxpr together with its constants. In newer versions every jaxpr has them."""
+    return jaxpr if hasattr(jaxpr, "consts") else core.ClosedJaxpr(jaxpr, ())
+
+
+def nested(equation: core.JaxprEqn) -> Iterator[core.JaxprEqn]:
+    """The equations in the bodies of a loop, a branch or a call."""
+    for value in equation.params.values():
+        for body in filter(is_jaxpr, value if isinstance(value, tuple) else (value,)):
+            yield from body.eqns

@@ -1,0 +1,76 @@
+"""Which primitives make a function jump or bend sharply."""
+
+import enum
+from typing import Any
+
+import jax.numpy as jnp
+
+from srcv_jax._tracing import jaxprs
+from srcv_jax._tracing.program import Function, Instruction
+
+
+class Roughness(enum.Enum):
+    """The kind of a switch. It is opaque if the gap that it switches on is out of reach."""
+
+    KINK = enum.auto()
+    JUMP = enum.auto()
+    OPAQUE_KINK = enum.auto()
+    OPAQUE_JUMP = enum.auto()
+
+
+# The sign that makes a comparison true where its gap is positive.
+COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1, "sign": 1}
+PRIMITIVES = {
+    **dict.fromkeys(COMPARISONS, Roughness.JUMP),
+    **dict.fromkeys(("max", "min", "abs", "clamp", "reduce_max", "reduce_min"), Roughness.KINK),
+    **dict.fromkeys(
+        ("floor", "ceil", "round", "rem", "argmax", "argmin", "le_to", "lt_to"),
+        Roughness.OPAQUE_JUMP,
+    ),
+    **dict.fromkeys(("sort", "top_k", "cummax", "cummin"), Roughness.OPAQUE_KINK),
+}
+
+
+def switches(function: Function) -> dict[Instruction, Roughness]:
+    """The rough instructions that depend on the function's arguments."""
+    reached = function.program.downstream(function.program.inputs)
+    return {instruction: kind for instruction in reached if (kind := _roughness(instruction))}
+
+
+def is_smooth(function: Function) -> bool:
+    return not switches(function)
+
+
+def is_transparent(function: Function) -> bool:
+    """Whether every jump's gap is in reach, so that the function can be differentiated once."""
+    return Roughness.OPAQUE_JUMP not in switches(function).values()
+
+
+def rectifier(instruction: Instruction) -> str | None:
+    """ "relu" or "relu6", if the instruction is one of those."""
+    body = instruction.params.get("call_jaxpr")
+    name = None if body is None else body.jaxpr.debug_info.func_name
+    return name if name in ("relu", "relu6") else None
+
+
+def _roughness(instruction: Instruction) -> Roughness | None:
+    if rectifier(instruction):
+        return Roughness.KINK
+    if instruction.name == "jit":
+        return Roughness.OPAQUE_KINK
+    return _equation_roughness(instruction.equation)
+
+
+def _equation_roughness(equation: Any) -> Roughness | None:
+    name = equation.primitive.name
+    if name.startswith("custom_"):  # Its author has said what its derivative is.
+        return None
+    if inside := set(map(_equation_roughness, jaxprs.nested(equation))) - {None}:
+        only_kinks = inside <= {Roughness.KINK, Roughness.OPAQUE_KINK}
+        return Roughness.OPAQUE_KINK if only_kinks else Roughness.OPAQUE_JUMP
+    if not any(jnp.issubdtype(v.aval.dtype, jnp.floating) for v in equation.invars):
+        return None
+    if name == "convert_element_type":
+        rounds = not jnp.issubdtype(equation.params["new_dtype"], jnp.inexact)
+        return Roughness.OPAQUE_JUMP if rounds else None
+    return PRIMITIVES.get(name)

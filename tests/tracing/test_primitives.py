@@ -1,0 +1,83 @@
+"""The library knows JAX's primitives by name, so one that is renamed must fail here."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+from srcv_jax._tracing import jaxprs, roughness, split_rules
+from srcv_jax._tracing.indices import index_out_of_range
+from srcv_jax._tracing.program import trace
+from srcv_jax._tracing.roughness import Roughness
+
+pytestmark = pytest.mark.smoke
+X = np.array([0.3, 0.5, 0.9])
+ROUGH = {
+    Roughness.JUMP: {
+        "gt": lambda x: x > 0.4,
+        "ge": lambda x: x >= 0.4,
+        "lt": lambda x: x < 0.4,
+        "le": lambda x: x <= 0.4,
+        "sign": jnp.sign,
+    },
+    Roughness.KINK: {
+        "max": lambda x: jnp.maximum(x, 0.4),
+        "min": lambda x: jnp.minimum(x, 0.4),
+        "abs": jnp.abs,
+        "clamp": lambda x: lax.clamp(0.1, x, 0.4),
+        "reduce_max": jnp.max,
+        "reduce_min": jnp.min,
+        "custom_jvp_call": jax.nn.relu,
+    },
+    Roughness.OPAQUE_JUMP: {
+        "floor": jnp.floor,
+        "ceil": jnp.ceil,
+        "round": jnp.round,
+        "rem": lambda x: lax.rem(x, 0.4),
+        "argmax": jnp.argmax,
+        "argmin": jnp.argmin,
+        "le_to": lambda x: jnp.searchsorted(X, x, "right", method="compare_all"),
+        "lt_to": lambda x: jnp.searchsorted(X, x, "left", method="compare_all"),
+        "convert_element_type": lambda x: x.astype(int),
+        "scan": lambda x: lax.map(lambda y: y > 0.4, x),
+    },
+    Roughness.OPAQUE_KINK: {
+        "sort": jnp.sort,
+        "top_k": lambda x: lax.top_k(x, 2)[0],
+        "cummax": lax.cummax,
+        "cummin": lax.cummin,
+        "jit": lambda x: jnp.interp(x, X, X**2),
+    },
+}
+
+
+@pytest.mark.parametrize(("kind", "name"), [(kind, name) for kind in ROUGH for name in ROUGH[kind]])
+def test_rough_code_does_not_pass_as_smooth(kind, name):
+    found = roughness.switches(trace(ROUGH[kind][name], X))
+    assert (name, kind) in {(instruction.name, each) for instruction, each in found.items()}
+
+
+def test_every_rough_primitive_has_an_example():
+    assert roughness.PRIMITIVES.keys() <= {name for examples in ROUGH.values() for name in examples}
+
+
+def test_smooth_code_is_smooth():
+    assert roughness.is_smooth(trace(lambda x: lax.map(jnp.tanh, x) @ jnp.exp(x) + jnp.max(X), X))
+
+
+def test_every_rule_is_for_a_primitive_that_exists():
+    modules = lax, jax.extend.core.primitives
+    known = {getattr(m, name).name for m in modules for name in dir(m) if name.endswith("_p")}
+    newer = {"stack"} if jax.__version_info__ < (0, 10) else set()
+    assert split_rules.RULES.keys() - known <= newer
+
+
+def test_nested_calls_are_inlined_and_loops_are_seen_into():
+    (loop,) = trace(jax.jit(lambda x: lax.map(jnp.sin, x)), X).program.instructions
+    assert [inner.primitive.name for inner in jaxprs.nested(loop.equation)] == ["sin"]
+
+
+@pytest.mark.parametrize(("index", "found"), [(3, (3, 3)), (2, None), (-3, None), (-4, (-1, 3))])
+def test_an_index_out_of_range_is_found(index, found):
+    assert index_out_of_range(trace(lambda x: x[index], X)) == found
