@@ -26,11 +26,15 @@ def read(path: str | Path) -> list[Record]:
 def problem(case: Record) -> sj.Problem:
     """The problem of one case. It reads only `model`, `payoff` and `maturity`."""
     try:
-        model = case["model"]
+        model = {name: _curve(value) for name, value in case["model"].items()}
         sde, x0 = _model(model)
         return sj.Problem(sde, _payoff(case["payoff"]), x0, case["maturity"], model.get("rate", 0))
     except KeyError as error:
         raise ValueError(f"the key {error} is missing") from None
+
+
+def _curve(value: Any) -> Any:
+    return sj.piecewise(value["times"], value["values"]) if isinstance(value, dict) else value
 
 
 def _model(m: Record) -> tuple[sj.SDE, Any]:

@@ -20,7 +20,7 @@ import srcv_jax as sj
 
 # The Sobol rival borrows the library's own stepping, which is the fastest that we know.
 from srcv_jax._paths.chain import Chain
-from srcv_jax._problem.grid import make_grid
+from srcv_jax._problem.grid import Landmarks
 from srcv_jax._problem.task import lower
 
 SEEDS = 6
@@ -46,7 +46,7 @@ def srcv(problem: sj.Problem, steps: int, train_paths: int, paths: int = 4064) -
 def sobol(problem: sj.Problem, steps: int, scheme: sj.schemes.Scheme) -> Run:
     """Scrambled Sobol points, ordered by the principal components of time and correlation."""
     task = lower(problem)
-    chain, m = Chain(task, make_grid(task.maturity, task.dates, steps), scheme), task.sde.m
+    chain, m = Chain(task, Landmarks.of(task).grid(steps), scheme), task.sde.m
     nodes = np.arange(1, steps + 1)
     in_time, modes = np.linalg.eigh(np.minimum.outer(nodes, nodes))
     increments = np.diff(modes * in_time**0.5, axis=0, prepend=0).astype(np.float32)
@@ -64,7 +64,7 @@ def sobol(problem: sj.Problem, steps: int, scheme: sj.schemes.Scheme) -> Run:
         z, _ = chain.scan(
             lambda z, j: (chain.advance(j, z, chain.law.noise(xi[j])), None), chain.start(size)
         )
-        return chain.payoff(z).mean() * jnp.exp(-task.discount * task.maturity)
+        return chain.payoff(z).mean() * jnp.exp(-task.discounting)
 
     def run(seed: int, chunks: int) -> tuple[float, float]:
         engine = engines[seed].reset()
@@ -103,7 +103,7 @@ def diffrax_euler(problem: sj.Problem, steps: int, paths: int = 2048) -> Run:
         for i, x in enumerate(xs):
             z = z.at[: task.d].set(x)
             z = z if dates is None else task.update(dates[i], jnp.asarray(1 / len(dates)), z)
-        return task.payoff(z) * jnp.exp(-task.discount * end)
+        return task.payoff(z) * jnp.exp(-task.discounting)
 
     payoffs = jax.jit(
         lambda seed, i: jax.vmap(one_path)(

@@ -13,6 +13,7 @@ from srcv_jax._solving.complexity import complexity
 from srcv_jax._solving.solution import Solution
 from srcv_jax._solving.solve import solve
 from srcv_jax._tracing.kernels import NotDifferentiableError
+from srcv_jax.schemes._piecewise import piecewise
 
 __all__ = [
     "SDE",
@@ -38,6 +39,7 @@ __all__ = [
     "methods",
     "models",
     "payoffs",
+    "piecewise",
     "save",
     "schemes",
     "solve",

@@ -1,4 +1,7 @@
-"""Ready-made SDEs. Their parameters are in `sde.args`, under the names of the arguments."""
+"""Ready-made SDEs. Their parameters are in `sde.args`, under the names of the arguments.
+
+Any parameter may be a step function of time, from `srcv_jax.piecewise`.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -8,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from srcv_jax._problem.definition import SDE, Model, built_in
-from srcv_jax._reporting import checks
+from srcv_jax._problem.definition import SDE, Model, built_in, parameter, values_of
 from srcv_jax._reporting.checks import Numbers
 from srcv_jax.schemes import _exact, _square_root
 from srcv_jax.schemes._dynamics import safe_sqrt
+from srcv_jax.schemes._piecewise import is_piecewise, values_at
 
 __all__ = ["cev", "cir", "gbm", "heston", "local_vol", "vasicek"]
 
@@ -21,19 +24,22 @@ _Conditions = dict[str, Numbers]
 
 
 def _parameters(max_ndim: int = 0, **values: Numbers) -> _Args:
-    return {name: checks.numbers(name, value, max_ndim) for name, value in values.items()}
+    return {name: parameter(name, value, max_ndim) for name, value in values.items()}
 
 
 def _domain(p: _Args) -> _Conditions:
+    p = {name: values_of(value) for name, value in p.items()}
     conditions = {f"{name} must be finite.": abs(value) < np.inf for name, value in p.items()}
-    for name in p.keys() & {"vol", "xi", "beta"}:
+    for name in p.keys() & {"vol", "xi"}:
         conditions[f"{name} must not be negative."] = p[name] >= 0
     return conditions
 
 
 def _square_root_domain(p: _Args) -> _Conditions:
-    conditions = {f"{name} must not be negative.": p[name] >= 0 for name in ("kappa", "theta")}
-    return {**_domain(p), **conditions, "rho must lie in [-1, 1].": abs(p.get("rho", 0)) <= 1}
+    conditions = {f"{k} must not be negative.": values_of(p[k]) >= 0 for k in ("kappa", "theta")}
+    if "rho" in p:
+        conditions["rho must lie in [-1, 1]."] = abs(values_of(p["rho"])) <= 1
+    return {**_domain(p), **conditions}
 
 
 def _not_negative(p: _Args, x0: Numbers) -> _Conditions:
@@ -43,7 +49,7 @@ def _not_negative(p: _Args, x0: Numbers) -> _Conditions:
 def _per_asset(p: _Args, x0: Numbers) -> _Conditions:
     return {
         f"{name} must be one number or one for each of the {len(x0)} assets in x0.": (
-            np.shape(value) in ((), (1,), x0.shape)
+            values_of(value).shape[1:] in ((), (1,), x0.shape)
         )
         for name, value in p.items()
     }
@@ -53,15 +59,18 @@ def _spot_and_variance(p: _Args, x0: Numbers) -> _Conditions:
     return {"x0 must be (spot, variance) in this model.": len(x0) == 2, **_not_negative(p, x0)}
 
 
-def _carry(t: Array, x: Array, p: _Args) -> Array:
+def _carry(t: Array, x: Array, args: _Args) -> Array:
+    p = values_at(args, t)
     return (p["rate"] - p["dividend"]) * x
 
 
-def _reversion(t: Array, x: Array, p: _Args) -> Array:
+def _reversion(t: Array, x: Array, args: _Args) -> Array:
+    p = values_at(args, t)
     return p["kappa"] * (p["theta"] - x)
 
 
-def _gbm_diffusion(t: Array, x: Array, p: _Args) -> Array:
+def _gbm_diffusion(t: Array, x: Array, args: _Args) -> Array:
+    p = values_at(args, t)
     return p["vol"] * x
 
 
@@ -69,13 +78,15 @@ def _heston_drift(t: Array, x: Array, p: _Args) -> Array:
     return jnp.stack([_carry(t, x[0], p), _cir_drift(t, x[1], p)])
 
 
-def _heston_diffusion(t: Array, x: Array, p: _Args) -> Array:
+def _heston_diffusion(t: Array, x: Array, args: _Args) -> Array:
+    p = values_at(args, t)
     # The second Brownian motion is the variance's own, as in the QE step.
     own = safe_sqrt(1 - p["rho"] ** 2)
     return safe_sqrt(x[1]) * jnp.array([[own * x[0], p["rho"] * x[0]], [0.0, p["xi"]]])
 
 
-def _cev_diffusion(t: Array, x: Array, p: _Args) -> Array:
+def _cev_diffusion(t: Array, x: Array, args: _Args) -> Array:
+    p = values_at(args, t)
     return jnp.where(x > 0, p["vol"] * jnp.where(x > 0, x, 1.0) ** p["beta"], 0.0)
 
 
@@ -83,7 +94,8 @@ def _cev_drift(t: Array, x: Array, p: _Args) -> Array:
     return _carry(t, jnp.maximum(x, 0.0), p)
 
 
-def _vasicek_diffusion(t: Array, x: Array, p: _Args) -> Array:
+def _vasicek_diffusion(t: Array, x: Array, args: _Args) -> Array:
+    p = values_at(args, t)
     return p["vol"] * jnp.ones_like(x)
 
 
@@ -91,7 +103,8 @@ def _cir_drift(t: Array, x: Array, p: _Args) -> Array:
     return _reversion(t, jnp.maximum(x, 0.0), p)
 
 
-def _cir_diffusion(t: Array, x: Array, p: _Args) -> Array:
+def _cir_diffusion(t: Array, x: Array, args: _Args) -> Array:
+    p = values_at(args, t)
     return p["vol"] * safe_sqrt(x)
 
 
@@ -103,8 +116,8 @@ class _LocalDiffusion:
         return jnp.stack([self.vol(t, spot) * spot for spot in x])
 
 
-_GBM = Model(_exact.GBM, _domain, _per_asset)
-_HESTON = Model(_square_root.HESTON, _square_root_domain, _spot_and_variance)
+_GBM = Model(_exact.GBM, _domain, _per_asset, has_forward=True)
+_HESTON = Model(_square_root.HESTON, _square_root_domain, _spot_and_variance, has_forward=True)
 _CEV = Model(_square_root.CEV, _domain, _not_negative)
 _VASICEK = Model(_exact.VASICEK, _domain)
 _CIR = Model(_square_root.CIR, _square_root_domain, _not_negative)
@@ -137,13 +150,15 @@ def heston(
 
 
 def cev(rate: Numbers, vol: Numbers, beta: Numbers, dividend: Numbers = 0.0) -> SDE:
-    """dS = (rate − dividend) S dt + vol S^beta dW, absorbed at 0."""
+    """dS = (rate − dividend) S dt + vol S^beta dW, absorbed at 0. `beta` may be negative."""
     args = _parameters(rate=rate, vol=vol, beta=beta, dividend=dividend)
     return built_in(_CEV, SDE(_cev_drift, _cev_diffusion, args))
 
 
 def local_vol(rate: Numbers, vol: Callable[[Array, Array], Any], dividend: Numbers = 0.0) -> SDE:
     """dS = (rate − dividend) S dt + vol(t, S) S dW, where `vol` takes and returns numbers."""
+    if is_piecewise(vol):
+        return gbm(rate, vol, dividend)
     if not callable(vol):
         raise TypeError("vol must be a function vol(t, spot); for a constant, use models.gbm.")
     return SDE(_carry, _LocalDiffusion(vol), _parameters(rate=rate, dividend=dividend))

@@ -54,7 +54,8 @@ def path_dependent(
             it is called at time 0 and after every step, and the weights are the trapezoid rule's
             for the average over [0, T].
         final: `final(t, x, state, args)` returns the payoff at maturity, t = T.
-        dates: increasing times, evenly spaced or not. The grid lands on each exactly.
+        dates: increasing times, evenly spaced or not. The grid lands on each exactly. A date
+            that is listed k times gets one call, with k times the weight.
         args: any pytree of parameters.
     """
     for name, function in {"init": init, "update": update, "final": final}.items():
@@ -178,17 +179,41 @@ def _accumulate(geometric: bool, t: Array, weight: Array, x: Array, mean: Array,
     return mean + weight * (jnp.log(jnp.maximum(x[0], 1e-37)) if geometric else x[0])
 
 
-def _average(geometric: bool, x: Array, mean: Array, p: _Args) -> Array:
+def _average(geometric: bool, fixings: int, x: Array, mean: Array, p: _Args) -> Array:
+    if "past" in p:
+        made = jnp.log(p["past"]) if geometric else p["past"]
+        mean = (made.sum() + fixings * mean) / (len(made) + fixings)
     return jnp.exp(mean) if geometric else mean
 
 
 def asian(
-    strike: Numbers, dates: Numbers = None, kind: str = "call", average: str = "arithmetic"
+    strike: Numbers,
+    dates: Numbers = None,
+    kind: str = "call",
+    average: str = "arithmetic",
+    past: Numbers = None,
 ) -> Payoff:
-    """An option on the "arithmetic" or "geometric" mean of S over `dates`, or else over [0, T]."""
+    """An option on the "arithmetic" or "geometric" mean of S over `dates`, or else over [0, T].
+
+    `past` holds the fixings already made. Each counts in the mean as one of `dates` does.
+    """
     geometric = checks.choice("average", average, ("arithmetic", "geometric")) == "geometric"
-    final = _bind(_option, _bind(_average, geometric), _sign(kind))
-    return _struck(path_dependent(_zero, _bind(_accumulate, geometric), final, dates), strike)
+    made = {}
+    if past is not None and not _is_empty(past):
+        checks.require(dates is not None, "past needs dates, to weigh it against what is to come.")
+        made = {"past": checks.numbers("past", past, 1).reshape(-1)}
+        if geometric:
+            checks.require(made["past"] > 0, "past must be positive for a geometric average.")
+    # With every fixing made, one date of no weight stands for those to come.
+    over = bool(made) and _is_empty(dates)
+    payoff = path_dependent(_zero, _bind(_accumulate, geometric), _zero, [0.0] if over else dates)
+    fixings = len(payoff.dates) if made and not over else 0
+    final = _bind(_option, _bind(_average, geometric, fixings), _sign(kind))
+    return _struck(dataclasses.replace(payoff, final=final), strike, **made)
+
+
+def _is_empty(values: Numbers) -> bool:
+    return 0 in getattr(values, "shape", ()) or (isinstance(values, list | tuple) and not values)
 
 
 def _extreme(sign: int, t: Array, weight: Array, x: Array, extreme: Array, p: _Args) -> Array:
@@ -208,6 +233,15 @@ def _knocked(up: int, out: bool, sign: int, t: Array, x: Array, extreme: Array, 
     vanilla = _option(_spot, sign, t, x, extreme, p)
     touched = up * (extreme - p["barrier"]) >= 0
     return jnp.where(touched == out, p["rebate"], vanilla)
+
+
+def _already_beyond(up: int, p: _Args, dates: Numbers, x0: Numbers) -> str:
+    if dates[0] == 0 or up * (float(x0[0]) - float(p["barrier"])) <= 0:
+        return ""
+    return (
+        f"The spot, {x0[0]:g}, is already beyond the barrier, {p['barrier']:g}, but dates leave out "
+        "0, so the option is not knocked yet. If it is, add 0 to dates."
+    )
 
 
 def _required(dates: Numbers) -> Numbers:
@@ -235,6 +269,7 @@ def barrier(
     out = checks.choice("knock", knock, ("in", "out")) == "out"
     final = _bind(_knocked, up, out, _sign(kind))
     payoff = path_dependent(_bind(_far_side, up), _bind(_extreme, up), final, _required(dates))
+    payoff = dataclasses.replace(payoff, caution=_bind(_already_beyond, up))
     levels = {"barrier": barrier, "rebate": rebate}
     return _struck(payoff, strike, **{k: checks.numbers(k, v) for k, v in levels.items()})
 

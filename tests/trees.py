@@ -5,7 +5,7 @@ import numpy as np
 
 import srcv_jax as sj
 from srcv_jax._paths.chain import Chain
-from srcv_jax._problem.grid import make_grid
+from srcv_jax._problem.grid import Landmarks
 from srcv_jax._problem.task import lower
 from srcv_jax._tracing.lanes import Lanes
 
@@ -26,7 +26,7 @@ def kinked(x):
 
 def make_chain(problem, scheme, steps):
     task = lower(problem)
-    return Chain(task, make_grid(task.maturity, task.dates, steps), scheme)
+    return Chain(task, Landmarks.of(task).grid(steps), scheme)
 
 
 def all_paths(chain):

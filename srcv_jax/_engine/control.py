@@ -2,6 +2,7 @@
 
 from jax import Array
 
+from srcv_jax._problem.timeline import Timeline
 from srcv_jax._tracing.tree import node, static
 from srcv_jax.methods._method import Method, Parameters
 from srcv_jax.schemes import Scheme
@@ -22,6 +23,9 @@ class Control:
     steps: int = static()
     # The sizes of x, of the Brownian motion and of what the payoff carries.
     dimensions: tuple[int, int, int] = static()
+    # How the problem that it was fitted to varies in time. None for one that was fitted to even
+    # steps whatever the problem, as those of the first release were.
+    timeline: Timeline | None = None
 
     def __repr__(self) -> str:
         d, m, _ = self.dimensions

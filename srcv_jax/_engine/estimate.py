@@ -1,5 +1,6 @@
 """The paper's algorithm at a fixed budget: `fit`, `evaluate` and `estimate`."""
 
+import dataclasses
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -12,11 +13,13 @@ from jax.sharding import Mesh
 
 from srcv_jax._engine import phases
 from srcv_jax._engine.control import Control
-from srcv_jax._engine.plan import check_steps, make_plan
+from srcv_jax._engine.plan import check_steps, make_chain, make_plan
 from srcv_jax._engine.results import Estimate
 from srcv_jax._paths import devices
-from srcv_jax._problem.definition import Problem, with_strike
+from srcv_jax._problem.definition import Problem, first_strike, with_strike
+from srcv_jax._problem.grid import Landmarks
 from srcv_jax._problem.task import Task, lower
+from srcv_jax._problem.timeline import EVEN, survey
 from srcv_jax._reporting import checks
 from srcv_jax._tracing.jaxprs import is_traced
 from srcv_jax.methods import Method
@@ -63,20 +66,26 @@ def evaluate(
     )
     checks.instance("control", control, Control, "what srcv_jax.fit or srcv_jax.load returns")
 
+    checks.instance("problem", problem, Problem, "an srcv_jax.Problem")
+    check_strikes(control, problem)
+    timeline, control = control.timeline, dataclasses.replace(control, timeline=None)
+
     def one(problem: Problem, control: Control) -> Estimate:
         task = lower(problem)
         check_fits(control, problem, task)
-        most = _MAX_BLOCKS * phases.block_size(task, control, mesh)
+        marks = Landmarks.of(task, EVEN if timeline is None else survey(task, timeline))
+        chain = make_chain(task, marks.within(control.steps).grid(control.steps), control)
+        most = _MAX_BLOCKS * phases.block_size(chain, control.method, mesh)
         if paths > most:
             raise ValueError(f"paths must be at most {most:,}; make several runs and merge them.")
-        return phases.average(key, task, control, paths, mesh, bool(samples))
+        return phases.average(key, chain, control, paths, mesh, bool(samples))
 
     result = _each_strike(one, problem, control)
     if not is_traced(result) and np.any(result.nonfinite):
         warnings.warn(
             f"{np.max(result.nonfinite):,.0f} of {paths:,} paths were NaN or infinite, so the mean "
-            "is NaN. Guard the square roots and logarithms in the SDE and the payoff, or take "
-            "more steps.",
+            "is NaN. Either the SDE or the payoff takes a root or a logarithm of a negative number, "
+            "or the steps are too long for a stiff drift, or values overflow. solve tells which.",
             RuntimeWarning,
             stacklevel=2,
         )
@@ -103,7 +112,8 @@ def estimate(
         method: from `srcv_jax.methods`; by default `methods.auto()`.
         scheme: from `srcv_jax.schemes`, or a step function. By default a built-in model's own
             step, or else a smoothed scheme of order 2 (order 1 beyond three Brownian motions).
-        steps: the paper's J; by default 32, rounded up to suit the payoff's dates.
+        steps: the paper's J; by default 32, or more to suit the payoff's dates and the
+            coefficients' jumps, bumps and cycles in time.
         train_paths: the paper's N; by default what the method asks for.
         paths: the paper's N₀, the testing paths. Memory does not grow with it.
         samples: whether to keep every path's summand.
@@ -127,29 +137,38 @@ def check_fits(control: Control, problem: Problem, task: Task) -> None:
             "control was fitted with another built-in model's own step. Fit a new one, or fit "
             "with a general scheme such as schemes.smoothed(schemes.weak_taylor2())."
         )
-    check_steps(problem, control.steps)
+    check_steps(task, control.steps)
 
 
 def _fit(key: Array, problem: Problem, mesh: Mesh | None, *settings: Any) -> Control:
     key, mesh = checks.random_key(key), devices.flatten(mesh)
 
-    def one(problem: Problem, _: None) -> Control:
-        task = lower(problem)
-        return phases.train(key, task, make_plan(problem, task, *settings), mesh)
+    checks.instance("problem", problem, Problem, "an srcv_jax.Problem")
+    task = lower(first_strike(problem))
+    marks = Landmarks.of(task, survey(task))
+    plan = make_plan(problem, marks, task, *settings)
+    marks = marks.within(plan.steps)
 
-    return _each_strike(one, problem, None)
+    def one(problem: Problem, _: None) -> Control:
+        chain = make_chain(lower(problem) if many else task, marks.grid(plan.steps), plan)
+        return phases.train(key, chain, plan, mesh)
+
+    many = problem.payoff.many
+    return dataclasses.replace(_each_strike(one, problem, None), timeline=marks.timeline)
+
+
+def check_strikes(control: Control, problem: Problem) -> None:
+    fitted = control.weight.shape
+    if fitted and not (problem.payoff.many and fitted == jnp.shape(problem.payoff.args["strike"])):
+        raise ValueError(
+            f"control was fitted to {fitted[0]} strikes; the problem must have as many."
+        )
 
 
 def _each_strike(function: Callable[[Problem, Any], Any], problem: Problem, control: Any) -> Any:
     """Maps over a vector of strikes, if there is one. The strikes share their paths."""
-    checks.instance("problem", problem, Problem, "an srcv_jax.Problem")
-    strikes = problem.payoff.args["strike"] if problem.payoff.many else None
-    fitted = () if control is None else control.weight.shape
-    if fitted and (strikes is None or fitted != jnp.shape(strikes)):
-        raise ValueError(
-            f"control was fitted to {fitted[0]} strikes; the problem must have as many."
-        )
-    if strikes is None:
+    if not problem.payoff.many:
         return function(problem, control)
-    mapped = jax.vmap(lambda k, c: function(with_strike(problem, k), c), (0, 0 if fitted else None))
-    return mapped(jnp.asarray(strikes), control)
+    axis = 0 if control is not None and control.weight.shape else None
+    mapped = jax.vmap(lambda k, c: function(with_strike(problem, k), c), (0, axis))
+    return mapped(jnp.asarray(problem.payoff.args["strike"]), control)

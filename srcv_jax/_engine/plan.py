@@ -1,19 +1,35 @@
 """Turns the keywords that the entry points share into a checked plan, filling in defaults."""
 
 import dataclasses
+import math
 from typing import Any
 
+import jax
+import jax.numpy as jnp
+from jax import Array
+
 from srcv_jax import methods, schemes
+from srcv_jax._engine.control import Control
+from srcv_jax._noise.laws import Noise
+from srcv_jax._paths.chain import Chain
 from srcv_jax._problem.definition import Problem
-from srcv_jax._problem.task import Task, intervals
+from srcv_jax._problem.grid import Grid, Landmarks
+from srcv_jax._problem.task import Task
 from srcv_jax._reporting import checks
-from srcv_jax._tracing.jaxprs import is_traced
+from srcv_jax._tracing import modes
+from srcv_jax._tracing.capture import capture
+from srcv_jax._tracing.jaxprs import is_traced, known
+from srcv_jax._tracing.lanes import SPLIT_LIMIT
+from srcv_jax._tracing.program import fingerprint, trace
+from srcv_jax.bases._basis import Custom
 from srcv_jax.methods import Method
 from srcv_jax.schemes import Scheme
 from srcv_jax.schemes._scheme import as_scheme
-from srcv_jax.schemes._taylor import TAMED_TAYLOR
+from srcv_jax.schemes._taylor import DAMPED_TAYLOR, TAMED_TAYLOR, taylor_step
 
 DEFAULT_STEPS = 32
+# The default gives this many steps to each that a timeline needs at the least, up to a limit.
+_STEPS_PER_DETAIL, _MAX_DEFAULT_STEPS = 4, 4096
 # The order-2 step grows as m³, and beyond this it takes tens of seconds to compile.
 _MAX_TAYLOR_M = 3
 
@@ -30,6 +46,7 @@ class Plan:
 
 def make_plan(
     problem: Problem,
+    marks: Landmarks,
     task: Task,
     method: Method | None = None,
     scheme: Any = None,
@@ -40,29 +57,78 @@ def make_plan(
     method = methods.auto() if method is None else method
     checks.instance("method", method, Method, "a call such as srcv_jax.methods.srcv()")
     scheme = _default_scheme(problem, task, method) if scheme is None else as_scheme(scheme)
+    if scheme.step is taylor_step and not _is_twice_differentiable(task):
+        raise ValueError(
+            "scheme needs two forward-mode derivatives of the drift and the diffusion, and one of "
+            "them has none, as a custom_vjp or a callback does not. Leave scheme out."
+        )
     law = scheme.law(task.sde.m)
     if train_paths is None:
         train_paths = method.default_paths(law, task.size)
     train_paths = checks.count(paths_name, train_paths)
-    least = intervals(problem)
-    steps = least * -(-DEFAULT_STEPS // least) if steps is None else checks.count("steps", steps)
-    check_steps(problem, steps)
+    steps = default_steps(marks) if steps is None else checks.count("steps", steps)
+    check_steps(task, steps)
     return Plan(method.resolve(law, task.size, train_paths), scheme, steps, train_paths)
 
 
-def check_steps(problem: Problem, steps: int) -> None:
-    # With traced dates the need is not known here, and the grid marks the result invalid instead.
-    if not is_traced((problem.payoff.dates, problem.maturity)) and steps < intervals(problem):
+def default_steps(marks: Landmarks, wanted: int = DEFAULT_STEPS) -> int:
+    """About `wanted`, or more where time has more detail, and a multiple of the spans."""
+    detail = known(marks.timeline.resolution)
+    if detail is not None and (due := _STEPS_PER_DETAIL * detail) > DEFAULT_STEPS:
+        # A power of two, so that nearby numbers share a compilation.
+        wanted = 2 ** math.ceil(math.log2(min(due, _MAX_DEFAULT_STEPS)))
+    spans = marks.spans()
+    return spans * -(-wanted // spans)
+
+
+def check_steps(task: Task, steps: int) -> None:
+    # With traced times the need is not known here, and the grid marks the result invalid instead.
+    marks = Landmarks.of(task)
+    if not is_traced(marks) and steps < marks.spans():
+        times = "the payoff's dates" if not len(task.knots) else "the dates and the piecewise times"
         raise ValueError(
-            f"steps must be at least {intervals(problem)}, to land on each of the payoff's dates; "
-            f"got {steps}."
+            f"steps must be at least {marks.spans()}, to land on each of {times}; got {steps}."
         )
+
+
+def make_chain(task: Task, grid: Grid, settings: Plan | Control) -> Chain:
+    """The chain, with the user's own step and basis traced afresh, so that neither is stale."""
+    scheme, basis = settings.scheme, getattr(settings.method, "basis", None)
+
+    def numbers(*shape: int) -> Any:
+        return jax.ShapeDtypeStruct(shape, task.x0.dtype)
+
+    def step(*args: Any) -> Array:
+        moved = jnp.asarray(scheme.step(*args), dtype=float)
+        if moved.shape != (task.d,):
+            raise ValueError(
+                f"scheme's step must return x's shape, {(task.d,)}; got {moved.shape}."
+            )
+        return moved
+
+    if not checks.is_factory(scheme.step):
+        law = scheme.law(task.sde.m)
+        noise = Noise(numbers(law.m), numbers(law.pairs) if law.pairs else None)
+        own = capture(step, task.sde, numbers(), numbers(task.d), numbers(), noise)
+        task = dataclasses.replace(task, own_step=own)
+    if isinstance(basis, Custom):
+        own = trace(basis.function, numbers(task.size))
+        task = dataclasses.replace(task, own_basis=fingerprint(own))
+    return Chain(task, grid, scheme)
 
 
 def _default_scheme(problem: Problem, task: Task, method: Method) -> Scheme:
     """The model's own step, else order 2, else Euler: the first that suits the method. Smoothed."""
-    m = task.sde.m
-    for scheme in (problem.sde._model.scheme, TAMED_TAYLOR if m <= _MAX_TAYLOR_M else None):
-        if scheme is not None and method.accepts(scheme.law(m)):
-            return schemes.smoothed(scheme)
+    m, own = task.sde.m, problem.sde._model.scheme
+    if own is not None and method.accepts(own.law(m)):
+        return schemes.smoothed(own)
+    # Damping takes a derivative for each coordinate.
+    taylor = DAMPED_TAYLOR if task.d <= SPLIT_LIMIT else TAMED_TAYLOR
+    if m <= _MAX_TAYLOR_M and method.accepts(taylor.law(m)) and _is_twice_differentiable(task):
+        return schemes.smoothed(taylor)
     return schemes.smoothed(schemes.weak_euler())
+
+
+def _is_twice_differentiable(task: Task) -> bool:
+    coefficients = task.sde.drift, task.sde.diffusion
+    return all(modes.has_second_derivatives(f, task.maturity, task.x0) for f in coefficients)

@@ -1,6 +1,7 @@
 """What `estimate` and `evaluate` return."""
 
 import functools
+import math
 from typing import Any
 
 import jax
@@ -75,12 +76,12 @@ def summarise(
     valid = valid & (nonfinite == 0)
     # A product, so that the derivatives of an invalid result are NaN too.
     poison = jnp.where(valid, 1.0, jnp.nan)
-    (mean, plain_mean), (variance, plain) = (
-        moments.mean[:2] * poison,
-        jax.lax.stop_gradient(moments.variance[:2] * poison),
+    mean, plain_mean = moments.mean * poison
+    deviation, plain = moments.deviation * poison
+    stderr = deviation / math.sqrt(paths)
+    return Estimate(
+        mean, stderr, deviation**2, plain**2, nonfinite, valid, samples, plain_mean, paths
     )
-    stderr = jnp.sqrt(variance / float(paths))
-    return Estimate(mean, stderr, variance, plain, nonfinite, valid, samples, plain_mean, paths)
 
 
 def merge(*estimates: Estimate) -> Estimate:
@@ -94,11 +95,10 @@ def merge(*estimates: Estimate) -> Estimate:
 
     def moments(e: Estimate) -> Moments:
         means, count = jnp.stack([e.mean, e.plain_mean]), float(e.paths)
-        mean_square = (
-            jnp.stack([e.variance, e.plain_variance]) * (1 - 1 / count) if count > 1 else 0 * means
-        )
-        pivot = jax.lax.stop_gradient(means)
-        return Moments(jnp.asarray(count), pivot, means - pivot, mean_square)
+        unit = jnp.stack([e.stderr * math.sqrt(count), jnp.sqrt(e.plain_variance)])
+        unit = unit if count > 1 else jnp.zeros_like(means)
+        pivot, mean_square = jax.lax.stop_gradient(means), jnp.full_like(unit, 1 - 1 / count)
+        return Moments(jnp.asarray(count), pivot, means - pivot, mean_square, unit)
 
     samples = [estimate.samples for estimate in estimates if estimate.samples is not None]
     return summarise(

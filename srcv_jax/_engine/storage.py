@@ -1,11 +1,9 @@
-"""Controls on disk: a zip of NumPy arrays and a JSON header, as docs/api.md specifies."""
+"""Controls as the header and the named arrays that docs/api.md specifies."""
 
 import dataclasses
-import json
+import functools
 import os
-import uuid
-import zipfile
-import zlib
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,17 +12,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from srcv_jax import bases, methods, schemes
+from srcv_jax._engine import archive
 from srcv_jax._engine.control import Control
-from srcv_jax._engine.estimate import check_fits
-from srcv_jax._problem.definition import Problem
+from srcv_jax._engine.estimate import check_fits, check_strikes
+from srcv_jax._paths.chain import Chain
+from srcv_jax._problem.definition import SDE, Payoff, Problem, first_strike
+from srcv_jax._problem.grid import Landmarks
 from srcv_jax._problem.task import lower
+from srcv_jax._problem.timeline import Timeline
 from srcv_jax._reporting import checks
-from srcv_jax.bases._basis import as_basis
+from srcv_jax._tracing.compiling import as_compiled
+from srcv_jax.bases._basis import Custom, as_basis
 from srcv_jax.schemes import _exact, _square_root, _taylor
 from srcv_jax.schemes._scheme import as_scheme
 
-_FORMAT = "srcv_jax control"
-_VERSION = 1
 _USERS_OWN = "custom"
 
 # The names in files. They outlive any renaming in the code.
@@ -39,6 +40,7 @@ _STEPS = {
     "truncated_heston": schemes.truncated_heston(),
     "taylor2": schemes.weak_taylor2(),
     "tamed_taylor2": _taylor.TAMED_TAYLOR,
+    "damped_taylor2": _taylor.DAMPED_TAYLOR,
     "gbm": _exact.GBM,
     "vasicek": _exact.VASICEK,
     "cir": _square_root.CIR,
@@ -53,8 +55,6 @@ def save(path: str | os.PathLike[str], control: Control) -> None:
     path, scheme = Path(path), control.scheme
     step = next((name for name, own in _STEPS.items() if own.step is scheme.step), _USERS_OWN)
     header = {
-        "format": _FORMAT,
-        "version": _VERSION,
         "method": _describe(control.method),
         "scheme": {"step": step, "noise": scheme.noise, "smoothed": scheme.smoothed},
         "steps": control.steps,
@@ -65,18 +65,8 @@ def save(path: str | os.PathLike[str], control: Control) -> None:
         for keys, leaf in jax.tree.leaves_with_path(control, is_leaf=_is_empty)
     }
     arrays = {name: np.asarray(leaf) for name, leaf in entries.items() if not _is_empty(leaf)}
-    header["arrays"], header["empty"] = sorted(arrays), sorted(entries.keys() - arrays.keys())
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"path must be in a folder that exists; got {str(path)!r}.")
-    draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        with draft.open("xb") as file:
-            np.savez(file, allow_pickle=False, header=json.dumps(header), **arrays)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+    header["empty"] = sorted(entries.keys() - arrays.keys())
+    archive.write(path, header, arrays)
 
 
 def load(
@@ -93,7 +83,8 @@ def load(
         scheme: your own step or scheme, if the control was fitted with one.
         basis: your own basis, if the control was fitted with one.
     """
-    header, tree = _read(Path(path))
+    header, arrays = archive.read(Path(path))
+    tree = _tree(arrays, header.get("empty", ()))
     try:
         method, own_step = _build(header["method"], basis), header["scheme"]["step"] == _USERS_OWN
         if own_step != (scheme is not None):
@@ -101,49 +92,67 @@ def load(
         base = as_scheme(scheme) if own_step else _STEPS[header["scheme"]["step"]]
         base = dataclasses.replace(base, **{k: header["scheme"][k] for k in ("noise", "smoothed")})
         shape = header["steps"], tuple(header["dimensions"])
-        control = Control(tree["parameters"], tree["weight"], method, base, *shape)
+        timeline = Timeline(**tree["timeline"]) if "timeline" in tree else None
+        parameters, weight = jax.tree.map(jnp.asarray, (tree["parameters"], tree["weight"]))
+        control = Control(parameters, weight, method, base, *shape, timeline)
     except KeyError as error:
         raise ValueError(
             f"{path} is damaged: it lacks or misnames {error}. Save it again."
         ) from None
     if basis is not None and header["method"].get("basis") != {"kind": _USERS_OWN}:
         raise _mismatch("basis", False)
+    if not _is_consistent(control):
+        raise ValueError(
+            f"{path} is damaged: its arrays do not have the shapes that its header gives."
+        )
     if problem is not None:
-        check_fits(control, problem, lower(problem))
+        checks.instance("problem", problem, Problem, "an srcv_jax.Problem")
+        check_strikes(control, problem)
+        check_fits(control, problem, lower(first_strike(problem)))
     return control
 
 
-def _read(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The header, and the arrays as a tree of dicts."""
-    unreadable = ValueError(f"{path} is cut short, damaged or not a control from srcv_jax.save.")
-    faults = (zipfile.BadZipFile, zlib.error, EOFError, OSError, KeyError, TypeError, ValueError)
-    with path.open("rb") as file:
-        try:
-            archive = np.lib.npyio.NpzFile(file, allow_pickle=False)
-            header = json.loads(str(archive["header"]))
-            ours, newer = header["format"] == _FORMAT, header["version"] > _VERSION
-            arrays = (
-                {name: archive[name] for name in header["arrays"]} if ours and not newer else {}
-            )
-        except (*faults, NotImplementedError) as error:
-            raise unreadable from error
-    if not ours:
-        raise unreadable
-    if newer:
-        raise ValueError(
-            f"{path} has format version {header['version']}, and this srcv_jax reads up to "
-            f"{_VERSION}. Upgrade srcv_jax."
-        )
+def _tree(arrays: dict[str, np.ndarray], empty: Sequence[str]) -> dict[str, Any]:
+    """The entries of a file as nested dicts."""
     tree: dict[str, Any] = {}
-    entries: dict[str, Any] = {name: jnp.asarray(array) for name, array in arrays.items()}
-    entries |= {name: {} for name in header.get("empty", ())}
-    for name, entry in entries.items():
+    for name, entry in {**arrays, **{name: {} for name in empty}}.items():
         *folders, leaf = name.split("/")
-        branch = tree
-        for folder in folders:
-            branch = branch.setdefault(folder, {})
-        branch[leaf] = entry
-    return header, tree
+        functools.reduce(lambda branch, key: branch.setdefault(key, {}), folders, tree)[leaf] = (
+            entry
+        )
+    return tree
+
+
+def _is_consistent(control: Control) -> bool:
+    """Whether the arrays are those of a control of its method, steps and dimensions."""
+    strikes, parameters = control.weight.shape, control.parameters
+    if len(strikes) > 1 or any(
+        x.shape[: len(strikes)] != strikes for x in jax.tree.leaves(parameters)
+    ):
+        return False
+    shapes = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(x.shape[len(strikes) :], x.dtype), parameters
+    )
+    # JAX would clamp the number of a step that is missing.
+    if any(x.shape[:1] != (control.steps,) for x in jax.tree.leaves(shapes.get("steps", shapes))):
+        return False
+    if isinstance(getattr(control.method, "basis", None), Custom):
+        return True  # A wrong basis is more likely than a wrong file, and `evaluate` names it.
+
+    def increment(parameters: Any) -> Any:
+        d, m, carried = control.dimensions
+        sde = SDE(lambda t, x, _: x, lambda t, x, _: jnp.ones((d, m)))
+        payoff = Payoff(lambda t, x, *_: x[0], init=lambda *_: jnp.zeros(carried))
+        task = lower(Problem(sde, payoff, np.ones(d), 1.0))
+        scheme = dataclasses.replace(schemes.weak_euler(), noise=control.scheme.noise)
+        chain = Chain(task, Landmarks.of(task).grid(1), scheme)
+        noise = chain.law.noise(jnp.zeros((m + chain.law.pairs, 2)))
+        return control.method.increment(chain, parameters, 0, chain.start(2), noise)
+
+    try:
+        return jax.eval_shape(as_compiled(increment), shapes).shape == (2,)
+    except (TypeError, ValueError, KeyError, IndexError):
+        return False
 
 
 def _is_empty(branch: Any) -> bool:

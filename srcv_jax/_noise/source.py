@@ -25,8 +25,9 @@ class Branch(enum.IntEnum):
     LAST_TARGETS = 3
     FIRST_FIT = 4
     WEIGHTS = 5
+    STEERING = 6
     # Batch i of a network's training has this number plus i, so it must stay the last.
-    BATCHES = 6
+    BATCHES = 7
 
 
 class Source(abc.ABC):

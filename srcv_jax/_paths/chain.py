@@ -36,6 +36,10 @@ class Chain:
         return self.scheme.law(self.task.sde.m)
 
     @property
+    def discount_factor(self) -> Array:
+        return jnp.exp(-self.task.discounting)
+
+    @property
     def draws(self) -> int:
         """How many draws a smoothed scheme's last step averages. They help less as m grows."""
         return {1: 32, 2: 16, 3: 8}.get(self.law.m, 2)
@@ -54,22 +58,23 @@ class Chain:
     def move(self, j: Any, z: Array, noise: Noise) -> Array:
         """One path's state after step j, before the payoff has seen it."""
         task, x = self.task, z[: self.task.d]
-        moved = self.scheme.step(task.sde, self.grid.times[j], x, self.grid.lengths[j], noise)
-        moved = jnp.asarray(moved, dtype=x.dtype)
-        if moved.shape != x.shape:
-            raise ValueError(f"scheme's step must return x's shape, {x.shape}; got {moved.shape}.")
+        step = task.own_step or self.scheme.step
+        moved = step(task.sde, self.grid.start(j), x, self.grid.lengths[j], noise)
         return moved if task.size == task.d else jnp.concatenate([moved, z[task.d :]])
 
     def surprise(self, j: Any, z: Array, noise: Noise) -> Array:
         """The part of one path's move in x that has mean zero."""
         task, grid = self.task, self.grid
-        return self.scheme.surprise(task.sde, grid.times[j], z[: task.d], grid.lengths[j], noise)
+        return self.scheme.surprise(task.sde, grid.start(j), z[: task.d], grid.lengths[j], noise)
 
     def advance(self, j: Any, z: Lanes, noise: Noise) -> Lanes:
         return self.observe(j + 1, over_paths(lambda *path: self.move(j, *path), z, noise))
 
     def payoff(self, z: Lanes) -> Array:
-        return self._apply(self.task.payoff, (z,), "payoff", terminal=True).array
+        """NaN where the state is not finite, which must not pass for a digital that did not pay."""
+        value = self._apply(self.task.payoff, (z,), "payoff", terminal=True).array
+        sound = over_paths(lambda z: jnp.isfinite(z).all(), lax.stop_gradient(z)).array
+        return value + jnp.where(sound, 0.0, jnp.nan)
 
     def sampler(self, source: Source) -> Sampler:
         sample = self.law.sampler(source, self.grid.capacity)

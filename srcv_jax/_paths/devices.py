@@ -1,5 +1,6 @@
 """Where paths run: block sizes for the platform, and sharding over a mesh."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -7,7 +8,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from srcv_jax._reporting import checks
 
-AXIS = "paths"
+_AXIS = "paths"
 
 
 def flatten(mesh: Mesh | None) -> Mesh | None:
@@ -15,7 +16,7 @@ def flatten(mesh: Mesh | None) -> Mesh | None:
     if mesh is None:
         return None
     checks.instance("mesh", mesh, Mesh, "a jax.sharding.Mesh, such as jax.make_mesh returns")
-    return Mesh(mesh.devices.reshape(-1), (AXIS,))
+    return Mesh(mesh.devices.reshape(-1), (_AXIS,))
 
 
 def block_size(width: int, mesh: Mesh | None) -> int:
@@ -31,13 +32,31 @@ def block_size(width: int, mesh: Mesh | None) -> int:
     return size - 32 * (platform == "cpu")
 
 
+def count(mesh: Mesh | None) -> int:
+    return 1 if mesh is None else mesh.size
+
+
+def on_each(mesh: Mesh | None, function: Callable[..., Any], *args: Any) -> Any:
+    """Runs `function(device's number, *args)` on each device, and stacks the results for all."""
+    if mesh is None:
+        return jax.tree.map(lambda x: x[None], function(0, *args))
+
+    def gathered(*args: Any) -> Any:
+        return jax.lax.all_gather(function(jax.lax.axis_index(_AXIS), *args), _AXIS)
+
+    whole = PartitionSpec()
+    return jax.shard_map(gathered, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)(
+        *args
+    )
+
+
 def shard(tree: Any, mesh: Mesh | None) -> Any:
     """Spreads the last axis of each array over the mesh."""
     if mesh is None:
         return tree
 
     def constrain(array: jax.Array) -> jax.Array:
-        spec = PartitionSpec(*(None,) * (array.ndim - 1), AXIS)
+        spec = PartitionSpec(*(None,) * (array.ndim - 1), _AXIS)
         return jax.lax.with_sharding_constraint(array, NamedSharding(mesh, spec))
 
     return jax.tree.map(constrain, tree)

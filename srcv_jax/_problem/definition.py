@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import operator
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -10,11 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from srcv_jax._problem.correlation import is_correlation
 from srcv_jax._reporting import checks
-from srcv_jax._reporting.checks import Numbers, require
-from srcv_jax._tracing.jaxprs import is_traced
+from srcv_jax._reporting.checks import Numbers
+from srcv_jax._tracing.jaxprs import is_traced, namespace
 from srcv_jax._tracing.tree import assign, node, static
 from srcv_jax.schemes import Scheme
+from srcv_jax.schemes._piecewise import is_piecewise
 
 # A date this close to maturity, relatively, is maturity.
 DATE_TOLERANCE = 1e-6
@@ -28,6 +31,8 @@ class Model:
     # Conditions on the parameters and on (parameters, x0), each under the message for its failure.
     domain: Callable[[Any], Mapping[str, Numbers]] = lambda args: {}
     start: Callable[[Any, Numbers], Mapping[str, Numbers]] = lambda args, x0: {}
+    # Whether coordinate 0, less its carry of args["rate"] − args["dividend"], is a true martingale.
+    has_forward: bool = False
 
 
 @node
@@ -68,6 +73,8 @@ class Payoff:
     dates: Numbers = None
     # Whether args["strike"] is a vector of strikes, each to be priced on its own.
     many: bool = static(default=False)
+    # From (args, dates, x0) to a warning about a contract that may not be what was meant, or "".
+    caution: Callable[..., str] | None = static(default=None, repr=False)
 
 
 @node
@@ -75,6 +82,7 @@ class Problem:
     """E[exp(−discount · maturity) · payoff(X_maturity)], where X starts at `x0`.
 
     `payoff` is an object from `srcv_jax.payoffs`, or a function of `x` that returns one number.
+    `discount` is a rate, or `srcv_jax.piecewise` rates.
     """
 
     sde: SDE
@@ -93,9 +101,12 @@ class Problem:
             self,
             x0=checks.numbers("x0", self.x0, 1).reshape(-1),
             maturity=checks.numbers("maturity", self.maturity),
-            discount=checks.numbers("discount", self.discount),
+            discount=parameter("discount", self.discount),
         )
         is_valid(self)
+        terms = self.payoff.args, self.payoff.dates, self.x0
+        if self.payoff.caution and not is_traced(terms) and (doubt := self.payoff.caution(*terms)):
+            warnings.warn(doubt, UserWarning, stacklevel=3)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -108,6 +119,23 @@ class _Plain:
         return self.function(x)
 
 
+def parameter(name: str, value: Any, max_ndim: int = 0) -> Any:
+    """Checked numbers, or a step function of t whose values are such numbers."""
+    if not is_piecewise(value):
+        return checks.numbers(name, value, max_ndim)
+    checks.numbers(f"Each value of {name}", value.values[0], max_ndim)
+    return value
+
+
+def values_of(parameter: Any) -> Numbers:
+    """All the values that a parameter takes, along a first axis."""
+    return (
+        parameter.values
+        if is_piecewise(parameter)
+        else namespace(parameter).asarray(parameter)[None]
+    )
+
+
 def is_float(leaf: Any) -> bool:
     dtype = getattr(leaf, "dtype", None)
     return isinstance(leaf, float) or (dtype is not None and jnp.issubdtype(dtype, jnp.floating))
@@ -118,38 +146,25 @@ def is_valid(problem: Problem) -> Numbers:
     sde, dates, maturity = problem.sde, problem.payoff.dates, problem.maturity
     conditions = {
         "x0 must be finite.": abs(problem.x0) < np.inf,
-        "discount must be finite.": abs(problem.discount) < np.inf,
-        "maturity must be positive and finite.": (maturity > 0) & (maturity < np.inf),
+        "discount must be finite.": abs(values_of(problem.discount)) < np.inf,
+        "maturity must be finite and not negative.": (maturity >= 0) & (maturity < np.inf),
         **sde._model.start(sde.args, problem.x0),
     }
     if dates is not None:
         inside = (dates >= 0) & (dates <= maturity * (1 + DATE_TOLERANCE))
         conditions["dates must lie between 0 and maturity."] = inside
-        conditions["dates must be in increasing order, each once."] = dates[1:] > dates[:-1]
-    return _sde_is_valid(sde) & _no_nan("payoff args", problem.payoff.args) & _all(conditions)
+        conditions["dates must be in increasing order."] = dates[1:] >= dates[:-1]
+    curves = filter(is_piecewise, jax.tree.leaves(problem, is_leaf=is_piecewise))
+    flags = [checks.require_all(each) for each in (conditions, *(c.conditions() for c in curves))]
+    valid = _sde_is_valid(sde) & _no_nan("payoff args", problem.payoff.args)
+    return functools.reduce(operator.and_, flags, valid)
 
 
 def _sde_is_valid(sde: SDE) -> Numbers:
-    valid = _no_nan("args", sde.args) & _all(sde._model.domain(sde.args))
+    valid = _no_nan("args", sde.args) & checks.require_all(sde._model.domain(sde.args))
     if sde.corr is None:
         return valid
-    corr = sde.corr
-    if corr.ndim != 2 or corr.shape[0] != corr.shape[1]:
-        raise ValueError(f"corr must be a square matrix; got shape {corr.shape}.")
-    xp: Any = jnp if is_traced(corr) else np
-    corr = jax.lax.stop_gradient(corr) if xp is jnp else np.asarray(corr)
-    tolerance = 1e-6  # Wide enough for a matrix that has been through float32.
-    return valid & _all(
-        {
-            "corr must be symmetric.": abs(corr - corr.T) <= tolerance,
-            "corr must have ones on its diagonal; put the scales in the diffusion.": (
-                abs(xp.diag(corr) - 1) <= tolerance
-            ),
-            "corr must be positive semi-definite; it has a negative eigenvalue.": (
-                xp.linalg.eigvalsh(corr) >= -tolerance * len(corr)
-            ),
-        }
-    )
+    return valid & is_correlation(sde.corr)
 
 
 def _no_nan(name: str, tree: Any) -> Numbers:
@@ -158,11 +173,6 @@ def _no_nan(name: str, tree: Any) -> Numbers:
         for path, leaf in jax.tree.leaves_with_path(tree)
         if is_float(leaf)
     ]
-    return functools.reduce(operator.and_, flags, True)
-
-
-def _all(conditions: Mapping[str, Numbers]) -> Numbers:
-    flags = [require(condition, message) for message, condition in conditions.items()]
     return functools.reduce(operator.and_, flags, True)
 
 
@@ -176,9 +186,8 @@ def built_in(model: Model, sde: SDE) -> SDE:
 def with_strike(problem: Problem, strike: Numbers) -> Problem:
     """A problem with many strikes, at one of them."""
     args = {**problem.payoff.args, "strike": strike}
-    return dataclasses.replace(
-        problem, payoff=dataclasses.replace(problem.payoff, args=args, many=False)
-    )
+    payoff = dataclasses.replace(problem.payoff, args=args, many=False, caution=None)
+    return dataclasses.replace(problem, payoff=payoff)
 
 
 def single_strikes(problem: Problem) -> list[Problem]:
@@ -186,3 +195,9 @@ def single_strikes(problem: Problem) -> list[Problem]:
     if not problem.payoff.many:
         return [problem]
     return [with_strike(problem, strike) for strike in problem.payoff.args["strike"]]
+
+
+def first_strike(problem: Problem) -> Problem:
+    return (
+        with_strike(problem, problem.payoff.args["strike"][0]) if problem.payoff.many else problem
+    )

@@ -1,12 +1,23 @@
-"""The time grid: even between a payoff's dates, and exactly on each of them."""
+"""The time grid: exactly on a payoff's dates and on the coefficients' breaks."""
 
+import dataclasses
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from srcv_jax._problem.definition import DATE_TOLERANCE
+from srcv_jax._problem.task import Task
+from srcv_jax._problem.timeline import EVEN, Timeline
+from srcv_jax._tracing.compiling import compiled
+from srcv_jax._tracing.jaxprs import is_traced, known, namespace
 from srcv_jax._tracing.tree import node, static
+
+# In roundings of the maturity: how far past its node a step reads the coefficients. Times closer
+# than that are one node.
+_NUDGE = 8
 
 
 @node
@@ -26,37 +37,123 @@ class Grid:
     def steps(self) -> Any:
         return self.capacity if self.active is None else self.active
 
+    def start(self, j: Any) -> Array:
+        """The time at which step j reads the coefficients: just past any jump on its node."""
+        return self.times[j] + _NUDGE * float(jnp.finfo(self.times.dtype).eps) * self.times[-1]
 
-def make_grid(
-    maturity: Array, dates: Array | None, capacity: int, split: tuple[Array, Array] | None = None
-) -> Grid:
-    """A grid of `capacity` steps or, given `split` = (n, k), of n steps each cut into k."""
-    base, refine = split or (capacity, 1)
-    active = None if split is None else jnp.asarray(base * refine)
-    node, steps = jnp.arange(capacity + 1), base * refine
+
+@node
+class Landmarks:
+    """The times that a grid is laid out by."""
+
+    maturity: Any
+    dates: Any
+    knots: Any  # (n,), of step functions
+    timeline: Timeline
+
+    @staticmethod
+    def of(task: Task, timeline: Timeline = EVEN) -> "Landmarks":
+        return Landmarks(task.maturity, task.dates, task.knots, timeline)
+
+    def spans(self) -> int:
+        """The fewest steps that land on them all, or a bound on that where times are traced."""
+        parts = self.maturity, self.dates, self.knots, self.timeline.breaks
+        fixed = jax.tree.map(known, parts)
+        if len(jax.tree.leaves(fixed)) < len(jax.tree.leaves(parts)):
+            return sum(map(jnp.size, jax.tree.leaves(parts)))
+        edges, _ = _edges(Landmarks(*fixed[:3], dataclasses.replace(EVEN, breaks=fixed[3])))
+        return max(int(np.count_nonzero(np.diff(edges))), 1)
+
+    def within(self, steps: int) -> "Landmarks":
+        """Without the smallest breaks, if there are too many for `steps`."""
+        marks = self
+        while (excess := marks.spans() - steps) > 0 and len(marks.timeline.breaks):
+            timeline = dataclasses.replace(marks.timeline, breaks=marks.timeline.breaks[:-excess])
+            marks = dataclasses.replace(marks, timeline=timeline)
+        return marks
+
+    def grid(self, steps: int) -> Grid:
+        return self.refined(steps, None, steps)
+
+    def refined(self, base: int, cuts: int | None, capacity: int) -> Grid:
+        """The grid of `base` steps with each span's share multiplied by `cuts`, in `capacity`."""
+        if is_traced(self):
+            return _traced_grid(self, base, cuts, capacity)
+        grid = _lay_out(jax.tree.map(np.asarray, self), base, cuts, capacity)
+        dtype = jnp.result_type(float)
+        return jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, grid)
+
+
+def _lay_out(marks: Landmarks, base: int, cuts: int | None, capacity: int) -> Grid:
+    xp = namespace(marks)
+    frozen = lax.stop_gradient if xp is jnp else lambda x: x
+    (edges, dates), steps = _edges(marks), base * (cuts or 1)
+    cells = marks.timeline.cells
+    # On this clock the steps of a span are even.
+    levels = xp.arange(len(cells), dtype=float)
+    clock = frozen(xp.interp(edges, cells, levels) + edges / cells[-1] if len(cells) else edges)
+    counts = _apportion(xp, xp.diff(clock), frozen(xp.diff(edges)) > 0, base) * (cuts or 1)
+    last = xp.cumsum(counts)
+
+    node = xp.arange(1, capacity + 1)
+    span = xp.minimum(xp.searchsorted(last, node), xp.argmax(last))
+    share = 1 / xp.maximum(counts[span], 1).astype(float)
+    left = xp.maximum(last[span] - node, 0).astype(float) * share
+    widths = xp.diff(edges)[span]
+    if len(cells):
+        ticks = levels + cells / cells[-1]
+        start, end, finish = (
+            xp.interp(clock[span + 1] - each * xp.diff(clock)[span], ticks, cells)
+            for each in (left + share, left, 0 * left)
+        )
+        whole = finish - xp.interp(clock[span], ticks, cells)
+        share, left = (
+            xp.where(whole > 0, part / xp.where(whole > 0, whole, 1), even)
+            for part, even in ((end - start, share), (finish - end, left))
+        )
+    lengths = xp.where(node <= steps, share * widths, 0.0)
+    times = xp.concatenate([xp.zeros(1), edges[span + 1] - left * widths])
+
     if dates is None:
-        share = 1 / jnp.asarray(steps, float)
-        times = maturity * jnp.where(node < steps, node.astype(float) * share, 1)
-        lengths = jnp.full(capacity, maturity * share)
-        weights = jnp.where(node > steps, 0, jnp.where(node % steps == 0, share / 2, share))
-        return Grid(times, lengths, weights, jnp.asarray(True), active, capacity)
-
-    given = jnp.where(dates >= maturity * (1 - DATE_TOLERANCE), maturity, dates)
-    knots = jnp.concatenate([jnp.zeros(1), given, maturity[None]])
-    spans = jnp.diff(knots)
-    counts = _apportion(lax.stop_gradient(spans), base) * refine
-    last = jnp.cumsum(counts)
-    span = jnp.minimum(jnp.sum(node[1:, None] > last[None], axis=1), jnp.argmax(last))
-    lengths = (spans / jnp.maximum(counts, 1).astype(float))[span]
-    ends = knots[span + 1] - jnp.maximum(last[span] - node[1:], 0).astype(float) * lengths
-    weights = jnp.sum(node[:, None] == last[None, :-1], axis=1).astype(float) / len(dates)
-    return Grid(jnp.pad(ends, (1, 0)), lengths, weights, last[-1] == steps, active, capacity)
+        halves = xp.pad(lengths, (0, 1)) + xp.pad(lengths, (1, 0))
+        weights = halves / (2 * xp.where(marks.maturity > 0, marks.maturity, 1))
+        weights += xp.where((marks.maturity == 0) & (xp.arange(capacity + 1) == 0), 1.0, 0.0)
+    else:
+        nodes = xp.sort(xp.pad(last, (1, 0))[xp.searchsorted(frozen(edges), frozen(dates))])
+        weights = xp.diff(xp.searchsorted(nodes, xp.arange(capacity + 2))).astype(float) / len(
+            dates
+        )
+    active = None if cuts is None else xp.asarray(steps, np.int32)
+    return Grid(times, lengths, weights, xp.asarray(last[-1] == steps), active, capacity)
 
 
-def _apportion(spans: Array, steps: Any) -> Array:
+_traced_grid = compiled("base", "cuts", "capacity")(_lay_out)
+
+
+def _edges(marks: Landmarks) -> tuple[Any, Any]:
+    """All the times to land on, in order from 0 to maturity and with repeats; and the dates."""
+    xp, maturity = namespace(marks), marks.maturity
+    dates = marks.dates
+    if dates is not None:
+        dates = xp.where(dates >= maturity * (1 - DATE_TOLERANCE), maturity, dates)
+    fixed = xp.concatenate([xp.zeros(1), *([] if dates is None else [dates]), maturity[None]])
+    near = _NUDGE / 2 * float(jnp.finfo(jnp.result_type(float)).eps) * maturity
+    for times in (marks.knots, marks.timeline.breaks):
+        if len(times):
+            # One that is all but on an earlier one, or outside the horizon, becomes a repeat of 0.
+            index = xp.searchsorted(fixed, times).clip(1, len(fixed) - 1)
+            apart = xp.minimum(times - fixed[index - 1], fixed[index] - times) > near
+            fixed = xp.sort(xp.concatenate([xp.where(apart, times, 0.0), fixed]))
+    return fixed, dates
+
+
+def _apportion(xp: Any, sizes: Any, occupied: Any, steps: int) -> Any:
     """One step for each span that is not empty, and the rest where steps would be longest."""
-    occupied, steps = (spans > 0).astype(float), jnp.asarray(steps, float)
-    spare = jnp.maximum(steps - occupied.sum(), 0)
-    wanted = jnp.maximum(spans / spans.sum() * steps - 1, 0) + 1e-6 * occupied
-    share = jnp.cumsum(wanted)
-    return (occupied + jnp.diff(jnp.round(share / share[-1] * spare), prepend=0)).astype(int)
+    # With no time at all, the last span takes steps of no length.
+    occupied = (occupied | ((xp.arange(len(sizes)) == len(sizes) - 1) & ~occupied.any())).astype(
+        float
+    )
+    spare = xp.maximum(steps - occupied.sum(), 0)
+    due = sizes / xp.where(sizes.sum() > 0, sizes.sum(), 1) * steps
+    share = xp.cumsum(xp.maximum(due - 1, 0) + 1e-6 * occupied)
+    return (occupied + xp.diff(xp.round(share / share[-1] * spare), prepend=0.0)).astype(int)

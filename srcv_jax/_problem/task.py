@@ -1,6 +1,6 @@
 """A problem with its functions traced and their shapes checked: what compiled code receives."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -8,14 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from srcv_jax._problem.definition import DATE_TOLERANCE, Problem, is_float, is_valid
+from srcv_jax._problem.correlation import correlation_factor
+from srcv_jax._problem.definition import Problem, is_float, is_valid
 from srcv_jax._reporting import checks
+from srcv_jax._tracing.capture import capture
 from srcv_jax._tracing.compiling import as_compiled
 from srcv_jax._tracing.indices import index_out_of_range
-from srcv_jax._tracing.jaxprs import is_traced
-from srcv_jax._tracing.program import Function, trace
+from srcv_jax._tracing.jaxprs import is_traced, namespace
+from srcv_jax._tracing.program import Function
 from srcv_jax._tracing.tree import node, static
-from srcv_jax.schemes._dynamics import Dynamics, correlation_factor
+from srcv_jax.schemes._dynamics import Dynamics
+from srcv_jax.schemes._piecewise import is_piecewise, knots_in
 
 
 @node
@@ -28,10 +31,19 @@ class Task:
     update: Function | None  # (t, weight, z) -> z
     x0: Array
     maturity: Array
-    discount: Array
+    discounting: Array  # the integral of the discount rate
+    forward: Array | None  # the mean of coordinate 0 at maturity, if the model knows it
     dates: Array | None
+    knots: Array  # the times at which step functions in the coefficients jump
     valid: Array
     size: int = static()  # of z
+    # A user's own step, (sde, t, x, dt, noise) -> x, and the fingerprint of their own basis.
+    own_step: Function | None = None
+    own_basis: Hashable = static(default=None)
+
+    @property
+    def updates_every_step(self) -> bool:
+        return self.update is not None and self.dates is None
 
     @property
     def d(self) -> int:
@@ -48,28 +60,61 @@ def lower(problem: Problem) -> Task:
     """Traces a problem. Each number in it, or that its functions close over, becomes a leaf."""
     checks.instance("problem", problem, Problem, "an srcv_jax.Problem")
     valid = is_valid(problem)
-    x0 = _floats(problem.x0)
-    payoff = problem.payoff
+    x0, maturity, dates = _start(problem.x0), _floats(problem.maturity), problem.payoff.dates
     sde = _dynamics(problem, x0)
-    functions, size = _payoff_functions(problem, x0)
-    dates = None if payoff.dates is None else _floats(payoff.dates)
-    times = _floats(problem.maturity), _floats(problem.discount)
-    return Task(sde, *functions, x0, *times, dates, jnp.asarray(valid), size)
+    (payoff, init, update), size = _payoff_functions(problem, x0)
+    timed = [sde.drift, sde.diffusion, *([update] if update and dates is None else [])]
+    knots = _distinct([times for function in timed for times in knots_in(function)])
+    forward = None
+    if problem.sde._model.has_forward:
+        carry = [_integral(sde.args[name], maturity) for name in ("rate", "dividend")]
+        forward = _floats(x0[0] * namespace(carry).exp(carry[0] - carry[1]).reshape(-1)[0])
+    return Task(
+        sde=sde,
+        payoff=payoff,
+        init=init,
+        update=update,
+        x0=x0,
+        maturity=maturity,
+        discounting=_integral(jax.tree.map(_floats, problem.discount), maturity),
+        forward=forward,
+        dates=None if dates is None else _floats(dates),
+        knots=knots,
+        valid=namespace(valid).asarray(valid),
+        size=size,
+    )
 
 
-def intervals(problem: Problem) -> int:
-    """The fewest steps that can land on all the payoff's dates."""
-    dates, maturity = problem.payoff.dates, problem.maturity
-    if dates is None:
-        return 1
-    if is_traced((dates, maturity)):
-        return len(dates) + 1
-    dates, slack = np.asarray(dates), DATE_TOLERANCE * float(maturity)
-    return int(np.sum((dates > 0) & (dates < float(maturity) - slack))) + 1
+def _integral(rate: Any, maturity: Any) -> Any:
+    return _floats(rate.integral(maturity) if is_piecewise(rate) else rate * maturity)
 
 
-def _floats(value: Any) -> Array:
+def _distinct(vectors: list[Any]) -> Any:
+    """The vectors joined, without the repeats that can be seen."""
+    if not is_traced(vectors):
+        return _floats(np.unique(np.concatenate([np.zeros(0), *vectors])))
+    return jnp.concatenate(list({id(vector): _floats(vector) for vector in vectors}.values()))
+
+
+def _floats(value: Any) -> Any:
+    """Floats of the working precision. Known ones stay in NumPy, and so stay known under `jit`."""
+    with np.errstate(over="ignore"):
+        return namespace(value).asarray(value, dtype=jnp.result_type(float))
+
+
+def _array(value: Any) -> Array:
     return jnp.asarray(value, dtype=float)
+
+
+def _start(x0: Any) -> Any:
+    start = _floats(x0)
+    if not is_traced(x0):
+        size, limits = np.abs(np.asarray(x0, np.float64)), np.finfo(start.dtype)
+        checks.require(
+            (size == 0) | ((size >= limits.tiny) & (size <= limits.max)),
+            f"x0 is outside the range of {start.dtype}. Change its units, or {checks.USE_FLOAT64}.",
+        )
+    return start
 
 
 def _with_args(function: Callable[..., Any], args: Any, *inputs: Any) -> Function:
@@ -81,7 +126,7 @@ def _with_args(function: Callable[..., Any], args: Any, *inputs: Any) -> Functio
         now = [traced.get(i, leaf) for i, leaf in enumerate(leaves)]
         return function(*xs, jax.tree.unflatten(structure, now))
 
-    return trace(call, numbers, *inputs).partial(*numbers.values())
+    return capture(call, numbers, *inputs).partial(*numbers.values())
 
 
 def _dynamics(problem: Problem, x0: Array) -> Dynamics:
@@ -90,7 +135,7 @@ def _dynamics(problem: Problem, x0: Array) -> Dynamics:
 
     def coefficient(name: str) -> Function:
         def call(t: Array, x: Array, args: Any) -> Array:
-            value = _floats(getattr(sde, name)(t, x, args))
+            value = _array(getattr(sde, name)(t, x, args))
             value = value.reshape(1) if value.ndim == 0 and d == 1 else value
             shapes[name] = value.shape
             return value
@@ -110,7 +155,7 @@ def _dynamics(problem: Problem, x0: Array) -> Dynamics:
         raise ValueError(
             f"corr must have shape {(m, m)}, a row for each Brownian motion; got {sde.corr.shape}."
         )
-    factor = None if sde.corr is None else jax.jit(correlation_factor)(_floats(sde.corr))
+    factor = None if sde.corr is None else _floats(correlation_factor(sde.corr))
     args = jax.tree.map(_numeric, sde.args)
     return Dynamics(drift, diffusion, factor, args, m)
 
@@ -135,7 +180,7 @@ def _payoff_functions(problem: Problem, x0: Array) -> tuple[tuple[Any, Any, Any]
     carried: list[tuple[int, ...]] = []
 
     def init(x: Array, args: Any) -> Array:
-        state = jnp.zeros(0) if payoff.init is None else _floats(payoff.init(x, args))
+        state = jnp.zeros(0) if payoff.init is None else _array(payoff.init(x, args))
         carried.append(state.shape)
         return jnp.concatenate([x, state.ravel()]) if state.size else x
 
@@ -143,13 +188,13 @@ def _payoff_functions(problem: Problem, x0: Array) -> tuple[tuple[Any, Any, Any]
         return (z, None) if len(z) == d else (z[:d], z[d:].reshape(carried[0]))
 
     def update(t: Array, weight: Array, z: Array, args: Any) -> Array:
-        state = _floats(payoff.update(t, weight, *split(z), args))
+        state = _array(payoff.update(t, weight, *split(z), args))
         if state.shape != carried[0]:
             raise ValueError(f"update must return init's shape, {carried[0]}; got {state.shape}.")
         return jnp.concatenate([z[:d], state.ravel()])
 
     def final(t: Array, z: Array, args: Any) -> Array:
-        value = _floats(payoff.final(t, *split(z), args))
+        value = _array(payoff.final(t, *split(z), args))
         if value.size != 1:
             raise ValueError(
                 f"payoff must return one number; got shape {value.shape}. Pick a coordinate, as "

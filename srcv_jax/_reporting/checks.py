@@ -1,6 +1,9 @@
 """Checks of what users pass: an error where the value is known, a flag where it is traced."""
 
+import functools
 import math
+import operator
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -12,6 +15,8 @@ from srcv_jax._tracing.jaxprs import is_traced
 # A number or an array, on the host or traced.
 Numbers = Any
 
+USE_FLOAT64 = 'run jax.config.update("jax_enable_x64", True) first, for float64'
+
 
 def require(condition: Numbers, message: str) -> Numbers:
     """Raises if `condition` is known to fail anywhere; otherwise returns whether it holds."""
@@ -20,6 +25,12 @@ def require(condition: Numbers, message: str) -> Numbers:
     if not np.all(condition):
         raise ValueError(message)
     return True
+
+
+def require_all(conditions: Mapping[str, Numbers]) -> Numbers:
+    """`require` for each condition, under the message for its failure."""
+    flags = [require(condition, message) for message, condition in conditions.items()]
+    return functools.reduce(operator.and_, flags, True)
 
 
 def numbers(name: str, value: Any, max_ndim: int = 0) -> Numbers:

@@ -7,6 +7,7 @@ error barely moves with the parameters, so the fit ends as good as the accurate 
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -17,9 +18,11 @@ import optax
 from jax import Array, lax
 
 from srcv_jax import methods
-from srcv_jax._engine.estimate import estimate, evaluate, fit
-from srcv_jax._problem.definition import Problem, is_float, single_strikes
-from srcv_jax._problem.task import intervals
+from srcv_jax._engine.estimate import evaluate, fit
+from srcv_jax._problem.definition import Problem, first_strike, is_float, single_strikes
+from srcv_jax._problem.grid import Landmarks
+from srcv_jax._problem.task import lower
+from srcv_jax._problem.timeline import Timeline, survey
 from srcv_jax._reporting import checks
 from srcv_jax._reporting.digits import plus_minus
 from srcv_jax._reporting.progress import progress_bar
@@ -102,8 +105,13 @@ def calibrate(
     checks.instance("optimizer", optimizer, optax.GradientTransformation, "an optax optimiser")
     problems = _problems(build, box.start)
     quotes, weights = _checked_quotes(problems, quotes, weights)
-    least = max(map(intervals, problems)) + 1
-    cheap = trace(functools.partial(_cheap_prices, key, build, max(_CHEAP_STEPS, least)), box.start)
+    marks = [
+        Landmarks.of(task, survey(task)) for task in (lower(first_strike(p)) for p in problems)
+    ]
+    due = max(max(each.spans() + 1, math.ceil(each.timeline.resolution)) for each in marks)
+    timelines = [each.timeline for each in marks]
+    prices_at = functools.partial(_cheap_prices, key, build, timelines, max(_CHEAP_STEPS, due))
+    cheap = trace(prices_at, box.start)
 
     free, targets, losses = jax.tree.map(jnp.zeros_like, box.start), quotes.ravel(), list[float]()
     with progress_bar("calibrate", iterations, progress) as bar:
@@ -166,19 +174,24 @@ def _checked_quotes(problems: list[Problem], quotes: Any, weights: Any) -> tuple
     return quotes, weights.ravel() / weights.sum()
 
 
-def _cheap_prices(key: Array, build: Build, steps: int, params: dict[str, Any]) -> Array:
-    def price(problem: Problem) -> Array:
-        return estimate(key, problem, method=methods.smc(), steps=steps, paths=_CHEAP_PATHS).mean
+def _cheap_prices(
+    key: Array, build: Build, timelines: list[Timeline], steps: int, params: dict[str, Any]
+) -> Array:
+    """Plain Monte Carlo, on grids that follow the `timelines` of the starting point."""
 
-    problems = _problems(build, params)
-    leaves = [jax.tree.leaves(problem) for problem in problems]
-    kinds = {
-        (jax.tree.structure(p), *map(np.shape, x)) for p, x in zip(problems, leaves, strict=True)
-    }
+    def price(case: tuple[Problem, Timeline]) -> Array:
+        problem, timeline = case
+        control = fit(key, problem, method=methods.smc(), steps=steps)
+        control = dataclasses.replace(control, timeline=timeline)
+        return evaluate(key, problem, control, paths=_CHEAP_PATHS).mean
+
+    cases = list(zip(_problems(build, params), timelines, strict=True))
+    leaves = [jax.tree.leaves(case) for case in cases]
+    kinds = {(jax.tree.structure(c), *map(np.shape, x)) for c, x in zip(cases, leaves, strict=True)}
     if len(kinds) > 1 or not all(is_float(leaf) for row in leaves for leaf in row):
-        return jnp.concatenate([price(problem).ravel() for problem in problems])
+        return jnp.concatenate([price(case).ravel() for case in cases])
     # Problems that differ only in their numbers share one piece of code.
-    return lax.map(price, jax.tree.map(lambda *xs: jnp.array(xs), *problems)).ravel()
+    return lax.map(price, jax.tree.map(lambda *xs: jnp.array(xs), *cases)).ravel()
 
 
 def _stalled(history: list[float]) -> bool:

@@ -1,4 +1,4 @@
-"""Finds where an SDE's coefficients, or their slopes, jump.
+"""Finds where an SDE's coefficients, or their slopes, jump in x.
 
 Derivatives follow each path through the SDE, so they miss whatever a jump in a coefficient adds.
 A comparison in the code proves nothing, since most only guard a square root. So chords between
@@ -24,19 +24,18 @@ from srcv_jax._tracing.compiling import compiled
 
 class Discontinuities(NamedTuple):
     in_state: bool
-    in_time: bool
     # The coordinates that feed one along which a coefficient has a kink.
     kinked: np.ndarray
 
 
 def find_jumps(key: Array, chain: Chain) -> Discontinuities:
     sde = chain.task.sde
-    if roughness.is_smooth(sde.drift) and roughness.is_smooth(sde.diffusion):
-        return Discontinuities(False, False, np.zeros(chain.task.d, bool))
-    in_state, in_time, kinked, feeds = jax.device_get(_probe(key, chain))
+    if all(roughness.is_smooth(f.partial(chain.task.maturity)) for f in (sde.drift, sde.diffusion)):
+        return Discontinuities(False, np.zeros(chain.task.d, bool))
+    in_state, kinked, feeds = jax.device_get(_probe(key, chain))
     for _ in range(len(kinked)):
         kinked = kinked | (kinked @ feeds)
-    return Discontinuities(bool(in_state), bool(in_time), kinked)
+    return Discontinuities(bool(in_state), kinked)
 
 
 def _coefficients(task: Task, point: Array) -> Array:
@@ -52,7 +51,7 @@ def _probe(key: Array, chain: Chain) -> tuple[Array, ...]:
     times = jnp.broadcast_to(chain.grid.times[:-1, None, None], (len(states), 1, paths))
     points = jnp.concatenate([times, states], axis=1).swapaxes(1, 2).reshape(-1, 1 + task.d)
     others = jax.random.permutation(key, points)
-    moved, delayed = others.at[:, 0].set(points[:, 0]), points.at[:, 0].set(others[:, 0])
+    moved = others.at[:, 0].set(points[:, 0])
 
     def value(point: Array) -> Array:
         return _coefficients(task, point)
@@ -61,8 +60,7 @@ def _probe(key: Array, chain: Chain) -> tuple[Array, ...]:
         return jax.jacfwd(value)(point)[..., 1:]
 
     feeds = (jax.vmap(slope)(points) != 0).any(axis=(0, 2))
-    in_state, in_time = (_jumps(value, points, ends).any() for ends in (moved, delayed))
-    return in_state, in_time, _jumps(slope, points, moved).any(axis=(0, 1)), feeds
+    return _jumps(value, points, moved).any(), _jumps(slope, points, moved).any(axis=(0, 1)), feeds
 
 
 def _jumps(function: Callable[[Array], Array], starts: Array, ends: Array) -> Array:

@@ -1,5 +1,6 @@
 """`greeks`: every first derivative of a price, and gamma, with standard errors."""
 
+import dataclasses
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -12,28 +13,33 @@ from jax.sharding import Mesh
 
 from srcv_jax._engine import phases
 from srcv_jax._engine.control import Control
-from srcv_jax._engine.estimate import fit
-from srcv_jax._engine.plan import make_plan
+from srcv_jax._engine.plan import make_chain, make_plan
 from srcv_jax._paths import devices
 from srcv_jax._paths.chain import Chain
 from srcv_jax._problem.definition import Problem, is_float, single_strikes
-from srcv_jax._problem.grid import make_grid
+from srcv_jax._problem.grid import Landmarks
 from srcv_jax._problem.task import lower
+from srcv_jax._problem.timeline import Timeline, survey
 from srcv_jax._reporting import checks
 from srcv_jax._reporting.progress import progress_bar
 from srcv_jax._sensitivities.continuity import find_jumps
 from srcv_jax._sensitivities.following import Following, Numbers, follow
 from srcv_jax._sensitivities.results import Greeks, Sensitivity
+from srcv_jax._tracing.capture import capture
 from srcv_jax._tracing.compiling import compiled
 from srcv_jax._tracing.jaxprs import is_traced
 from srcv_jax._tracing.kernels import NotDifferentiableError
-from srcv_jax._tracing.program import Function, trace
+from srcv_jax._tracing.program import Function
 from srcv_jax.methods import Method
 from srcv_jax.methods._method import Averaged
 from srcv_jax.schemes import Scheme
+from srcv_jax.schemes._piecewise import is_piecewise
 from srcv_jax.schemes._scheme import Step
 
 _REPLICATES = 32
+# The relative change of a number that shows whether it moves a break, and the least move that
+# counts, as a share of the maturity.
+_BUMP, _LEAST_MOVE = 1e-2, 1e-4
 
 
 def greeks(
@@ -68,23 +74,29 @@ def greeks(
     if others:
         raise ValueError("strike must be one number in greeks; call it once for each strike.")
     task = lower(problem)
-    plan = make_plan(problem, task, method, scheme, steps, train_paths)
+    marks = Landmarks.of(task, survey(task))
+    plan = make_plan(problem, marks, task, method, scheme, steps, train_paths)
     if not plan.scheme.has_density:
         raise ValueError(
             "scheme puts the paths on a lattice, where kinks and jumps have no useful derivatives. "
             "Pass schemes.smoothed(scheme)."
         )
     numbers, rebuild = _numbers(problem)
-    grid = make_grid(task.maturity, task.dates, plan.steps)
-    jumps = find_jumps(key, Chain(task, grid, plan.scheme))
+    timeline = marks.within(plan.steps).timeline
+
+    def chain_at(numbers: Numbers) -> Chain:
+        task = lower(rebuild(numbers))
+        return make_chain(task, Landmarks.of(task, timeline).grid(plan.steps), plan)
+
+    jumps = find_jumps(key, chain_at({}))
+    mesh = devices.flatten(mesh)
 
     def train(numbers: Numbers) -> Control:
-        settings = {"method": plan.method, "scheme": plan.scheme, "steps": plan.steps}
-        return fit(key, rebuild(numbers), paths=plan.train_paths, mesh=mesh, **settings)  # type: ignore[arg-type]
+        return phases.train(key, chain_at(numbers), plan, mesh)
 
     # Traced once, so that no batch has to lower the problem again.
-    lowered = trace(lambda numbers: lower(rebuild(numbers)), numbers)
-    control, run = follow(train, numbers), (batch, devices.flatten(mesh))
+    lowered = capture(chain_at, numbers)
+    control, run = follow(train, numbers), (batch, mesh)
     # Gamma's noise is the kernel's, which no control cancels; a spline's curvature adds to it.
     no_control = Averaged() if plan.method.averages else plan.method
     bare = Control({}, jnp.zeros(()), no_control, plan.scheme, plan.steps, task.dimensions)
@@ -106,8 +118,8 @@ def greeks(
         except NotDifferentiableError as error:
             prices = replicate(_price, control)
             first = {name: _refused(x.shape, str(error)) for name, x in numbers.items()}
-        if jumps.in_time:
-            first["maturity"] = _refused((), "the SDE's drift or diffusion jumps in t.")
+        for name in _moving_breaks(numbers, rebuild, marks.timeline):
+            first[name] = _refused(numbers[name].shape, "it moves a jump or a kink in t.")
         second = None
         if gamma:
             try:
@@ -146,22 +158,42 @@ def _curvature(
 
 
 def _numbers(problem: Problem) -> tuple[Numbers, Callable[[Numbers], Problem]]:
-    """The problem's floats by name, except its dates, and a way to put new ones back."""
-    leaves, structure = jax.tree.flatten_with_path(problem)
+    """The problem's floats by name, except its dates and times, and a way to put new ones back."""
+    leaves, structure = jax.tree.flatten_with_path(problem, is_leaf=is_piecewise)
     places: dict[str, int] = {}
     # In reverse, so that the problem's own fields keep their names where those clash.
     for i, (path, leaf) in reversed(list(enumerate(leaves))):
         parts = jax.tree_util.keystr(path, simple=True, separator=".").split(".")
-        if is_float(leaf) and parts != ["payoff", "dates"]:
+        if (is_float(leaf) or is_piecewise(leaf)) and parts != ["payoff", "dates"]:
             name = ".".join(parts[2:] or parts[-1:])
             places[f"{parts[0]}.{name}" if name in places else name] = i
     places = dict(sorted(places.items(), key=lambda item: (item[0] != "x0", item[1])))
 
     def rebuild(numbers: Numbers) -> Problem:
         new = {places[name]: value for name, value in numbers.items()}
+        for i in (i for i in new if is_piecewise(leaves[i][1])):
+            new[i] = dataclasses.replace(leaves[i][1], values=new[i])
         return jax.tree.unflatten(structure, [new.get(i, x) for i, (_, x) in enumerate(leaves)])
 
-    return {name: jnp.asarray(leaves[i][1], dtype=float) for name, i in places.items()}, rebuild
+    values = {name: leaves[i][1] for name, i in places.items()}
+    return {
+        name: jnp.asarray(x.values if is_piecewise(x) else x, dtype=float)
+        for name, x in values.items()
+    }, rebuild
+
+
+def _moving_breaks(
+    numbers: Numbers, rebuild: Callable[[Numbers], Problem], timeline: Timeline
+) -> list[str]:
+    """The numbers that the times of the breaks depend on. Derivatives hold those times fixed."""
+
+    def moves(name: str) -> bool:
+        task = lower(rebuild({name: np.asarray(numbers[name]) * (1 - _BUMP)}))
+        gaps = np.abs(np.subtract.outer(survey(task).breaks, timeline.breaks)).min(axis=1)
+        return bool(np.any(gaps > _LEAST_MOVE * task.maturity))
+
+    searched = numbers.keys() - {"x0", "maturity", "corr"} if len(timeline.breaks) else set()
+    return [name for name in numbers if name in searched and moves(name)]
 
 
 def _symmetric(name: str, slopes: np.ndarray) -> np.ndarray:

@@ -1,166 +1,126 @@
-"""One grid of a `solve`: its control, and the paths that it has run so far."""
+"""One grid of a `solve`: how its paths are drawn, and what they have shown so far."""
 
 import dataclasses
 import math
-from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from srcv_jax import methods, schemes
 from srcv_jax._engine import phases
-from srcv_jax._engine.plan import Plan
-from srcv_jax._engine.tally import Tally
+from srcv_jax._engine.control import Control
+from srcv_jax._engine.outcomes import ROUNDS, Outcomes, outcomes
+from srcv_jax._engine.plan import Plan, make_chain
 from srcv_jax._noise.source import Phase
-from srcv_jax._paths.tilt import Tilt
+from srcv_jax._paths import devices
+from srcv_jax._paths.steering import Steering
+from srcv_jax._problem.grid import Landmarks
 from srcv_jax._problem.task import Task
+from srcv_jax._solving.sample import Sample
 
-# A rare event needs this many hits before its sample variance is believed.
-ENOUGH_HITS = 100
-# In steps: what a path's start and last step cost, and what training costs for each one tested.
-_OVERHEAD = 8
-_TRAINING_COST = 6
+# Work is counted in plain steps of one coordinate of one path. A step under a control costs more,
+# and so does one of a training path.
+_CONTROLLED_STEP, _TRAINING_STEP = 3, 30
+# In steps: what a path's start and end cost, without and with the average over a last step.
+_PLAIN_OVERHEAD, _AVERAGED_OVERHEAD = 3, 8
 # The numbers that the training states may hold.
-_MAX_STATES = 2**28
-_FEWEST_TRAIN_PATHS = 2000
+_MAX_STATES = 2**27
+_FEWEST_TRAIN_PATHS = 1000
+# Grids of up to a capacity share one compilation. Only a control pays for room that is not used.
+_PLAIN_CAPACITY, _CONTROL_CAPACITY, _CAPACITY_GROWTH = 4096, 1024, 4
+
+
+def cuts(rung: int) -> int:
+    """1, 2, 5, 13, 34, …: each about 2.6 times the last, and coprime to the two before it.
+
+    So no grid of a ladder is nested in another, and a cycle cannot fool them all alike.
+    """
+    return round((0.5 + math.sqrt(5) / 2) ** (2 * rung + 1) / math.sqrt(5))
 
 
 @dataclasses.dataclass(frozen=True)
 class Recipe:
-    """A grid of `base` steps, each cut into `refine`, and how to train on it."""
+    """A way to draw paths on any rung: with the plan's control, or else steered."""
 
     task: Task
-    plan: Plan  # Its `steps` is the capacity: all grids that fit in it share one compilation.
+    marks: Landmarks
+    base: int  # the steps of rung 0
+    plan: Plan
     mesh: Mesh | None
-    base: int
-    refine: int = 1
-    tilt: Tilt | None = None
+    steering: Steering | None = None
+    # A guess at the value. Only the payoff's distance from it is reweighted.
+    centre: float = 0.0
 
     @property
-    def steps(self) -> int:
-        return self.base * self.refine
+    def is_steered(self) -> bool:
+        return self.steering is not None and self.steering.shares[0] < 1
 
-    @property
-    def training_cost(self) -> float:
-        return _TRAINING_COST * self.plan.train_paths * (self.steps + _OVERHEAD) + 1e5
+    def steps(self, rung: int) -> int:
+        return self.base * cuts(rung)
 
-    @property
-    def fits_in_memory(self) -> bool:
-        stored = self.plan.method.stored_paths(self.plan.train_paths)
-        return self.plan.steps * self.task.size * stored <= _MAX_STATES
+    def path_cost(self, rung: int) -> float:
+        if self.steering is not None:
+            return (self.steps(rung) + _PLAIN_OVERHEAD) * self.task.size
+        return _CONTROLLED_STEP * (self.steps(rung) + _AVERAGED_OVERHEAD) * self.task.size
 
-    def finer(self) -> "Recipe":
-        capacity = self.plan.steps * (4 if 2 * self.steps > self.plan.steps else 1)
-        finer = dataclasses.replace(self.replan(steps=capacity), refine=2 * self.refine)
-        while not finer.fits_in_memory and finer.plan.train_paths >= 2 * _FEWEST_TRAIN_PATHS:
-            finer = finer.replan(train_paths=finer.plan.train_paths // 2)
-        return finer
+    def training_cost(self, rung: int) -> float:
+        paths = 0 if self.steering is not None else self.plan_for(rung).train_paths
+        return _TRAINING_STEP * paths * self.steps(rung) * self.task.size
 
-    def replan(self, **changes: Any) -> "Recipe":
-        """The recipe with another plan, which needs another compilation."""
-        return dataclasses.replace(self, plan=dataclasses.replace(self.plan, **changes))
+    def fits_in_memory(self, rung: int) -> bool:
+        return self.steering is not None or self._stored(self.plan_for(rung)) <= _MAX_STATES
 
-    def tilted(self, shift: np.ndarray, centre: float) -> "Recipe":
-        """Importance sampling in place of the control, whose small errors swamp a rare payoff."""
-        tilt = Tilt(*(jnp.asarray(np.asarray(x), dtype=float) for x in (shift, centre)))
-        plain = self.replan(method=methods.smc(), scheme=schemes.gaussian(self.plan.scheme))
-        return dataclasses.replace(plain, tilt=tilt)
+    def plan_for(self, rung: int) -> Plan:
+        """The plan with room for the rung's steps, and as many training paths as then fit."""
+        capacity = max(_CONTROL_CAPACITY >> (self.task.size - 1).bit_length(), 64)
+        capacity = capacity if self.steering is None else _PLAIN_CAPACITY
+        while capacity < self.steps(rung):
+            capacity *= _CAPACITY_GROWTH
+        plan = dataclasses.replace(self.plan, steps=capacity)
+        while self._stored(plan) > _MAX_STATES and plan.train_paths >= 2 * _FEWEST_TRAIN_PATHS:
+            plan = dataclasses.replace(plan, train_paths=plan.train_paths // 2)
+        return plan
 
-
-def _on_host(tally: Tally) -> Tally:
-    return jax.tree.map(lambda x: np.asarray(x, np.float64), tally)
+    def _stored(self, plan: Plan) -> int:
+        return plan.steps * self.task.size * plan.method.stored_paths(plan.train_paths)
 
 
 class Level:
-    """Trains on creation. Statistics are pooled on the host, in float64."""
+    """Trains on creation, if its recipe has a control."""
 
-    def __init__(self, key: Array, recipe: Recipe) -> None:
-        self.key, self.recipe = key, recipe
-        self._split = jnp.asarray(recipe.base), jnp.asarray(recipe.refine)
-        task, plan, mesh = recipe.task, recipe.plan, recipe.mesh
-        self._control = phases.train(key, task, plan, mesh, self._split)
-        self.block = phases.block_size(task, plan, mesh)
-        # Of one path. Without a control or a last step to average, it is several times less.
-        self.cost = recipe.steps + _OVERHEAD if plan.method.averages else recipe.steps / 3 + 1
-        self.paths = 0
-        self._tally = _on_host(Tally.empty(task.sde.m))
+    def __init__(self, key: Array, recipe: Recipe, rung: int) -> None:
+        self.key, self.recipe, self.rung = key, recipe, rung
+        self.steps, self.cost = recipe.steps(rung), recipe.path_cost(rung)
+        plan, mesh = recipe.plan_for(rung), recipe.mesh
+        grid = recipe.marks.refined(recipe.base, cuts(rung), plan.steps)
+        self._chain = jax.tree.map(jax.numpy.asarray, make_chain(recipe.task, grid, plan))
+        self._sampler: Control | Steering
+        self._sampler = recipe.steering or phases.train(key, self._chain, plan, mesh)
+        self.block = phases.block_size(self._chain, plan.method, mesh)
+        self.most_blocks = ROUNDS * devices.count(mesh)  # in one call
+        self.sample, self._drawn = Sample(recipe.centre), 0
 
-    def run(self, blocks: int) -> None:
-        task, mesh, tilt = self.recipe.task, self.recipe.mesh, self.recipe.tilt
-        span = self.paths // self.block, blocks
-        new = phases.tally_blocks(
-            self.key, int(Phase.TESTING), task, self._control, mesh, self._split, tilt, *span
+    def draw(self, blocks: int) -> Outcomes:
+        """New paths on the host, in arrays with a first axis of blocks."""
+        span, phase = (self._drawn, blocks), int(Phase.TESTING)
+        new = outcomes(
+            self.key, phase, self._chain, self._sampler, *span, self.block, self.recipe.mesh
         )
-        self.paths += blocks * self.block
-        with np.errstate(all="ignore"):
-            self._tally = self._tally.merge(_on_host(new))
-
-    @property
-    def nonfinite(self) -> int:
-        # A path whose square overflows has blown up too.
-        return int(self._tally.nonfinite) or int(not self.variance < 1e100)
-
-    @property
-    def hits(self) -> int:
-        return int(self._tally.hits)
-
-    @property
-    def mean(self) -> float:
-        return float(self._tally.moments.mean[0])
-
-    @property
-    def variance(self) -> float:
-        return float(self._tally.moments.mean_square[0])
-
-    @property
-    def stderr(self) -> float:
-        return math.sqrt(self.variance / self.paths)
-
-    @property
-    def cautious_stderr(self) -> float:
-        """The standard error, widened for what the sample may not have shown yet.
-
-        The next path may be as wild as the wildest so far. Where that one makes up most of the
-        variance, or where hits are few, the sample is far from normal and the margin grows.
-        """
-        dominance = min(self._wildest / self.stderr, 1.0) ** 2 if self.stderr else 0.0
-        return self.stderr * (1 + 3 * dominance**2 + 10 / max(self.hits, 1)) + self._wildest / 2
-
-    @property
-    def _wildest(self) -> float:
-        """How far the wildest path moves the mean."""
-        return (
-            max(*(np.asarray(self._tally.extremes) + np.array([self.mean, -self.mean])), 0.0)
-            / self.paths
-        )
-
-    @property
-    def unbounded(self) -> bool:
-        """Whether the sample gives no bound: nothing has happened, or one path is most of it."""
-        return not self.hits or self._wildest > max(self.stderr / 2, abs(self.mean) / 20)
-
-    @property
-    def inefficiency(self) -> float:
-        """Variance × cost: the work that a unit of precision takes."""
-        return self.variance * self.cost
-
-    @property
-    def best_shift(self) -> np.ndarray:
-        """The tilt toward the paths that make this level's variance."""
-        return np.asarray(self._tally.variance_direction) / max(self.variance * self.paths, 1e-300)
-
-    @property
-    def gain(self) -> float:
-        """The variance reduction."""
-        return float(self._tally.moments.mean_square[1]) / max(self.variance, 1e-300)
+        self._drawn += blocks
+        return jax.tree.map(lambda x: np.asarray(x)[:blocks], new)
 
     @property
     def rounding(self) -> float:
         """A bound on the rounding that does not average out."""
-        eps = float(jnp.finfo(self.recipe.task.x0.dtype).eps)
-        drift = (self.recipe.steps / 8 + 2) * float(self._tally.leverage) / self.paths
+        limits, sample = np.finfo(self.recipe.task.x0.dtype), self.sample
+        drift = (min(self.steps / 8, 4 * self.steps**0.5) + 2) * sample.leverage
+        # A weight is the exponential of a number of up to about 100.
+        weighting = 100 * abs(sample.mean - sample.centre) * self.recipe.is_steered
         # Normal variables are drawn to float32's precision even in float64.
-        return eps * (drift + 4 * abs(self.mean)) + 1e-7 * float(self._tally.leverage) / self.paths
+        drawing = 1e-7 * sample.leverage
+        return (
+            float(limits.eps) * (drift + weighting + 4 * abs(sample.mean))
+            + drawing
+            + float(limits.tiny)
+        )

@@ -1,231 +1,359 @@
-"""How `solve` spends its budget: on finer grids, on a better control or on more paths.
+"""How `solve` spends its budget: on finer grids, on a better way to draw paths, or on more paths.
 
-Every decision but the time cap is made from counted work, never from the clock, so a key gives
-the same answer on any machine and any number of devices.
+It starts with plain Monte Carlo, the cheapest program to compile. From the sample it projects the
+work that is left, and it tries another recipe only when that exceeds the work of setting the
+recipe up. Every decision but the time cap is made from counted work, never from the clock, so a
+key gives the same answer on any machine and any number of devices.
 """
 
 import dataclasses
 import math
-import time
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
-from jax.experimental import multihost_utils
 
+from srcv_jax._engine.plan import Plan
+from srcv_jax._reporting.checks import USE_FLOAT64
 from srcv_jax._reporting.digits import plus_minus
-from srcv_jax._solving.level import ENOUGH_HITS, Level, Recipe
+from srcv_jax._solving import growth
+from srcv_jax._solving.assessment import Assessment, assess, breakage, hidden_payment
+from srcv_jax._solving.budget import Budget
+from srcv_jax._solving.level import Level, Recipe
+from srcv_jax._solving.sample import ENOUGH_HITS
 from srcv_jax._solving.solution import Solution
-from srcv_jax._solving.verdict import Z95, Verdict, judge
+from srcv_jax._solving.tails import Tails, unsteered
+from srcv_jax.schemes._taylor import damped_step
 
 _PILOT_PATHS = 8000
-_TILT_PATHS = 2**17
-# In steps of one coordinate: the work between two looks at the clock, or at Ctrl-C, and the work
-# that a second compilation is worth.
-_CHUNK = 8e6
-_COMPILATION = 3e8
+# The scouts: at least this many, and this many for each drift.
+_SCOUTS, _SCOUTS_PER_DRIFT = 12_000, 24
+_STEERING_ROUNDS = 2
+# Work is counted as in `Recipe`. This much is done between two looks at the clock or at Ctrl-C,
+# and this much is what compiling a control is worth.
+_CHUNK, _COMPILATION = 2e7, 3e8
+# A control's two programs take about this many times as long to compile as the plain one.
+_CONTROL_COMPILATIONS = 4
+# The fewest steps of a ladder's coarsest grid, and of a control under an exact step.
+COARSEST_STEPS, _CONTROL_STEPS = 4, 8
+_MAX_STEPS = 2**17
+# Paths that go NaN without blowing up, on a grid this fine, are not the grid's fault.
+_STABLE_STEPS = 200
 # With no hit in this many paths, more are unlikely to help.
 _HOPELESS_PATHS = 2**23
-# Paths that are not finite on a grid this fine are not the grid's fault.
-_STABLE_STEPS = 256
+# The share of the tolerance that the tail may take, and that the bias may take unopposed.
+_TAIL_SHARE, _BIAS_SHARE = 0.2, 0.5
+# The variance of a small sample is rough, so it grows at most this many times at once.
+_MAX_GROWTH = 4.0
+# The counts that a projection chooses from.
+_PATH_COUNTS = np.geomspace(1e3, 1e30, 700)
+# A control does nothing for a payoff that has a smaller chance than this of paying.
+_RARE = 1e-3
 
 
-@dataclasses.dataclass(frozen=True)
-class Goal:
-    atol: float
-    rtol: float
-    seconds: float
-    paths: float
+class _StoppedError(Exception):
+    """The search cannot go on, for the reason given."""
 
 
 class Search:
-    """A ladder of grids, each twice as fine as the last, of which the top ones are in use."""
+    """A ladder of grids with equally many paths: three, or one where the step is exact."""
 
-    def __init__(self, key: Array, goal: Goal, bar: Any) -> None:
-        self.key, self.goal, self.bar = key, goal, bar
-        self.started = time.monotonic()
+    def __init__(self, key: Array, atol: float, rtol: float, budget: Budget, bar: Any) -> None:
+        self.key, self.atol, self.rtol, self.budget, self.bar = key, atol, rtol, budget, bar
         self.ladder: list[Level] = []
-        self.paths = 0
-        self.tilted = self.retrained = self.hopeless = False
+        # Why no grid so far gives a bound, whatever its paths say.
+        self.veto = ""
 
-    def run(self, recipe: Recipe) -> tuple[Solution, str]:
-        """The solution, and why it has not converged, if it has not."""
-        task, self.order = recipe.task, recipe.plan.scheme.order
-        if self.order == math.inf and task.update is not None and task.dates is None:
-            self.order = 2  # The steps are exact, but the average over time is a trapezoid rule.
-        self.needed = 1 if self.order == math.inf else 3
-        self.ladder.append(self._pilot(recipe))
-        while not (why := self._stabilise()):
-            verdict, error = self._judge()
-            tolerance = max(self.goal.atol, self.goal.rtol * abs(verdict.mean))
-            if error <= tolerance and self.top.hits >= ENOUGH_HITS:
-                break
-            self.bar.n = min(tolerance / error if error else 1.0, 1.0) ** 2
-            self.bar.set_postfix_str(plus_minus(verdict.mean, error), refresh=False)
-            if why := self._obstacle(verdict, tolerance) or self._improve(verdict, tolerance):
-                break
-        numbers = [math.nan] * 4
-        if not any(level.nonfinite for level in self.levels):
-            verdict, error = self._judge()
-            numbers = [verdict.mean, error, verdict.stderr, verdict.bias]
-        work = self.top.recipe.steps, self.paths, time.monotonic() - self.started
-        mean, error, stderr, bias = map(float, numbers)
-        return Solution(mean, error, stderr, bias, not why, *work), why
+    def run(self, scouts: Recipe, control: Plan, required: bool) -> tuple[Solution, str]:
+        """The solution, and why it has not converged, if it has not.
 
-    @property
-    def levels(self) -> list[Level]:
-        return self.ladder[-self.needed :]
+        Args:
+            scouts: the recipe of plain paths under the scouting mixture.
+            control: the plan of the control, which is used from the start if it is `required`.
+        """
+        self.scouts, self.order = scouts, scouts.plan.scheme.order
+        if self.order == math.inf and scouts.task.updates_every_step:
+            self.order = 2  # The steps are exact, but an average over time is a trapezoid rule.
+        self.rungs = 1 if self.order == math.inf else 3
+        try:
+            self._begin(control, required)
+            while not self._improve():
+                pass
+            why = ""
+        except _StoppedError as stop:
+            why = str(stop)
+        solution = self._solution()
+        return solution, "" if solution.converged else why
 
     @property
     def top(self) -> Level:
         return self.ladder[-1]
 
-    def _pilot(self, recipe: Recipe) -> Level:
+    def _tolerance(self, mean: float) -> float:
+        return max(self.atol, self.rtol * abs(mean))
+
+    def _solution(self) -> Solution:
+        work = self.top.steps, self.budget.paths, self.budget.seconds
+        if any(level.sample.nonfinite for level in self.ladder):
+            return Solution(math.nan, math.nan, math.nan, math.nan, False, *work)
+        found = assess(self.ladder, self.order, self.tails)
+        verdict, error = found.verdict, math.inf if self.veto else found.error
+        numbers = verdict.mean, error, verdict.stderr / found.caution, verdict.bias
+        converged = bool(error <= self._tolerance(verdict.mean))
+        return Solution(*map(float, numbers), converged, *work)  # type: ignore[call-arg]
+
+    def _begin(self, control: Plan, required: bool) -> None:
+        """Scouts the tails and runs the first ladder, whatever the caps."""
+        rung = 0 if self.rungs == 1 else _rung(self.scouts, COARSEST_STEPS) + self.rungs - 1
+        self._scout(rung)
+        self._try_parity(rung)
+        plain = dataclasses.replace(self.scouts, steering=unsteered(self.scouts.steering))
+        controlled = dataclasses.replace(plain, plan=control, steering=None)
+        retrained = dataclasses.replace(control, train_paths=4 * control.train_paths)
+        self.untried = [controlled, dataclasses.replace(controlled, plan=retrained)]
+        self.steering_tried = False
+        self.ladder = [self._pilot(plain, rung - i) for i in reversed(range(self.rungs))]
+        if required:
+            self._mend()
+            recipe = self.untried.pop(0)
+            rung = max(self.top.rung, _rung(recipe, _CONTROL_STEPS))
+            self.ladder = [self._pilot(recipe, rung - i) for i in reversed(range(self.rungs))]
+
+    def _improve(self) -> bool:
+        """Takes the most useful next action. Says so if none is needed."""
+        self._mend()
+        found = assess(self.ladder, self.order, self.tails)
+        verdict, tolerance = found.verdict, self._tolerance(found.verdict.mean)
+        if self._reach_is_short(tolerance):
+            return False
+        if found.error <= tolerance:
+            return True
+        self.bar.n = min(tolerance / found.error, 1.0) ** 2
+        self.bar.set_postfix_str(plus_minus(verdict.mean, found.error), refresh=False)
+        self._check_rounding(found, tolerance)
+        room = max(tolerance - found.rounding, found.rounding / 4)
+        try:
+            if (
+                not found.doubt
+                and self.rungs > 1
+                and verdict.bias > max(_BIAS_SHARE * room, verdict.noise)
+            ):
+                self._climb(self.top.rung + 1, f"the bias is still about {verdict.bias:.2g}")
+            elif not self._change_recipe(found, room):
+                self._extend(found, room)
+        except _StoppedError as stop:
+            raise _StoppedError(f"{found.doubt}, and {stop}" if found.doubt else stop) from None
+        return False
+
+    # What must hold before any bound is believed.
+
+    def _mend(self) -> None:
+        """Refines until the grids are finite and the finest resolves the drift."""
+        while broken := [level for level in self.ladder if level.sample.nonfinite]:
+            worst, why = broken[-1], breakage(broken[-1])
+            if self.rungs == 1 or (worst.steps >= _STABLE_STEPS and not worst.sample.blown_up):
+                raise _StoppedError(why)
+            try:
+                self._climb(
+                    worst.rung + self.rungs if worst is not self.top else worst.rung + 1, ""
+                )
+            except _StoppedError:
+                raise _StoppedError(why) from None
+        # Steps that are stable but far too long can all agree on a wrong value.
+        task, tails = self.scouts.task, self.tails
+        exact = tails.is_ornstein_uhlenbeck and self.scouts.plan.scheme.step is damped_step
+        due = 0 if exact and not task.updates_every_step else tails.stiffness * float(task.maturity)
+        if self.top.steps < due:
+            self.veto = f"the drift is so stiff that it needs {due:,.0f} steps"
+            self._climb(_rung(self.scouts, min(due, 2 * _MAX_STEPS)), self.veto)
+            self.veto = ""
+            self._mend()
+
+    def _try_parity(self, rung: int) -> None:
+        """Takes linear growth out of a payoff whose tail no unsteered sample would reach."""
+        scouts, tails = self.scouts, self.tails
+        far = tails.unseen(_HOPELESS_PATHS) > _TAIL_SHARE * self._tolerance(tails.mean)
+        if (far or tails.runaway.any()) and (bounded := growth.by_parity(scouts.task)):
+            self.scouts = dataclasses.replace(scouts, task=bounded)
+            self._scout(rung)
+            if not tails.runaway.any() and self.tails.spread >= tails.spread:
+                self.scouts, self.tails = scouts, tails
+
+    def _reach_is_short(self, tolerance: float) -> bool:
+        """Refines or stops if much of the value may lie where not even the scouts can go."""
+        tails, task = self.tails, self.scouts.task
+        mostly = tails.out_of_reach > max(tails.total, 1e-6 * tolerance)
+        unbounded = mostly or (tails.runaway.any() and growth.grows(task, tails.runaway))
+        why = "much of the value comes from paths too extreme to simulate"
+        self.veto = why if unbounded else ""
+        if not unbounded and tails.out_of_reach <= _BIAS_SHARE * tolerance:
+            return False
+        if self.rungs > 1 and tails.lost:
+            # Finer steps keep hold of more paths.
+            self._climb(self.top.rung + 1, why)
+            return True
+        if unbounded:
+            wider = f", or {USE_FLOAT64}" * (task.x0.dtype == np.float32 and tails.lost > 0)
+            raise _StoppedError(f"{why}. Price a bounded payoff by parity{wider}.")
+        return False
+
+    def _check_rounding(self, found: Assessment, tolerance: float) -> None:
+        if found.doubt or found.rounding <= 0.8 * tolerance:
+            return
+        # It is still worth bringing the noise down to the rounding, if that is quick.
+        if found.verdict.error < 4 * found.rounding or self.budget.paths > _HOPELESS_PATHS / 16:
+            single = self.scouts.task.x0.dtype == np.float32
+            raise _StoppedError(
+                f"rounding may reach {found.rounding:.2g}, and the tolerance is {tolerance:.2g}. "
+                f"Raise atol{f', or {USE_FLOAT64}' * single}."
+            )
+
+    # The cost model.
+
+    def _paths_due(self, level: Level, found: Assessment, room: float) -> float:
+        """The paths on each grid that would bring noise and tail within `room`, if all were drawn
+        as those of `level` are."""
+        sample, tails, top = level.sample, self.tails, self.top.sample
+        # The ladder's noise for each unit of the finest grid's.
+        gain = found.verdict.noise / max(top.cautious_stderr, self.top.rounding / 4)
+        noise = gain * sample.cautious_stderr * np.sqrt(sample.paths / _PATH_COUNTS)
+        tail = tails.out_of_reach if level.recipe.is_steered else tails.unseen(_PATH_COUNTS)
+        paths = _PATH_COUNTS[np.argmax(np.append((noise + tail)[:-1] <= room, True))]
+        if sample.hits < ENOUGH_HITS:
+            return max(paths, ENOUGH_HITS / max(sample.hits / sample.paths, tails.hit_chance, 1e-30))
+        return max(paths, sample.is_heavy * _MAX_GROWTH**2 * sample.paths)
+
+    def _work_left(self, level: Level, found: Assessment, room: float) -> float:
+        return self._paths_due(level, found, room) * self._ladder_sum(level.recipe.path_cost, level.rung)
+
+    def _ladder_sum(self, cost: Any, rung: int) -> float:
+        return sum(cost(rung - i) for i in range(self.rungs))
+
+    def _change_recipe(self, found: Assessment, room: float) -> bool:
+        """Tries another recipe, if the work that is left exceeds the work of setting one up."""
+        top, left = self.top, self._work_left(self.top, found, room)
+        scouting = self._scouts_count() * self.scouts.path_cost(top.rung)
+        if not self.steering_tried and self.tails.hits and left > 8 * _STEERING_ROUNDS * scouting:
+            self.steering_tried = True
+            if not self.budget.obstacle(0, (_STEERING_ROUNDS + 1) * scouting):
+                self._adopt(self._pilot(self._steered(), top.rung), found, room)
+            return True
+        # A control does nothing for a tail that so many unsteered paths would not reach.
+        affordable = left / self._ladder_sum(self.scouts.path_cost, top.rung) / 4
+        if not self.untried or self.tails.hit_chance < _RARE or self.tails.unseen(affordable) > room:
+            return False
+        recipe = self.untried[0]
+        rung = max(top.rung, _rung(recipe, _CONTROL_STEPS))
+        if top.recipe.steering is None and self.rungs == 1:
+            rung += 1  # Under an exact step, more steps only serve the control.
+        training = self._ladder_sum(recipe.training_cost, rung)
+        # A second control gains far less than the first.
+        if left < (_COMPILATION + training) * (1 if top.recipe.steering is not None else 4):
+            return False
+        self.untried.pop(0)
+        if recipe.fits_in_memory(rung) and not self.budget.obstacle(
+            0, training, _CONTROL_COMPILATIONS
+        ):
+            self._adopt(self._pilot(recipe, rung), found, room)
+        if self.top.recipe is not recipe:
+            self.untried.clear()
+        return True
+
+    def _adopt(self, new: Level, found: Assessment, room: float) -> None:
+        """If `new` clearly beats the finest grid, redoes the ladder in its manner."""
+        if new.sample.nonfinite:
+            return
+        done = self.top.sample.paths * self._ladder_sum(self.top.recipe.path_cost, self.top.rung)
+        if self._work_left(new, found, room) < 0.7 * (
+            self._work_left(self.top, found, room) - done
+        ):
+            coarser = [self._pilot(new.recipe, new.rung - i) for i in range(self.rungs - 1, 0, -1)]
+            self.ladder = [*coarser, new]
+
+    # The actions.
+
+    def _level(self, recipe: Recipe, rung: int) -> Level:
         self.key, key = jax.random.split(self.key)
-        level = Level(key, recipe)
-        level.run(-(-_PILOT_PATHS // level.block))
-        self.paths += level.paths
-        self.bar.update(0)
+        return Level(key, recipe, rung)
+
+    def _pilot(self, recipe: Recipe, rung: int) -> Level:
+        level = self._level(recipe, rung)
+        for _ in range(-(-_PILOT_PATHS // level.block)):
+            self._run(level, 1)
         return level
 
-    def _stabilise(self) -> str:
-        """Refines until enough grids are finite: a coarse one may blow up by itself."""
-        while (broken := [x for x in self.levels if x.nonfinite]) or len(self.ladder) < self.needed:
-            hopeless = broken and (broken[-1].recipe.steps >= _STABLE_STEPS or self._cap())
-            if hopeless:
-                return (
-                    f"{broken[-1].nonfinite:,.0f} of {broken[-1].paths:,} paths were NaN or "
-                    "infinite. Guard the square roots and logarithms in the SDE and the payoff."
-                )
-            self.ladder.append(self._pilot(self.top.recipe.finer()))
-        return ""
+    def _run(self, level: Level, blocks: int) -> None:
+        with self.budget.timing(blocks * level.block * level.cost, not level.sample.paths):
+            level.sample.add(level.draw(blocks))
+        self.budget.paths += blocks * level.block
+        self.bar.update(0)
 
-    def _judge(self) -> tuple[Verdict, float]:
-        """The verdict with the plain standard error, and the whole error."""
-        means = [level.mean for level in self.levels]
-        verdict = judge(means, [level.cautious_stderr for level in self.levels], self.order)
-        plain = self.top.stderr / self.top.cautious_stderr if self.top.stderr else 0.0
-        verdict = dataclasses.replace(verdict, stderr=verdict.stderr * plain)
-        return verdict, math.inf if self.top.unbounded else verdict.error + self.top.rounding
+    def _scouts_count(self) -> int:
+        return max(_SCOUTS, _SCOUTS_PER_DRIFT * len(self.scouts.steering.shares))
 
-    def _cap(self) -> str:
-        overdue = time.monotonic() - self.started > self.goal.seconds
-        if self.top.recipe.mesh is not None and jax.process_count() > 1:
-            overdue = bool(multihost_utils.broadcast_one_to_all(overdue))
-        if overdue:
-            return f"it reached max_seconds={self.goal.seconds:g}. Raise that or the tolerance."
-        if self.paths + self.top.block > self.goal.paths:
-            return f"it reached max_paths={self.goal.paths:,}. Raise that or the tolerance."
-        return ""
+    def _survey(self, recipe: Recipe, rung: int) -> Tails:
+        level, parts = self._level(recipe, rung), []
+        for i in range(-(-self._scouts_count() // level.block)):
+            with self.budget.timing(level.block * level.cost, not i):
+                parts.append(level.draw(1))
+        return Tails.of(jax.tree.map(lambda *rows: np.concatenate(rows), *parts), recipe.task.x0)
 
-    def _obstacle(self, verdict: Verdict, tolerance: float) -> str:
-        top, cap = self.top, self._cap()
-        if top.hits < ENOUGH_HITS and (cap or (self.hopeless and not top.hits)):
-            return (
-                f"the payoff left its usual value on {top.hits} of {top.paths:,} paths: it is "
-                "constant, or the event is too rare to measure with the paths allowed."
+    def _scout(self, rung: int) -> None:
+        self.tails = self._survey(self.scouts, rung)
+
+    def _steered(self) -> Recipe:
+        recipe, tails = dataclasses.replace(self.scouts, centre=self.tails.usual), self.tails
+        for i in range(_STEERING_ROUNDS):
+            tails = self._survey(recipe, self.top.rung) if i else tails
+            if tails.total > 0:
+                recipe = dataclasses.replace(recipe, steering=tails.steering(recipe.steering))
+        return recipe
+
+    def _climb(self, rung: int, why: str) -> None:
+        """Moves the ladder up until `rung` is its finest."""
+        recipe, kept = self.top.recipe, {level.rung: level for level in self.ladder}
+        if not recipe.fits_in_memory(rung):
+            recipe, kept = (
+                dataclasses.replace(self.scouts, steering=unsteered(self.scouts.steering)),
+                {},
             )
-        if top.hits >= ENOUGH_HITS and top.rounding > 0.8 * tolerance:
-            why = f"rounding may reach {top.rounding:.2g}, and the tolerance is {tolerance:.2g}. "
-            if top.recipe.task.x0.dtype == np.float32:
-                why += 'For float64, run jax.config.update("jax_enable_x64", True) first.'
-            else:
-                why += "Raise atol."
-            # It is still worth bringing the noise down to the rounding, if that is quick.
-            if cap or verdict.error < 4 * top.rounding or self.paths > _HOPELESS_PATHS / 16:
-                return why
-        if cap and top.unbounded:
-            return f"one path outweighs the rest, so the tail is too heavy to bound, and {cap}"
-        return cap
-
-    def _improve(self, verdict: Verdict, tolerance: float) -> str:
-        """Takes the most useful next action: a finer grid, a better control or more paths."""
-        levels, top, finer = self.levels, self.top, self.top.recipe.finer()
-        if top.hits < ENOUGH_HITS:
-            if not self.tilted:
-                self._try_tilt()
-            else:
-                self._extend([3 * level.paths for level in levels])
-            return ""
-        room = max(tolerance - top.rounding, top.rounding / 4, 1e-300)
-        unstable = levels[0].inefficiency > 1e3 * top.inefficiency and finer.fits_in_memory
-        if unstable or verdict.bias - verdict.noise > room / 2:
-            if not finer.fits_in_memory:
-                return f"the bias is still {verdict.bias:.2g} at {top.recipe.steps} steps."
-            self.ladder.append(self._pilot(finer))
-            return ""
-        # The cheapest paths that bring the noise within what the bias leaves of the tolerance.
-        target = 0.95 * (room - min(verdict.bias, room / 2)) / Z95
-        costs = np.array([level.cost for level in levels])
-        deviations = verdict.weights * [x.cautious_stderr * math.sqrt(x.paths) for x in levels]
-        wanted = deviations / np.sqrt(costs) * (deviations @ np.sqrt(costs)) / target**2
-        done = np.array([level.paths for level in levels])
-        work = np.maximum(wanted - done, 0) @ costs
-        # A finer grid often cuts the variance by more than it adds to the cost.
-        paying = top.recipe.tilt is None and (
-            len(self.ladder) == 1 or top.inefficiency < 0.8 * self.ladder[-2].inefficiency
+        wanted = range(rung - self.rungs + 1, rung + 1)
+        work = self._scouts_count() * self.scouts.path_cost(rung) + sum(
+            recipe.training_cost(i) + _PILOT_PATHS * recipe.path_cost(i)
+            for i in wanted
+            if i not in kept
         )
-        retraining = 3 * len(levels) * top.recipe.training_cost
-        hard = top.hits < top.paths / 10 or top.gain < 5
-        if hard and not self.tilted and work > _COMPILATION / 10:
-            self._try_tilt()
-        elif not (self.retrained or top.recipe.tilt) and work > 4 * retraining + _COMPILATION:
-            self.retrained = True
-            better = top.recipe.replan(train_paths=4 * top.recipe.plan.train_paths)
-            if better.fits_in_memory:
-                self._adopt(self._pilot(better))
-        elif paying and finer.plan == top.recipe.plan and work > 4 * finer.training_cost:
-            self.ladder.append(self._pilot(finer))
-        else:
-            # The pilot's variance is rough, so no grid grows more than eightfold at once.
-            extra = np.clip(wanted - done, 0, 7 * done)
-            self._extend(extra if extra.any() else done / 4)
-        return ""
+        recompiles = recipe.plan_for(rung) != recipe.plan_for(self.top.rung)
+        compilations = recompiles * (
+            1 if recipe.steering is not None else _CONTROL_COMPILATIONS / 2
+        )
+        if recipe.steps(rung) > _MAX_STEPS:
+            raise _StoppedError(f"{why}, at {self.top.steps:,} steps.")
+        if cap := self.budget.obstacle(_PILOT_PATHS, work, compilations):
+            raise _StoppedError(f"{why}, and {cap}")
+        self._scout(rung)
+        self.ladder = [kept.get(i) or self._pilot(recipe, i) for i in wanted]
 
-    def _try_tilt(self) -> None:
-        """Steers the paths toward a rare event, in rounds that each follow the last one's hits."""
-        self.tilted = True
-        level = self._pilot(self.top.recipe.tilted(np.zeros(self.top.recipe.task.sde.m), 0.0))
-        for _ in range(3):
-            while not (self._cap() or level.nonfinite or level.paths >= _HOPELESS_PATHS) and (
-                level.paths < _TILT_PATHS or level.hits < 4
-            ):
-                if not self._run(level, 16):
-                    return
-            if self._cap() or level.nonfinite or level.hits < 4:
-                self.hopeless = not level.hits and level.paths >= _HOPELESS_PATHS
+    def _extend(self, found: Assessment, room: float) -> None:
+        """Adds paths to the grids in turns, so that a cap finds them level."""
+        top, fewest = self.top, min(level.sample.paths for level in self.ladder)
+        reachable = hidden_payment(top, self.tails) < room * _HOPELESS_PATHS * 64
+        if not top.sample.hits and fewest >= _HOPELESS_PATHS and not reachable:
+            raise _StoppedError("more paths are unlikely to help. Give an atol, or a larger one.")
+        wanted = self._paths_due(top, found, room - min(found.verdict.bias, _BIAS_SHARE * room))
+        target = np.clip(wanted, 1.25 * fewest, _MAX_GROWTH * fewest)
+        while (level := min(self.ladder, key=lambda x: x.sample.paths)).sample.paths < target:
+            allowed = (self.budget.max_paths - self.budget.paths) / level.block
+            most = min(level.most_blocks, _CHUNK / (level.block * level.cost), allowed)
+            blocks = max(min(math.ceil((target - level.sample.paths) / level.block), int(most)), 1)
+            if cap := self.budget.obstacle(blocks * level.block, blocks * level.block * level.cost):
+                raise _StoppedError(cap)
+            self._run(level, blocks)
+            if level.sample.nonfinite:
                 return
-            level = self._pilot(level.recipe.tilted(level.best_shift, level.mean))
-        self._adopt(level)
 
-    def _adopt(self, new: Level) -> None:
-        """If `new` clearly beats the finest grid, redoes the grids in use in its manner."""
-        top = self.top
-        beats = new.inefficiency < 0.6 * top.inefficiency or top.hits < ENOUGH_HITS <= new.hits
-        if beats and not new.nonfinite:
-            coarser = [
-                dataclasses.replace(new.recipe, refine=x.recipe.refine) for x in self.levels[:-1]
-            ]
-            self.ladder = [*map(self._pilot, coarser), new]
 
-    def _run(self, level: Level, blocks: float) -> int:
-        """Runs as many of `blocks` as the cap on paths allows, and says how many."""
-        if allowed := int(min(blocks, (self.goal.paths - self.paths) / level.block)):
-            level.run(allowed)
-            self.paths += allowed * level.block
-            self.bar.update(0)
-        return allowed
-
-    def _extend(self, paths: Any) -> None:
-        """Adds paths to the grids in use, in turns, so that a cap finds them in proportion."""
-        left = np.ceil(np.divide(paths, self.top.block))
-        per_block = self.top.block * self.top.recipe.task.size
-        while left.any():
-            mesh = self.top.recipe.mesh
-            work = left @ [level.cost for level in self.levels] * per_block
-            share = min(_CHUNK * (1 if mesh is None else mesh.size) / work, 1.0)
-            for i, level in enumerate(self.levels):
-                if self._cap():
-                    return
-                left[i] -= self._run(level, math.ceil(left[i] * share))
+def _rung(recipe: Recipe, steps: float) -> int:
+    """The first rung with at least `steps` steps."""
+    return next(rung for rung in range(64) if recipe.steps(rung) >= steps)

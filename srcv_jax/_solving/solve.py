@@ -10,16 +10,21 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from srcv_jax._engine.plan import make_plan
+from srcv_jax import methods, schemes
+from srcv_jax._engine.plan import Plan, make_plan
 from srcv_jax._paths import devices
 from srcv_jax._problem.definition import Problem, single_strikes
-from srcv_jax._problem.task import intervals, lower
+from srcv_jax._problem.grid import Landmarks
+from srcv_jax._problem.task import lower
+from srcv_jax._problem.timeline import survey
 from srcv_jax._reporting import checks
 from srcv_jax._reporting.digits import plus_minus
 from srcv_jax._reporting.progress import progress_bar
+from srcv_jax._solving.budget import Budget
 from srcv_jax._solving.level import Recipe
-from srcv_jax._solving.search import Goal, Search
+from srcv_jax._solving.search import COARSEST_STEPS, Search
 from srcv_jax._solving.solution import Solution
+from srcv_jax._solving.tails import scouting
 from srcv_jax._tracing.jaxprs import is_traced
 from srcv_jax.methods import Method
 from srcv_jax.schemes import Scheme
@@ -51,7 +56,7 @@ def solve(
         max_seconds: a cap on wall time, with compilation; None for no cap.
         max_paths: a cap on testing paths. A first pilot runs whatever the caps. At either cap the
             result has `converged=False` and an honest `error`, and a warning says why.
-        method: overrides the default, as in `estimate`.
+        method: the control to use from the start. By default one is brought in where it pays.
         scheme: overrides the default. It must be smoothed or Gaussian.
         mesh: devices to share the paths among.
         progress: whether a long run shows a progress bar.
@@ -60,8 +65,8 @@ def solve(
         raise TypeError("solve cannot run under jit, vmap or grad; use estimate there.")
     key, mesh = checks.random_key(key), devices.flatten(mesh)
     checks.instance("problem", problem, Problem, "an srcv_jax.Problem")
-    goal = Goal(
-        *_tolerances(atol, rtol),
+    tolerances = _tolerances(atol, rtol)
+    caps = (
         math.inf if max_seconds is None else checks.positive("max_seconds", max_seconds),
         math.inf if max_paths is None else checks.count("max_paths", max_paths),
     )
@@ -69,7 +74,8 @@ def solve(
     solutions = []
     for one in single_strikes(problem):
         with progress_bar("solve", 1.0, progress) as bar:
-            solution, why = Search(key, goal, bar).run(_first_recipe(one, method, scheme, mesh))
+            search = Search(key, *tolerances, Budget(*caps, shared=mesh is not None), bar)
+            solution, why = search.run(*_recipes(one, method, scheme, mesh), method is not None)
         if why:
             found = plus_minus(solution.mean, solution.error)
             warnings.warn(f"solve stopped at {found}: {why}", RuntimeWarning, stacklevel=2)
@@ -87,16 +93,20 @@ def _tolerances(atol: Any, rtol: Any) -> tuple[float, float]:
     return atol, rtol
 
 
-def _first_recipe(problem: Problem, method: Any, scheme: Any, mesh: Mesh | None) -> Recipe:
-    task, least = lower(problem), intervals(problem)
-    base = least * -(-8 // least)
-    capacity = max(512 // 2 ** (task.size - 1).bit_length(), 64)
-    while capacity < 4 * base:
-        capacity *= 2
-    plan = make_plan(problem, task, method, scheme, capacity)
+def _recipes(problem: Problem, method: Any, scheme: Any, mesh: Mesh | None) -> tuple[Recipe, Plan]:
+    """The recipe of the scouts, and the plan of the control."""
+    task = lower(problem)
+    marks = Landmarks.of(task, survey(task))
+    plan = make_plan(problem, marks, task, method, scheme)
     if not plan.scheme.has_density:
         raise ValueError(
             "scheme puts the paths on a lattice, where the bias oscillates and cannot be "
             "estimated. Pass schemes.smoothed(scheme)."
         )
-    return Recipe(task, plan, mesh, base)
+    gaussian = dataclasses.replace(schemes.gaussian(plan.scheme), smoothed=False)
+    plain = dataclasses.replace(plan, method=methods.smc(), scheme=gaussian, train_paths=1)
+    base, detail = marks.spans(), float(marks.timeline.resolution)
+    if detail > 2 * COARSEST_STEPS or len(marks.timeline.cells):
+        # The coarsest grid sees every bump and cycle, and each span gets its share of the steps.
+        base = max(base, math.ceil(detail))
+    return Recipe(task, marks, base, plain, mesh, scouting(task)), plan

@@ -1,4 +1,13 @@
-"""What runs on one, or on three successively doubled, grids say about the true value."""
+"""What runs on one grid, or on three, say about the true value.
+
+On a grid with steps of length h the mean is taken to be
+
+    value + c hᵖ + c′ hᵖ⁺¹,
+
+for an unknown order p of at least ½, and with c′ no larger than the means' own range suggests.
+The verdict spans every value that fits the three means: a 95% profile-likelihood interval. While
+noise hides the order, the slowest one decides. As the gaps come clear, it extrapolates.
+"""
 
 import dataclasses
 import math
@@ -7,59 +16,57 @@ from collections.abc import Sequence
 import numpy as np
 
 Z95 = 1.96
+# Coefficients that jump, and extremes over all steps, converge this slowly.
+_SLOWEST_ORDER = 0.5
+_ORDERS = 31
+# The spread of c′ on the coarsest grid, as a share of the range of the means.
+_NEXT_TERM = 0.5
+# An order is ruled out only by this many times the usual misfit, since that narrows the bound.
+_LENIENCE = 2.0
+# The share of an extrapolation that is not trusted, for the terms that the model leaves out.
+_DISTRUST = 0.25
 
 
 @dataclasses.dataclass(frozen=True)
 class Verdict:
     mean: float
     stderr: float
-    bias: float
-    # How each grid's noise enters the bound: through the mean and through the bias estimate.
-    weights: np.ndarray
+    # The part of the error that equal means would have left.
     noise: float
+    error: float
 
     @property
-    def error(self) -> float:
-        return self.bias + Z95 * self.noise
+    def bias(self) -> float:
+        return max(self.error - self.noise, 0.0)
 
 
-def judge(means: Sequence[float], stderrs: Sequence[float], order: float) -> Verdict:
-    """The tightest sound verdict, for a scheme that promises weak order `order`."""
-    m, s = np.array(means), np.array(stderrs)
-    if len(m) == 1:
-        return Verdict(m[0], s[0], 0.0, np.ones(1), s[0])
-    verdicts = [_finest(m, s, order), _extrapolated(m, s, order)]
-    return min(filter(None, verdicts), key=lambda verdict: verdict.error)
+def judge(
+    steps: Sequence[int], means: Sequence[float], stderrs: Sequence[float], order: float
+) -> Verdict:
+    """The verdict on grids from coarse to fine, for a scheme that promises weak order `order`."""
+    if len(means) == 1:
+        return Verdict(means[0], stderrs[0], Z95 * stderrs[0], Z95 * stderrs[0])
+    # In units that keep the squares in range.
+    unit = max(np.ptp(means), *stderrs, 1e-300)
+    m, s = np.subtract(means, means[-1]) / unit, np.divide(stderrs, unit)
+    h = steps[0] / np.asarray(steps)
+    orders = np.linspace(min(_SLOWEST_ORDER, order), max(order, 2), _ORDERS)[:, None]
+    # Each row gives value, c or c′ from the means.
+    inverse = np.linalg.inv(np.stack([h ** (0 * orders), h**orders, h ** (orders + 1)], axis=-1))
+    value, next_term = inverse[:, 0], inverse[:, 2]
+    doubt = next_term**2 @ s**2 + (_NEXT_TERM * np.ptp(m)) ** 2 + 1e-300
+    regression = (value * next_term) @ s**2 / doubt
+    weights, misfit = value - regression[:, None] * next_term, (next_term @ m) ** 2 / doubt
+    variance = np.maximum(value**2 @ s**2 - regression**2 * doubt, 0)
 
-
-def _gaps(m: np.ndarray, s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The changes from grid to grid, and their standard errors."""
-    return np.diff(m), np.hypot(s[:-1], s[1:])
-
-
-def _finest(m: np.ndarray, s: np.ndarray, order: float) -> Verdict:
-    """The finest grid's mean. Its bias is taken to fall at order 1, or slower if it is seen to."""
-    gaps, noise = _gaps(m, s)
-    ratio = 2.0 ** min(order, 1)
-    last = max(abs(gaps[1]) - Z95 * noise[1], 0.0)
-    if abs(gaps[1]) > 3 * noise[1]:
-        seen = (abs(gaps[0]) - noise[0]) / (abs(gaps[1]) + noise[1])
-        ratio = float(np.clip(seen, 1.2, ratio))
-    # The widest span has the least noise; the last gap guards against a bias that turns round.
-    share = 1 / (ratio**2 - 1)
-    bias = max(abs(m[2] - m[0]) * share, last / (ratio - 1))
-    weights = np.array([share, share, 1 + share])
-    return Verdict(m[2], s[2], bias, weights, math.hypot(*(weights * s)))
-
-
-def _extrapolated(m: np.ndarray, s: np.ndarray, order: float) -> Verdict | None:
-    """Richardson's extrapolation, if the gaps are well resolved and shrink as the order says."""
-    (gaps, noise), promised = _gaps(m, s), 2.0**order
-    if abs(gaps[1]) <= 4 * noise[1] or not 0.75 < gaps[0] / gaps[1] / promised < 1.33:
-        return None
-    share = 1 / (promised - 1)
-    # What is left is how far the observed ratio would have moved the answer.
-    bias = abs(gaps[1] * (1 / max(gaps[0] / gaps[1] - 1, 0.05) - share))
-    weights = np.array([share / 2, 1.5 * share, 1 + share])
-    stderr = math.hypot(share * s[1], (1 + share) * s[2])
-    return Verdict(m[2] + share * gaps[1], stderr, bias, weights, math.hypot(*(weights * s)))
+    room = Z95**2 - (misfit - misfit.min()) / _LENIENCE
+    centres, reach = (weights @ m)[room >= 0], np.sqrt((variance * room)[room >= 0])
+    low, high = (centres - reach).min(), (centres + reach).max()
+    if misfit.min() > Z95**2:
+        # No order fits, so the grids are too coarse to say more than how much they differ.
+        low, high = min(low, -np.ptp(m)), max(high, np.ptp(m))
+    middle = (low + high) / 2
+    stderr = math.sqrt(weights[room >= 0][np.abs(centres - middle).argmin()] ** 2 @ s**2)
+    error = (high - low) / 2 + _DISTRUST * abs(middle)
+    noise = Z95 * math.sqrt(weights[0] ** 2 @ s**2)
+    return Verdict(means[-1] + unit * middle, unit * stderr, unit * min(noise, error), unit * error)

@@ -1,14 +1,38 @@
-"""The parts of JAX's intermediate language that differ between the versions we support."""
+"""JAX's tracers and intermediate language, with what differs between the versions we support."""
 
 from collections.abc import Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax.extend import core
 
 
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def namespace(*trees: Any) -> Any:
+    """NumPy if every value is known, which needs no compilation, and otherwise `jax.numpy`."""
+    return jnp if is_traced(trees) else np
+
+
+def known(value: Any) -> np.ndarray | None:
+    """The value, if it is known now. Under `grad` it is, but not under `jit` or `vmap`."""
+    if isinstance(value, jax.core.Tracer):
+        value = value.to_concrete_value()
+    return None if value is None else np.asarray(value)
+
+
+def has_escaped(value: Any) -> bool:
+    """Whether this is a tracer whose trace has ended."""
+    return isinstance(value, jax.core.Tracer) and not value._trace.is_valid()
+
+
+def outside_traces() -> Any:
+    """A context in which code on known values runs at once, even under `jit`."""
+    return jax.core.eval_context()
 
 
 def bind(equation: core.JaxprEqn, *operands: Any) -> list[Any]:

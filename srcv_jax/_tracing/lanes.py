@@ -18,6 +18,7 @@ import numpy as np
 from jax import Array, lax
 
 from srcv_jax._tracing.compiling import stored
+from srcv_jax._tracing.jaxprs import is_traced
 from srcv_jax._tracing.program import Instruction, trace
 from srcv_jax._tracing.split_rules import ELEMENTWISE, RULES, grid_of
 from srcv_jax._tracing.tree import node, static
@@ -71,7 +72,7 @@ def over_paths(function: Callable[..., Any], *args: Any) -> Any:
     paths = blocks[0].paths
     one_path = [jax.ShapeDtypeStruct(block.shape, block.dtype) for block in blocks]
     traced = trace(function, *jax.tree.unflatten(structure, one_path))
-    out = traced.program.run(traced.constants, blocks, functools.partial(_apply, paths))
+    out = traced.run(blocks, functools.partial(_apply, paths))
     return jax.tree.unflatten(traced.structure, [_on_every_path(value, paths) for value in out])
 
 
@@ -95,6 +96,8 @@ def _apply(paths: int, instruction: Instruction, *operands: Any) -> list[Any]:
         return instruction.bind(*operands)
     shapes = [operand.shape for operand in operands if isinstance(operand, Lanes)]
     shapes += [result.shape for result in instruction.results]
+    if instruction.name == "dynamic_slice" and not any(varying[1:]) and not is_traced(operands[1:]):
+        return [_fixed_slice(paths, operands[0], operands[1:], instruction.results[0].shape)]
     if instruction.name in RULES and all(map(_is_small, shapes)):
         grid = RULES[instruction.name](instruction, *map(_entries, operands))
         return [Lanes(tuple(grid.flat), instruction.results[0].shape)]
@@ -114,8 +117,18 @@ def _apply(paths: int, instruction: Instruction, *operands: Any) -> list[Any]:
         whole = (_on_every_path(x, paths).array for x in operands)
         shape = (*instruction.results[0].shape, paths)
         return [Lanes.of(_PACKED_RULES[instruction.name](instruction.params, shape, *whole))]
+    if instruction.name == "pure_callback" and instruction.params["vmap_method"] is None:
+        instruction = instruction.with_params(vmap_method="sequential")
     axes = tuple(-1 if flag else None for flag in varying)
     return [Lanes.of(out) for out in jax.vmap(instruction.bind, axes, -1)(*arrays)]
+
+
+def _fixed_slice(paths: int, x: Lanes, starts: Sequence[Any], shape: tuple[int, ...]) -> Lanes:
+    first = np.clip(starts, 0, np.subtract(x.shape, shape)).astype(int)
+    index = tuple(map(slice, first, first + shape))
+    if not isinstance(x.data, tuple) or 0 in shape:
+        return Lanes.of(_on_every_path(x, paths).array[index])
+    return Lanes(tuple(_entries(x)[(*index, ...)].flat), shape)
 
 
 def _widen(x: Array, shape: tuple[int, ...]) -> Array:
@@ -147,7 +160,11 @@ def _entries(value: Any) -> np.ndarray:
 # These take the primitive's parameters, the result's shape and the operands, all with paths last.
 _PACKED_RULES: dict[str, Any] = {
     "broadcast_in_dim": lambda p, shape, x: _widen(
-        jnp.expand_dims(x, sorted({*range(len(shape) - 1)} - {*p["broadcast_dimensions"]})), shape
+        jnp.expand_dims(
+            x.transpose(*np.argsort(p["broadcast_dimensions"]), x.ndim - 1),
+            sorted({*range(len(shape) - 1)} - {*p["broadcast_dimensions"]}),
+        ),
+        shape,
     ),
     "concatenate": lambda p, shape, *xs: jnp.concatenate(xs, p["dimension"]),
     "reshape": lambda p, shape, x: lax.reshape(

@@ -1,19 +1,20 @@
-"""Users' functions, traced to flat lists of primitives.
+"""Functions, traced to flat lists of primitives.
 
-A traced function is a pytree whose leaves are the arrays that it closed over and whose
+A traced function is a pytree whose leaves are the numbers that it closed over and whose
 structure is its code. That buys three things. A lambda built anew compiles only once. A lambda
 whose globals have changed is never served a stale compilation. And the code can be run under
 other rules, for speed (`lanes`) or for derivatives (`switches`).
 """
 
-import copy
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
+from jax import lax
 from jax.extend import core
 
 from srcv_jax._tracing import jaxprs
@@ -39,13 +40,23 @@ class Instruction:
 
     @property
     def operands(self) -> list[Any]:
-        """The shapes and dtypes of the inputs."""
+        """The shapes and dtypes of the primitive's inputs."""
         return [variable.aval for variable in self.equation.invars]
 
     @property
     def results(self) -> list[Any]:
         """The shapes and dtypes of the outputs."""
         return [variable.aval for variable in self.equation.outvars]
+
+    @property
+    def identity(self) -> Hashable:
+        """What it does, equal for equal code."""
+        return _freeze([self.name, self.params])
+
+    def with_params(self, **params: Any) -> "Instruction":
+        return dataclasses.replace(
+            self, equation=self.equation.replace(params=self.params | params)
+        )
 
     def bind(self, *operands: Any) -> list[Any]:
         return jaxprs.bind(self.equation, *operands)
@@ -54,55 +65,21 @@ class Instruction:
 Rule = Callable[..., list[Any]]
 
 
+def _as_written(instruction: Instruction, *operands: Any) -> list[Any]:
+    return instruction.bind(*operands)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
 class Program:
-    """Straight-line code with nested `jit`s inlined. Equal code compares equal."""
+    """Straight-line code. Equal code compares equal."""
 
-    def __init__(self, closed: Any, constants: list[Any]) -> None:
-        """Flattens a closed jaxpr and appends the arrays that it closes over to `constants`."""
-        self.instructions: list[Instruction] = []
-        self.literals: dict[int, Any] = {}
-        self.constants: list[int] = []
-        self._slots = 0
-        self.inputs = self._reserve(len(closed.in_avals))
-        self.outputs = self._inline(closed, self.inputs, constants)
-
-    def _reserve(self, n: int) -> tuple[int, ...]:
-        self._slots += n
-        return tuple(range(self._slots - n, self._slots))
-
-    def _inline(self, closed: Any, inputs: Sequence[int], constants: list[Any]) -> tuple[int, ...]:
-        jaxpr = closed.jaxpr
-        held = self._reserve(len(closed.consts))
-        self.constants += held
-        constants += closed.consts
-        slots = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*held, *inputs], strict=True))
-
-        def slot(atom: Any) -> int:
-            if not isinstance(atom, core.Literal):
-                return slots[atom]
-            (new,) = self._reserve(1)
-            self.literals[new] = atom.val
-            return new
-
-        for equation in jaxpr.eqns:
-            reads = tuple(map(slot, equation.invars))
-            # `jnp.interp` stays whole: it is continuous, though its search for a knot is not.
-            if equation.primitive.name == "jit" and equation.params["name"] != "_interp":
-                writes = self._inline(equation.params["jaxpr"], reads, constants)
-            else:
-                writes = self._reserve(len(equation.outvars))
-                self.instructions.append(Instruction(equation, reads, writes))
-            slots.update(zip(equation.outvars, writes, strict=True))
-        return tuple(map(slot, jaxpr.outvars))
-
-    def run(self, constants: Sequence[Any], inputs: Sequence[Any], rule: Rule) -> list[Any]:
-        """Evaluates the code with `rule(instruction, *operands)` for each primitive."""
-        values = dict(self.literals)
-        values.update(zip([*self.constants, *self.inputs], [*constants, *inputs], strict=True))
-        for instruction in self.instructions:
-            out = rule(instruction, *(values[slot] for slot in instruction.inputs))
-            values.update(zip(instruction.outputs, out, strict=True))
-        return [values[slot] for slot in self.outputs]
+    instructions: tuple[Instruction, ...]
+    inputs: tuple[int, ...]
+    outputs: tuple[int, ...]
+    # The slots whose values are part of the code, and those that a `Function`'s leaves fill.
+    literals: dict[int, Any]
+    constants: tuple[int, ...]
+    numbers: tuple[tuple[int, Any], ...] = ()  # with their dtypes
 
     def downstream(self, slots: Sequence[int]) -> Iterator[Instruction]:
         """The instructions whose operands depend on `slots`."""
@@ -112,16 +89,123 @@ class Program:
                 reached.update(instruction.outputs)
                 yield instruction
 
+    def returning(self, outputs: Sequence[int]) -> "Program":
+        """Only the code that `outputs` need."""
+        needed, kept = set(outputs), []
+        for instruction in reversed(self.instructions):
+            if needed.intersection(instruction.outputs) or instruction.equation.effects:
+                needed.update(instruction.inputs)
+                kept.append(instruction)
+        literals = {slot: value for slot, value in self.literals.items() if slot in needed}
+        return dataclasses.replace(
+            self, instructions=tuple(kept[::-1]), outputs=tuple(outputs), literals=literals
+        )
+
+    def readers(self, slot: int) -> list[Instruction]:
+        return [instruction for instruction in self.instructions if slot in instruction.inputs]
+
+    def uses(self, slot: int) -> bool:
+        return slot in self.outputs or bool(self.readers(slot))
+
     @functools.cached_property
     def _identity(self) -> Hashable:
-        code = [(i.name, i.params, i.inputs, i.outputs, i.results) for i in self.instructions]
-        return _freeze([code, self.literals, self.constants, self.inputs, self.outputs])
+        code = tuple((i.identity, i.inputs, i.outputs, *i.results) for i in self.instructions)
+        return code, _freeze(self.literals), self.constants, self.numbers, self.inputs, self.outputs
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Program) and self._identity == other._identity
 
     def __hash__(self) -> int:
         return hash(self._identity)
+
+
+@node
+class Function:
+    """A function of arrays, as its code and the values that it closed over."""
+
+    constants: list[Any]
+    # The scalars written in its source, as one vector. They have no derivatives.
+    numbers: Any
+    program: Program = static()
+    structure: Any = static()
+
+    def __call__(self, *args: Any, rule: Rule = _as_written) -> Any:
+        return jax.tree.unflatten(self.structure, self.run(jax.tree.leaves(args), rule))
+
+    def run(self, inputs: Sequence[Any], rule: Rule) -> list[Any]:
+        """Evaluates the code with `rule(instruction, *operands)` for each primitive."""
+        program, values = self.program, dict(self.program.literals)
+        values.update(zip(program.constants, self.constants, strict=True))
+        values.update(zip(program.inputs, inputs, strict=True))
+        if program.numbers:
+            numbers = lax.stop_gradient(self.numbers)
+            for i, (slot, dtype) in enumerate(program.numbers):
+                number = lax.index_in_dim(numbers, i, keepdims=False)
+                values[slot] = lax.convert_element_type(number, dtype)
+        for instruction in program.instructions:
+            out = rule(instruction, *(values[slot] for slot in instruction.inputs))
+            values.update(zip(instruction.outputs, out, strict=True))
+        return [values[slot] for slot in program.outputs]
+
+    def partial(self, *leading: Any) -> "Function":
+        """The function with its first array arguments fixed."""
+        fixed, free = self.program.inputs[: len(leading)], self.program.inputs[len(leading) :]
+        program = dataclasses.replace(
+            self.program, constants=self.program.constants + fixed, inputs=free
+        )
+        return dataclasses.replace(self, constants=[*self.constants, *leading], program=program)
+
+
+@as_compiled
+def trace(function: Callable[..., Any], *args: Any) -> Function:
+    """Traces `function` at arguments of the shapes and dtypes of `args`."""
+    # The wrapper is new each time, so JAX's cache of traces cannot hide a changed global.
+    closed, shapes = jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)(*args)
+    return dataclasses.replace(flatten(closed), structure=jax.tree.structure(shapes))
+
+
+def flatten(jaxpr: Any) -> Function:
+    """A jaxpr with its nested calls inlined, as a function that returns a list."""
+    instructions, literals, constants = list[Instruction](), dict[int, Any](), dict[int, Any]()
+    fresh = itertools.count()
+
+    def reserve(n: int) -> tuple[int, ...]:
+        return tuple(itertools.islice(fresh, n))
+
+    def inline(closed: Any, inputs: Sequence[int]) -> tuple[int, ...]:
+        jaxpr, held = closed.jaxpr, reserve(len(closed.consts))
+        constants.update(zip(held, closed.consts, strict=True))
+        slots = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*held, *inputs], strict=True))
+
+        def slot(atom: Any) -> int:
+            if not isinstance(atom, core.Literal):
+                return slots[atom]
+            literals[new := next(fresh)] = np.asarray(atom.val, atom.aval.dtype)
+            return new
+
+        for equation in jaxpr.eqns:
+            reads = tuple(map(slot, equation.invars))
+            if body := _plain_call(equation):
+                writes = inline(jaxprs.closed(body), reads)
+            else:
+                writes = reserve(len(equation.outvars))
+                instructions.append(Instruction(equation, reads, writes))
+            slots.update(zip(equation.outvars, writes, strict=True))
+        return tuple(map(slot, jaxpr.outvars))
+
+    closed = jaxprs.closed(jaxpr)
+    inputs = reserve(len(closed.in_avals))
+    outputs = inline(closed, inputs)
+    program = Program(tuple(instructions), inputs, outputs, literals, tuple(constants))
+    return Function(list(constants.values()), None, program, jax.tree.structure(list(outputs)))
+
+
+def _plain_call(equation: core.JaxprEqn) -> Any:
+    """The body of a `jit` or a `checkpoint`."""
+    name = equation.primitive.name
+    # `jnp.interp` stays whole: it is continuous, though its search for a knot is not.
+    inlined = name == "remat2" or (name == "jit" and equation.params["name"] != "_interp")
+    return equation.params["jaxpr"] if inlined else None
 
 
 def _freeze(value: Any) -> Hashable:
@@ -131,8 +215,7 @@ def _freeze(value: Any) -> Hashable:
     if isinstance(value, list | tuple):
         return tuple(map(_freeze, value))
     if jaxprs.is_jaxpr(value):
-        constants: list[Any] = []
-        return Program(jaxprs.closed(value), constants), _freeze(constants)
+        return fingerprint(flatten(value))
     if isinstance(value, jax.core.Tracer):
         return id(value)
     if isinstance(value, float) or hasattr(value, "__array__"):
@@ -143,31 +226,6 @@ def _freeze(value: Any) -> Hashable:
     return value
 
 
-@node
-class Function:
-    """A function of arrays, as its code and the arrays that it closed over."""
-
-    constants: list[Any]
-    program: Program = static()
-    structure: Any = static()
-
-    def __call__(self, *args: Any, rule: Rule = Instruction.bind) -> Any:
-        out = self.program.run(self.constants, jax.tree.leaves(args), rule)
-        return jax.tree.unflatten(self.structure, out)
-
-    def partial(self, *leading: Any) -> "Function":
-        """The function with its first array arguments fixed."""
-        program = copy.copy(self.program)
-        vars(program).pop("_identity", None)
-        program.constants = [*program.constants, *program.inputs[: len(leading)]]
-        program.inputs = program.inputs[len(leading) :]
-        return Function([*self.constants, *leading], program, self.structure)
-
-
-@as_compiled
-def trace(function: Callable[..., Any], *args: Any) -> Function:
-    """Traces `function` at arguments of the shapes and dtypes of `args`."""
-    # The wrapper is new each time, so JAX's cache of traces cannot hide a changed global.
-    closed, shapes = jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)(*args)
-    constants: list[Any] = []
-    return Function(constants, Program(closed, constants), jax.tree.structure(shapes))
+def fingerprint(function: Function) -> Hashable:
+    """Equal for functions of equal code and equal numbers."""
+    return function.program, _freeze(jax.tree.leaves(function))

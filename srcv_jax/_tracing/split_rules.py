@@ -45,6 +45,7 @@ def _reduction(combine: Callable[[Any, Any], Any]) -> Callable[..., np.ndarray]:
 def _broadcast(instruction: Instruction, grid: np.ndarray) -> np.ndarray:
     shape = instruction.params["shape"]
     sizes = dict(zip(instruction.params["broadcast_dimensions"], grid.shape, strict=True))
+    grid = grid.transpose(np.argsort(instruction.params["broadcast_dimensions"]).astype(int))
     return np.broadcast_to(grid.reshape([sizes.get(i, 1) for i in range(len(shape))]), shape)
 
 
@@ -66,13 +67,15 @@ def _dot(instruction: Instruction, left: np.ndarray, right: np.ndarray) -> np.nd
 
     dtype = instruction.results[0].dtype
     a, b = np.broadcast_arrays(arrange(0, left)[:, :, None], arrange(1, right)[:, None])
-    products = [x.astype(dtype) * y.astype(dtype) for x, y in zip(a.flat, b.flat, strict=True)]
+    products = [
+        jnp.asarray(x, dtype) * jnp.asarray(y, dtype) for x, y in zip(a.flat, b.flat, strict=True)
+    ]
     return _fold(jnp.add, grid_of(products, a.shape), [3])
 
 
 ELEMENTWISE = """
     abs add add_any and atan2 cbrt ceil clamp convert_element_type copy cos cosh div eq erf erf_inv
-    erfc exp exp2 expm1 floor ge gt integer_pow is_finite le log log1p logistic lt max min mul ne
+    erfc exp exp2 expm1 floor ge gt integer_pow is_finite le log log1p logistic lt max min mul name ne
     neg not or pow rem round rsqrt select_n sign sin sinh sqrt square stop_gradient sub tan tanh xor
 """.split()  # noqa: SIM905
 

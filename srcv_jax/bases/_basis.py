@@ -83,7 +83,10 @@ def standardiser(states: Array) -> Layout:
     """A centre and an inverse scale for each coordinate; 0 where it does not vary."""
     finite = jnp.isfinite(states)
     centre = jnp.mean(states, axis=1, where=finite)
-    spread = jnp.sqrt(jnp.mean((states - centre[:, None]) ** 2, axis=1, where=finite))
+    distance = jnp.where(finite, jnp.abs(states - centre[:, None]), 0.0)
+    # In units of the largest distance, whose square may be out of range.
+    unit = jnp.maximum(distance.max(axis=1), jnp.finfo(states.dtype).tiny)
+    spread = unit * jnp.sqrt(jnp.mean((distance / unit[:, None]) ** 2, axis=1, where=finite))
     varies = spread > 32 * jnp.finfo(states.dtype).eps * jnp.abs(centre)
     return {"centre": jnp.nan_to_num(centre), "gain": jnp.where(varies, 1 / spread, 0.0)}
 

@@ -12,7 +12,7 @@ from srcv_jax._noise.source import Phase
 from srcv_jax._noise.threefry import Threefry
 from srcv_jax._paths.chain import Chain
 from srcv_jax._paths.training import Training
-from srcv_jax._problem.grid import make_grid
+from srcv_jax._problem.grid import Landmarks
 from srcv_jax._problem.task import lower
 from srcv_jax._reporting import checks
 from srcv_jax.bases._least_squares import least_squares
@@ -52,7 +52,7 @@ def figure(key: Array, experiments: Sequence[Experiment]) -> Any:
 def _last_step(key: Array) -> tuple[Array, Array, Array]:
     """The state before the last step, the payoff, and the last noise, on `gbm_1d`."""
     task = lower(examples.gbm_1d())
-    chain = Chain(task, make_grid(task.maturity, None, STEPS), schemes.weak_euler())
+    chain = Chain(task, Landmarks.of(task).grid(STEPS), schemes.weak_euler())
     training = Training(chain, Threefry.of(key, Phase.TRAINING, _REGRESSION_PATHS))
     paths = training.simulate()
     return (

@@ -10,7 +10,8 @@ from jax import Array
 from srcv_jax._noise.laws import Noise
 from srcv_jax._paths.chain import Chain
 from srcv_jax._paths.training import Paths, Training
-from srcv_jax._tracing import roughness, switches
+from srcv_jax._problem.task import Task
+from srcv_jax._tracing import modes, roughness, switches
 from srcv_jax._tracing.lanes import Lanes, over_paths
 from srcv_jax.bases import _wide
 from srcv_jax.bases._least_squares import least_squares
@@ -29,6 +30,11 @@ class Adjoint(Method):
         return self.fit(training.simulate())
 
     def fit(self, paths: Paths) -> Parameters:
+        if not has_adjoints(paths.training.chain.task):
+            raise ValueError(
+                "method needs the gradients of the SDE and the payoff, and one of them has none, "
+                "as a callback or a while loop does not. Use methods.auto()."
+            )
         chain, sample = paths.training.chain.frozen().without_kernels(), paths.training.sampler()
         task, d, terminal = chain.task, chain.task.d, paths.terminal
         slopes = finite(_payoff_gradient(chain, terminal))
@@ -38,7 +44,7 @@ class Adjoint(Method):
             layout = _wide.adapt(states, slopes, paths.kink_weights)
             own, shared = _wide.features(ranking, layout, states)
             design = jnp.concatenate([jnp.stack(own, 1), jnp.tile(shared, (d, 1, 1))], axis=1)
-            scale = jax.vmap(task.sde.scale, (None, 1), 1)(chain.grid.times[j], states[:d])
+            scale = jax.vmap(task.sde.scale, (None, 1), 1)(chain.grid.start(j), states[:d])
             # The variance weights by scale², but then a few wild paths would decide the fit.
             root = finite(scale / jnp.nanmean(scale, axis=1, keepdims=True))[:, None] ** 0.75
             each = jax.vmap(least_squares, (0, 0, None))
@@ -87,6 +93,18 @@ def hedge(ranking: Parameters, step: Parameters, z: Array) -> tuple[Array, list[
     columns = _wide.per_path(step["coefficients"].T, z)
     mine = sum(column * feature for column, feature in zip(columns, own, strict=False))
     return mine + step["coefficients"][:, len(own) :] @ shared, own
+
+
+def has_adjoints(task: Task) -> bool:
+    """Whether reverse mode goes through all of a problem's functions."""
+    t, z = task.maturity, jax.ShapeDtypeStruct((task.size,), task.x0.dtype)
+    calls: list[Any] = [
+        (task.sde.drift, t, task.x0),
+        (task.sde.diffusion, t, task.x0),
+        (task.payoff, z),
+    ]
+    calls += [] if task.update is None else [(task.update, t, t, z)]
+    return all(modes.has_gradient(*call) for call in calls)
 
 
 def _payoff_gradient(chain: Chain, z: Lanes) -> Array:

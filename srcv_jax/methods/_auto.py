@@ -10,9 +10,9 @@ from srcv_jax._noise.laws import Law, Noise
 from srcv_jax._paths.chain import Chain
 from srcv_jax._paths.training import Training
 from srcv_jax._tracing.lanes import Lanes
-from srcv_jax.methods._adjoint import Adjoint
+from srcv_jax.methods._adjoint import Adjoint, has_adjoints
 from srcv_jax.methods._expansion import FEW_STRATA
-from srcv_jax.methods._method import Method, Parameters
+from srcv_jax.methods._method import Method, Parameters, Smc
 from srcv_jax.methods._srcv import Srcv
 
 
@@ -22,12 +22,16 @@ class Default(Method):
 
     def train(self, training: Training) -> Parameters:
         chain = training.chain
-        return _choose(chain.law, chain.task.size).train(training)
+        method = _choose(chain.law, chain.task.size)
+        # Without gradients there is no control for many dimensions.
+        usable = not isinstance(method, Adjoint) or has_adjoints(chain.task)
+        return method.train(training) if usable else {}
 
     def increment(
         self, chain: Chain, parameters: Parameters, j: Any, z: Lanes, noise: Noise
     ) -> Array:
-        return _choose(chain.law, chain.task.size).increment(chain, parameters, j, z, noise)
+        method = _choose(chain.law, chain.task.size) if parameters else Smc()
+        return method.increment(chain, parameters, j, z, noise)
 
 
 def _choose(law: Law, size: int) -> Method:

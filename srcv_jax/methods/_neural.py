@@ -84,7 +84,7 @@ def _observe(chain: Chain, fixed: Parameters, j: Any, z: Lanes, noise: Noise) ->
     shock in units of the whole hedge, for a coordinate, like a variance, that scales the rest;
     and, for the value's curvature, its shock times itself and times the whole hedge's.
     """
-    task, step, t = chain.task, at_step(fixed["steps"], j), chain.grid.times[j]
+    task, step, t = chain.task, at_step(fixed["steps"], j), chain.grid.start(j)
     dt, states = chain.grid.lengths[j], z.array
     (g, own), slopes = hedge(fixed[RANKING], step, states), fixed["slopes"][:, None]
     surprise = over_paths(lambda *path: chain.surprise(j, *path), z, noise).array

@@ -3,11 +3,12 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from srcv_jax._tracing.lanes import SPLIT_LIMIT
 from srcv_jax._tracing.program import Function
 from srcv_jax._tracing.tree import node, static
+from srcv_jax.schemes._piecewise import values_at
 
 
 @node
@@ -23,6 +24,10 @@ class Dynamics:
     args: Any
     """The numbers in the SDE's `args`."""
     m: int = static()
+
+    def parameters(self, t: Array) -> Any:
+        """`args`, with each step function in it read at `t`."""
+        return values_at(self.args, t)
 
     def correlate(self, w: Array) -> Array:
         """Correlated increments from independent ones."""
@@ -55,18 +60,3 @@ class Dynamics:
 def safe_sqrt(x: Any) -> Array:
     """√x⁺, masked before the call so that its derivative at 0 and below is 0, not NaN."""
     return jnp.where(x <= 0, 0.0, jnp.sqrt(jnp.where(x <= 0, 1.0, x)))
-
-
-def correlation_factor(corr: Array) -> Array:
-    """The Cholesky factor, with a zero column wherever `corr` is singular."""
-    corr = (corr + corr.T) / 2
-    index = jnp.arange(len(corr))
-    tolerance = 8 * len(corr) * jnp.finfo(corr.dtype).eps
-
-    def eliminate(rest: Array, k: Array) -> tuple[Array, Array]:
-        live = rest[k, k] > tolerance
-        column = rest[:, k] * lax.rsqrt(jnp.where(live, rest[k, k], 1.0))
-        column = jnp.where(live & (index >= k), column, 0.0)
-        return rest - jnp.outer(column, column), column
-
-    return lax.scan(eliminate, corr, index)[1].T

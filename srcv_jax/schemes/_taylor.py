@@ -5,11 +5,13 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from srcv_jax._noise.laws import Noise, ThreePoint
 from srcv_jax.schemes._dynamics import Dynamics
 from srcv_jax.schemes._euler import euler_step
+from srcv_jax.schemes._exact import mean_decay
 from srcv_jax.schemes._scheme import Scheme, diffusion_term
 
 
@@ -30,15 +32,19 @@ def _milstein(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Arr
     return sum(map(term, range(sde.m), sde.matrix(t, x).T)) * dt / 2
 
 
-def _correction(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Array:
-    """What order 2 adds to the Euler step."""
+def _correction(
+    sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise, in_time: bool = True
+) -> Array:
+    """What order 2 adds to the Euler step; without `in_time`, for coefficients frozen at `t`."""
     dw = noise.xi * jnp.sqrt(dt)
 
     def euler(t: Array, x: Array) -> Array:
         return sde.drift(t, x) * dt + sde.shock(t, x, dw)
 
     # L⁰, the generator, acts on the whole Euler increment at once.
-    total = jax.jvp(euler, (t, x), (jnp.ones_like(t), sde.drift(t, x)))[1]
+    total = _along(lambda y: euler(t, y), sde.drift(t, x))(x)
+    if in_time:
+        total += _along(lambda s: euler(s, x), jnp.ones_like(t))(t)
     for column in sde.matrix(t, x).T:
         total += _along(_along(lambda y: euler(t, y), column), column)(x) / 2
     total += _along(lambda y: sde.drift(t, y), sde.shock(t, x, dw))(x)
@@ -55,16 +61,42 @@ def taylor_step(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> A
     return euler_step(sde, t, x, dt, noise) + _correction(sde, t, x, dt, noise)
 
 
-def tamed_step(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Array:
-    """The Taylor step, or Euler's in any coordinate where the expansion has broken down.
+def _tamed(correction: Array, sde: Dynamics, t: Array, x: Array, dt: Array) -> Array:
+    """The correction, or 0 in any coordinate where the expansion has broken down.
 
     Near the zero of a square root the derivatives of σ blow up or are NaN. With smooth
     coefficients the correction is of order Δ, so a fine enough grid never trips the guard.
     """
-    correction = _correction(sde, t, x, dt, noise)
     scale = jnp.abs(sde.drift(t, x)) * dt + sde.scale(t, x) * jnp.sqrt(dt)
-    sound = jnp.abs(correction) <= 4 * scale + jnp.abs(x)
-    return euler_step(sde, t, x, dt, noise) + jnp.where(sound, correction, 0.0)
+    return jnp.where(jnp.abs(correction) <= 4 * scale + jnp.abs(x), correction, 0.0)
+
+
+def tamed_step(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Array:
+    """The Taylor step, or Euler's where it has broken down."""
+    correction = _tamed(_correction(sde, t, x, dt, noise), sde, t, x, dt)
+    return euler_step(sde, t, x, dt, noise) + correction
+
+
+def damped_step(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Array:
+    """The tamed step, with each coordinate's own mean reversion integrated exactly.
+
+    That keeps stiff and superlinear drifts stable on any grid, and makes the step exact for an
+    Ornstein–Uhlenbeck process. The coefficients are frozen at the middle of the step, which is
+    of order 2 as well, and needs no derivative by t.
+    """
+    t += dt / 2
+    slopes = jnp.stack([column[i] for i, column in enumerate(drift_slopes(sde, t, x))])
+    z = jnp.where((slopes < 0) & (slopes > -jnp.inf), -slopes, 0.0) * dt
+    drift, shock, decay = sde.drift(t, x) * dt, diffusion_term(sde, t, x, dt, noise), mean_decay(z)
+    # The damping holds these two terms of the expansion already.
+    rest = _correction(sde, t, x, dt, noise, in_time=False) + z / 2 * (drift + shock)
+    linear = decay * drift + jnp.sqrt(decay * (1 - z * decay / 2)) * shock
+    return x + linear + _tamed(decay**2 * rest, sde, t, x, dt)
+
+
+def drift_slopes(sde: Dynamics, t: Array, x: Array) -> list[Array]:
+    """The columns of the drift's Jacobian."""
+    return [_along(lambda y: sde.drift(t, y), axis)(x) for axis in np.eye(len(x), dtype=x.dtype)]
 
 
 def weak_taylor2() -> Scheme:
@@ -77,3 +109,4 @@ def weak_taylor2() -> Scheme:
 
 
 TAMED_TAYLOR = Scheme(tamed_step, ThreePoint.name, 2, surprise=_surprise)
+DAMPED_TAYLOR = Scheme(damped_step, ThreePoint.name, 2, surprise=_surprise)

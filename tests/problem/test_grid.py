@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from srcv_jax._problem.grid import make_grid
+from srcv_jax._problem.grid import Landmarks
 
 
 @pytest.mark.parametrize("seed", range(8))

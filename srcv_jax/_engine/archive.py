@@ -1,0 +1,98 @@
+"""A control's file: a zip of NumPy arrays and a JSON header, written and read with care."""
+
+import json
+import math
+import os
+import shutil
+import uuid
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+_FORMAT = "srcv_jax control"
+_VERSION = 1
+# A file may unpack to this, or to its own size if that is more. `save` compresses nothing.
+_MAX_BYTES = 2**28
+_FAULTS = (
+    *(zipfile.BadZipFile, zlib.error, EOFError, OSError),
+    *(KeyError, TypeError, ValueError, NotImplementedError),
+)
+
+
+def write(path: Path, header: dict[str, Any], arrays: dict[str, Any]) -> None:
+    """The file appears whole or not at all. An old one keeps its permissions and its links to it."""
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"path must be in a folder that exists; got {str(path)!r}.")
+    path = path.resolve()
+    shapes = {name: array.shape for name, array in arrays.items()}
+    header = {
+        "format": _FORMAT,
+        "version": _VERSION,
+        **header,
+        "arrays": sorted(arrays),
+        "shapes": shapes,
+    }
+    draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with draft.open("xb") as file:
+            if path.exists():
+                shutil.copymode(path, draft)
+            np.savez(file, header=json.dumps(header), **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The header and the arrays."""
+    with path.open("rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                return _contents(archive, max(_MAX_BYTES, path.stat().st_size))
+        except _RefusedError as error:
+            raise ValueError(f"{path} {error}") from None
+        except _FAULTS as error:
+            raise ValueError(
+                f"{path} is cut short, damaged or not a control from srcv_jax.save."
+            ) from error
+
+
+class _RefusedError(Exception):
+    """The file can be read, but must not be."""
+
+
+def _contents(archive: zipfile.ZipFile, limit: int) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    if (size := sum(entry.file_size for entry in archive.infolist())) > limit:
+        raise _RefusedError(f"would unpack to {size:,} bytes, and the limit is {limit:,}.")
+    header = json.loads(str(_array(archive, "header")))
+    if header["format"] != _FORMAT:
+        raise ValueError(header["format"])
+    if header["version"] > _VERSION:
+        raise _RefusedError(
+            f"has format version {header['version']}, and this srcv_jax reads up to {_VERSION}. "
+            "Upgrade srcv_jax."
+        )
+    arrays = {name: _array(archive, name) for name in header["arrays"]}
+    for name, shape in header.get("shapes", {}).items():
+        if arrays[name].shape != tuple(shape):
+            raise _RefusedError(
+                f"is damaged: {name} has shape {arrays[name].shape}, and its header gives {tuple(shape)}."
+            )
+    return header, arrays
+
+
+def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    entry, npy = archive.getinfo(f"{name}.npy"), np.lib.format
+    with archive.open(entry) as member:
+        # NumPy would allocate whatever shape the entry claims, before reading any of it.
+        old = npy.read_magic(member) == (1, 0)
+        shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(member)
+        if math.prod(shape) * dtype.itemsize > entry.file_size:
+            raise ValueError(f"{name} claims the shape {shape}.")
+        member.seek(0)
+        return npy.read_array(member, allow_pickle=False)

@@ -1,0 +1,126 @@
+"""Finds how a problem varies in time, before any grid is chosen.
+
+Grids can agree with each other and all be wrong, if they straddle the same jump, miss the same
+bump or sample a cycle at the same phase. So the coefficients are first looked at on a fine mesh.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from srcv_jax._problem import curves
+from srcv_jax._problem.task import Task
+from srcv_jax._tracing.compiling import compiled
+from srcv_jax._tracing.jaxprs import known, outside_traces
+from srcv_jax._tracing.tree import node
+from srcv_jax.schemes._piecewise import needs_search
+
+# The states looked at are x0, and x0 moved by these multiples of its spread at maturity.
+_MOVES = (0.0, -1.0, 1.0)
+_GROWTHS = (-2.5, -1.0, 1.0, 2.5)
+# More coordinates than this are watched through as many random sums.
+_MAX_WATCHED = 4
+# The problem's own numbers are tried as times, up to this many.
+_MAX_SUSPECTS = 2048
+_CELLS = 256
+# Steps stay even unless that would take this many times more of them.
+_WORTH_WARPING = 2.0
+
+
+@node
+class Timeline:
+    """Where a grid should put its nodes."""
+
+    breaks: Any  # (n,), the times of jumps and kinks, the largest first
+    # (cells + 1,), times between which equally many steps are due; empty for even steps.
+    cells: Any
+    # The fewest steps that see every bump and cycle.
+    resolution: Any
+
+
+EVEN = Timeline(np.zeros(0), np.zeros(0), np.zeros(()))
+
+
+def survey(task: Task, otherwise: Timeline | None = None) -> Timeline:
+    """The timeline of the drift, the diffusion and a payoff's `update`.
+
+    If any of their numbers is traced, it is `otherwise` if that is given. If not, the traced
+    numbers get stand-ins, which still finds the breaks that do not depend on them.
+    """
+    watched = [task.sde.drift, task.sde.diffusion, *[task.update] * task.updates_every_step]
+    if not any(map(needs_search, watched)):
+        return EVEN
+    parts = task.sde.drift, task.sde.diffusion, task.init, watched[2:], task.x0
+    values, maturity = jax.tree.map(known, parts), known(task.maturity)
+    if otherwise is not None and len(jax.tree.leaves((values, maturity))) <= len(
+        jax.tree.leaves(parts)
+    ):
+        return otherwise
+    if maturity is None or not 0 < maturity < math.inf:
+        return EVEN
+    parts = jax.tree.map(_stand_in, parts)
+
+    def signals(times: np.ndarray) -> np.ndarray:
+        with outside_traces():
+            return np.asarray(_signals(*parts, maturity, times.astype(maturity.dtype)), np.float64)
+
+    numbers = np.concatenate([np.ravel(x) for x in jax.tree.leaves(parts) if x.dtype.kind == "f"])
+    suspects = np.unique(numbers[(numbers > 0) & (numbers < maturity)])[:_MAX_SUSPECTS]
+    eps = float(np.finfo(maturity.dtype).eps)
+    with np.errstate(all="ignore"):
+        breaks, times, density = curves.scan(signals, float(maturity), suspects, eps)
+    due = np.append(0, np.cumsum(np.diff(times) * density))
+    if density.max() * maturity < _WORTH_WARPING * due[-1]:
+        return Timeline(breaks, EVEN.cells, np.asarray(density.max() * maturity))
+    cells = np.interp(np.linspace(0, due[-1], _CELLS + 1), due, times)
+    return Timeline(breaks, cells, np.asarray(due[-1]))
+
+
+def _stand_in(leaf: Any) -> np.ndarray:
+    value = known(leaf)
+    if value is not None:
+        return value
+    # Unequal, so that the pieces of a traced curve differ.
+    return (0.5 + np.arange(leaf.size) * math.e % 0.5).reshape(leaf.shape).astype(leaf.dtype)
+
+
+@compiled()
+def _signals(
+    drift: Callable[..., Array],
+    diffusion: Callable[..., Array],
+    init: Callable[..., Array],
+    updates: list[Callable[..., Array]],
+    x0: Array,
+    maturity: Array,
+    times: Array,
+) -> Array:
+    """The drift, the diffusion and any update at a few states: (2 or 3, curves, times)."""
+    d, z0 = len(x0), init(x0)
+    spread = jnp.abs(diffusion(maturity / math.pi, x0)).reshape(d, -1).sum(axis=1)
+    spread = jnp.nan_to_num(spread * jnp.sqrt(maturity), posinf=0.0)
+    spread = jnp.where(spread > 0, spread, jnp.where(x0 == 0, 1.0, jnp.abs(x0) / 2))
+    relative = jnp.minimum(spread / jnp.abs(x0), 1.0)
+    states = jnp.stack(
+        [*(x0 + k * spread for k in _MOVES), *(x0 * jnp.exp(k * relative) for k in _GROWTHS)]
+    )
+    width = min(max(d, len(z0) - d), _MAX_WATCHED)
+
+    def mixed(values: Array) -> Array:
+        """`width` sums of the entries. No entry is in two, and no two have the same weight."""
+        index = np.arange(values.size)
+        weights = (1 + index * math.e % 1) * (index % width == np.arange(width)[:, None])
+        return jnp.sum(weights * jnp.nan_to_num(values.reshape(1, -1), posinf=0, neginf=0), axis=1)
+
+    def at(t: Array, x: Array) -> Array:
+        rows = [drift(t, x) / spread, diffusion(t, x).reshape(d, -1) / spread[:, None]]
+        # A weight of one half keeps both the old state and the new term in the update.
+        rows += [f(t, jnp.asarray(0.5, float), jnp.concatenate([x, z0[d:]]))[d:] for f in updates]
+        return jnp.stack(list(map(mixed, rows)))
+
+    values = jax.vmap(jax.vmap(at, (None, 0), 1), (0, None), -1)(times, states)
+    return values.reshape(len(values), -1, len(times))

@@ -1,0 +1,62 @@
+"""How a payoff grows far from the start, and the parity that takes linear growth out of it."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from srcv_jax._problem.task import Task
+from srcv_jax._tracing.capture import capture
+from srcv_jax._tracing.compiling import compiled
+
+# The multiples of the start at which the payoff is looked at.
+_FAR = np.geomspace(1e4, 1e12, 256)
+
+
+def grows(task: Task, coordinates: np.ndarray) -> bool:
+    """Whether the payoff grows like a power of any of the chosen coordinates, or may."""
+    if task.update is not None:
+        return True
+    sizes = np.where(task.x0 == 0, 1, np.abs(task.x0))
+    rays = [sign * sizes * axis for axis in np.eye(task.d)[coordinates] for sign in (1, -1)]
+    values = (np.abs(_at(task, task.x0 + np.outer(_FAR, ray))) for ray in rays)
+    # Eight decades multiply a fourth root by 100, and a logarithm by about 3.
+    return any(np.isinf(y[-1]) or y[-1] > 100 * y[0] for y in values)
+
+
+def by_parity(task: Task) -> Task | None:
+    """A task of the same value whose payoff is bounded in the spot, if there is one.
+
+    Where the model knows the forward F and the payoff ends up as a line of slope b in the spot S,
+    it pays f − b (S − F) instead. That turns a call into a put.
+    """
+    if task.forward is None or task.update is not None or not task.forward > 0:
+        return None
+    spots = _FAR * max(task.forward, task.x0[0])
+    others = task.x0[1:], 1 + 1e12 * np.abs(task.x0[1:])
+    values = np.array([_at(task, np.c_[spots, np.tile(x, (len(spots), 1))]) for x in others])
+    slope = values[0, -1] / spots[-1]
+    line = values[0, 0] + slope * (spots - spots[0])
+    if not (
+        slope and np.allclose(values, line, rtol=32 * np.finfo(task.x0.dtype).eps + 1e-11, atol=0)
+    ):
+        return None
+
+    def bounded(z: Array) -> Array:
+        spot = jnp.minimum(z[0], float(spots[0]))
+        return task.payoff(z.at[0].set(spot)) - float(slope) * (spot - task.forward)
+
+    return dataclasses.replace(task, payoff=capture(bounded, task.x0), forward=None)
+
+
+def _at(task: Task, states: np.ndarray) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        return np.asarray(_mapped(task.payoff, states.astype(task.x0.dtype)), np.float64)
+
+
+@compiled()
+def _mapped(payoff: Callable[[Array], Array], states: Array) -> Array:
+    return jax.vmap(payoff)(states)

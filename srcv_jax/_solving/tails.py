@@ -1,0 +1,176 @@
+"""What lies beyond a sample's reach, found by steering paths far out in many directions.
+
+No sample shows the paths that it has not drawn, and a control can make it look calm besides. So
+scouts go out to about 13 standard deviations, and their weights say how much is paid out there.
+"""
+
+import dataclasses
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+
+from srcv_jax._engine.outcomes import Outcomes
+from srcv_jax._paths.steering import SHARE_BITS, Steering
+from srcv_jax._problem.task import Task
+from srcv_jax._solving.sample import set_aside
+
+# In standard deviations of W_T.
+_DISTANCES = (2.0, 4.0, 6.0, 8.0, 10.0, 12.0)
+# The chance of going further than the scouts do.
+_OUT_OF_REACH = 1e-36
+# Up to this many Brownian motions, each pair's sum and difference is a direction too.
+_MAX_PAIRED = 3
+# The share of the paths that stay unsteered.
+_UNSTEERED = 0.25
+# A sample of n paths may well lack an event of this many times the chance 1 / n.
+_MISSABLE = 3
+
+
+def scouting(task: Task) -> Steering:
+    """Drifts both ways along each correlated Brownian motion and their sum. The last one is spare."""
+    rows = np.eye(task.sde.m) if task.sde.factor is None else np.asarray(task.sde.factor, float)
+    pairs = itertools.combinations(rows, 2) if len(rows) <= _MAX_PAIRED else ()
+    directions = [*rows, *(a + sign * b for a, b in pairs for sign in (1, -1))]
+    directions = np.array(directions + [rows.sum(axis=0)] * (len(rows) > 2))
+    directions /= np.maximum(np.linalg.norm(directions, axis=1, keepdims=True), 1e-6)
+    shifts = np.kron(np.outer([1, -1], _DISTANCES).reshape(-1, 1), directions)
+    return _mixture(
+        np.pad(shifts, ((1, 1), (0, 0))), np.pad(np.ones(len(shifts)), 1), task.x0.dtype
+    )
+
+
+def unsteered(steering: Steering) -> Steering:
+    """Plain Monte Carlo, through the same compiled program."""
+    return Steering(
+        steering.shifts, np.eye(1, len(steering.shares), dtype=steering.shares.dtype)[0]
+    )
+
+
+def _mixture(shifts: np.ndarray, merits: np.ndarray, dtype: np.dtype) -> Steering:
+    shares = np.floor((1 - _UNSTEERED) * merits / merits.sum() * 2**SHARE_BITS) / 2**SHARE_BITS
+    shares[0] += 1 - shares.sum()
+    return Steering(shifts.astype(dtype), shares.astype(dtype))
+
+
+@dataclasses.dataclass(frozen=True)
+class Tails:
+    """Steered paths, in order of how far their payoffs are from the usual one, furthest first."""
+
+    usual: float  # the median payoff
+    chances: np.ndarray  # (paths,), summing to about 1
+    distances: np.ndarray  # (paths,)
+    walks: np.ndarray  # (paths, m)
+    mean: float
+    # The chance of the paths that were set aside or are not finite.
+    lost: float
+    # For each coordinate, whether its own mean lies beyond the scouts' reach.
+    runaway: np.ndarray
+    # Whether every path ended in the same state.
+    calm: bool
+    stiffness: float
+    # Whether the SDE is linear, with additive noise, in one coordinate.
+    is_ornstein_uhlenbeck: bool
+
+    @staticmethod
+    @np.errstate(all="ignore")
+    def of(paths: Outcomes, x0: np.ndarray) -> "Tails":
+        kept = ~set_aside(paths) & np.isfinite(paths.payoff)
+        chances = np.exp(paths.log_weight.astype(np.float64)) / kept.size
+        lost, chances = float(chances[~kept].sum()), chances[kept]
+        payoff, stiffness, noise = (
+            x[kept].astype(np.float64) for x in (paths.payoff, paths.stiffness, paths.noise)
+        )
+        states, walks = (
+            x.swapaxes(1, 2)[kept].astype(np.float64) for x in (paths.state, paths.walk)
+        )
+        usual = _quantile(payoff, chances, 0.5)
+        order = np.argsort(-np.abs(payoff - usual))
+        sizes = np.abs(states[:, : len(x0)]).T
+        beyond = np.array(
+            [_beyond(*_descending(row, chances), lost + _OUT_OF_REACH) for row in sizes]
+        )
+        # A coordinate that ends at 0 on every path has underflowed on all of them.
+        runaway = (2 * beyond > sizes @ chances) | (~sizes.any(axis=1) & (x0 != 0))
+        steady = (
+            all(np.ptp(x) <= 1e-5 * x.max() for x in (stiffness, noise)) if kept.any() else False
+        )
+        return Tails(
+            usual=usual,
+            chances=chances[order],
+            distances=np.abs(payoff - usual)[order],
+            walks=walks[order],
+            mean=usual + float(chances @ (payoff - usual)),
+            lost=lost,
+            runaway=runaway,
+            calm=bool(np.all(states == states[:1]) and not runaway.any() and not lost),
+            # The upper quartile, since a drift that is singular somewhere has no mean slope.
+            stiffness=_quantile(np.nan_to_num(stiffness), chances, 0.75),
+            is_ornstein_uhlenbeck=steady and len(x0) == 1,
+        )
+
+    @property
+    def hits(self) -> int:
+        return int(np.count_nonzero(self.distances))
+
+    @property
+    def hit_chance(self) -> float:
+        return float(self.chances[self.distances > 0].sum())
+
+    @property
+    def total(self) -> float:
+        """The payoff's mean distance from its usual value."""
+        return float(self.chances @ self.distances)
+
+    def unseen(self, paths: Any) -> Any:
+        """What the payments that `paths` unsteered paths may well lack add to the mean."""
+        return self._largest(_MISSABLE / paths)
+
+    @property
+    def out_of_reach(self) -> float:
+        """The same, for steered paths: a guess that the lost pay twice what the furthest do."""
+        return 2 * self._largest(0.0)
+
+    @property
+    def spread(self) -> float:
+        """The root of the payoff's mean squared distance from its mean."""
+        unit = self.distances[0] if self.hits else 1.0
+        squares = self.chances @ (self.distances / unit) ** 2 - ((self.mean - self.usual) / unit) ** 2
+        return unit * math.sqrt(max(squares, 0.0))
+
+    def steering(self, old: Steering) -> Steering:
+        """A mixture that draws paths about in proportion to what they pay.
+
+        Each drift is credited with the paths that it best explains, and the spare one is moved to
+        the centre of them all: a step of the cross-entropy method.
+        """
+        mass = self.chances * self.distances / self.total
+        shifts = np.array(old.shifts, np.float64)
+        shifts[-1] = mass @ self.walks
+        nearest = np.argmax(self.walks @ shifts.T - np.sum(shifts**2, axis=1) / 2, axis=1)
+        merits = np.bincount(nearest, mass, len(shifts))
+        # A power below 1, and a floor, keep an eye on what these paths have understated.
+        return _mixture(shifts, merits**0.75 + 0.05 / len(shifts), old.shifts.dtype)
+
+    def _largest(self, chance: Any) -> Any:
+        return _beyond(self.distances, self.chances, chance + self.lost + _OUT_OF_REACH)
+
+
+def _descending(values: np.ndarray, chances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    order = np.argsort(-values)
+    return values[order], chances[order]
+
+
+def _beyond(descending: np.ndarray, chances: np.ndarray, chance: Any) -> Any:
+    """The part of the mean that the largest values make, up to a total `chance`."""
+    sums = (np.append(0, np.cumsum(x)) for x in (chances, chances * descending))
+    return np.interp(chance, *sums)
+
+
+def _quantile(values: np.ndarray, chances: np.ndarray, level: float) -> float:
+    if not len(values):
+        return math.nan
+    order = np.argsort(values)
+    sums = np.cumsum(chances[order])
+    return float(values[order][np.searchsorted(sums, level * sums[-1])])

@@ -1,0 +1,231 @@
+"""Branches, loops and custom derivatives, as pytrees whose inner code is traced `Function`s."""
+
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+
+from srcv_jax._tracing import jaxprs
+from srcv_jax._tracing.kernels import NotDifferentiableError
+from srcv_jax._tracing.program import Function, Instruction
+from srcv_jax._tracing.tree import node, static
+
+# Takes the primitive's operands, and returns a sequence of its results.
+Call = Callable[..., Sequence[Any]]
+
+_JAX_SOURCE = os.path.dirname(jax.__file__) + os.sep
+
+
+def unpack(instruction: Instruction, lift: Callable[..., Any]) -> Call | None:
+    """The instruction as a pytree, if it has code inside that may hold a user's numbers.
+
+    `lift(jaxpr)` makes a `Function` of a body, and `lift(function, *args)` one of a rule.
+    """
+    params = instruction.params
+    match instruction.name:
+        case "cond" if "branches_platforms" not in params:
+            return _Switch([lift(branch) for branch in params["branches"]])
+        case "while":
+            bodies = lift(params["cond_jaxpr"]), lift(params["body_jaxpr"])
+            return _While(*bodies, params["cond_nconsts"], params["body_nconsts"])
+        case "scan":
+            # The arrays that are scanned over are those that lose an axis in the body.
+            body = jaxprs.closed(params["jaxpr"])
+            pairs = (instruction.operands, body.in_avals), (instruction.results, body.out_avals)
+            whole, carried = (sum(a.ndim == b.ndim for a, b in zip(*x, strict=True)) for x in pairs)
+            return _Scan(lift(body), whole - carried, carried, params["length"], params["reverse"])
+        case "custom_jvp_call" if not _is_jaxs_own(instruction):
+            return _CustomJvp(*_with_rule(instruction, lift, _forward_rule))
+        case "custom_vjp_call":
+            return _CustomVjp(*_with_rule(instruction, lift, _backward_rule))
+    return None
+
+
+@node
+class _Switch:
+    branches: list[Function]
+
+    def __call__(self, index: Any, *operands: Any) -> Sequence[Any]:
+        return lax.switch(index, self.branches, *operands)
+
+
+@node
+class _While:
+    condition: Function
+    body: Function
+    condition_constants: int = static()
+    body_constants: int = static()
+
+    def __call__(self, *operands: Any) -> Sequence[Any]:
+        a, b = self.condition_constants, self.condition_constants + self.body_constants
+        return lax.while_loop(
+            lambda carry: self.condition(operands[:a], carry)[0],
+            lambda carry: self.body(operands[a:b], carry),
+            list(operands[b:]),
+        )
+
+
+@node
+class _Scan:
+    body: Function
+    constants: int = static()
+    carried: int = static()
+    length: int = static()
+    reverse: bool = static()
+
+    def __call__(self, *operands: Any) -> Sequence[Any]:
+        a, b = self.constants, self.constants + self.carried
+
+        def step(carry: list[Any], xs: Sequence[Any]) -> tuple[Any, Any]:
+            out = self.body(operands[:a], carry, xs)
+            return out[: self.carried], out[self.carried :]
+
+        carry, ys = lax.scan(step, list(operands[a:b]), operands[b:], self.length, self.reverse)
+        return [*carry, *ys]
+
+
+@node
+class _Custom:
+    """A function with a derivative rule of its author's.
+
+    The rule is for its arguments. Derivatives by what it closed over follow its code.
+    """
+
+    primal: Function
+    rule: Function | None  # None where the rule cannot be traced
+    closed_over: int = static()  # how many of the first operands
+
+    def checked_rule(self) -> Function:
+        if self.rule is None:
+            raise NotDifferentiableError(
+                "a custom_jvp or custom_vjp rule cannot be traced. If it closes over t, x or args, "
+                "pass those to the function as arguments."
+            )
+        return self.rule
+
+    def of(self, chosen: Sequence[int], operands: Sequence[Any]) -> Callable[..., Any]:
+        """The code as a function of the `chosen` operands."""
+        return _restricted(self.primal, chosen, operands)
+
+    def entry_point(self) -> Callable[..., Any]:
+        def call(custom: _Custom, *operands: Any) -> Any:
+            return custom.primal(*operands)
+
+        # Where this is traced again, its name is all that tells one rule from another.
+        call.__name__ = call.__qualname__ = f"custom_{hash(jax.tree.structure(self)):x}"
+        return call
+
+
+@node
+class _CustomJvp(_Custom):
+    def __call__(self, *operands: Any) -> Sequence[Any]:
+        def jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+            (custom, *xs), dots, n = primals, tangents[1:], self.closed_over
+            own = [_dense(dots[i]) for i in _floats(xs) if i >= n]
+            out, changes = custom.checked_rule()(xs, own)
+            if moved := [i for i in range(n) if not isinstance(dots[i], SymbolicZero)]:
+                more = jax.jvp(custom.of(moved, xs), *([y[i] for i in moved] for y in (xs, dots)))[
+                    1
+                ]
+                changes = [a + more[i] for a, i in zip(changes, _floats(out), strict=True)]
+            found = dict(zip(_floats(out), changes, strict=True))
+            return out, [found.get(i, _no_tangent(y)) for i, y in enumerate(out)]
+
+        function = jax.custom_jvp(self.entry_point())
+        function.defjvp(jvp, symbolic_zeros=True)
+        return function(self, *operands)
+
+
+@node
+class _CustomVjp(_Custom):
+    def __call__(self, *operands: Any) -> Sequence[Any]:
+        def forward(custom: Any, *xs: Any) -> tuple[Any, Any]:
+            moved = {i: None for i in range(self.closed_over) if xs[i].perturbed}
+            custom, xs = jax.custom_derivatives.custom_vjp_primal_tree_values((custom, xs))
+            return custom.primal(*xs), (custom, xs, moved)
+
+        def backward(saved: Any, cotangents: Any) -> tuple[Any, ...]:
+            (custom, xs, moved), floats = saved, _floats(cotangents)
+            cotangents = [_dense(cotangents[i]) for i in floats]
+            own = [i for i in _floats(xs) if i >= self.closed_over]
+            found = dict(zip(own, custom.checked_rule()(xs, cotangents), strict=True))
+            if moved:
+                more = _pull_back(custom.of(list(moved), xs), [xs[i] for i in moved], cotangents)
+                found.update(zip(moved, more, strict=True))
+            return None, *map(found.get, range(len(xs)))
+
+        function = jax.custom_vjp(self.entry_point())
+        function.defvjp(forward, backward, symbolic_zeros=True)
+        return function(self, *operands)
+
+
+def _is_jaxs_own(instruction: Instruction) -> bool:
+    """Whether this is a function such as `jax.nn.relu`, whose rule closes over nothing."""
+    source = jaxprs.closed(instruction.params["call_jaxpr"]).jaxpr.debug_info.func_filename
+    return (source or "").startswith(_JAX_SOURCE)
+
+
+def _with_rule(
+    instruction: Instruction, lift: Callable[..., Any], make_rule: Callable[..., Any]
+) -> tuple[Function, Function | None, int]:
+    closed_over = instruction.params["num_consts"]
+    xs = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in instruction.operands]
+    own = [i for i in _floats(xs) if i >= closed_over]
+    try:
+        rule = lift(*make_rule(instruction, own, xs))
+    except Exception:  # A price does not need the rule, so its faults wait for a derivative.
+        rule = None
+    usable = rule is not None and not any(map(jaxprs.has_escaped, jax.tree.leaves(rule)))
+    return lift(instruction.params["call_jaxpr"]), rule if usable else None, closed_over
+
+
+def _forward_rule(instruction: Instruction, own: list[int], shapes: list[Any]) -> tuple[Any, ...]:
+    def rule(xs: list[Any], tangents: list[Any]) -> tuple[Any, Any]:
+        function = _restricted(instruction.bind, own, xs)
+        out, changes = jax.jvp(function, [xs[i] for i in own], tangents)
+        return out, [changes[i] for i in _floats(out)]
+
+    return rule, shapes, [shapes[i] for i in own]
+
+
+def _backward_rule(instruction: Instruction, own: list[int], shapes: list[Any]) -> tuple[Any, ...]:
+    def rule(xs: list[Any], cotangents: list[Any]) -> tuple[Any, ...]:
+        return _pull_back(_restricted(instruction.bind, own, xs), [xs[i] for i in own], cotangents)
+
+    results = [jax.ShapeDtypeStruct(y.shape, y.dtype) for y in instruction.results]
+    return rule, shapes, [results[i] for i in _floats(results)]
+
+
+def _restricted(function: Call, chosen: Sequence[int], operands: Sequence[Any]) -> Call:
+    def call(*values: Any) -> Sequence[Any]:
+        new = dict(zip(chosen, values, strict=True))
+        return function(*(new.get(i, x) for i, x in enumerate(operands)))
+
+    return call
+
+
+def _pull_back(function: Call, xs: list[Any], cotangents: list[Any]) -> tuple[Any, ...]:
+    """The vector-Jacobian product, given a cotangent for each result that is a float."""
+
+    def floats(*xs: Any) -> list[Any]:
+        out = function(*xs)
+        return [out[i] for i in _floats(out)]
+
+    return jax.vjp(floats, *xs)[1](cotangents)
+
+
+def _floats(values: Sequence[Any]) -> list[int]:
+    return [i for i, x in enumerate(values) if jnp.issubdtype(x.dtype, jnp.inexact)]
+
+
+def _dense(tangent: Any) -> Any:
+    return jnp.zeros(tangent.shape, tangent.dtype) if isinstance(tangent, SymbolicZero) else tangent
+
+
+def _no_tangent(value: Any) -> np.ndarray:
+    return np.zeros(value.shape, jax.dtypes.float0)
