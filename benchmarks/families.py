@@ -31,7 +31,9 @@ def black(forward: float, strike: float, variance: float) -> float:
 
 def bachelier(mean: float, variance: float) -> float:
     """The mean of the positive part of a normal variable."""
-    return float(mean * norm.cdf(mean / variance**0.5) + variance**0.5 * norm.pdf(mean / variance**0.5))
+    return float(
+        mean * norm.cdf(mean / variance**0.5) + variance**0.5 * norm.pdf(mean / variance**0.5)
+    )
 
 
 def scalar_sde(drift: Callable[..., Any], diffusion: Callable[..., Any]) -> sj.SDE:
@@ -45,7 +47,9 @@ def volatility_window(rng: Random) -> Case:
     width = maturity * decades(rng, 1e-4, 0.5)
     start = rng.uniform(0, maturity - width)
     other = usual * math.sqrt(rng.uniform(0.05, 0.5) * maturity / width)
-    sde = sj.models.local_vol(0.0, lambda t, s: jnp.where((t >= start) & (t < start + width), other, usual))
+    sde = sj.models.local_vol(
+        0.0, lambda t, s: jnp.where((t >= start) & (t < start + width), other, usual)
+    )
     variance = usual**2 * (maturity - width) + other**2 * width
     return sj.Problem(sde, sj.payoffs.call(strike), 100, maturity), black(100, strike, variance)
 
@@ -54,14 +58,18 @@ def smooth_bump(rng: Random) -> Case:
     """A Gaussian bump in a drift."""
     centre, width, area = rng.uniform(0.2, 0.8), decades(rng, 3e-4, 0.03), rng.uniform(-1, 1)
     height = area / width / math.sqrt(2 * math.pi)
-    sde = scalar_sde(lambda t, x: height * jnp.exp(-(((t - centre) / width) ** 2) / 2), lambda t, x: 1)
+    sde = scalar_sde(
+        lambda t, x: height * jnp.exp(-(((t - centre) / width) ** 2) / 2), lambda t, x: 1
+    )
     return sj.Problem(sde, sj.payoffs.call(0.0), 0, 1), bachelier(area, 1)
 
 
 def cycles(rng: Random) -> Case:
     maturity, depth, phase = int(rng.integers(1, 41)), rng.uniform(0.2, 0.9), rng.uniform(0, 6)
     sde = scalar_sde(lambda t, x: 0, lambda t, x: 1 + depth * jnp.cos(2 * math.pi * t + phase))
-    return sj.Problem(sde, sj.payoffs.call(0.0), 0, maturity), bachelier(0, maturity * (1 + depth**2 / 2))
+    return sj.Problem(sde, sj.payoffs.call(0.0), 0, maturity), bachelier(
+        0, maturity * (1 + depth**2 / 2)
+    )
 
 
 def hull_white_bond(times: Any, forwards: Any, speed: float, vol: float, maturity: float) -> Case:
@@ -92,7 +100,9 @@ def step_functions(rng: Random) -> Case:
         for bounds in ((-0.01, 0.08), (0.1, 0.6))
     )
     rate, growth = sj.piecewise(ends, rates), math.exp(np.diff(ends, prepend=0) @ rates)
-    problem = sj.Problem(sj.models.gbm(rate, sj.piecewise(pillars, vols)), sj.payoffs.call(105), 100, 2, rate)
+    problem = sj.Problem(
+        sj.models.gbm(rate, sj.piecewise(pillars, vols)), sj.payoffs.call(105), 100, 2, rate
+    )
     return problem, black(100 * growth, 105, np.diff(pillars, prepend=0) @ vols**2) / growth
 
 
@@ -134,7 +144,9 @@ def correlations(rng: Random) -> Case:
     vols, (i, k) = rng.uniform(0.1, 0.5, 24), rng.choice(24, 2, replace=False)
     payoff = sj.payoffs.basket(0.0, np.eye(24)[i] - np.eye(24)[k])
     variance = vols[i] ** 2 + vols[k] ** 2 - 2 * corr[i, k] * vols[i] * vols[k]
-    return sj.Problem(sj.models.gbm(0.0, vols, corr=corr), payoff, np.ones(24), 1), black(1, 1, variance)
+    return sj.Problem(sj.models.gbm(0.0, vols, corr=corr), payoff, np.ones(24), 1), black(
+        1, 1, variance
+    )
 
 
 def wide_lognormal(rng: Random) -> Case:
@@ -150,7 +162,7 @@ def wide_lognormal(rng: Random) -> Case:
 
 
 def rare_payment(rng: Random) -> Case:
-    """A call far out of the money, with a large bonus further out still, and perhaps a small fee."""
+    """A call far out of the money, a large bonus further out still, and perhaps a small fee."""
     near, far = np.sort(rng.uniform(2, 7, 2))
     strike, trigger = (math.exp(0.2 * z - 0.02) for z in (near, far))
     call = black(1, strike, 0.04)
@@ -167,7 +179,9 @@ def heston(rng: Random) -> Case:
     p = {"kappa": decades(rng, 0.3, 20), "theta": rng.uniform(0.02, 0.1)}
     p |= {"xi": rng.uniform(0.2, 1), "rho": rng.uniform(-0.9, 0.6)}
     v0, maturity, strike = rng.uniform(0.02, 0.1), decades(rng, 0.25, 10), rng.uniform(80, 120)
-    problem = sj.Problem(sj.models.heston(0.02, **p), sj.payoffs.call(strike), [100, v0], maturity, 0.02)
+    problem = sj.Problem(
+        sj.models.heston(0.02, **p), sj.payoffs.call(strike), [100, v0], maturity, 0.02
+    )
     return problem, truth.heston_call(100, strike, 0.02, maturity, v0, **p)
 
 
@@ -176,11 +190,15 @@ def cev_call(vol: float, beta: float, strike: float, maturity: float) -> Case:
     scale, degrees = (vol * (1 - beta)) ** 2 * maturity, 1 / (1 - beta)
     a, c = strike ** (2 - 2 * beta) / scale, 1 / scale
     value = ncx2.sf(a, degrees + 2, c) - strike * ncx2.cdf(c, degrees, a)
-    return sj.Problem(sj.models.cev(0.0, vol, beta), sj.payoffs.call(strike), 1, maturity), float(value)
+    return sj.Problem(sj.models.cev(0.0, vol, beta), sj.payoffs.call(strike), 1, maturity), float(
+        value
+    )
 
 
 def cev(rng: Random) -> Case:
-    return cev_call(rng.uniform(0.15, 0.5), rng.uniform(-3, 0.9), rng.uniform(0.7, 1.2), rng.uniform(0.5, 3))
+    return cev_call(
+        rng.uniform(0.15, 0.5), rng.uniform(-3, 0.9), rng.uniform(0.7, 1.2), rng.uniform(0.5, 3)
+    )
 
 
 FAMILIES = {

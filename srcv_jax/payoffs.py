@@ -239,8 +239,8 @@ def _already_beyond(up: int, p: _Args, dates: Numbers, x0: Numbers) -> str:
     if dates[0] == 0 or up * (float(x0[0]) - float(p["barrier"])) <= 0:
         return ""
     return (
-        f"The spot, {x0[0]:g}, is already beyond the barrier, {p['barrier']:g}, but dates leave out "
-        "0, so the option is not knocked yet. If it is, add 0 to dates."
+        f"The spot, {x0[0]:g}, is already beyond the barrier, {p['barrier']:g}, but dates leave "
+        "out 0, so the option is not knocked yet. If it is, add 0 to dates."
     )
 
 

@@ -23,7 +23,7 @@ _FAULTS = (
 
 
 def write(path: Path, header: dict[str, Any], arrays: dict[str, Any]) -> None:
-    """The file appears whole or not at all. An old one keeps its permissions and its links to it."""
+    """The file appears whole or not at all. An old one keeps its permissions and symlinks."""
     if not path.parent.is_dir():
         raise FileNotFoundError(f"path must be in a folder that exists; got {str(path)!r}.")
     path = path.resolve()
@@ -81,7 +81,7 @@ def _contents(archive: zipfile.ZipFile, limit: int) -> tuple[dict[str, Any], dic
     for name, shape in header.get("shapes", {}).items():
         if arrays[name].shape != tuple(shape):
             raise _RefusedError(
-                f"is damaged: {name} has shape {arrays[name].shape}, and its header gives {tuple(shape)}."
+                f"is damaged: {name} has shape {arrays[name].shape}, not {tuple(shape)}."
             )
     return header, arrays
 

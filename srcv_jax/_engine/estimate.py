@@ -84,8 +84,9 @@ def evaluate(
     if not is_traced(result) and np.any(result.nonfinite):
         warnings.warn(
             f"{np.max(result.nonfinite):,.0f} of {paths:,} paths were NaN or infinite, so the mean "
-            "is NaN. Either the SDE or the payoff takes a root or a logarithm of a negative number, "
-            "or the steps are too long for a stiff drift, or values overflow. solve tells which.",
+            "is NaN. The SDE or the payoff may take a root or a logarithm of a negative number, "
+            "the steps may be too long for a stiff drift, or values may overflow. "
+            "solve says which.",
             RuntimeWarning,
             stacklevel=2,
         )

@@ -16,7 +16,7 @@ from srcv_jax._noise.source import Source
 from srcv_jax._noise.threefry import Threefry
 from srcv_jax._paths import devices
 from srcv_jax._paths.chain import Chain
-from srcv_jax._paths.steering import Steering, steer
+from srcv_jax._paths.steering import Periods, Steering
 from srcv_jax._tracing import modes
 from srcv_jax._tracing.compiling import compiled
 from srcv_jax._tracing.lanes import SPLIT_LIMIT, Lanes, over_paths
@@ -25,7 +25,7 @@ from srcv_jax.schemes._taylor import drift_slopes
 # The most blocks that one device runs in one call.
 ROUNDS = 8
 # The relative change of the state by which the payoff's sensitivity to rounding is measured.
-_NUDGE = 1e-5
+_NUDGE = 1e-6
 # A step has lost hold of a path if it moves a coordinate by more than this many times its size,
 # and by this many times the spread that the coefficients at the start would give it by maturity.
 _WILD_GROWTH, _WILD_SPREADS = 2.0, 8.0
@@ -40,7 +40,7 @@ class Outcomes(NamedTuple):
     control: Any = None
     # The rest are for paths without a control.
     log_weight: Any = None
-    walk: Any = None  # (m, paths), W_T / √T
+    walk: Any = None  # (periods, m, paths)
     state: Any = None  # (size, paths), at maturity
     wild: Any = None  # whether a step lost hold of the path
     # The fastest rate in the drift's Jacobian and the diffusion's size, at maturity.
@@ -93,6 +93,7 @@ def _controlled(chain: Chain, control: Control, source: Source) -> Outcomes:
 
 def _steered(chain: Chain, steering: Steering, source: Source) -> Outcomes:
     task, sample, shift = chain.task, chain.sampler(source), steering.draw(source)
+    periods = Periods.of(chain.grid, len(shift))
     t, maturity = chain.grid.lengths[0] / 2, task.maturity
     spread = jnp.abs(task.x0) + task.sde.scale(t, task.x0) * jnp.sqrt(maturity)
     limit = jnp.where(spread > 0, _WILD_SPREADS * spread, jnp.inf)
@@ -101,23 +102,22 @@ def _steered(chain: Chain, steering: Steering, source: Source) -> Outcomes:
         x, moved = before[: task.d], after[: task.d]
         return jnp.any(jnp.abs(moved - x) > jnp.maximum(_WILD_GROWTH * jnp.abs(x), limit))
 
-    def step(carry: tuple[Lanes, Lanes, Array], j: Any) -> tuple[Any, None]:
+    def step(carry: tuple[Lanes, Array, Array], j: Any) -> tuple[Any, None]:
         z, walk, wild = carry
-        walk, noise = steer(chain, j, shift, walk, sample(j))
+        walk, noise = periods.steer(j, shift, walk, sample(j))
         moved = chain.advance(j, z, noise)
         if not chain.scheme.model_only:
             wild |= over_paths(is_wild, z, moved).array
         return (moved, walk, wild), None
 
-    origin = jax.tree.map(jnp.zeros_like, shift)
-    start = chain.start(source.paths), origin, jnp.zeros(source.paths, bool)
+    start = chain.start(source.paths), jnp.zeros_like(shift), jnp.zeros(source.paths, bool)
     (z, walk, wild), _ = chain.scan(step, start)
     stiffness, noise = over_paths(lambda z: _stiffness(chain, z[: task.d]), z)
     return Outcomes(
         payoff=chain.discount_factor * chain.payoff(z),
         leverage=_leverage(chain, z),
-        log_weight=steering.log_weight(walk.array),
-        walk=walk.array,
+        log_weight=steering.log_weight(walk),
+        walk=walk,
         state=z.array,
         wild=wild,
         stiffness=stiffness.array,

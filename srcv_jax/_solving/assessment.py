@@ -80,13 +80,15 @@ def _plain_paths(level: Level) -> float:
 
 def breakage(level: Level) -> str:
     """Why some of a level's paths are not finite."""
-    sample, dtype = level.sample, level.recipe.task.x0.dtype
-    count = f"{sample.nonfinite:,} of {sample.paths:,} paths were NaN or infinite at {level.steps:,} steps."
-    wider = f" If values leave the range of {dtype}, change their units, or {USE_FLOAT64}."
+    sample, recipe = level.sample, level.recipe
     if sample.blown_up:
-        return (
-            f"{count} They grew without bound: the SDE explodes, or is too stiff for this scheme."
-        )
-    where = "the drift and the diffusion" if sample.broken_states else "the payoff"
-    where = where if level.recipe.steering is not None else "the SDE and the payoff"
-    return f"{count} Look in {where} for a root or a logarithm of a negative number, or a division by zero.{wider * (dtype == np.float32)}"
+        cause = "They grew without bound: the SDE explodes, or is too stiff for this scheme."
+    else:
+        where = "the drift and the diffusion" if sample.broken_states else "the payoff"
+        # Under a control the states are not kept.
+        where = "the SDE and the payoff" if recipe.steering is None else where
+        cause = f"Look in {where} for a root or a logarithm of a negative number, or an overflow."
+    if recipe.task.x0.dtype == np.float32:
+        cause += f" If values outgrow float32, change their units, or {USE_FLOAT64}."
+    count = f"{sample.nonfinite:,} of {sample.paths:,} paths"
+    return f"{count} were NaN or infinite at {level.steps:,} steps. {cause}"

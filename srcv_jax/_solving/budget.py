@@ -10,6 +10,13 @@ from jax.experimental import multihost_utils
 
 # Until some work has been timed, a unit of it is taken to last this long.
 _SECONDS_PER_WORK = 1e-8
+# How long each program took to compile in this process, by its hash.
+_compile_seconds: dict[int, float] = {}
+
+
+def compile_seconds(program: int, like: int, times: float) -> float:
+    """A guess at the wait for a program: none if it is compiled, or else a multiple of another's."""
+    return 0.0 if program in _compile_seconds else times * _compile_seconds.get(like, 0.0)
 
 
 @dataclasses.dataclass
@@ -17,29 +24,28 @@ class Budget:
     max_seconds: float
     max_paths: float
     shared: bool  # whether several processes must come to the same decisions
-    started: float = dataclasses.field(default_factory=time.monotonic)
+    started: float = dataclasses.field(default_factory=lambda: time.monotonic())
     paths: int = 0
-    # The longest wait for a compilation so far, and the latest pace of the paths.
-    compile_seconds: float = 0.0
-    seconds_per_work: float = _SECONDS_PER_WORK
+    seconds_per_work: float = _SECONDS_PER_WORK  # the latest pace
 
     @property
     def seconds(self) -> float:
         return time.monotonic() - self.started
 
     @contextlib.contextmanager
-    def timing(self, work: float, may_compile: bool) -> Iterator[None]:
+    def timing(self, work: float, program: int | None = None) -> Iterator[None]:
+        """Learns the pace from some work, or else how long a new `program` took to compile."""
         start = time.monotonic()
         yield
         seconds = time.monotonic() - start
-        if may_compile:
-            self.compile_seconds = max(self.compile_seconds, seconds - work * self.seconds_per_work)
+        if program is not None and program not in _compile_seconds:
+            _compile_seconds[program] = max(seconds - work * self.seconds_per_work, 0.0)
         else:
             self.seconds_per_work = seconds / work
 
-    def obstacle(self, paths: float, work: float, compilations: float = 0) -> str:
+    def obstacle(self, paths: float, work: float, waiting: float = 0.0) -> str:
         """The cap that so much more would overrun, as a reason to stop; or else ""."""
-        needed = work * self.seconds_per_work + compilations * self.compile_seconds
+        needed = work * self.seconds_per_work + waiting
         overdue = self.seconds + needed > self.max_seconds
         if self.shared and jax.process_count() > 1:
             overdue = bool(multihost_utils.broadcast_one_to_all(overdue))

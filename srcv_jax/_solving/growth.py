@@ -16,12 +16,15 @@ from srcv_jax._tracing.compiling import compiled
 _FAR = np.geomspace(1e4, 1e12, 256)
 
 
-def grows(task: Task, coordinates: np.ndarray) -> bool:
-    """Whether the payoff grows like a power of any of the chosen coordinates, or may."""
+def grows(task: Task, runaway: np.ndarray) -> bool:
+    """Whether the payoff grows like a power of a coordinate that runs away, or may.
+
+    `runaway` is that of `Tails`.
+    """
     if task.update is not None:
         return True
     sizes = np.where(task.x0 == 0, 1, np.abs(task.x0))
-    rays = [sign * sizes * axis for axis in np.eye(task.d)[coordinates] for sign in (1, -1)]
+    rays = np.stack([np.diag(sizes), -np.diag(sizes)])[runaway]
     values = (np.abs(_at(task, task.x0 + np.outer(_FAR, ray))) for ray in rays)
     # Eight decades multiply a fourth root by 100, and a logarithm by about 3.
     return any(np.isinf(y[-1]) or y[-1] > 100 * y[0] for y in values)
@@ -53,8 +56,7 @@ def by_parity(task: Task) -> Task | None:
 
 
 def _at(task: Task, states: np.ndarray) -> np.ndarray:
-    with np.errstate(over="ignore"):
-        return np.asarray(_mapped(task.payoff, states.astype(task.x0.dtype)), np.float64)
+    return np.asarray(_mapped(task.payoff, states.astype(task.x0.dtype)), np.float64)
 
 
 @compiled()

@@ -82,6 +82,18 @@ class Recipe:
             plan = dataclasses.replace(plan, train_paths=plan.train_paths // 2)
         return plan
 
+    def program(self, rung: int) -> int:
+        """Equal for the recipes and rungs that run the same compiled code."""
+        leaves, structure = jax.tree.flatten(self.task)
+        return hash(
+            (
+                structure,
+                *((x.shape, x.dtype) for x in map(np.asarray, leaves)),
+                self.plan_for(rung),
+                self.mesh,
+            )
+        )
+
     def _stored(self, plan: Plan) -> int:
         return plan.steps * self.task.size * plan.method.stored_paths(plan.train_paths)
 

@@ -33,7 +33,6 @@ class Sample:
         self._extremes = np.zeros(_EXTREMES + 1)
         self._usual = self._first_mean = math.nan
 
-    @np.errstate(all="ignore")
     def add(self, new: Outcomes) -> None:
         payoff, leverage = new.payoff.astype(np.float64), new.leverage
         summands = payoff if new.control is None else payoff - new.control
@@ -80,9 +79,8 @@ class Sample:
     @property
     def tail_index(self) -> float:
         """Hill's estimate."""
-        with np.errstate(all="ignore"):
-            logs = np.log(self._extremes[1:] / self._extremes[0])
-            return float(1 / logs.mean()) if self._extremes[-1] else math.inf
+        logs = np.log(self._extremes[1:] / self._extremes[0])
+        return float(1 / logs.mean()) if self._extremes[-1] else math.inf
 
     @property
     def is_heavy(self) -> bool:

@@ -8,6 +8,7 @@ key gives the same answer on any machine and any number of devices.
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -19,11 +20,12 @@ from srcv_jax._reporting.checks import USE_FLOAT64
 from srcv_jax._reporting.digits import plus_minus
 from srcv_jax._solving import growth
 from srcv_jax._solving.assessment import Assessment, assess, breakage, hidden_payment
-from srcv_jax._solving.budget import Budget
+from srcv_jax._solving.budget import Budget, compile_seconds
 from srcv_jax._solving.level import Level, Recipe
 from srcv_jax._solving.sample import ENOUGH_HITS
 from srcv_jax._solving.solution import Solution
 from srcv_jax._solving.tails import Tails, unsteered
+from srcv_jax._solving.verdict import Z95
 from srcv_jax.schemes._taylor import damped_step
 
 _PILOT_PATHS = 8000
@@ -34,7 +36,7 @@ _STEERING_ROUNDS = 2
 # and this much is what compiling a control is worth.
 _CHUNK, _COMPILATION = 2e7, 3e8
 # A control's two programs take about this many times as long to compile as the plain one.
-_CONTROL_COMPILATIONS = 4
+_CONTROL_COMPILATIONS = 6
 # The fewest steps of a ladder's coarsest grid, and of a control under an exact step.
 COARSEST_STEPS, _CONTROL_STEPS = 4, 8
 _MAX_STEPS = 2**17
@@ -65,6 +67,7 @@ class Search:
         # Why no grid so far gives a bound, whatever its paths say.
         self.veto = ""
 
+    @np.errstate(all="ignore")  # Paths that overflow are counted, and reported in words.
     def run(self, scouts: Recipe, control: Plan, required: bool) -> tuple[Solution, str]:
         """The solution, and why it has not converged, if it has not.
 
@@ -113,12 +116,12 @@ class Search:
         retrained = dataclasses.replace(control, train_paths=4 * control.train_paths)
         self.untried = [controlled, dataclasses.replace(controlled, plan=retrained)]
         self.steering_tried = False
-        self.ladder = [self._pilot(plain, rung - i) for i in reversed(range(self.rungs))]
+        self.ladder = [self._pilot(plain, i) for i in self._rungs_up_to(rung)]
         if required:
             self._mend()
             recipe = self.untried.pop(0)
             rung = max(self.top.rung, _rung(recipe, _CONTROL_STEPS))
-            self.ladder = [self._pilot(recipe, rung - i) for i in reversed(range(self.rungs))]
+            self.ladder = [self._pilot(recipe, i) for i in self._rungs_up_to(rung)]
 
     def _improve(self) -> bool:
         """Takes the most useful next action. Says so if none is needed."""
@@ -131,14 +134,15 @@ class Search:
             return True
         self.bar.n = min(tolerance / found.error, 1.0) ** 2
         self.bar.set_postfix_str(plus_minus(verdict.mean, found.error), refresh=False)
+        if found.doubt:
+            # The sample may show nothing of a value that the scouts have seen.
+            tolerance = max(tolerance, self._tolerance(self.tails.mean))
         self._check_rounding(found, tolerance)
         room = max(tolerance - found.rounding, found.rounding / 4)
+        biased = self.rungs > 1 and verdict.bias > max(_BIAS_SHARE * room, verdict.noise)
+        room -= min(verdict.bias, _BIAS_SHARE * room)
         try:
-            if (
-                not found.doubt
-                and self.rungs > 1
-                and verdict.bias > max(_BIAS_SHARE * room, verdict.noise)
-            ):
+            if biased and not found.doubt:
                 self._climb(self.top.rung + 1, f"the bias is still about {verdict.bias:.2g}")
             elif not self._change_recipe(found, room):
                 self._extend(found, room)
@@ -216,19 +220,23 @@ class Search:
         as those of `level` are."""
         sample, tails, top = level.sample, self.tails, self.top.sample
         # The ladder's noise for each unit of the finest grid's.
-        gain = found.verdict.noise / max(top.cautious_stderr, self.top.rounding / 4)
+        gain = max(found.verdict.noise / max(top.cautious_stderr, self.top.rounding / 4), Z95)
         noise = gain * sample.cautious_stderr * np.sqrt(sample.paths / _PATH_COUNTS)
         tail = tails.out_of_reach if level.recipe.is_steered else tails.unseen(_PATH_COUNTS)
         paths = _PATH_COUNTS[np.argmax(np.append((noise + tail)[:-1] <= room, True))]
         if sample.hits < ENOUGH_HITS:
-            return max(paths, ENOUGH_HITS / max(sample.hits / sample.paths, tails.hit_chance, 1e-30))
+            return max(
+                paths, ENOUGH_HITS / max(sample.hits / sample.paths, tails.hit_chance, 1e-30)
+            )
         return max(paths, sample.is_heavy * _MAX_GROWTH**2 * sample.paths)
 
     def _work_left(self, level: Level, found: Assessment, room: float) -> float:
-        return self._paths_due(level, found, room) * self._ladder_sum(level.recipe.path_cost, level.rung)
+        return self._paths_due(level, found, room) * self._ladder_sum(
+            level.recipe.path_cost, level.rung
+        )
 
     def _ladder_sum(self, cost: Any, rung: int) -> float:
-        return sum(cost(rung - i) for i in range(self.rungs))
+        return sum(map(cost, self._rungs_up_to(rung)))
 
     def _change_recipe(self, found: Assessment, room: float) -> bool:
         """Tries another recipe, if the work that is left exceeds the work of setting one up."""
@@ -241,7 +249,11 @@ class Search:
             return True
         # A control does nothing for a tail that so many unsteered paths would not reach.
         affordable = left / self._ladder_sum(self.scouts.path_cost, top.rung) / 4
-        if not self.untried or self.tails.hit_chance < _RARE or self.tails.unseen(affordable) > room:
+        if (
+            not self.untried
+            or self.tails.hit_chance < _RARE
+            or self.tails.unseen(affordable) > room
+        ):
             return False
         recipe = self.untried[0]
         rung = max(top.rung, _rung(recipe, _CONTROL_STEPS))
@@ -252,9 +264,7 @@ class Search:
         if left < (_COMPILATION + training) * (1 if top.recipe.steering is not None else 4):
             return False
         self.untried.pop(0)
-        if recipe.fits_in_memory(rung) and not self.budget.obstacle(
-            0, training, _CONTROL_COMPILATIONS
-        ):
+        if recipe.fits_in_memory(rung) and not self._obstacle(recipe, self._rungs_up_to(rung)):
             self._adopt(self._pilot(recipe, rung), found, room)
         if self.top.recipe is not recipe:
             self.untried.clear()
@@ -268,7 +278,7 @@ class Search:
         if self._work_left(new, found, room) < 0.7 * (
             self._work_left(self.top, found, room) - done
         ):
-            coarser = [self._pilot(new.recipe, new.rung - i) for i in range(self.rungs - 1, 0, -1)]
+            coarser = [self._pilot(new.recipe, i) for i in self._rungs_up_to(new.rung)[:-1]]
             self.ladder = [*coarser, new]
 
     # The actions.
@@ -278,25 +288,38 @@ class Search:
         return Level(key, recipe, rung)
 
     def _pilot(self, recipe: Recipe, rung: int) -> Level:
-        level = self._level(recipe, rung)
-        for _ in range(-(-_PILOT_PATHS // level.block)):
-            self._run(level, 1)
+        work = recipe.training_cost(rung) + _PILOT_PATHS * recipe.path_cost(rung)
+        with self.budget.timing(work, recipe.program(rung)):
+            level = self._level(recipe, rung)
+            for _ in range(-(-_PILOT_PATHS // level.block)):
+                self._run(level, 1)
         return level
 
     def _run(self, level: Level, blocks: int) -> None:
-        with self.budget.timing(blocks * level.block * level.cost, not level.sample.paths):
-            level.sample.add(level.draw(blocks))
+        level.sample.add(level.draw(blocks))
         self.budget.paths += blocks * level.block
         self.bar.update(0)
+
+    def _obstacle(self, recipe: Recipe, rungs: Sequence[int], scouting: float = 0.0) -> str:
+        """The cap that a pilot on each of `rungs` would overrun, if any."""
+        work = sum(recipe.training_cost(i) + _PILOT_PATHS * recipe.path_cost(i) for i in rungs)
+        times = 1 if recipe.steering is not None else _CONTROL_COMPILATIONS
+        programs = {recipe.program(i) for i in rungs}
+        waiting = sum(compile_seconds(each, self.scouts.program(0), times) for each in programs)
+        return self.budget.obstacle(_PILOT_PATHS * len(rungs), work + scouting, waiting)
+
+    def _rungs_up_to(self, rung: int) -> range:
+        return range(rung - self.rungs + 1, rung + 1)
 
     def _scouts_count(self) -> int:
         return max(_SCOUTS, _SCOUTS_PER_DRIFT * len(self.scouts.steering.shares))
 
     def _survey(self, recipe: Recipe, rung: int) -> Tails:
-        level, parts = self._level(recipe, rung), []
-        for i in range(-(-self._scouts_count() // level.block)):
-            with self.budget.timing(level.block * level.cost, not i):
-                parts.append(level.draw(1))
+        with self.budget.timing(
+            self._scouts_count() * recipe.path_cost(rung), recipe.program(rung)
+        ):
+            level = self._level(recipe, rung)
+            parts = [level.draw(1) for _ in range(-(-self._scouts_count() // level.block))]
         return Tails.of(jax.tree.map(lambda *rows: np.concatenate(rows), *parts), recipe.task.x0)
 
     def _scout(self, rung: int) -> None:
@@ -318,19 +341,13 @@ class Search:
                 dataclasses.replace(self.scouts, steering=unsteered(self.scouts.steering)),
                 {},
             )
-        wanted = range(rung - self.rungs + 1, rung + 1)
-        work = self._scouts_count() * self.scouts.path_cost(rung) + sum(
-            recipe.training_cost(i) + _PILOT_PATHS * recipe.path_cost(i)
-            for i in wanted
-            if i not in kept
-        )
-        recompiles = recipe.plan_for(rung) != recipe.plan_for(self.top.rung)
-        compilations = recompiles * (
-            1 if recipe.steering is not None else _CONTROL_COMPILATIONS / 2
+        wanted, scouting = (
+            self._rungs_up_to(rung),
+            self._scouts_count() * self.scouts.path_cost(rung),
         )
         if recipe.steps(rung) > _MAX_STEPS:
             raise _StoppedError(f"{why}, at {self.top.steps:,} steps.")
-        if cap := self.budget.obstacle(_PILOT_PATHS, work, compilations):
+        if cap := self._obstacle(recipe, [i for i in wanted if i not in kept], scouting):
             raise _StoppedError(f"{why}, and {cap}")
         self._scout(rung)
         self.ladder = [kept.get(i) or self._pilot(recipe, i) for i in wanted]
@@ -341,7 +358,7 @@ class Search:
         reachable = hidden_payment(top, self.tails) < room * _HOPELESS_PATHS * 64
         if not top.sample.hits and fewest >= _HOPELESS_PATHS and not reachable:
             raise _StoppedError("more paths are unlikely to help. Give an atol, or a larger one.")
-        wanted = self._paths_due(top, found, room - min(found.verdict.bias, _BIAS_SHARE * room))
+        wanted = self._paths_due(top, found, room)
         target = np.clip(wanted, 1.25 * fewest, _MAX_GROWTH * fewest)
         while (level := min(self.ladder, key=lambda x: x.sample.paths)).sample.paths < target:
             allowed = (self.budget.max_paths - self.budget.paths) / level.block
@@ -349,7 +366,8 @@ class Search:
             blocks = max(min(math.ceil((target - level.sample.paths) / level.block), int(most)), 1)
             if cap := self.budget.obstacle(blocks * level.block, blocks * level.block * level.cost):
                 raise _StoppedError(cap)
-            self._run(level, blocks)
+            with self.budget.timing(blocks * level.block * level.cost):
+                self._run(level, blocks)
             if level.sample.nonfinite:
                 return
 

@@ -13,6 +13,7 @@ from jax.sharding import Mesh
 from srcv_jax import methods, schemes
 from srcv_jax._engine.plan import Plan, make_plan
 from srcv_jax._paths import devices
+from srcv_jax._paths.steering import Periods
 from srcv_jax._problem.definition import Problem, single_strikes
 from srcv_jax._problem.grid import Landmarks
 from srcv_jax._problem.task import lower
@@ -29,6 +30,9 @@ from srcv_jax._tracing.jaxprs import is_traced
 from srcv_jax.methods import Method
 from srcv_jax.schemes import Scheme
 from srcv_jax.schemes._scheme import Step
+
+# Steering may give a path another drift in each of this many periods.
+_PERIODS = 4
 
 
 def solve(
@@ -109,4 +113,8 @@ def _recipes(problem: Problem, method: Any, scheme: Any, mesh: Mesh | None) -> t
     if detail > 2 * COARSEST_STEPS or len(marks.timeline.cells):
         # The coarsest grid sees every bump and cycle, and each span gets its share of the steps.
         base = max(base, math.ceil(detail))
-    return Recipe(task, marks, base, plain, mesh, scouting(task)), plan
+    # Without a ladder, the grid may have too few steps for all the periods.
+    exact = plan.scheme.order == math.inf and not task.updates_every_step
+    steps = base if exact else _PERIODS * base
+    periods = Periods.of(marks.grid(steps), min(_PERIODS, steps)).lengths
+    return Recipe(task, marks, base, plain, mesh, scouting(task, periods)), plan

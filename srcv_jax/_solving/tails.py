@@ -7,6 +7,7 @@ scouts go out to about 13 standard deviations, and their weights say how much is
 import dataclasses
 import itertools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,9 @@ from srcv_jax._paths.steering import SHARE_BITS, Steering
 from srcv_jax._problem.task import Task
 from srcv_jax._solving.sample import set_aside
 
-# In standard deviations of W_T.
+# In standard deviations.
 _DISTANCES = (2.0, 4.0, 6.0, 8.0, 10.0, 12.0)
+_PART_TIME_DISTANCES = (3.0, 6.0, 9.0, 12.0)
 # The chance of going further than the scouts do.
 _OUT_OF_REACH = 1e-36
 # Up to this many Brownian motions, each pair's sum and difference is a direction too.
@@ -28,17 +30,32 @@ _UNSTEERED = 0.25
 _MISSABLE = 3
 
 
-def scouting(task: Task) -> Steering:
-    """Drifts both ways along each correlated Brownian motion and their sum. The last one is spare."""
+def scouting(task: Task, periods: np.ndarray) -> Steering:
+    """Drifts both ways along each correlated Brownian motion and some sums, and a spare one.
+
+    Most last for the whole horizon. Others end early, for what is fixed or what happens early, or
+    start late, for a process that forgets. `periods` holds the periods' lengths.
+    """
     rows = np.eye(task.sde.m) if task.sde.factor is None else np.asarray(task.sde.factor, float)
-    pairs = itertools.combinations(rows, 2) if len(rows) <= _MAX_PAIRED else ()
-    directions = [*rows, *(a + sign * b for a, b in pairs for sign in (1, -1))]
-    directions = np.array(directions + [rows.sum(axis=0)] * (len(rows) > 2))
-    directions /= np.maximum(np.linalg.norm(directions, axis=1, keepdims=True), 1e-6)
-    shifts = np.kron(np.outer([1, -1], _DISTANCES).reshape(-1, 1), directions)
-    return _mixture(
-        np.pad(shifts, ((1, 1), (0, 0))), np.pad(np.ones(len(shifts)), 1), task.x0.dtype
+    few, total = len(rows) <= _MAX_PAIRED, [rows.sum(axis=0)] * (len(rows) > 2)
+    pairs = [a + sign * b for a, b in itertools.combinations(rows, 2) if few for sign in (1, -1)]
+    windows = np.concatenate([np.tri(len(periods))[:-1], np.eye(len(periods))[1:][-1:]])
+
+    def drifts(distances: Sequence[float], windows: Any, directions: Any) -> np.ndarray:
+        shapes = np.einsum("wp,dm->wdpm", windows * np.sqrt(periods), directions)
+        shapes /= np.maximum(np.linalg.norm(shapes, axis=(2, 3), keepdims=True), 1e-30)
+        return np.multiply.outer(np.outer([1, -1], distances), shapes).reshape(
+            -1, *shapes.shape[2:]
+        )
+
+    shifts = np.concatenate(
+        [
+            drifts(_DISTANCES, np.ones((1, len(periods))), [*rows, *pairs, *total]),
+            drifts(_PART_TIME_DISTANCES, windows, rows if few else total),
+        ]
     )
+    merits = np.pad(np.ones(len(shifts)), 1)
+    return _mixture(np.pad(shifts, ((1, 1), (0, 0), (0, 0))), merits, task.x0.dtype)
 
 
 def unsteered(steering: Steering) -> Steering:
@@ -61,11 +78,11 @@ class Tails:
     usual: float  # the median payoff
     chances: np.ndarray  # (paths,), summing to about 1
     distances: np.ndarray  # (paths,)
-    walks: np.ndarray  # (paths, m)
+    walks: np.ndarray  # (paths, periods × m)
     mean: float
     # The chance of the paths that were set aside or are not finite.
     lost: float
-    # For each coordinate, whether its own mean lies beyond the scouts' reach.
+    # (2, d): whether each coordinate's mean lies beyond the scouts' reach, above or below.
     runaway: np.ndarray
     # Whether every path ended in the same state.
     calm: bool
@@ -74,7 +91,6 @@ class Tails:
     is_ornstein_uhlenbeck: bool
 
     @staticmethod
-    @np.errstate(all="ignore")
     def of(paths: Outcomes, x0: np.ndarray) -> "Tails":
         kept = ~set_aside(paths) & np.isfinite(paths.payoff)
         chances = np.exp(paths.log_weight.astype(np.float64)) / kept.size
@@ -83,7 +99,7 @@ class Tails:
             x[kept].astype(np.float64) for x in (paths.payoff, paths.stiffness, paths.noise)
         )
         states, walks = (
-            x.swapaxes(1, 2)[kept].astype(np.float64) for x in (paths.state, paths.walk)
+            np.moveaxis(x, -1, 1)[kept].astype(float) for x in (paths.state, paths.walk)
         )
         usual = _quantile(payoff, chances, 0.5)
         order = np.argsort(-np.abs(payoff - usual))
@@ -93,6 +109,7 @@ class Tails:
         )
         # A coordinate that ends at 0 on every path has underflowed on all of them.
         runaway = (2 * beyond > sizes @ chances) | (~sizes.any(axis=1) & (x0 != 0))
+        ends = np.vstack([x0, states[:, : len(x0)]])
         steady = (
             all(np.ptp(x) <= 1e-5 * x.max() for x in (stiffness, noise)) if kept.any() else False
         )
@@ -100,10 +117,10 @@ class Tails:
             usual=usual,
             chances=chances[order],
             distances=np.abs(payoff - usual)[order],
-            walks=walks[order],
+            walks=walks[order].reshape(len(order), math.prod(walks.shape[1:])),
             mean=usual + float(chances @ (payoff - usual)),
             lost=lost,
-            runaway=runaway,
+            runaway=np.stack([runaway & np.any(sign * ends > 0, axis=0) for sign in (1, -1)]),
             calm=bool(np.all(states == states[:1]) and not runaway.any() and not lost),
             # The upper quartile, since a drift that is singular somewhere has no mean slope.
             stiffness=_quantile(np.nan_to_num(stiffness), chances, 0.75),
@@ -136,7 +153,9 @@ class Tails:
     def spread(self) -> float:
         """The root of the payoff's mean squared distance from its mean."""
         unit = self.distances[0] if self.hits else 1.0
-        squares = self.chances @ (self.distances / unit) ** 2 - ((self.mean - self.usual) / unit) ** 2
+        squares = (
+            self.chances @ (self.distances / unit) ** 2 - ((self.mean - self.usual) / unit) ** 2
+        )
         return unit * math.sqrt(max(squares, 0.0))
 
     def steering(self, old: Steering) -> Steering:
@@ -146,12 +165,13 @@ class Tails:
         the centre of them all: a step of the cross-entropy method.
         """
         mass = self.chances * self.distances / self.total
-        shifts = np.array(old.shifts, np.float64)
+        shifts = np.array(old.shifts, np.float64).reshape(len(old.shifts), -1)
         shifts[-1] = mass @ self.walks
         nearest = np.argmax(self.walks @ shifts.T - np.sum(shifts**2, axis=1) / 2, axis=1)
         merits = np.bincount(nearest, mass, len(shifts))
         # A power below 1, and a floor, keep an eye on what these paths have understated.
-        return _mixture(shifts, merits**0.75 + 0.05 / len(shifts), old.shifts.dtype)
+        merits = merits**0.75 + 0.05 / len(shifts)
+        return _mixture(shifts.reshape(old.shifts.shape), merits, old.shifts.dtype)
 
     def _largest(self, chance: Any) -> Any:
         return _beyond(self.distances, self.chances, chance + self.lost + _OUT_OF_REACH)

@@ -75,8 +75,9 @@ def _dot(instruction: Instruction, left: np.ndarray, right: np.ndarray) -> np.nd
 
 ELEMENTWISE = """
     abs add add_any and atan2 cbrt ceil clamp convert_element_type copy cos cosh div eq erf erf_inv
-    erfc exp exp2 expm1 floor ge gt integer_pow is_finite le log log1p logistic lt max min mul name ne
-    neg not or pow rem round rsqrt select_n sign sin sinh sqrt square stop_gradient sub tan tanh xor
+    erfc exp exp2 expm1 floor ge gt integer_pow is_finite le log log1p logistic lt max min mul name
+    ne neg not or pow rem round rsqrt select_n sign sin sinh sqrt square stop_gradient sub tan tanh
+    xor
 """.split()  # noqa: SIM905
 
 # A rule returns the entries of its primitive's one result, in row-major order.

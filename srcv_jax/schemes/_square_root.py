@@ -108,7 +108,13 @@ def heston_step(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> A
 def cev_step(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Array:
     p = sde.parameters(t)
     mean = x * jnp.exp((p["rate"] - p["dividend"]) * dt)
-    return _positive_step(mean, sde.diffusion(t, x) * jnp.sqrt(dt), noise.xi)
+    # Below β = ½ the diffusion near zero overstates how far a path can get. From x below `reach`
+    # it gets that far with a chance of about x / reach, and otherwise is absorbed.
+    power = 1 - jnp.minimum(p["beta"], 0.5)
+    reach = jnp.maximum(power * p["vol"] * jnp.sqrt(dt), 1e-30) ** (1 / power)
+    level = jnp.maximum(x, jnp.where(p["beta"] < 0.5, reach, 0.0))
+    share = x / jnp.where(level > 0, level, 1.0)
+    return _positive_step(mean, sde.diffusion(t, level) * safe_sqrt(share * dt), noise.xi)
 
 
 CIR = Scheme(cir_step, Gaussian.name, 2, model_only=True)

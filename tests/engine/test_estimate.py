@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import truth
 from checking import assert_near
+from families import scalar_sde
 
 import srcv_jax as sj
 
@@ -99,3 +100,25 @@ def test_your_own_step_and_carried_state(key):
     )
     problem = sj.Problem(sj.SDE(lambda t, x, _: 0 * x, lambda t, x, _: 1 + 0 * x), product, 0, 1)
     assert_near(sj.estimate(key, problem, method=SMC, scheme=exact, steps=5, paths=1e5), 0.37)
+
+
+def test_a_state_that_breaks_in_the_smoothed_last_step_is_counted(key):
+    problem = sj.Problem(
+        scalar_sde(lambda t, x: 0, lambda t, x: 2 * jnp.sqrt(x)), sj.payoffs.digital_put(1), 1, 1
+    )
+    with pytest.warns(RuntimeWarning, match="NaN or infinite"):
+        assert not sj.estimate(key, problem, method=SMC, steps=2, paths=4000).valid
+
+
+@pytest.mark.parametrize("spot", [1e-10, 1e10])
+def test_the_standard_error_does_not_depend_on_units_in_float32(key, float32, spot):
+    def run(spot):
+        problem = common.black_scholes(lambda x: x[0] ** 2, spot)
+        return sj.merge(
+            *(
+                sj.estimate(k, problem, method=SMC, steps=1, paths=9000)
+                for k in jax.random.split(key)
+            )
+        )
+
+    assert float(run(spot).stderr) / spot**2 == pytest.approx(float(run(1.0).stderr), rel=1e-3)

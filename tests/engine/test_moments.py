@@ -15,11 +15,11 @@ from srcv_jax._engine.moments import Moments
 def test_moments_keep_a_tiny_variance_in_float32(rng, float32):
     values = (1000 + 0.01 * rng.normal(size=(5000, 64))).astype(np.float32)
     blocks = jax.vmap(Moments.of, (0, None))(values, np.ones(64, bool))
-    empty = Moments(*jnp.zeros(4))
+    empty = Moments.empty()
     total = jax.lax.scan(lambda a, b: (a.merge(b), None), empty, blocks)[0]
     assert total.mean.dtype == np.float32
     assert total.mean == pytest.approx(values.mean(dtype=float), rel=1e-7)
-    assert total.variance == pytest.approx(values.var(dtype=float), rel=1e-3)
+    assert total.deviation**2 == pytest.approx(values.var(dtype=float), rel=1e-3)
 
 
 SMC, EULER = sj.methods.smc(), sj.schemes.weak_euler()
@@ -39,7 +39,9 @@ def test_merge_pools_like_one_sample(key):
 
 def test_moments_merge_on_the_host_in_float64(rng, float32):
     values = (1 + rng.normal(size=(50, 64))).astype(np.float32)
-    blocks = [jax.tree.map(np.float64, Moments.of(row, np.ones(64, bool))) for row in values]
+    blocks = [
+        jax.tree.map(np.float64, Moments.of(jnp.asarray(row), np.ones(64, bool))) for row in values
+    ]
     total = functools.reduce(Moments.merge, blocks)
     assert total.mean.dtype == np.float64
-    assert total.variance == pytest.approx(values.var(dtype=float, ddof=1), rel=1e-6)
+    assert total.deviation**2 == pytest.approx(values.var(dtype=float, ddof=1), rel=1e-6)

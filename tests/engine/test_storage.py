@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import srcv_jax as sj
+from srcv_jax._engine import archive
 
 DATA = Path(__file__).parents[1] / "data"
 ASIAN = common.general(common.black_scholes(sj.payoffs.asian(100.0, [0.3, 0.6, 1.0])))
@@ -113,3 +114,44 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(OSError, match="no space"):
         sj.save(path, sj.load(DATA / "call_v1.npz"))
     assert list(tmp_path.iterdir()) == [path] and path.read_bytes() == b"old"
+
+
+def test_a_control_for_many_strikes_is_checked_against_its_problem(key, tmp_path):
+    problem, path = common.black_scholes(sj.payoffs.call([90, 100])), tmp_path / "many.npz"
+    sj.save(path, sj.fit(key, problem, method=sj.methods.smc(), steps=1))
+    assert sj.load(path, problem).weight.shape == (2,)
+    with pytest.raises(ValueError, match="fitted to 2 strikes"):
+        sj.load(path, common.black_scholes())
+
+
+def test_saving_keeps_permissions_and_writes_through_a_link(tmp_path):
+    target, link = tmp_path / "control.npz", tmp_path / "latest.npz"
+    target.write_bytes(b"old")
+    target.chmod(0o640)
+    link.symlink_to(target.name)
+    sj.save(link, sj.load(DATA / "call_v1.npz"))
+    assert link.is_symlink() and target.stat().st_mode & 0o777 == 0o640
+    assert sj.load(target).steps == 4
+
+
+@pytest.mark.parametrize("resaved", [False, True])
+@pytest.mark.parametrize("name", ["call", "network"])
+def test_any_array_of_the_wrong_shape_is_refused(tmp_path, name, resaved):
+    source, path = DATA / f"{name}_v1.npz", tmp_path / "bad.npz"
+    if resaved:
+        sj.save(source := tmp_path / "new.npz", sj.load(DATA / f"{name}_v1.npz"))
+    with np.load(source) as file:
+        arrays = dict(file)
+    for entry, array in arrays.items():
+        for axis in (axis for axis in range(array.ndim) if "coefficients" in entry or axis == 0):
+            np.savez(path, **{**arrays, entry: np.concatenate([array] * 3, axis)})
+            with pytest.raises(ValueError, match=r"damaged.*shape"):
+                sj.load(path)
+
+
+def test_a_file_that_would_unpack_too_far_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr(archive, "_MAX_BYTES", 10**5)
+    with np.load(DATA / "call_v1.npz") as file:
+        np.savez_compressed(tmp_path / "bomb.npz", **file, padding=np.zeros(10**5))
+    with pytest.raises(ValueError, match="would unpack to 8"):
+        sj.load(tmp_path / "bomb.npz")

@@ -63,7 +63,8 @@ def test_fitted_controls_have_mean_zero(key, method, scheme):
     p, states, noises = all_paths(chain)
     total = jax.jit(control_on_tree)(chain, control, states, noises)
     assert p @ total**2 > 1e-4
-    assert abs(p @ total) < 1e-13
+    # A network runs in float32, and vectorised code may round the copies of one state differently.
+    assert abs(p @ total) < (1e-9 if method == sj.methods.neural(hidden=4) else 1e-13)
 
 
 @pytest.mark.parametrize("scheme", [EULER, TAYLOR])

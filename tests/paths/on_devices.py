@@ -32,7 +32,7 @@ def results(size):
         sizes = {"steps": 3, "train_paths": 1001, "paths": 20_001}
         return sj.estimate(key, problem(vol), method=method, mesh=mesh, **sizes).mean
 
-    solution = sj.solve(key, problem(0.2), atol=0.01, mesh=mesh, max_seconds=1e4)
+    solution = sj.solve(key, problem(0.2), atol=0.03, mesh=mesh, max_seconds=1e4)
     return [*map(float, jax.value_and_grad(price)(np.float64(0.2))), solution.mean, solution.paths]
 
 

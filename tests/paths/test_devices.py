@@ -1,4 +1,3 @@
-import functools
 import json
 import os
 import socket
@@ -10,10 +9,11 @@ import common
 import jax
 import numpy as np
 import pytest
+from jax import export
+from trees import make_chain
 
 import srcv_jax as sj
-from srcv_jax._engine import phases
-from srcv_jax._problem.task import lower
+from srcv_jax._engine.outcomes import outcomes
 
 
 def test_devices_and_processes_agree_to_rounding():
@@ -49,17 +49,16 @@ def test_lowers_for_accelerators_in_float32(key, float32, problem, method):
 
     leaves, structure = jax.tree.flatten(problem)
     both = jax.jit(jax.value_and_grad(lambda leaves: price(structure.unflatten(leaves))))
-    text = jax.export.export(both, platforms=["cuda", "tpu"])(leaves).mlir_module()
+    text = export.export(both, platforms=["cuda", "tpu"])(leaves).mlir_module()
     assert "lapack" not in text and "callback" not in text and "xf64" not in text
 
 
 def test_blocks_past_two_to_the_31_paths_are_new(key):
     problem = common.black_scholes()
     control = sj.fit(key, problem, method=sj.methods.smc(), steps=1)
-    block = phases.block_size(lower(problem), control, None)
-    firsts = [0, 2**31 // block, 2**32 // block, 2**20, 2**30]
-    run = functools.partial(phases.tally_blocks, key, 2, lower(problem), control, None, None, None)
-    means = {float(run(first, 1).moments.mean[0]) for first in firsts}
-    assert len(means) == len(firsts)
+    chain = make_chain(problem, control.scheme, 1)
+    firsts = [0, 2**31 // 128, 2**32 // 128, 2**20, 2**30]
+    runs = [outcomes(key, 0, chain, control, first, 1, 128, None) for first in firsts]
+    assert len({float(run.payoff[0].mean()) for run in runs}) == len(firsts)
     shape = jax.eval_shape(lambda: sj.evaluate(key, problem, control, paths=2**33 + 1))
     assert shape.paths == 2**33 + 1

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference_prices
+import scipy.stats
 import truth
 
 import srcv_jax as sj
@@ -16,7 +17,7 @@ CASES = {case["id"]: case for case in contracts.read(contracts.REFERENCE_FILE)}
 SAMPLE = """dig_cash_put_haug dig_asset_put_haug basket5_call max2_call_haug min2_call_firth
 exchange_margrabe heston_broadie_kaya_5y asian_geometric_10 asian_arith_13_k100
 asian_arith_continuous barrier_do_95_m25 lookback_float_put_m20 bond_vasicek_5y bond_cir_10y
-cev_call_beta05"""
+cev_call_beta05 term_call_2y"""
 
 
 def plain(key, problem, steps=50):
@@ -74,3 +75,20 @@ def test_the_script_needs_no_answers_and_carries_on_past_a_bad_case(tmp_path, ca
     assert list(row) == ["id", "mean", "error", "converged", "seconds"]
     assert row["converged"] and abs(row["mean"] - case["value"]) < 2.5 * row["error"]
     assert "bad: maturity" in err
+
+
+@pytest.mark.parametrize("average", ["arithmetic", "geometric"])
+def test_past_and_repeated_fixings(key, average):
+    def price(dates, past):
+        payoff = sj.payoffs.asian(0.0, dates, average=average, past=past)
+        return plain(key, sj.Problem(sj.models.gbm(np.log(4), 0.0), payoff, 1, 1), 2).mean
+
+    mean = np.mean if average == "arithmetic" else scipy.stats.gmean
+    assert price([0.5, 0.5, 1], [3, 7]) == pytest.approx(mean([2, 2, 4, 3, 7]))
+    assert price([0.5, 1], []) == pytest.approx(mean([2, 4]))
+    assert price([], [3, 7]) == pytest.approx(mean([3, 7]))
+
+
+def test_a_spot_beyond_a_barrier_that_does_not_look_at_it_gets_a_warning():
+    with pytest.warns(UserWarning, match="already beyond the barrier, 105"):
+        sj.Problem(sj.models.gbm(0, 0.2), sj.payoffs.barrier(100, 105, [0.5, 1]), 100, 1)

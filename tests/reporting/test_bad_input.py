@@ -27,7 +27,16 @@ def calibrate(quotes=(1.0,), initial=None, **settings):
 
 
 MISTAKES = {
-    "maturity must be positive": lambda: changed(maturity=0),
+    "maturity must be finite and not negative": lambda: changed(maturity=-1),
+    "times must be in increasing": lambda: sj.piecewise([1, 1], [0.1, 0.2]),
+    "values must have an entry for each": lambda: sj.piecewise([1, 2], [0.1]),
+    "vol must not be negative": lambda: models.gbm(0, sj.piecewise([1, 2], [0.1, -0.1])),
+    "Each value of discount must be one": lambda: changed(discount=sj.piecewise([1], [[0, 0]])),
+    "at least 2.*piecewise": lambda: sj.fit(
+        KEY, common.black_scholes(vol=sj.piecewise([0.5, 1], [0.1, 0.2])), steps=1
+    ),
+    "past needs dates": lambda: payoffs.asian(1, past=[1.0]),
+    "past must be positive": lambda: payoffs.asian(1, [1], average="geometric", past=[0.0]),
     "x0 contains NaN": lambda: changed(x0=np.nan),
     "x0 must be a number or a vector": lambda: changed(x0=[[1.0]]),
     "x0 must be .spot, variance.": lambda: changed(sde=common.heston().sde),

@@ -14,11 +14,12 @@ from trees import DRIFT, NOISE, X0, expectation, kinked, linear
 import srcv_jax as sj
 from srcv_jax._noise.laws import Noise
 from srcv_jax._problem.task import lower
+from srcv_jax.schemes._taylor import DAMPED_TAYLOR
 
 EULER, TAYLOR = sj.schemes.weak_euler(), sj.schemes.weak_taylor2()
 
 
-@pytest.mark.parametrize(("scheme", "order"), [(EULER, 1), (TAYLOR, 2)])
+@pytest.mark.parametrize(("scheme", "order"), [(EULER, 1), (TAYLOR, 2), (DAMPED_TAYLOR, 2)])
 def test_weak_order_with_noise_that_does_not_commute(scheme, order):
     eye = np.eye(2)
     generator = np.kron(DRIFT, eye) + np.kron(eye, DRIFT) + sum(np.kron(b, b) for b in NOISE)
@@ -28,7 +29,7 @@ def test_weak_order_with_noise_that_does_not_commute(scheme, order):
     assert np.log2(coarse / fine) == pytest.approx(order, abs=0.1)
 
 
-@pytest.mark.parametrize(("scheme", "order"), [(EULER, 1), (TAYLOR, 2)])
+@pytest.mark.parametrize(("scheme", "order"), [(EULER, 1), (TAYLOR, 2), (DAMPED_TAYLOR, 2)])
 def test_weak_order_with_time_and_curvature(scheme, order):
     # sinh X is a Brownian motion on the clock t + t²/2.
     sde = sj.SDE(

@@ -49,15 +49,17 @@ def test_greeks_by_correlation(key):
 
 
 def step_in(variable):
-    def drift(t, x, _):
-        return jnp.where((x if variable == "x" else t) > 0.4, 1.0, 0.0) + 0 * x
+    def drift(t, x, p):
+        return jnp.where((x if variable == "x" else t) > p["start"], 1.0, 0.0) + 0 * x
 
-    return sj.Problem(sj.SDE(drift, lambda t, x, _: 1 + 0 * x), lambda x: x[0], 0, 1)
+    return sj.Problem(
+        sj.SDE(drift, lambda t, x, _: 1 + 0 * x, {"start": 0.4}), lambda x: x[0], 0, 1
+    )
 
 
 REFUSALS = {
     "jumps in x": (step_in("x"), "x0"),
-    "jumps in t": (step_in("t"), "maturity"),
+    "moves a jump": (step_in("t"), "start"),
     "noise does not move": (
         sj.Problem(sj.models.gbm(0, 0), sj.payoffs.digital_call(1), 1, 1),
         "x0",

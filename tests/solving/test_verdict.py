@@ -1,22 +1,29 @@
 """The error bound, on made-up biases and noise."""
 
-import itertools
-
 import numpy as np
 import pytest
+from checking import assert_bars_cover
 
 from srcv_jax._solving.verdict import judge
 
+STEPS = np.array([5, 13, 34])
+LENGTHS = STEPS[-1] / STEPS
+
 
 @pytest.mark.parametrize("promised", [1, 2])
-@pytest.mark.parametrize(
-    ("actual", "bias"),
-    [*itertools.product([1, 2], [0, 1, 10, 100]), (0.5, 1), (0.5, 10), (0.5, 300)],
-)
-def test_the_error_bound_covers_whatever_the_true_order(promised, actual, bias):
-    means = bias * 2 ** (actual * np.array([2, 1, 0])) + np.random.default_rng(1).normal(
-        size=(400, 3)
-    )
-    verdicts = [judge(row, np.ones(3), promised) for row in means]
-    # An order below 1 may hide in the noise, and then the bound is good to a factor of about 2.
-    assert np.mean([abs(v.mean) <= v.error * (1 if actual >= 1 else 2.5) for v in verdicts]) > 0.88
+@pytest.mark.parametrize("actual", [0.5, 1, 2])
+@pytest.mark.parametrize("bias", [0, 1, 3, 10, 300])
+def test_the_error_bound_covers_whatever_the_true_order(rng, promised, actual, bias):
+    means = bias * LENGTHS**actual + rng.normal(size=(400, 3))
+    verdicts = [judge(STEPS, row, np.ones(3), promised) for row in means]
+    assert_bars_cover([abs(verdict.mean) / verdict.error for verdict in verdicts])
+
+
+def test_the_bound_is_not_idle():
+    assert judge(STEPS, [0, 0, 0], [1, 1, 1], 2).error < 3.5
+    slow = judge(STEPS, LENGTHS**0.5, [0, 0, 0], 2)
+    assert abs(slow.mean) < slow.error < 0.6
+
+
+def test_grids_that_fit_no_order_get_their_whole_range():
+    assert judge(STEPS, [0, 1, 0], [1e-3] * 3, 2).error > 1

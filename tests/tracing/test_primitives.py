@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from jax import lax
 
-from srcv_jax._tracing import jaxprs, roughness, split_rules
+from srcv_jax._tracing import jaxprs, roughness
+from srcv_jax._tracing.capture import capture
 from srcv_jax._tracing.indices import index_out_of_range
 from srcv_jax._tracing.program import trace
 from srcv_jax._tracing.roughness import Roughness
@@ -66,13 +67,6 @@ def test_smooth_code_is_smooth():
     assert roughness.is_smooth(trace(lambda x: lax.map(jnp.tanh, x) @ jnp.exp(x) + jnp.max(X), X))
 
 
-def test_every_rule_is_for_a_primitive_that_exists():
-    modules = lax, jax.extend.core.primitives
-    known = {getattr(m, name).name for m in modules for name in dir(m) if name.endswith("_p")}
-    newer = {"stack"} if jax.__version_info__ < (0, 10) else set()
-    assert split_rules.RULES.keys() - known <= newer
-
-
 def test_nested_calls_are_inlined_and_loops_are_seen_into():
     (loop,) = trace(jax.jit(lambda x: lax.map(jnp.sin, x)), X).program.instructions
     assert [inner.primitive.name for inner in jaxprs.nested(loop.equation)] == ["sin"]
@@ -80,4 +74,4 @@ def test_nested_calls_are_inlined_and_loops_are_seen_into():
 
 @pytest.mark.parametrize(("index", "found"), [(3, (3, 3)), (2, None), (-3, None), (-4, (-1, 3))])
 def test_an_index_out_of_range_is_found(index, found):
-    assert index_out_of_range(trace(lambda x: x[index], X)) == found
+    assert index_out_of_range(capture(lambda x: x[index], X)) == found

@@ -11,7 +11,7 @@ SMC, EULER = sj.methods.smc(), sj.schemes.weak_euler()
 
 def test_new_values_do_not_recompile(key, caplog):
     def run(strike, vol):
-        sde = sj.SDE(lambda t, x, v: 0 * x, lambda t, x, v: v * x, vol)
+        sde = sj.SDE(lambda t, x, v: vol / 10 * x, lambda t, x, v: v * x, vol)
         method = sj.methods.srcv(sj.bases.polynomial(1))
         problem = sj.Problem(sde, sj.payoffs.call(strike), 100, 1)
         return sj.estimate(
