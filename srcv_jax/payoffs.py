@@ -52,7 +52,7 @@ def path_dependent(
         update: `update(t, weight, x, state, args)` returns the next state. On n dates it is
             called with `weight` 1/n, so that adding `weight * g(x)` averages g. If `dates` is None
             it is called at time 0 and after every step, and the weights are the trapezoid rule's
-            for the average over [0, T].
+            for the average over [0, T]. At a jump in t it is called on each side.
         final: `final(t, x, state, args)` returns the payoff at maturity, t = T.
         dates: increasing times, evenly spaced or not. The grid lands on each exactly. A date
             that is listed k times gets one call, with k times the weight.

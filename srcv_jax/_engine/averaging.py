@@ -40,7 +40,8 @@ def simulate(chain: Chain, control: Control, source: Source) -> Block:
     else:
         bare = averaged = chain.payoff(z)
     total = jnp.where(control.weight > 0, control.weight * total, 0.0)
-    return Block(*(chain.discount_factor * x for x in (bare, averaged, total)), last_state=z)  # type: ignore[call-arg]
+    factor = chain.discount_factor
+    return Block(factor * bare, factor * averaged, factor * total, z)
 
 
 class Tally(NamedTuple):

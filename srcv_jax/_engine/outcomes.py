@@ -20,7 +20,7 @@ from srcv_jax._paths.steering import Periods, Steering
 from srcv_jax._tracing import modes
 from srcv_jax._tracing.compiling import compiled
 from srcv_jax._tracing.lanes import SPLIT_LIMIT, Lanes, over_paths
-from srcv_jax.schemes._taylor import drift_slopes
+from srcv_jax.schemes._taylor import slopes
 
 # The most blocks that one device runs in one call.
 ROUNDS = 8
@@ -34,18 +34,17 @@ _WILD_GROWTH, _WILD_SPREADS = 2.0, 8.0
 class Outcomes(NamedTuple):
     """Each array has the paths along its last axis. Values are discounted."""
 
-    payoff: Array
+    payoff: Any
     # The payoff's change per relative change in the state, which scales its rounding.
-    leverage: Array
+    leverage: Any
     control: Any = None
     # The rest are for paths without a control.
     log_weight: Any = None
     walk: Any = None  # (periods, m, paths)
     state: Any = None  # (size, paths), at maturity
     wild: Any = None  # whether a step lost hold of the path
-    # The fastest rate in the drift's Jacobian and the diffusion's size, at maturity.
-    stiffness: Any = None
-    noise: Any = None
+    # (2, paths): at maturity, the largest slope of the drift and squared slope of the diffusion.
+    rates: Any = None
 
 
 @compiled("paths", "mesh")
@@ -112,7 +111,6 @@ def _steered(chain: Chain, steering: Steering, source: Source) -> Outcomes:
 
     start = chain.start(source.paths), jnp.zeros_like(shift), jnp.zeros(source.paths, bool)
     (z, walk, wild), _ = chain.scan(step, start)
-    stiffness, noise = over_paths(lambda z: _stiffness(chain, z[: task.d]), z)
     return Outcomes(
         payoff=chain.discount_factor * chain.payoff(z),
         leverage=_leverage(chain, z),
@@ -120,22 +118,25 @@ def _steered(chain: Chain, steering: Steering, source: Source) -> Outcomes:
         walk=walk,
         state=z.array,
         wild=wild,
-        stiffness=stiffness.array,
-        noise=noise.array,
+        rates=over_paths(lambda z: _rates(chain, z[: task.d]), z).array,
     )
 
 
-def _stiffness(chain: Chain, x: Array) -> tuple[Array, Array]:
-    """It is 0 for an exact step, and where the default step is explicit and would blow up."""
+def _rates(chain: Chain, x: Array) -> Array:
+    """They are 0 for an exact step, and where the default step is explicit and would blow up."""
     sde, last = chain.task.sde, chain.grid.steps - 1
     t = chain.grid.start(last) + chain.grid.lengths[last] / 2
-    measurable = len(x) <= SPLIT_LIMIT and modes.has_second_derivatives(sde.drift, t, x)
-    if chain.scheme.order == np.inf or not measurable:
-        return jnp.zeros(()), jnp.zeros(())
-    columns = drift_slopes(sde, t, x)
+    if chain.scheme.order == np.inf or len(x) > SPLIT_LIMIT:
+        return jnp.zeros(2)
+    if not all(modes.has_second_derivatives(f, t, x) for f in (sde.drift, sde.diffusion)):
+        return jnp.zeros(2)
+    drift = slopes(lambda y: sde.drift(t, y), x)
     # These products do not depend on the units of the coordinates.
-    squares = [jnp.abs(columns[i][k] * columns[k][i]) for i in range(len(x)) for k in range(i + 1)]
-    return jnp.sqrt(functools.reduce(jnp.maximum, squares)), sde.scale(t, x).sum()
+    squares = [jnp.abs(drift[i][k] * drift[k][i]) for i in range(len(x)) for k in range(i + 1)]
+    diffusion = [column[i] ** 2 for i, column in enumerate(slopes(lambda y: sde.scale(t, y), x))]
+    fastest = [functools.reduce(jnp.maximum, each) for each in (squares, diffusion)]
+    # A model's own step follows its diffusion on any grid.
+    return jnp.stack([jnp.sqrt(fastest[0]), fastest[1] * float(not chain.scheme.model_only)])
 
 
 def _leverage(chain: Chain, z: Lanes) -> Array:

@@ -140,7 +140,16 @@ class Chain:
         """Lets a path-dependent payoff update what it carries."""
         if self.task.update is None:
             return z
-        weight = self.grid.weights[node]
-        update = self.task.update.partial(self.grid.times[node], weight)
-        seen = self._apply(update, (z,), "update", terminal=False)
-        return jax.tree.map(lambda new, old: jnp.where(weight > 0, new, old), seen, z)
+        grid, update = self.grid, self.task.update
+        t, weight = grid.times[node], grid.weights[node]
+
+        def look(z: Lanes, t: Array, weight: Array) -> Lanes:
+            seen = self._apply(update.partial(t, weight), (z,), "update", terminal=False)
+            return jax.tree.map(lambda new, old: jnp.where(weight > 0, new, old), seen, z)
+
+        if grid.after_breaks is None or not update.program.uses(update.program.inputs[0]):
+            return look(z, t, weight)
+        # The trapezoid rule needs the values on both sides of a jump in t.
+        after = grid.after_breaks[node]
+        nudge = jnp.where(after > 0, grid.nudge, 0.0)
+        return look(look(z, t - nudge, weight - after), t + nudge, after)

@@ -12,7 +12,7 @@ from srcv_jax._problem.definition import DATE_TOLERANCE
 from srcv_jax._problem.task import Task
 from srcv_jax._problem.timeline import EVEN, Timeline
 from srcv_jax._tracing.compiling import compiled
-from srcv_jax._tracing.jaxprs import is_traced, known, namespace
+from srcv_jax._tracing.jaxprs import is_known, is_traced, known, namespace
 from srcv_jax._tracing.tree import node, static
 
 # In roundings of the maturity: how far past its node a step reads the coefficients. Times closer
@@ -28,6 +28,8 @@ class Grid:
     lengths: Array  # (capacity,)
     # (capacity + 1,), summing to 1: equal on the dates, or the trapezoid rule's if there are none.
     weights: Array
+    # Without dates, the part of each weight that falls just after a break; None if there is none.
+    after_breaks: Array | None
     valid: Array
     # The number of steps in use, if it is traced. `solve` varies it without recompiling.
     active: Array | None
@@ -37,9 +39,14 @@ class Grid:
     def steps(self) -> Any:
         return self.capacity if self.active is None else self.active
 
+    @property
+    def nudge(self) -> Array:
+        """A time that takes a node past any jump on it."""
+        return _NUDGE * float(jnp.finfo(self.times.dtype).eps) * self.times[-1]
+
     def start(self, j: Any) -> Array:
         """The time at which step j reads the coefficients: just past any jump on its node."""
-        return self.times[j] + _NUDGE * float(jnp.finfo(self.times.dtype).eps) * self.times[-1]
+        return self.times[j] + self.nudge
 
 
 @node
@@ -58,10 +65,10 @@ class Landmarks:
     def spans(self) -> int:
         """The fewest steps that land on them all, or a bound on that where times are traced."""
         parts = self.maturity, self.dates, self.knots, self.timeline.breaks
-        fixed = jax.tree.map(known, parts)
-        if len(jax.tree.leaves(fixed)) < len(jax.tree.leaves(parts)):
+        if not is_known(parts):
             return sum(map(jnp.size, jax.tree.leaves(parts)))
-        edges, _ = _edges(Landmarks(*fixed[:3], dataclasses.replace(EVEN, breaks=fixed[3])))
+        timeline = dataclasses.replace(EVEN, breaks=self.timeline.breaks)
+        edges, _ = _edges(jax.tree.map(known, dataclasses.replace(self, timeline=timeline)))
         return max(int(np.count_nonzero(np.diff(edges))), 1)
 
     def within(self, steps: int) -> "Landmarks":
@@ -96,7 +103,7 @@ def _lay_out(marks: Landmarks, base: int, cuts: int | None, capacity: int) -> Gr
     last = xp.cumsum(counts)
 
     node = xp.arange(1, capacity + 1)
-    span = xp.minimum(xp.searchsorted(last, node), xp.argmax(last))
+    span = xp.minimum(xp.searchsorted(last, node).astype(int), xp.argmax(last))
     share = 1 / xp.maximum(counts[span], 1).astype(float)
     left = xp.maximum(last[span] - node, 0).astype(float) * share
     widths = xp.diff(edges)[span]
@@ -114,9 +121,13 @@ def _lay_out(marks: Landmarks, base: int, cuts: int | None, capacity: int) -> Gr
     lengths = xp.where(node <= steps, share * widths, 0.0)
     times = xp.concatenate([xp.zeros(1), edges[span + 1] - left * widths])
 
+    after_breaks = None
     if dates is None:
         halves = xp.pad(lengths, (0, 1)) + xp.pad(lengths, (1, 0))
-        weights = halves / (2 * xp.where(marks.maturity > 0, marks.maturity, 1))
+        whole = 2 * xp.where(marks.maturity > 0, marks.maturity, 1)
+        weights = halves / whole
+        if len(edges) > 2:
+            after_breaks = xp.pad(xp.where(xp.diff(span) > 0, lengths[1:] / whole, 0.0), 1)
         weights += xp.where((marks.maturity == 0) & (xp.arange(capacity + 1) == 0), 1.0, 0.0)
     else:
         nodes = xp.sort(xp.pad(last, (1, 0))[xp.searchsorted(frozen(edges), frozen(dates))])
@@ -124,7 +135,9 @@ def _lay_out(marks: Landmarks, base: int, cuts: int | None, capacity: int) -> Gr
             dates
         )
     active = None if cuts is None else xp.asarray(steps, np.int32)
-    return Grid(times, lengths, weights, xp.asarray(last[-1] == steps), active, capacity)
+    return Grid(
+        times, lengths, weights, after_breaks, xp.asarray(last[-1] == steps), active, capacity
+    )
 
 
 _traced_grid = compiled("base", "cuts", "capacity")(_lay_out)

@@ -4,6 +4,7 @@ Grids can agree with each other and all be wrong, if they straddle the same jump
 bump or sample a cycle at the same phase. So the coefficients are first looked at on a fine mesh.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -16,7 +17,7 @@ from jax import Array
 from srcv_jax._problem import curves
 from srcv_jax._problem.task import Task
 from srcv_jax._tracing.compiling import compiled
-from srcv_jax._tracing.jaxprs import known, outside_traces
+from srcv_jax._tracing.jaxprs import is_known, known, outside_traces
 from srcv_jax._tracing.tree import node
 from srcv_jax.schemes._piecewise import needs_search
 
@@ -52,22 +53,21 @@ def survey(task: Task, otherwise: Timeline | None = None) -> Timeline:
     If any of their numbers is traced, it is `otherwise` if that is given. If not, the traced
     numbers get stand-ins, which still finds the breaks that do not depend on them.
     """
-    watched = [task.sde.drift, task.sde.diffusion, *[task.update] * task.updates_every_step]
-    if not any(map(needs_search, watched)):
+    updates = [task.update] if task.update and task.updates_every_step else []
+    if not any(map(needs_search, [task.sde.drift, task.sde.diffusion, *updates])):
         return EVEN
-    parts = task.sde.drift, task.sde.diffusion, task.init, watched[2:], task.x0
-    values, maturity = jax.tree.map(known, parts), known(task.maturity)
-    if otherwise is not None and len(jax.tree.leaves((values, maturity))) <= len(
-        jax.tree.leaves(parts)
-    ):
+    parts: Any = task.sde.drift, task.sde.diffusion, task.init, updates, task.x0
+    maturity = known(task.maturity)
+    if otherwise is not None and not is_known((parts, task.maturity)):
         return otherwise
     if maturity is None or not 0 < maturity < math.inf:
         return EVEN
     parts = jax.tree.map(_stand_in, parts)
+    at_times = functools.partial(_signals, *parts, maturity)
 
     def signals(times: np.ndarray) -> np.ndarray:
         with outside_traces():
-            return np.asarray(_signals(*parts, maturity, times.astype(maturity.dtype)), np.float64)
+            return np.asarray(at_times(times.astype(maturity.dtype)), np.float64)
 
     numbers = np.concatenate([np.ravel(x) for x in jax.tree.leaves(parts) if x.dtype.kind == "f"])
     suspects = np.unique(numbers[(numbers > 0) & (numbers < maturity)])[:_MAX_SUSPECTS]

@@ -7,15 +7,19 @@ from collections.abc import Sequence
 import numpy as np
 
 from srcv_jax._reporting.checks import USE_FLOAT64
-from srcv_jax._solving.level import Level
+from srcv_jax._solving.level import Level, Recipe
 from srcv_jax._solving.sample import ENOUGH_HITS
 from srcv_jax._solving.tails import Tails
 from srcv_jax._solving.verdict import Verdict, judge
+from srcv_jax._tracing import roughness
+from srcv_jax.schemes._taylor import damped_step
 
 # Where paths that pay are too few to measure, what the scouts found is taken this many times.
 _SCOUTS_MARGIN = 10
 # An event that n paths did not meet has a chance below this over n, at 95%.
 _RULE_OF_THREE = 3
+# The finest grid has this many steps for each that a timeline needs at the least.
+_STEPS_PER_DETAIL = 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,6 +34,8 @@ class Assessment:
     crude: float
     # How much the noise was widened for caution.
     caution: float
+    # The verdict's noise for each standard error of the finest grid.
+    amplification: float
 
     @property
     def error(self) -> float:
@@ -37,17 +43,17 @@ class Assessment:
         return self.verdict.error + self.rounding + min(tail, self.crude)
 
 
-def assess(levels: Sequence[Level], order: float, tails: Tails) -> Assessment:
+def assess(levels: Sequence[Level], tails: Tails) -> Assessment:
     top, samples = levels[-1], [level.sample for level in levels]
-    sample = top.sample
+    sample, order = top.sample, top.recipe.order
     stderrs = [
         max(x.cautious_stderr, sample.cautious_stderr * (x.hits < ENOUGH_HITS), level.rounding / 4)
         for x, level in zip(samples, levels, strict=True)
     ]
     verdict = judge([level.steps for level in levels], [x.mean for x in samples], stderrs, order)
-    caution = stderrs[-1] / sample.stderr if sample.stderr else math.inf
+    ratios = stderrs[-1] / sample.stderr if sample.stderr else math.inf, verdict.noise / stderrs[-1]
     if tails.calm:
-        return Assessment(verdict, top.rounding, 0.0, "", math.inf, caution)
+        return Assessment(verdict, top.rounding, 0.0, "", math.inf, *ratios)
 
     doubt, crude = "", math.inf
     if sample.hits < ENOUGH_HITS:
@@ -65,7 +71,23 @@ def assess(levels: Sequence[Level], order: float, tails: Tails) -> Assessment:
             top, tails
         ) / _plain_paths(top)
     tail = tails.out_of_reach if top.recipe.is_steered else tails.unseen(sample.paths)
-    return Assessment(verdict, top.rounding, tail, doubt, crude, caution)
+    return Assessment(verdict, top.rounding, tail, doubt, crude, *ratios)
+
+
+def steps_due(recipe: Recipe, tails: Tails) -> tuple[float, str]:
+    """The steps that the finest grid needs, and why.
+
+    Steps that are stable but far too long can all agree on a wrong value.
+    """
+    task = recipe.task
+    # The damped step is exact for a linear drift and additive noise in one coordinate.
+    exact = recipe.plan.scheme.step is damped_step and tails.has_steady_slopes and task.d == 1
+    coefficients = (f.partial(task.maturity) for f in (task.sde.drift, task.sde.diffusion))
+    exact = exact and not task.updates_every_step and all(map(roughness.is_smooth, coefficients))
+    return max(
+        (0.0 if exact else tails.stiffness * float(task.maturity), "the SDE changes with x"),
+        (_STEPS_PER_DETAIL * float(recipe.marks.timeline.resolution), "the SDE changes with t"),
+    )
 
 
 def hidden_payment(level: Level, tails: Tails) -> float:
@@ -86,7 +108,7 @@ def breakage(level: Level) -> str:
     else:
         where = "the drift and the diffusion" if sample.broken_states else "the payoff"
         # Under a control the states are not kept.
-        where = "the SDE and the payoff" if recipe.steering is None else where
+        where = "the SDE and the payoff" if recipe.has_control else where
         cause = f"Look in {where} for a root or a logarithm of a negative number, or an overflow."
     if recipe.task.x0.dtype == np.float32:
         cause += f" If values outgrow float32, change their units, or {USE_FLOAT64}."

@@ -14,8 +14,12 @@ _SECONDS_PER_WORK = 1e-8
 _compile_seconds: dict[int, float] = {}
 
 
+class StoppedError(Exception):
+    """The search cannot go on, for the reason given."""
+
+
 def compile_seconds(program: int, like: int, times: float) -> float:
-    """A guess at the wait for a program: none if it is compiled, or else a multiple of another's."""
+    """A guess at the wait for a program: none if it is compiled, or a multiple of another's."""
     return 0.0 if program in _compile_seconds else times * _compile_seconds.get(like, 0.0)
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -36,9 +37,10 @@ def by_parity(task: Task) -> Task | None:
     Where the model knows the forward F and the payoff ends up as a line of slope b in the spot S,
     it pays f − b (S − F) instead. That turns a call into a put.
     """
-    if task.forward is None or task.update is not None or not task.forward > 0:
+    forward = task.forward
+    if forward is None or task.update is not None or not forward > 0:
         return None
-    spots = _FAR * max(task.forward, task.x0[0])
+    spots = _FAR * max(forward, task.x0[0])
     others = task.x0[1:], 1 + 1e12 * np.abs(task.x0[1:])
     values = np.array([_at(task, np.c_[spots, np.tile(x, (len(spots), 1))]) for x in others])
     slope = values[0, -1] / spots[-1]
@@ -50,12 +52,12 @@ def by_parity(task: Task) -> Task | None:
 
     def bounded(z: Array) -> Array:
         spot = jnp.minimum(z[0], float(spots[0]))
-        return task.payoff(z.at[0].set(spot)) - float(slope) * (spot - task.forward)
+        return task.payoff(z.at[0].set(spot)) - float(slope) * (spot - forward)
 
     return dataclasses.replace(task, payoff=capture(bounded, task.x0), forward=None)
 
 
-def _at(task: Task, states: np.ndarray) -> np.ndarray:
+def _at(task: Task, states: Any) -> np.ndarray:
     return np.asarray(_mapped(task.payoff, states.astype(task.x0.dtype)), np.float64)
 
 

@@ -1,6 +1,7 @@
 """One grid of a `solve`: how its paths are drawn, and what they have shown so far."""
 
 import dataclasses
+import itertools
 import math
 
 import jax
@@ -53,28 +54,42 @@ class Recipe:
     centre: float = 0.0
 
     @property
+    def order(self) -> float:
+        """The weak order. Even with exact steps, an average over time is a trapezoid rule."""
+        order = self.plan.scheme.order
+        return min(order, 2) if self.task.updates_every_step else order
+
+    @property
+    def has_control(self) -> bool:
+        return self.steering is None
+
+    @property
     def is_steered(self) -> bool:
         return self.steering is not None and self.steering.shares[0] < 1
 
     def steps(self, rung: int) -> int:
         return self.base * cuts(rung)
 
+    def rung(self, steps: float) -> int:
+        """The first with at least `steps` steps."""
+        return next(rung for rung in itertools.count() if self.steps(rung) >= steps)
+
     def path_cost(self, rung: int) -> float:
-        if self.steering is not None:
+        if not self.has_control:
             return (self.steps(rung) + _PLAIN_OVERHEAD) * self.task.size
         return _CONTROLLED_STEP * (self.steps(rung) + _AVERAGED_OVERHEAD) * self.task.size
 
     def training_cost(self, rung: int) -> float:
-        paths = 0 if self.steering is not None else self.plan_for(rung).train_paths
+        paths = self.plan_for(rung).train_paths if self.has_control else 0
         return _TRAINING_STEP * paths * self.steps(rung) * self.task.size
 
     def fits_in_memory(self, rung: int) -> bool:
-        return self.steering is not None or self._stored(self.plan_for(rung)) <= _MAX_STATES
+        return not self.has_control or self._stored(self.plan_for(rung)) <= _MAX_STATES
 
     def plan_for(self, rung: int) -> Plan:
         """The plan with room for the rung's steps, and as many training paths as then fit."""
         capacity = max(_CONTROL_CAPACITY >> (self.task.size - 1).bit_length(), 64)
-        capacity = capacity if self.steering is None else _PLAIN_CAPACITY
+        capacity = capacity if self.has_control else _PLAIN_CAPACITY
         while capacity < self.steps(rung):
             capacity *= _CAPACITY_GROWTH
         plan = dataclasses.replace(self.plan, steps=capacity)

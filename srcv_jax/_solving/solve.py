@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 from srcv_jax import methods, schemes
 from srcv_jax._engine.plan import Plan, make_plan
 from srcv_jax._paths import devices
-from srcv_jax._paths.steering import Periods
+from srcv_jax._paths.steering import Periods, Steering
 from srcv_jax._problem.definition import Problem, single_strikes
 from srcv_jax._problem.grid import Landmarks
 from srcv_jax._problem.task import lower
@@ -22,6 +22,7 @@ from srcv_jax._reporting import checks
 from srcv_jax._reporting.digits import plus_minus
 from srcv_jax._reporting.progress import progress_bar
 from srcv_jax._solving.budget import Budget
+from srcv_jax._solving.ladder import Ladder
 from srcv_jax._solving.level import Recipe
 from srcv_jax._solving.search import COARSEST_STEPS, Search
 from srcv_jax._solving.solution import Solution
@@ -33,6 +34,8 @@ from srcv_jax.schemes._scheme import Step
 
 # Steering may give a path another drift in each of this many periods.
 _PERIODS = 4
+# The first grids run whatever the caps, so detail beyond this waits for the later ones.
+_MAX_FIRST_STEPS = 1024
 
 
 def solve(
@@ -78,8 +81,11 @@ def solve(
     solutions = []
     for one in single_strikes(problem):
         with progress_bar("solve", 1.0, progress) as bar:
-            search = Search(key, *tolerances, Budget(*caps, shared=mesh is not None), bar)
-            solution, why = search.run(*_recipes(one, method, scheme, mesh), method is not None)
+            budget = Budget(*caps, shared=mesh is not None)
+            plain, control = _recipes(one, method, scheme, mesh)
+            ladder = Ladder(key, plain, _scouting(plain), budget, lambda: bar.update(0))
+            search = Search(ladder, *tolerances, budget, bar)
+            solution, why = search.run(control, required=method is not None)
         if why:
             found = plus_minus(solution.mean, solution.error)
             warnings.warn(f"solve stopped at {found}: {why}", RuntimeWarning, stacklevel=2)
@@ -98,7 +104,7 @@ def _tolerances(atol: Any, rtol: Any) -> tuple[float, float]:
 
 
 def _recipes(problem: Problem, method: Any, scheme: Any, mesh: Mesh | None) -> tuple[Recipe, Plan]:
-    """The recipe of the scouts, and the plan of the control."""
+    """The recipe of plain paths, and the plan of the control."""
     task = lower(problem)
     marks = Landmarks.of(task, survey(task))
     plan = make_plan(problem, marks, task, method, scheme)
@@ -112,9 +118,11 @@ def _recipes(problem: Problem, method: Any, scheme: Any, mesh: Mesh | None) -> t
     base, detail = marks.spans(), float(marks.timeline.resolution)
     if detail > 2 * COARSEST_STEPS or len(marks.timeline.cells):
         # The coarsest grid sees every bump and cycle, and each span gets its share of the steps.
-        base = max(base, math.ceil(detail))
-    # Without a ladder, the grid may have too few steps for all the periods.
-    exact = plan.scheme.order == math.inf and not task.updates_every_step
-    steps = base if exact else _PERIODS * base
-    periods = Periods.of(marks.grid(steps), min(_PERIODS, steps)).lengths
-    return Recipe(task, marks, base, plain, mesh, scouting(task, periods)), plan
+        base = max(base, min(math.ceil(detail), _MAX_FIRST_STEPS))
+    return Recipe(task, marks, base, plain, mesh), plan
+
+
+def _scouting(plain: Recipe) -> Steering:
+    # An exact step may leave too few steps for all the periods.
+    steps = plain.base * (1 if plain.order == math.inf else _PERIODS)
+    return scouting(plain.task, Periods.of(plain.marks.grid(steps), min(_PERIODS, steps)).lengths)

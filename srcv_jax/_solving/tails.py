@@ -86,21 +86,22 @@ class Tails:
     runaway: np.ndarray
     # Whether every path ended in the same state.
     calm: bool
+    # The rate at which a typical path meets changes in the drift or the diffusion.
     stiffness: float
-    # Whether the SDE is linear, with additive noise, in one coordinate.
-    is_ornstein_uhlenbeck: bool
+    # Whether the drift has one slope, and the diffusion none, wherever the paths ended.
+    has_steady_slopes: bool
 
     @staticmethod
     def of(paths: Outcomes, x0: np.ndarray) -> "Tails":
         kept = ~set_aside(paths) & np.isfinite(paths.payoff)
         chances = np.exp(paths.log_weight.astype(np.float64)) / kept.size
         lost, chances = float(chances[~kept].sum()), chances[kept]
-        payoff, stiffness, noise = (
-            x[kept].astype(np.float64) for x in (paths.payoff, paths.stiffness, paths.noise)
+        payoff = paths.payoff[kept].astype(float)
+        states, walks, rates = (
+            np.moveaxis(x, -1, 1)[kept].astype(float)
+            for x in (paths.state, paths.walk, paths.rates)
         )
-        states, walks = (
-            np.moveaxis(x, -1, 1)[kept].astype(float) for x in (paths.state, paths.walk)
-        )
+        drift, diffusion = np.nan_to_num(rates).T
         usual = _quantile(payoff, chances, 0.5)
         order = np.argsort(-np.abs(payoff - usual))
         sizes = np.abs(states[:, : len(x0)]).T
@@ -110,9 +111,7 @@ class Tails:
         # A coordinate that ends at 0 on every path has underflowed on all of them.
         runaway = (2 * beyond > sizes @ chances) | (~sizes.any(axis=1) & (x0 != 0))
         ends = np.vstack([x0, states[:, : len(x0)]])
-        steady = (
-            all(np.ptp(x) <= 1e-5 * x.max() for x in (stiffness, noise)) if kept.any() else False
-        )
+        steady = bool(kept.any() and np.ptp(drift) <= 1e-5 * drift.max() and not diffusion.any())
         return Tails(
             usual=usual,
             chances=chances[order],
@@ -122,9 +121,10 @@ class Tails:
             lost=lost,
             runaway=np.stack([runaway & np.any(sign * ends > 0, axis=0) for sign in (1, -1)]),
             calm=bool(np.all(states == states[:1]) and not runaway.any() and not lost),
-            # The upper quartile, since a drift that is singular somewhere has no mean slope.
-            stiffness=_quantile(np.nan_to_num(stiffness), chances, 0.75),
-            is_ornstein_uhlenbeck=steady and len(x0) == 1,
+            # Quantiles, since a coefficient that is singular somewhere has no mean slope. That of
+            # the diffusion is low, because a square root's slope is huge wherever it is near 0.
+            stiffness=max(_quantile(drift, chances, 0.75), _quantile(diffusion, chances, 0.25)),
+            has_steady_slopes=steady,
         )
 
     @property
@@ -184,8 +184,8 @@ def _descending(values: np.ndarray, chances: np.ndarray) -> tuple[np.ndarray, np
 
 def _beyond(descending: np.ndarray, chances: np.ndarray, chance: Any) -> Any:
     """The part of the mean that the largest values make, up to a total `chance`."""
-    sums = (np.append(0, np.cumsum(x)) for x in (chances, chances * descending))
-    return np.interp(chance, *sums)
+    odds, sums = (np.append(0, np.cumsum(x)) for x in (chances, chances * descending))
+    return np.interp(chance, odds, sums)
 
 
 def _quantile(values: np.ndarray, chances: np.ndarray, level: float) -> float:

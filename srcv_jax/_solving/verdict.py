@@ -62,6 +62,11 @@ def judge(
     room = Z95**2 - (misfit - misfit.min()) / _LENIENCE
     centres, reach = (weights @ m)[room >= 0], np.sqrt((variance * room)[room >= 0])
     low, high = (centres - reach).min(), (centres + reach).max()
+    # A fast term on the coarse grids can mask one of order 1, which the last gap would be made of.
+    gap = math.copysign(max(abs(m[1]) - Z95 * math.hypot(s[1], s[2]), 0), -m[1])
+    first_order = gap * h[2] / (h[1] - h[2])
+    if gap:
+        low, high = min(low, first_order), max(high, first_order)
     if misfit.min() > Z95**2:
         # No order fits, so the grids are too coarse to say more than how much they differ.
         low, high = min(low, -np.ptp(m)), max(high, np.ptp(m))

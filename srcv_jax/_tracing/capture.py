@@ -76,21 +76,22 @@ def _lift(function: Function, depth: int) -> Function:
             )
         else:
             instructions.append(instruction)
-    program = dataclasses.replace(
-        program, instructions=tuple(instructions), literals=literals, constants=tuple(constants)
-    ).returning(program.outputs)
+    program = dataclasses.replace(program, instructions=tuple(instructions), literals=literals)
+    program = program.returning(program.outputs)
 
+    # Fixed indices stay in the code, where they are checked and cost nothing.
+    indices = {s for i in instructions if i.name in ("dynamic_slice", "gather") for s in i.inputs}
     exponents = {i.inputs[1] for i in instructions if i.name == "pow"}
-    numbers = {
-        slot: value
-        for slot, value in program.literals.items()
-        if value.ndim == 0
-        and jnp.issubdtype(value.dtype, jnp.floating)
-        and not (slot in exponents and value in _FAST_EXPONENTS)
-    }
+    literals, numbers = {}, {}
+    for slot, value in program.literals.items():
+        if slot in indices or value.ndim or (slot in exponents and value in _FAST_EXPONENTS):
+            literals[slot] = value
+        else:
+            (numbers if jnp.issubdtype(value.dtype, jnp.floating) else constants)[slot] = value
     program = dataclasses.replace(
         program,
-        literals={slot: x for slot, x in program.literals.items() if slot not in numbers},
+        literals=literals,
+        constants=tuple(constants),
         numbers=tuple((slot, value.dtype) for slot, value in numbers.items()),
     )
     vector = np.array(list(numbers.values()), jnp.result_type(float)) if numbers else None

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax._src.core import trace_ctx
 from jax.extend import core
 
 
@@ -25,9 +26,18 @@ def known(value: Any) -> np.ndarray | None:
     return None if value is None else np.asarray(value)
 
 
+def is_known(tree: Any) -> bool:
+    return all(known(leaf) is not None for leaf in jax.tree.leaves(tree))
+
+
 def has_escaped(value: Any) -> bool:
     """Whether this is a tracer whose trace has ended."""
-    return isinstance(value, jax.core.Tracer) and not value._trace.is_valid()
+    if not isinstance(value, jax.core.Tracer):
+        return False
+    trace: Any = trace_ctx.trace
+    while trace is not None and trace is not value._trace:
+        trace = getattr(trace, "parent_trace", None)
+    return trace is None
 
 
 def outside_traces() -> Any:

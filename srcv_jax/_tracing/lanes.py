@@ -125,10 +125,10 @@ def _apply(paths: int, instruction: Instruction, *operands: Any) -> list[Any]:
 
 def _fixed_slice(paths: int, x: Lanes, starts: Sequence[Any], shape: tuple[int, ...]) -> Lanes:
     first = np.clip(starts, 0, np.subtract(x.shape, shape)).astype(int)
-    index = tuple(map(slice, first, first + shape))
+    index: Any = (*map(slice, first, first + shape), ...)
     if not isinstance(x.data, tuple) or 0 in shape:
         return Lanes.of(_on_every_path(x, paths).array[index])
-    return Lanes(tuple(_entries(x)[(*index, ...)].flat), shape)
+    return Lanes(tuple(_entries(x)[index].flat), shape)
 
 
 def _widen(x: Array, shape: tuple[int, ...]) -> Array:

@@ -129,9 +129,8 @@ class _CustomJvp(_Custom):
             own = [_dense(dots[i]) for i in _floats(xs) if i >= n]
             out, changes = custom.checked_rule()(xs, own)
             if moved := [i for i in range(n) if not isinstance(dots[i], SymbolicZero)]:
-                more = jax.jvp(custom.of(moved, xs), *([y[i] for i in moved] for y in (xs, dots)))[
-                    1
-                ]
+                at, along = [xs[i] for i in moved], [dots[i] for i in moved]
+                more = jax.jvp(custom.of(moved, xs), at, along)[1]
                 changes = [a + more[i] for a, i in zip(changes, _floats(out), strict=True)]
             found = dict(zip(_floats(out), changes, strict=True))
             return out, [found.get(i, _no_tangent(y)) for i, y in enumerate(out)]
@@ -220,7 +219,8 @@ def _pull_back(function: Call, xs: list[Any], cotangents: list[Any]) -> tuple[An
 
 
 def _floats(values: Sequence[Any]) -> list[int]:
-    return [i for i, x in enumerate(values) if jnp.issubdtype(x.dtype, jnp.inexact)]
+    dtypes = (getattr(x, "dtype", type(x)) for x in values)
+    return [i for i, dtype in enumerate(dtypes) if jnp.issubdtype(dtype, jnp.inexact)]
 
 
 def _dense(tangent: Any) -> Any:
@@ -228,4 +228,4 @@ def _dense(tangent: Any) -> Any:
 
 
 def _no_tangent(value: Any) -> np.ndarray:
-    return np.zeros(value.shape, jax.dtypes.float0)
+    return np.zeros(np.shape(value), jax.dtypes.float0)

@@ -180,7 +180,7 @@ def flatten(jaxpr: Any) -> Function:
         def slot(atom: Any) -> int:
             if not isinstance(atom, core.Literal):
                 return slots[atom]
-            literals[new := next(fresh)] = np.asarray(atom.val, atom.aval.dtype)
+            literals[new := next(fresh)] = np.asarray(atom.val, atom.aval.dtype)  # type: ignore[attr-defined]
             return new
 
         for equation in jaxpr.eqns:

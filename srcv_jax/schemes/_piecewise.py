@@ -10,7 +10,7 @@ from jax import Array
 from srcv_jax._reporting import checks
 from srcv_jax._reporting.checks import Numbers
 from srcv_jax._tracing import marks
-from srcv_jax._tracing.jaxprs import namespace
+from srcv_jax._tracing.jaxprs import is_traced, namespace
 from srcv_jax._tracing.program import Function
 from srcv_jax._tracing.tree import node
 
@@ -63,9 +63,9 @@ def piecewise(times: Numbers, values: Numbers) -> Piecewise:
         raise ValueError(
             f"values must have an entry for each of {len(times)} times; got {len(values)}."
         )
-    curve = Piecewise(times, values)
-    checks.require_all(curve.conditions())
-    return curve
+    valid = checks.require_all(Piecewise(times, values).conditions())
+    # Traced times cannot be refused, and a closure would hide them from a problem's own checks.
+    return Piecewise(times, values * jnp.where(valid, 1.0, jnp.nan) if is_traced(valid) else values)
 
 
 def is_piecewise(value: Any) -> bool:

@@ -85,8 +85,8 @@ def damped_step(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> A
     of order 2 as well, and needs no derivative by t.
     """
     t += dt / 2
-    slopes = jnp.stack([column[i] for i, column in enumerate(drift_slopes(sde, t, x))])
-    z = jnp.where((slopes < 0) & (slopes > -jnp.inf), -slopes, 0.0) * dt
+    own = jnp.stack([column[i] for i, column in enumerate(slopes(lambda y: sde.drift(t, y), x))])
+    z = jnp.where((own < 0) & (own > -jnp.inf), -own, 0.0) * dt
     drift, shock, decay = sde.drift(t, x) * dt, diffusion_term(sde, t, x, dt, noise), mean_decay(z)
     # The damping holds these two terms of the expansion already.
     rest = _correction(sde, t, x, dt, noise, in_time=False) + z / 2 * (drift + shock)
@@ -94,9 +94,9 @@ def damped_step(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> A
     return x + linear + _tamed(decay**2 * rest, sde, t, x, dt)
 
 
-def drift_slopes(sde: Dynamics, t: Array, x: Array) -> list[Array]:
-    """The columns of the drift's Jacobian."""
-    return [_along(lambda y: sde.drift(t, y), axis)(x) for axis in np.eye(len(x), dtype=x.dtype)]
+def slopes(function: Callable[[Array], Array], x: Array) -> list[Array]:
+    """The columns of a Jacobian."""
+    return [_along(function, axis)(x) for axis in np.eye(len(x), dtype=x.dtype)]
 
 
 def weak_taylor2() -> Scheme:

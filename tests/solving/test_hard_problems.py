@@ -122,6 +122,10 @@ def test_an_event_out_of_all_reach_is_not_zero_to_a_relative_tolerance(key):
 
 
 NO_BOUND = {
+    # Every coarse grid sees the mean of σ², 4.5. The truth is its harmonic mean, 2.6.
+    "changes with x so fast": sj.Problem(
+        scalar_sde(lambda t, x: 0, lambda t, x: 2 + jnp.sin(2000 * x)), square, 0, 1
+    ),
     "too extreme": sj.Problem(models.gbm(0, 8.0), lambda x: x[0] ** 1.5, 1, 9),
     "no finite variance": sj.Problem(models.gbm(0, 0.2), lambda x: 1 / jnp.abs(x[0] - 100), 100, 1),
 }
@@ -129,7 +133,7 @@ NO_BOUND = {
 
 @pytest.mark.core
 @pytest.mark.parametrize("cause", NO_BOUND)
-def test_a_tail_too_heavy_to_sample_gets_no_bound(key, cause):
+def test_what_no_sample_can_vouch_for_gets_no_bound(key, cause):
     with pytest.warns(RuntimeWarning, match=cause):
         found = sj.solve(key, NO_BOUND[cause], rtol=0.05, max_paths=3e5)
     assert found.error == np.inf and not found.converged

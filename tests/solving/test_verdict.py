@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from checking import assert_bars_cover
+import scipy.stats
 
 from srcv_jax._solving.verdict import judge
 
@@ -16,7 +16,8 @@ LENGTHS = STEPS[-1] / STEPS
 def test_the_error_bound_covers_whatever_the_true_order(rng, promised, actual, bias):
     means = bias * LENGTHS**actual + rng.normal(size=(400, 3))
     verdicts = [judge(STEPS, row, np.ones(3), promised) for row in means]
-    assert_bars_cover([abs(verdict.mean) / verdict.error for verdict in verdicts])
+    misses = np.array([abs(verdict.mean) / verdict.error for verdict in verdicts])
+    assert np.sum(misses > 1) <= scipy.stats.binom.isf(1e-5, len(misses), 0.05) and misses.max() < 3
 
 
 def test_the_bound_is_not_idle():

@@ -78,7 +78,7 @@ def test_a_while_loop_keeps_its_meaning():
 
 
 def test_a_rule_that_disagrees_with_its_code_is_obeyed_to_second_order():
-    function = jax.custom_jvp(jnp.round)
+    function = jax.custom_jvp(lambda x: jnp.round(x))
     function.defjvp(lambda primals, tangents: (function(*primals), primals[0] ** 2 * tangents[0]))
     captured = capture(function, 1.0)
     assert (captured(3.2), jax.grad(captured)(3.0), jax.hessian(captured)(3.0)) == (3, 9, 6)
@@ -95,9 +95,11 @@ def test_the_price_and_the_delta_follow_a_new_rule(key):
         np.testing.assert_allclose(found, np.exp(-k), rtol=1e-4)
 
 
+@pytest.mark.smoke
 @pytest.mark.parametrize("wrap", [with_jvp, with_vjp])
 def test_a_derivative_by_what_a_rule_closes_over(key, wrap):
-    assert jax.grad(lambda k: decay(key, wrap(k)))(0.5) == pytest.approx(-np.exp(-0.5), rel=0.02)
+    slope = jax.grad(lambda k: decay(key, wrap(k)))
+    assert [slope(0.5), jax.jit(slope)(0.5)] == pytest.approx([-np.exp(-0.5)] * 2, rel=0.02)
 
 
 @pytest.mark.parametrize("wrap", [with_vjp, with_callback])
@@ -107,6 +109,7 @@ def test_a_drift_without_forward_mode_gets_a_step_that_needs_none(key, wrap):
         decay(key, wrap(0.5), scheme=sj.schemes.weak_taylor2())
 
 
+@pytest.mark.smoke
 def test_a_rule_that_closes_over_args_still_gives_a_price(key):
     sde = sj.SDE(lambda t, x, k: with_jvp(k)(x), lambda t, x, k: 0 * x, 0.5)
     found = sj.estimate(key, sj.Problem(sde, lambda x: x[0], 1, 1), method=SMC, paths=2)

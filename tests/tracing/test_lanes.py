@@ -123,6 +123,6 @@ def test_every_elementwise_rule(rng, size):
 
 @pytest.mark.smoke
 def test_the_programs_reach_every_rule(rng):
-    functions = [elementwise, *(lambda x, f=f: f(rng, x.reshape(2, 3)) for f in MOVES)]
+    functions = [elementwise, *(lambda x, f=f: f(rng, x.reshape(2, 3)) for f in MOVES * 20)]
     seen = {i.name for f in functions for i in trace(f, np.ones(6)).program.instructions}
     assert RULES.keys() - seen <= ({"stack"} if jax.__version_info__ < (0, 10) else set())
