@@ -4,10 +4,8 @@ Grids can agree with each other and all be wrong, if they straddle the same jump
 bump or sample a cycle at the same phase. So the coefficients are first looked at on a fine mesh.
 """
 
-import functools
 import math
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +16,7 @@ from srcv_jax._problem import curves
 from srcv_jax._problem.task import Task
 from srcv_jax._tracing.compiling import compiled
 from srcv_jax._tracing.jaxprs import is_known, known, outside_traces
+from srcv_jax._tracing.program import Function
 from srcv_jax._tracing.tree import node
 from srcv_jax.schemes._piecewise import needs_search
 
@@ -47,6 +46,16 @@ class Timeline:
 EVEN = Timeline(np.zeros(0), np.zeros(0), np.zeros(()))
 
 
+class _Parts(NamedTuple):
+    """What the survey reads of a task."""
+
+    drift: Function
+    diffusion: Function
+    init: Function
+    updates: list[Function]  # the payoff's, if it is called at every step
+    x0: Array
+
+
 def survey(task: Task, otherwise: Timeline | None = None) -> Timeline:
     """The timeline of the drift, the diffusion and a payoff's `update`.
 
@@ -56,18 +65,17 @@ def survey(task: Task, otherwise: Timeline | None = None) -> Timeline:
     updates = [task.update] if task.update and task.updates_every_step else []
     if not any(map(needs_search, [task.sde.drift, task.sde.diffusion, *updates])):
         return EVEN
-    parts: Any = task.sde.drift, task.sde.diffusion, task.init, updates, task.x0
+    parts = _Parts(task.sde.drift, task.sde.diffusion, task.init, updates, task.x0)
     maturity = known(task.maturity)
     if otherwise is not None and not is_known((parts, task.maturity)):
         return otherwise
     if maturity is None or not 0 < maturity < math.inf:
         return EVEN
     parts = jax.tree.map(_stand_in, parts)
-    at_times = functools.partial(_signals, *parts, maturity)
 
     def signals(times: np.ndarray) -> np.ndarray:
         with outside_traces():
-            return np.asarray(at_times(times.astype(maturity.dtype)), np.float64)
+            return np.asarray(_signals(parts, maturity, times.astype(maturity.dtype)), np.float64)
 
     numbers = np.concatenate([np.ravel(x) for x in jax.tree.leaves(parts) if x.dtype.kind == "f"])
     suspects = np.unique(numbers[(numbers > 0) & (numbers < maturity)])[:_MAX_SUSPECTS]
@@ -90,16 +98,9 @@ def _stand_in(leaf: Any) -> np.ndarray:
 
 
 @compiled()
-def _signals(
-    drift: Callable[..., Array],
-    diffusion: Callable[..., Array],
-    init: Callable[..., Array],
-    updates: list[Callable[..., Array]],
-    x0: Array,
-    maturity: Array,
-    times: Array,
-) -> Array:
+def _signals(parts: _Parts, maturity: Any, times: Any) -> Array:
     """The drift, the diffusion and any update at a few states: (2 or 3, curves, times)."""
+    drift, diffusion, init, updates, x0 = parts
     d, z0 = len(x0), init(x0)
     spread = jnp.abs(diffusion(maturity / math.pi, x0)).reshape(d, -1).sum(axis=1)
     spread = jnp.nan_to_num(spread * jnp.sqrt(maturity), posinf=0.0)

@@ -25,6 +25,8 @@ _MANY_PATHS, _FEW_PATHS = 2**23, 2**19
 # Shares of the tolerance: what the tail may take before parity is tried, what the bias may take
 # unopposed, what leaves rounding no room, and what is nothing at all.
 _TAIL_SHARE, _BIAS_SHARE, _ROUNDING_SHARE, _NEGLIGIBLE = 0.2, 0.5, 0.8, 1e-6
+# A bias is resolved at this many standard errors of the finest grid.
+_RESOLVED = 6
 # A sample grows by factors in this range: a small one's variance is rough.
 _GROWTH = 1.25, 4.0
 
@@ -92,7 +94,9 @@ class Search:
         else:
             self._check_rounding(found, tolerance)
         room = max(tolerance - found.rounding, found.rounding / 4)
-        if verdict.bias > max(_BIAS_SHARE * room, verdict.noise):
+        # A new finest grid starts with few paths, and its noise must not pass for bias.
+        noise = max(verdict.noise, _RESOLVED * ladder.top.sample.cautious_stderr)
+        if verdict.bias > max(_BIAS_SHARE * room, noise):
             ladder.climb(ladder.top.rung + 1, f"the bias is still about {verdict.bias:.2g}")
             return False
         room -= min(verdict.bias, _BIAS_SHARE * room)

@@ -82,7 +82,7 @@ def _lift(function: Function, depth: int) -> Function:
     # Fixed indices stay in the code, where they are checked and cost nothing.
     indices = {s for i in instructions if i.name in ("dynamic_slice", "gather") for s in i.inputs}
     exponents = {i.inputs[1] for i in instructions if i.name == "pow"}
-    literals, numbers = {}, {}
+    literals, numbers = {}, dict[int, Any]()
     for slot, value in program.literals.items():
         if slot in indices or value.ndim or (slot in exponents and value in _FAST_EXPONENTS):
             literals[slot] = value
