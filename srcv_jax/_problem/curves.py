@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -43,7 +44,7 @@ def scan(
     probe = _Probe(signals, np.where(size > 0, size, 1.0), horizon, eps)
     curves = probe.scaled(values)
     views = [probe.view(times, curves)]
-    for cell in probe.cells_with_secrets(times, curves, suspects)[:_MAX_CLOSE_UPS]:
+    for cell in probe.cells_that_hide_a_feature(times, curves, suspects)[:_MAX_CLOSE_UPS]:
         close = np.linspace(times[max(cell - 1, 0)], times[min(cell + 2, MESH - 1)], MESH)
         close = np.unique(close.astype(np.float32 if eps > 1e-10 else np.float64)).astype(float)
         if len(close) > _ZOOM:
@@ -51,16 +52,23 @@ def scan(
             views.append(probe.view(close, probe(close)))
 
     breaks, sizes = (np.concatenate(x) for x in zip(*(view[:2] for view in views), strict=True))
-    edges = np.unique(np.concatenate([view[2] for view in views]))
+    edges = np.unique(np.concatenate([view.mesh for view in views]))
     middles = (edges[1:] + edges[:-1]) / 2
     density = np.full(len(middles), _PLAIN_STEPS / horizon)
-    for _, _, mesh, due in views:
-        density = np.maximum(density, np.interp(middles, mesh, due, left=0, right=0))
+    for view in views:
+        density = np.maximum(density, np.interp(middles, view.mesh, view.density, left=0, right=0))
     # Steps are also due where the variance accrues, as on the day of an announcement.
     variance = np.mean((values[1] / probe.size[1]) ** 2, axis=0)
     share = np.interp(middles, times, variance) / max(variance.mean(), 1e-300)
     density = np.maximum(density, share * _PLAIN_STEPS / horizon)
     return _distinct(breaks, sizes, horizon, eps), edges, _graded(middles, density)
+
+
+class _View(NamedTuple):
+    breaks: np.ndarray
+    sizes: np.ndarray
+    mesh: np.ndarray
+    density: np.ndarray  # the steps due per unit of time, on the mesh
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,36 +88,44 @@ class _Probe:
         values = np.concatenate([self.scaled(self.signals(row)) for row in flat], axis=1)
         return values[:, : times.size].reshape(-1, *times.shape)
 
-    def view(self, times: np.ndarray, curves: np.ndarray) -> tuple[np.ndarray, ...]:
-        """On an even mesh: the breaks, their sizes, the mesh, and the steps due at its points."""
+    def view(self, times: np.ndarray, curves: np.ndarray) -> _View:
+        """What an even mesh shows."""
         spacing, curves = times[1] - times[0], curves[np.ptp(curves, axis=1) > 0]
         slope = np.abs(np.gradient(curves, axis=1))
         # Beside a jump the slope means nothing, and it is gentle two points to one side.
         slope = np.minimum(np.roll(slope, 2, axis=1), np.roll(slope, -2, axis=1)) / spacing
         rounding = 8 * self.eps * (np.abs(curves) + 1 + slope * self.horizon)
         bends = _bends(curves, 1)
-        beside = np.minimum(
-            *(np.maximum(*(np.roll(bends, side * k, 1) for k in (2, 3))) for side in (1, -1))
+        left, right = (
+            np.maximum(*(np.roll(bends, k * side, 1) for k in (2, 3))) for side in (1, -1)
         )
-        sharp = np.max(bends * (bends > _CONTRAST * beside + rounding), axis=0, initial=0)
-        peaks = np.flatnonzero((sharp > np.roll(sharp, 1)) & (sharp >= np.roll(sharp, -1)))
-        peaks = peaks[sharp[peaks] > min(_LEAST_JUMP, _LEAST_KINK * spacing / self.horizon / 2)]
-        breaks, jumps = self._close_in(times[peaks - 1], times[peaks + 1])
-        kinks = np.where(jumps > _LEAST_JUMP, 0, sharp[peaks] / spacing * self.horizon)
-        kept = (jumps > _LEAST_JUMP) | (
-            kinks > np.sort(np.append(kinks, [_LEAST_KINK / 2] * _MAX_KINKS))[-_MAX_KINKS]
-        )
+        stands_out = bends > _CONTRAST * np.minimum(left, right) + rounding
+        sharp = np.max(bends * stands_out, axis=0, initial=0)
 
-        curvature, near = np.zeros(len(times)), np.append(0, np.cumsum(sharp > 0))
+        curvature, counts = np.zeros(len(times)), np.append(0, np.cumsum(sharp > 0))
         for stride in (k for k in _STRIDES if 4 * k < len(times)):
-            ends = (
-                np.clip(np.arange(len(times)) + k, 0, len(times)) for k in (-stride, stride + 1)
-            )
-            clear = np.equal(*(near[end] for end in ends))
-            bend = np.max(_bends(curves, stride) - rounding, axis=0, initial=0) * clear
+            first, last = (np.arange(len(times)) + k for k in (-stride, stride + 1))
+            no_break = counts[first.clip(0)] == counts[last.clip(max=len(times))]
+            bend = np.max(_bends(curves, stride) - rounding, axis=0, initial=0) * no_break
             curvature = np.maximum(curvature, bend / (stride * spacing) ** 2)
-        sizes = np.maximum(jumps, kinks * _LEAST_JUMP)
-        return breaks[kept], sizes[kept], times, _STEPS_PER_RADIAN * np.sqrt(curvature)
+        return _View(*self._breaks(times, sharp), times, _STEPS_PER_RADIAN * np.sqrt(curvature))
+
+    def _breaks(self, times: np.ndarray, sharp: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The times and sizes of the breaks, from the bends that stand out on a mesh."""
+        spacing = (times[1] - times[0]) / self.horizon
+        flagged = sharp > min(_LEAST_JUMP, _LEAST_KINK * spacing) / 2
+        first, after = (
+            np.flatnonzero(np.diff(flagged, prepend=False, append=False)).reshape(-1, 2).T
+        )
+        # One break bends one point or two. A longer run has a break in the cell at each end.
+        single, double = after - first == 1, after - first > 2
+        lows = np.append(first - single, after[double] - 2)
+        highs = np.append(first + 1, after[double] - 1)
+        breaks, jumps = self._close_in(times[lows], times[highs])
+        kinks = np.maximum(sharp[lows + 1], sharp[lows]) / spacing * (jumps <= _LEAST_JUMP)
+        least = np.sort(np.append(kinks, [_LEAST_KINK / 2] * _MAX_KINKS))[-_MAX_KINKS]
+        kept = (jumps > _LEAST_JUMP) | (kinks > least)
+        return breaks[kept], np.maximum(jumps, kinks * _LEAST_JUMP)[kept]
 
     def _close_in(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The sharpest point of each bracket, and how far the curves jump there."""
@@ -130,7 +146,7 @@ class _Probe:
             active &= high - low > self.eps * self.horizon
         return (low + high) / 2, jumps
 
-    def cells_with_secrets(
+    def cells_that_hide_a_feature(
         self, times: np.ndarray, curves: np.ndarray, suspects: np.ndarray
     ) -> np.ndarray:
         """The cells of the mesh in which a curve leaves the range of its values at the two ends."""

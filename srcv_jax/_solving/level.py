@@ -25,6 +25,8 @@ from srcv_jax._solving.sample import Sample
 _CONTROLLED_STEP, _TRAINING_STEP = 3, 30
 # In steps: what a path's start and end cost, without and with the average over a last step.
 _PLAIN_OVERHEAD, _AVERAGED_OVERHEAD = 3, 8
+# What a steered path's weight costs, for each drift of the mixture and for each of its numbers.
+_DRIFT, _PRODUCT = 0.1, 0.005
 # The numbers that the training states may hold.
 _MAX_STATES = 2**27
 _FEWEST_TRAIN_PATHS = 1000
@@ -76,7 +78,7 @@ class Recipe:
 
     def path_cost(self, rung: int) -> float:
         if not self.has_control:
-            return (self.steps(rung) + _PLAIN_OVERHEAD) * self.task.size
+            return (self.steps(rung) + _PLAIN_OVERHEAD) * self.task.size + self._weighing_cost
         return _CONTROLLED_STEP * (self.steps(rung) + _AVERAGED_OVERHEAD) * self.task.size
 
     def training_cost(self, rung: int) -> float:
@@ -108,6 +110,12 @@ class Recipe:
                 self.mesh,
             )
         )
+
+    @property
+    def _weighing_cost(self) -> float:
+        if self.steering is None or not self.is_steered:
+            return 0.0
+        return _DRIFT * len(self.steering.shares) + _PRODUCT * self.steering.shifts.size
 
     def _stored(self, plan: Plan) -> int:
         return plan.steps * self.task.size * plan.method.stored_paths(plan.train_paths)

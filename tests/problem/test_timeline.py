@@ -12,6 +12,7 @@ from jax import lax
 
 import srcv_jax as sj
 from srcv_jax._engine.plan import default_steps
+from srcv_jax._problem.curves import MESH
 from srcv_jax._problem.grid import Landmarks
 from srcv_jax._problem.task import lower
 from srcv_jax._problem.timeline import EVEN, survey
@@ -30,6 +31,10 @@ BREAKS = {
     "cond": (lambda t, x: lax.cond(t <= 0.22, lambda: x, lambda: 2 * x), [0.22]),
     "an hour": (lambda t, x: jnp.where((t > 0.3) & (t < 0.3001), 9.0, 1.0), [0.3, 0.3001]),
     "minutes": (lambda t, x: jnp.where(jnp.abs(t - 0.6) < 1e-5, 9.0, 1.0), [0.59999, 0.60001]),
+    "narrow and periodic": (
+        lambda t, x: jnp.where((t + 0.1) % 0.4 < 1e-4, 3.0, 1.0),
+        [0.3, 0.3001, 0.7, 0.7001],
+    ),
     "floor": (lambda t, x: 1 + jnp.floor(3.5 * t), np.arange(1, 4) / 3.5),
     "interp": (lambda t, x: jnp.interp(t, PILLARS, x * np.array([3.0, 1, 2])), PILLARS),
     "far from x0": (lambda t, x: 0.3 * x * jnp.where((x < 0.6) & (t > 0.5), 2.0, 1.0), [0.5]),
@@ -43,7 +48,8 @@ BREAKS = {
 def test_breaks_are_found_and_no_others(name):
     diffusion, breaks = BREAKS[name]
     found = np.sort(marks_of(diffusion).timeline.breaks)
-    np.testing.assert_allclose(found, breaks, atol=2e-5 if name == "interp" else 5e-7)
+    # In float32, rounding hides a kink from a bracket much narrower than the mesh.
+    np.testing.assert_allclose(found, breaks, atol=1 / MESH if name == "interp" else 5e-7)
 
 
 @pytest.mark.core
