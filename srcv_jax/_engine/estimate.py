@@ -65,7 +65,6 @@ def evaluate(
         devices.flatten(mesh),
     )
     checks.instance("control", control, Control, "what srcv_jax.fit or srcv_jax.load returns")
-
     checks.instance("problem", problem, Problem, "an srcv_jax.Problem")
     check_strikes(control, problem)
     timeline, control = control.timeline, dataclasses.replace(control, timeline=None)
@@ -143,18 +142,17 @@ def check_fits(control: Control, problem: Problem, task: Task) -> None:
 
 def _fit(key: Array, problem: Problem, mesh: Mesh | None, *settings: Any) -> Control:
     key, mesh = checks.random_key(key), devices.flatten(mesh)
-
     checks.instance("problem", problem, Problem, "an srcv_jax.Problem")
     task = lower(first_strike(problem))
     marks = Landmarks.of(task, survey(task))
     plan = make_plan(problem, marks, task, *settings)
     marks = marks.within(plan.steps)
 
-    def one(problem: Problem, _: None) -> Control:
-        chain = make_chain(lower(problem) if many else task, marks.grid(plan.steps), plan)
-        return phases.train(key, chain, plan, mesh)
+    def one(each: Problem, _: None) -> Control:
+        # A strike of a vector is traced, and has not been lowered yet.
+        own = task if each is problem else lower(each)
+        return phases.train(key, make_chain(own, marks.grid(plan.steps), plan), plan, mesh)
 
-    many = problem.payoff.many
     return dataclasses.replace(_each_strike(one, problem, None), timeline=marks.timeline)
 
 

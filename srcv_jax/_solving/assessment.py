@@ -67,9 +67,8 @@ def assess(levels: Sequence[Level], tails: Tails) -> Assessment:
             "seems to have no finite variance"
         )
     if tails.hit_chance * sample.paths < ENOUGH_HITS or sample.hits < ENOUGH_HITS:
-        crude = _SCOUTS_MARGIN * tails.total + _RULE_OF_THREE * hidden_payment(
-            top, tails
-        ) / _plain_paths(top)
+        unmet = _RULE_OF_THREE / _plain_paths(top)
+        crude = _SCOUTS_MARGIN * tails.total + unmet * hidden_payment(top, tails)
     tail = tails.out_of_reach if top.recipe.is_steered else tails.unseen(sample.paths)
     return Assessment(verdict, top.rounding, tail, doubt, crude, *ratios)
 

@@ -28,5 +28,6 @@ def marked(function: Function, label: str) -> list[Any]:
     constants = dict(zip(program.constants, function.constants, strict=True))
     if constants.keys() >= set(slots):
         return [constants[slot] for slot in slots]
-    program = dataclasses.replace(program.returning(slots), inputs=())
+    fixed = tuple(i for i in program.instructions if i not in varying)
+    program = dataclasses.replace(program, instructions=fixed, inputs=()).returning(slots)
     return Function(function.constants, function.numbers, program, jax.tree.structure(slots))()
