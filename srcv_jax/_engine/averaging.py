@@ -9,10 +9,12 @@ from jax.sharding import Mesh
 
 from srcv_jax._engine.control import Control
 from srcv_jax._engine.moments import Moments
+from srcv_jax._noise.sobol import SCRAMBLES
 from srcv_jax._noise.source import Source
 from srcv_jax._paths import devices
 from srcv_jax._paths.chain import Chain
 from srcv_jax._tracing.lanes import Lanes
+from srcv_jax.methods._sobol import Rotated
 
 
 class Block(NamedTuple):
@@ -45,41 +47,70 @@ def simulate(chain: Chain, control: Control, source: Source) -> Block:
 
 
 class Tally(NamedTuple):
-    """What is kept of the testing paths."""
+    """What is kept of the testing paths, after an axis for any strikes."""
 
-    moments: Moments  # of the summand and of the bare payoff
+    # Of the summand and of the bare payoff, (2, groups): one group, or else the scrambles.
+    moments: Moments
     nonfinite: Array
 
     def merge(self, other: "Tally") -> "Tally":
         return Tally(self.moments.merge(other.moments), self.nonfinite + other.nonfinite)
 
 
+class Blocks(NamedTuple):
+    """A run's blocks: those before `whole` count in full, and that one for `remainder` paths."""
+
+    first: Any  # of those to run now
+    whole: Any
+    remainder: Any
+
+
 def run(
-    chain: Chain, control: Control, source: Source, paths: int, mesh: Mesh | None, samples: bool
+    chain: Chain,
+    control: Control,
+    source: Source,
+    blocks: Blocks,
+    *,
+    rounds: int,
+    mesh: Mesh | None,
+    samples: bool,
 ) -> tuple[Tally, Array | None]:
-    """Tallies `paths` paths. With `samples`, also returns each one's summand.
+    """Tallies `rounds` blocks on each device. With `samples`, also returns every summand.
 
-    A block's noise depends only on its number, whichever device runs it.
+    A block's noise depends only on its number, whichever device or thread runs it.
     """
-    whole, remainder = divmod(paths, source.paths)
-    rounds = -(-(whole + (remainder > 0)) // devices.count(mesh))
-    empty = Tally(Moments.empty((2,)), jnp.zeros(()))
+    method = control.method
+    groups = SCRAMBLES if method.is_sobol else 1
+    empty = Tally(Moments.empty((2, groups)), jnp.zeros(()))
 
-    def on_device(device: Any, chain: Chain, control: Control, source: Source) -> Any:
+    def values(chain: Chain, control: Control, source: Source) -> Array:
+        if isinstance(method, Rotated):
+            return chain.discount_factor * jnp.stack(method.summands(chain, control.parameters, source))
+        block = simulate(chain, control, source)
+        return jnp.stack([block.averaged - block.control, block.bare])
+
+    def on_device(device: Any, chain: Chain, control: Control, source: Source, blocks: Blocks) -> Any:
         # Reverse mode keeps one block's paths at a time, and runs the block again to get them.
         @jax.checkpoint
         def add(tally: Tally, i: Any) -> tuple[Tally, Array | None]:
-            number = device * rounds + i
-            size = jnp.where(number < whole, source.paths, jnp.where(number == whole, remainder, 0))
-            used = jnp.arange(source.paths) < size
-            block = simulate(chain, control, source.branch(number))
-            summands = block.averaged - block.control
-            moments = Moments.of(jnp.stack([summands, lax.stop_gradient(block.bare)]), used)
-            nonfinite = jnp.sum(used & ~jnp.isfinite(summands)).astype(float)
-            return tally.merge(Tally(moments, nonfinite)), summands if samples else None
+            number = blocks.first + device * rounds + i
+            size = jnp.where(number == blocks.whole, blocks.remainder, source.paths)
+            used = jnp.arange(source.paths // groups) < size // groups * (number <= blocks.whole).astype(size.dtype)
+            summands, bare = values(chain, control, source.block(number)).reshape(2, groups, -1)
+            moments = Moments.of(jnp.stack([summands, lax.stop_gradient(bare)]), used)
+            nonfinite = jnp.sum(used[None] & ~jnp.isfinite(summands)).astype(float)
+            return tally.merge(Tally(moments, nonfinite)), summands.T if samples else None
 
         return lax.scan(add, empty, jnp.arange(rounds, dtype=jnp.int32))
 
-    tallies, summands = devices.on_each(mesh, on_device, chain, control, source)
-    tally = lax.scan(lambda a, b: (a.merge(b), None), empty, tallies)[0]
-    return tally, summands.ravel()[:paths] if samples else None
+    def one_strike(chain: Chain, control: Control) -> tuple[Tally, Array | None]:
+        tally, summands = devices.on_each(mesh, on_device, chain, control, source, blocks)
+        if devices.count(mesh) > 1:
+            tally = lax.scan(lambda a, b: (a.merge(b), None), empty, tally)[0]
+        else:
+            tally = jax.tree.map(lambda x: x[0], tally)
+        return tally, summands.ravel() if samples else None
+
+    if control.weight.ndim:
+        return chain.each_strike(one_strike, control)
+    return chain.each_strike(lambda one: one_strike(one, control))

@@ -69,17 +69,13 @@ def evaluate(
     check_strikes(control, problem)
     timeline, control = control.timeline, dataclasses.replace(control, timeline=None)
 
-    def one(problem: Problem, control: Control) -> Estimate:
-        task = lower(problem)
-        check_fits(control, problem, task)
-        marks = Landmarks.of(task, EVEN if timeline is None else survey(task, timeline))
-        chain = make_chain(task, marks.within(control.steps).grid(control.steps), control)
-        most = _MAX_BLOCKS * phases.block_size(chain, control.method, mesh)
-        if paths > most:
-            raise ValueError(f"paths must be at most {most:,}; make several runs and merge them.")
-        return phases.average(key, chain, control, paths, mesh, bool(samples))
-
-    result = _each_strike(one, problem, control)
+    task = lower(problem)
+    check_fits(control, problem, task)
+    marks = Landmarks.of(task, EVEN if timeline is None else survey(task, timeline))
+    chain = make_chain(task, marks.within(control.steps).grid(control.steps), control)
+    if paths > (most := _MAX_BLOCKS * phases.block_size(chain, control.method, mesh)):
+        raise ValueError(f"paths must be at most {most:,}; make several runs and merge them.")
+    result = phases.average(key, chain, control, paths, mesh, bool(samples))
     if not is_traced(result) and np.any(result.nonfinite):
         warnings.warn(
             f"{np.max(result.nonfinite):,.0f} of {paths:,} paths were NaN or infinite, so the mean "
@@ -111,9 +107,9 @@ def estimate(
         problem: what to compute. A payoff with a vector of strikes gives vectors of results.
         method: from `srcv_jax.methods`; by default `methods.auto()`.
         scheme: from `srcv_jax.schemes`, or a step function. By default a built-in model's own
-            step, or else a smoothed scheme of order 2 (order 1 beyond three Brownian motions).
+            step, or else a scheme of order 2 (order 1 beyond three Brownian motions).
         steps: the paper's J; by default 32, or more to suit the payoff's dates and the
-            coefficients' jumps, bumps and cycles in time.
+            coefficients' jumps, bumps and cycles in time. Sobol points take one exact step a date.
         train_paths: the paper's N; by default what the method asks for.
         paths: the paper's N₀, the testing paths. Memory does not grow with it.
         samples: whether to keep every path's summand.
@@ -143,17 +139,12 @@ def check_fits(control: Control, problem: Problem, task: Task) -> None:
 def _fit(key: Array, problem: Problem, mesh: Mesh | None, *settings: Any) -> Control:
     key, mesh = checks.random_key(key), devices.flatten(mesh)
     checks.instance("problem", problem, Problem, "an srcv_jax.Problem")
-    task = lower(first_strike(problem))
+    task = lower(problem)
     marks = Landmarks.of(task, survey(task))
     plan = make_plan(problem, marks, task, *settings)
     marks = marks.within(plan.steps)
-
-    def one(each: Problem, _: None) -> Control:
-        # A strike of a vector is traced, and has not been lowered yet.
-        own = task if each is problem else lower(each)
-        return phases.train(key, make_chain(own, marks.grid(plan.steps), plan), plan, mesh)
-
-    return dataclasses.replace(_each_strike(one, problem, None), timeline=marks.timeline)
+    control = phases.train(key, make_chain(task, marks.grid(plan.steps), plan), plan, mesh)
+    return dataclasses.replace(control, timeline=marks.timeline)
 
 
 def check_strikes(control: Control, problem: Problem) -> None:
@@ -162,12 +153,3 @@ def check_strikes(control: Control, problem: Problem) -> None:
         raise ValueError(
             f"control was fitted to {fitted[0]} strikes; the problem must have as many."
         )
-
-
-def _each_strike(function: Callable[[Problem, Any], Any], problem: Problem, control: Any) -> Any:
-    """Maps over a vector of strikes, if there is one. The strikes share their paths."""
-    if not problem.payoff.many:
-        return function(problem, control)
-    axis = 0 if control is not None and control.weight.shape else None
-    mapped = jax.vmap(lambda k, c: function(with_strike(problem, k), c), (0, axis))
-    return mapped(jnp.asarray(problem.payoff.args["strike"]), control)

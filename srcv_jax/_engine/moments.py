@@ -31,7 +31,7 @@ class Moments:
 
     @staticmethod
     def empty(shape: tuple[int, ...] = (), xp: Any = jnp) -> "Moments":
-        return Moments(xp.zeros(()), *[xp.zeros(shape)] * 4)
+        return Moments(*[xp.zeros(shape)] * 5)
 
     @staticmethod
     def of(values: Any, used: Any = None) -> "Moments":
@@ -50,7 +50,8 @@ class Moments:
         offset = mean(deviations)
         distances = frozen(kept(abs(deviations - offset[..., None])))
         unit = xp.maximum(distances.max(axis=-1), xp.finfo(values.dtype).tiny)
-        return Moments(count, pivot, offset, mean((distances / unit[..., None]) ** 2), unit)
+        mean_square = mean((distances / unit[..., None]) ** 2)
+        return Moments(xp.broadcast_to(count, pivot.shape), pivot, offset, mean_square, unit)
 
     def merge(self, other: "Moments") -> "Moments":
         xp, count = _namespace(self.count), self.count + other.count

@@ -1,29 +1,23 @@
 """What became of each path, for the host to judge in float64. `solve` runs on these."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.sharding import Mesh
 
-from srcv_jax._engine.averaging import simulate
 from srcv_jax._engine.control import Control
+from srcv_jax._noise.laws import Noise
 from srcv_jax._noise.source import Source
-from srcv_jax._noise.threefry import Threefry
 from srcv_jax._paths import devices
 from srcv_jax._paths.chain import Chain
-from srcv_jax._paths.steering import Periods, Steering
+from srcv_jax._paths.sampling import Sampling, walk
 from srcv_jax._tracing import modes
-from srcv_jax._tracing.compiling import compiled
 from srcv_jax._tracing.lanes import SPLIT_LIMIT, Lanes, over_paths
 from srcv_jax.schemes._taylor import slopes
 
-# The most blocks that one device runs in one call.
-ROUNDS = 8
 # The relative change of the state by which the payoff's sensitivity to rounding is measured.
 _NUDGE = 1e-6
 # A step has lost hold of a path if it moves a coordinate by more than this many times its size,
@@ -34,65 +28,57 @@ _WILD_GROWTH, _WILD_SPREADS = 2.0, 8.0
 class Outcomes(NamedTuple):
     """Each array has the paths along its last axis. Values are discounted."""
 
-    payoff: Any
+    payoff: Any  # (strikes, paths), as are the next two
     # The payoff's change per relative change in the state, which scales its rounding.
     leverage: Any
-    control: Any = None
+    control: Any
+    log_weight: Any
     # The rest are for paths without a control.
-    log_weight: Any = None
-    walk: Any = None  # (periods, m, paths)
+    coarse: Any = None  # (size of the coarse noise, paths)
     state: Any = None  # (size, paths), at maturity
-    wild: Any = None  # whether a step lost hold of the path
+    wild: Any = None  # whether a step lost hold of the path; None for a model's own step
     # (2, paths): at maturity, the largest slope of the drift and squared slope of the diffusion.
     rates: Any = None
 
 
-@compiled("paths", "mesh")
 def outcomes(
-    key: Array,
-    phase: int,
     chain: Chain,
-    sampler: Control | Steering,
-    first: int,
-    blocks: int,
-    paths: int,
+    control: Control | None,
+    sampling: Sampling,
+    source: Source,
+    first: Any,
+    *,
     mesh: Mesh | None,
 ) -> Outcomes:
-    """Runs `blocks` blocks of `paths` paths, numbered from `first`, `ROUNDS` a device at most.
+    """Runs a block on each device, numbered from `first`, and stacks the results.
 
-    The results have a first axis of blocks, of which only the first `blocks` mean anything. One
-    compilation serves every phase, every range of blocks and every grid of one capacity.
+    One compilation serves every grid of one capacity, and its scouts, probes and samples alike.
     """
-    one_block: Callable[..., Outcomes] = _steered if isinstance(sampler, Steering) else _controlled
-    count = devices.count(mesh)
 
-    def on_device(device: Any, chain: Chain, sampler: Any, source: Source, span: Any) -> Outcomes:
-        block = jax.jit(
-            lambda i: one_block(chain, sampler, source.branch(span[0] + device + count * i))
-        )
+    def on_device(device: Any, chain: Chain, control: Any, sampling: Sampling, *more: Any) -> Any:
+        source = more[0].block(more[1] + device)
+        if control is None:
+            return _plain(chain, sampling, source)
+        return _controlled(chain, control, sampling, source)
 
-        def store(i: Array, rows: Outcomes) -> Outcomes:
-            return jax.tree.map(lambda stack, row: stack.at[i].set(row), rows, block(i))
-
-        zero = jnp.zeros((), jnp.int32)
-        rows = jax.tree.map(
-            lambda x: jnp.zeros((ROUNDS, *x.shape), x.dtype), jax.eval_shape(block, zero)
-        )
-        return lax.fori_loop(zero, (span[1] - device + count - 1) // count, store, rows)
-
-    span = jnp.stack([first, blocks]).astype(jnp.int32)
-    stacked = devices.on_each(mesh, on_device, chain, sampler, Threefry.of(key, phase, paths), span)
-    return jax.tree.map(lambda x: x.swapaxes(0, 1).reshape(-1, *x.shape[2:]), stacked)
+    return devices.on_each(mesh, on_device, chain, control, sampling, source, first)
 
 
-def _controlled(chain: Chain, control: Control, source: Source) -> Outcomes:
-    block = simulate(chain, control, source)
-    return Outcomes(block.averaged, _leverage(chain, block.last_state), block.control)
+def _controlled(chain: Chain, control: Control, sampling: Sampling, source: Source) -> Outcomes:
+    def watch(total: Array, j: Any, z: Lanes, noise: Noise, _: Lanes) -> Array:
+        return total + control.method.increment(chain, control.parameters, j, z, noise)
+
+    (coarse, log_weight), smoothed = sampling.coarse(source), chain.scheme.smoothed
+    zero = jnp.zeros(source.paths)
+    z, total, _ = walk(chain, sampling.bridges, coarse, source, watch, zero, int(smoothed))
+    payoff = chain.finish(z, source, chain.draws)[1] if smoothed else chain.payoff(z)
+    total = jnp.where(control.weight > 0, control.weight * total, 0.0)
+    factor = chain.discount_factor
+    return Outcomes(factor * payoff[None], _leverage(chain, z)[None], factor * total[None], log_weight)
 
 
-def _steered(chain: Chain, steering: Steering, source: Source) -> Outcomes:
-    task, sample, shift = chain.task, chain.sampler(source), steering.draw(source)
-    periods = Periods.of(chain.grid, len(shift))
+def _plain(chain: Chain, sampling: Sampling, source: Source) -> Outcomes:
+    task, (coarse, log_weight) = chain.task, sampling.coarse(source)
     t, maturity = chain.grid.lengths[0] / 2, task.maturity
     spread = jnp.abs(task.x0) + task.sde.scale(t, task.x0) * jnp.sqrt(maturity)
     limit = jnp.where(spread > 0, _WILD_SPREADS * spread, jnp.inf)
@@ -101,21 +87,18 @@ def _steered(chain: Chain, steering: Steering, source: Source) -> Outcomes:
         x, moved = before[: task.d], after[: task.d]
         return jnp.any(jnp.abs(moved - x) > jnp.maximum(_WILD_GROWTH * jnp.abs(x), limit))
 
-    def step(carry: tuple[Lanes, Array, Array], j: Any) -> tuple[Any, None]:
-        z, walk, wild = carry
-        walk, noise = periods.steer(j, shift, walk, sample(j))
-        moved = chain.advance(j, z, noise)
-        if not chain.scheme.model_only:
-            wild |= over_paths(is_wild, z, moved).array
-        return (moved, walk, wild), None
+    def watch(wild: Any, j: Any, z: Lanes, noise: Noise, moved: Lanes) -> Any:
+        return None if wild is None else wild | over_paths(is_wild, z, moved).array
 
-    start = chain.start(source.paths), jnp.zeros_like(shift), jnp.zeros(source.paths, bool)
-    (z, walk, wild), _ = chain.scan(step, start)
+    calm = None if chain.scheme.model_only else jnp.zeros(source.paths, bool)
+    z, wild, _ = walk(chain, sampling.bridges, coarse, source, watch, calm)
+    payoff, leverage = chain.each_strike(lambda c: (c.payoff(z), _leverage(c, z)))
     return Outcomes(
-        payoff=chain.discount_factor * chain.payoff(z),
-        leverage=_leverage(chain, z),
-        log_weight=steering.log_weight(walk),
-        walk=walk,
+        payoff=chain.discount_factor * jnp.atleast_2d(payoff),
+        leverage=jnp.atleast_2d(leverage),
+        control=None,
+        log_weight=log_weight,
+        coarse=coarse,
         state=z.array,
         wild=wild,
         rates=over_paths(lambda z: _rates(chain, z[: task.d]), z).array,

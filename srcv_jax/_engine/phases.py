@@ -1,70 +1,141 @@
 """The two phases, compiled. Their inputs have been checked."""
 
 import dataclasses
+import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
 from srcv_jax._engine import averaging
+from srcv_jax._engine.averaging import Blocks, Tally
 from srcv_jax._engine.control import Control
 from srcv_jax._engine.moments import Moments
-from srcv_jax._engine.outcomes import Outcomes, outcomes
 from srcv_jax._engine.plan import Plan
 from srcv_jax._engine.results import Estimate, summarise
+from srcv_jax._noise.sobol import SCRAMBLES, Sobol
 from srcv_jax._noise.source import Phase
 from srcv_jax._noise.threefry import Threefry
-from srcv_jax._paths import devices
+from srcv_jax._paths import devices, workers
+from srcv_jax._paths.bridge import most_coarse_variables
 from srcv_jax._paths.chain import Chain
 from srcv_jax._paths.training import Training
-from srcv_jax._tracing.compiling import compiled
+from srcv_jax._tracing.compiling import ahead_of_time, compiled
+from srcv_jax._tracing.jaxprs import is_tracing, namespace
 from srcv_jax.methods import Method
 
 # Fewer paths than this that leave the payoff's usual value cannot judge a control.
 _JUDGING_HITS = 16
+# A thread's job has at least this many steps of one coordinate, and a run at most this many jobs.
+_JOB_WORK, _MAX_JOBS = 2**20, 64
 
 
-def block_size(chain: Chain, method: Method, mesh: Mesh | None) -> int:
-    return devices.block_size(method.width(chain.law, chain.task.size), mesh)
+def block_size(chain: Chain, method: Method, mesh: Mesh | None, bridged: bool = False) -> int:
+    bridged = bridged or method.is_sobol
+    width = method.width(chain.law, chain.task.size)
+    width += 2 * bridged * most_coarse_variables(chain.law, chain.grid.capacity)
+    return devices.block_size(width, mesh, power_of_two=bridged)
 
 
 def train(key: Array, chain: Chain, plan: Plan, mesh: Mesh | None) -> Control:
     """Fits a control and, for a guarded method, weighs it on one block of fresh paths."""
-    control = _train(key, chain, plan, mesh)
+    control = regress(key, chain, plan, mesh)
     if not plan.method.guarded:
         return control
     frozen, paths = jax.lax.stop_gradient((chain, control)), block_size(chain, plan.method, mesh)
-    trial = outcomes(key, int(Phase.VALIDATION), *frozen, 0, 1, paths, mesh)
-    return dataclasses.replace(control, weight=_supported_weight(trial))
+    return dataclasses.replace(control, weight=_validate(key, *frozen, paths))
 
 
 @compiled("plan", "mesh")
-def _train(key: Array, chain: Chain, plan: Plan, mesh: Mesh | None) -> Control:
+def regress(key: Array, chain: Chain, plan: Plan, mesh: Mesh | None) -> Control:
     source = Threefry.of(key, Phase.TRAINING, plan.train_paths)
-    parameters = plan.method.train(Training(chain, source, mesh))
-    settings = plan.method, plan.scheme, plan.steps, chain.task.dimensions
-    return devices.replicate(Control(parameters, jnp.ones(()), *settings), mesh)
+
+    def fitted(chain: Chain) -> Control:
+        parameters = plan.method.train(Training(chain, source, mesh))
+        settings = plan.method, plan.scheme, plan.steps, chain.task.dimensions
+        return Control(parameters, jnp.ones(()), *settings)
+
+    control = fitted(chain) if plan.method.is_sobol else chain.each_strike(fitted)
+    return devices.replicate(control, mesh)
 
 
-@compiled()
-def _supported_weight(trial: Outcomes) -> Array:
-    """The multiple of a control, from 0 to 1, that the first block of a trial supports."""
-    payoff, control = trial.payoff[0], trial.control[0]
-    deviations = Moments.of(jnp.stack([payoff - control, payoff, control])).deviation
+@compiled("paths")
+def _validate(key: Array, chain: Chain, control: Control, paths: int) -> Array:
+    def weight(chain: Chain, control: Control) -> Array:
+        block = averaging.simulate(chain, control, Threefry.of(key, Phase.VALIDATION, paths))
+        return supported_weight(block.averaged, block.control)
+
+    return chain.each_strike(weight, control)
+
+
+def supported_weight(payoff: Any, control: Any) -> Any:
+    """The multiple of a control, from 0 to 1, that some fresh paths support."""
+    xp = namespace(payoff, control)
+    deviations = Moments.of(xp.stack([payoff - control, payoff, control])).deviation
     residual, plain, own = (deviations / deviations[1]) ** 2
-    best = jnp.clip(jnp.nan_to_num((plain + own - residual) / (2 * own)), 0.0, 1.0)
-    hits = jnp.minimum(jnp.sum(payoff != payoff.min()), jnp.sum(payoff != payoff.max()))
+    best = xp.clip(xp.nan_to_num((plain + own - residual) / (2 * own)), 0.0, 1.0)
+    hits = xp.minimum(xp.sum(payoff != payoff.min()), xp.sum(payoff != payoff.max()))
     # A control that works is not trimmed for one wild path.
-    weight = jnp.where((residual > plain / 2) & (hits >= _JUDGING_HITS), best, 1.0)
-    return jnp.where(jnp.isfinite(deviations[2]), weight, 0.0)
+    weight = xp.where((residual > plain / 2) & (hits >= _JUDGING_HITS), best, 1.0)
+    return xp.where(xp.isfinite(deviations[2]), weight, 0.0)
 
 
-@compiled("paths", "mesh", "samples")
 def average(
     key: Array, chain: Chain, control: Control, paths: int, mesh: Mesh | None, samples: bool = False
 ) -> Estimate:
-    source = Threefry.of(key, Phase.TESTING, min(block_size(chain, control.method, mesh), paths))
-    tally, summands = averaging.run(chain, control, source, paths, mesh, samples)
-    valid = chain.task.valid & chain.grid.valid
-    return summarise(tally.moments, tally.nonfinite, valid, summands, paths)
+    """Called from plain Python without a mesh, it shares the blocks among a CPU's cores."""
+    block = block_size(chain, control.method, mesh)
+    if control.method.is_sobol:
+        paths = -(-paths // SCRAMBLES) * SCRAMBLES
+    block = min(block, 2 ** (paths - 1).bit_length() if control.method.is_sobol else paths)
+    if is_tracing() or mesh is not None:
+        return _average(key, chain, control, paths, block, mesh, samples)
+
+    # The jobs do not depend on the number of cores, so neither does the rounding.
+    count, work = -(-paths // block), block * chain.grid.capacity * chain.task.size
+    rounds = min(max(-(-count // _MAX_JOBS), _JOB_WORK // work, 1), count)
+    jobs = [Blocks(*np.int32([i, *divmod(paths, block)])) for i in range(0, count, rounds)]
+    inputs = jax.device_put((key, chain, control))
+    run = ahead_of_time(_run, *inputs, jobs[0], block=block, rounds=rounds, samples=samples)
+    parts = workers.run_all(lambda job: jax.device_get(run(*inputs, job)), jobs, workers.count(None))
+    with np.errstate(all="ignore"):
+        tallies = (jax.tree.map(lambda x: np.asarray(x, np.float64), part[0]) for part in parts)
+        kept = np.concatenate([part[1] for part in parts], axis=-1) if samples else None
+        result = _summary(chain, functools.reduce(Tally.merge, tallies), kept, paths)
+        dtype = chain.task.x0.dtype
+        result = jax.tree.map(lambda x: np.asarray(x, bool if x.dtype == bool else dtype), result)
+    return jax.device_put(result)
+
+
+@compiled("paths", "block", "mesh", "samples")
+def _average(
+    key: Array, chain: Chain, control: Control, paths: int, block: int, mesh: Any, samples: bool
+) -> Estimate:
+    rounds = -(-paths // (block * devices.count(mesh)))
+    blocks = Blocks(*np.int32([0, *divmod(paths, block)]))
+    return _summary(chain, *_run(key, chain, control, blocks, block, rounds, samples, mesh), paths)
+
+
+def _run(
+    key: Array,
+    chain: Chain,
+    control: Control,
+    blocks: Blocks,
+    block: int,
+    rounds: int,
+    samples: bool,
+    mesh: Mesh | None = None,
+) -> tuple[Tally, Array | None]:
+    source: Any = Threefry.of(key, Phase.TESTING, block)
+    source = Sobol.of(source) if control.method.is_sobol else source
+    return averaging.run(chain, control, source, blocks, rounds=rounds, mesh=mesh, samples=samples)
+
+
+def _summary(chain: Chain, tally: Tally, summands: Any, paths: int) -> Estimate:
+    xp = namespace(tally)
+    valid = xp.asarray(chain.task.valid) & xp.asarray(chain.grid.valid)
+    samples = None if summands is None else summands[..., :paths]
+    return summarise(tally.moments, tally.nonfinite, valid, samples, paths)

@@ -56,7 +56,10 @@ def make_plan(
 ) -> Plan:
     method = methods.auto() if method is None else method
     checks.instance("method", method, Method, "a call such as srcv_jax.methods.srcv()")
-    scheme = _default_scheme(problem, task, method) if scheme is None else as_scheme(scheme)
+    if scheme is None:
+        noise = schemes.gaussian if method.is_sobol else schemes.smoothed
+        scheme = noise(_default_scheme(problem, task, method))
+    scheme = as_scheme(scheme)
     if scheme.step is taylor_step and not _is_twice_differentiable(task):
         raise ValueError(
             "scheme needs two forward-mode derivatives of the drift and the diffusion, and one of "
@@ -66,7 +69,11 @@ def make_plan(
     if train_paths is None:
         train_paths = method.default_paths(law, task.size)
     train_paths = checks.count(paths_name, train_paths)
-    steps = default_steps(marks) if steps is None else checks.count("steps", steps)
+    if steps is None:
+        # A control needs short steps even where they are exact.
+        exact = scheme.order == math.inf and not task.updates_every_step
+        steps = marks.spans() if exact and method.is_sobol else default_steps(marks)
+    steps = checks.count("steps", steps)
     check_steps(task, steps)
     return Plan(method.resolve(law, task.size, train_paths), scheme, steps, train_paths)
 
@@ -118,15 +125,15 @@ def make_chain(task: Task, grid: Grid, settings: Plan | Control) -> Chain:
 
 
 def _default_scheme(problem: Problem, task: Task, method: Method) -> Scheme:
-    """The model's own step, else order 2, else Euler: the first that suits the method. Smoothed."""
+    """The model's own step, else order 2, else Euler: the first that suits the method."""
     m, own = task.sde.m, problem.sde._model.scheme
     if own is not None and method.accepts(own.law(m)):
-        return schemes.smoothed(own)
+        return own
     # Damping takes a derivative for each coordinate.
     taylor = DAMPED_TAYLOR if task.d <= SPLIT_LIMIT else TAMED_TAYLOR
     if m <= _MAX_TAYLOR_M and method.accepts(taylor.law(m)) and _is_twice_differentiable(task):
-        return schemes.smoothed(taylor)
-    return schemes.smoothed(schemes.weak_euler())
+        return taylor
+    return schemes.weak_euler()
 
 
 def _is_twice_differentiable(task: Task) -> bool:

@@ -10,10 +10,14 @@ import numpy as np
 from jax import Array
 
 from srcv_jax._engine.moments import Moments
+from srcv_jax._noise.sobol import SCRAMBLES
 from srcv_jax._reporting import checks
 from srcv_jax._reporting.digits import plus_minus
-from srcv_jax._tracing.jaxprs import is_traced
+from srcv_jax._tracing.jaxprs import is_traced, namespace
 from srcv_jax._tracing.tree import node, static
+
+# That of normal variables and of their rotation, in either working precision.
+_NORMAL_PRECISION = 2e-7
 
 
 @node
@@ -70,18 +74,36 @@ class Estimate:
         )
 
 
-def summarise(
-    moments: Moments, nonfinite: Array, valid: Array, samples: Any, paths: int
-) -> Estimate:
-    valid = valid & (nonfinite == 0)
+def summarise(moments: Moments, nonfinite: Any, valid: Any, samples: Any, paths: int) -> Estimate:
+    """From the moments (..., 2, groups) of summand and payoff, over all paths or by scramble."""
+    xp, valid = namespace(moments, valid), valid & (nonfinite == 0)
+    if moments.pivot.shape[-1] == 1:
+        means, deviations = moments.mean[..., 0], moments.deviation[..., 0]
+    else:
+        means, deviations = _across_scrambles(moments, paths)
     # A product, so that the derivatives of an invalid result are NaN too.
-    poison = jnp.where(valid, 1.0, jnp.nan)
-    mean, plain_mean = moments.mean * poison
-    deviation, plain = moments.deviation * poison
+    poison = xp.where(valid, 1.0, np.nan)[..., None]
+    (mean, plain_mean), (deviation, plain) = (
+        xp.moveaxis(x * poison, -1, 0) for x in (means, deviations)
+    )
     stderr = deviation / math.sqrt(paths)
     return Estimate(
         mean, stderr, deviation**2, plain**2, nonfinite, valid, samples, plain_mean, paths
     )
+
+
+def _across_scrambles(moments: Moments, paths: int) -> tuple[Any, Any]:
+    """The means and the deviations of one path that `summarise` reports for Sobol points."""
+    xp, first = namespace(moments), moments.pivot[..., :1]
+    between = Moments.of(moments.pivot - first + moments.offset)
+    mean = (first[..., 0] + between.mean)[..., 0]
+    within = (moments.unit * moments.mean_square**0.5)[..., 1, :].mean(axis=-1)
+    plain = xp.hypot(within, between.deviation[..., 1])
+    # The scrambles can agree to better than the precision that they share.
+    size = abs(mean if xp is np else jax.lax.stop_gradient(mean))
+    rounding = _NORMAL_PRECISION * plain + float(jnp.finfo(jnp.result_type(float)).eps) * xp.where(plain > 0, size, 0.0)
+    stderr = xp.maximum(between.deviation[..., 0] / math.sqrt(SCRAMBLES), rounding)
+    return xp.stack([mean, mean], -1), xp.stack([stderr * math.sqrt(paths), plain], -1)
 
 
 def merge(*estimates: Estimate) -> Estimate:
@@ -94,17 +116,18 @@ def merge(*estimates: Estimate) -> Estimate:
         raise ValueError("estimates must all have the same number of strikes.")
 
     def moments(e: Estimate) -> Moments:
-        means, count = jnp.stack([e.mean, e.plain_mean]), float(e.paths)
-        unit = jnp.stack([e.stderr * math.sqrt(count), jnp.sqrt(e.plain_variance)])
+        means, count = jnp.stack([e.mean, e.plain_mean], -1)[..., None], float(e.paths)
+        unit = jnp.stack([e.stderr * math.sqrt(count), jnp.sqrt(e.plain_variance)], -1)[..., None]
         unit = unit if count > 1 else jnp.zeros_like(means)
         pivot, mean_square = jax.lax.stop_gradient(means), jnp.full_like(unit, 1 - 1 / count)
-        return Moments(jnp.asarray(count), pivot, means - pivot, mean_square, unit)
+        return Moments(jnp.full_like(unit, count), pivot, means - pivot, mean_square, unit)
 
     samples = [estimate.samples for estimate in estimates if estimate.samples is not None]
-    return summarise(
+    merged = summarise(
         functools.reduce(Moments.merge, map(moments, estimates)),
         jnp.stack([estimate.nonfinite for estimate in estimates]).sum(axis=0),
         jnp.stack([estimate.valid for estimate in estimates]).all(axis=0),
         jnp.concatenate(samples, axis=-1) if len(samples) == len(estimates) else None,
         sum(estimate.paths for estimate in estimates),
     )
+    return jax.tree.map(jnp.asarray, merged)

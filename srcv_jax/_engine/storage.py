@@ -31,7 +31,7 @@ _USERS_OWN = "custom"
 # The names in files. They outlive any renaming in the code.
 _KINDS: dict[str, Any] = {
     **{name: type(getattr(methods, name)()) for name in ("smc", "rcv", "rrcv", "srcv")},
-    **{name: type(getattr(methods, name)()) for name in ("adjoint", "neural", "auto")},
+    **{name: type(getattr(methods, name)()) for name in ("adjoint", "neural", "auto", "sobol")},
     **{name: type(getattr(bases, name)()) for name in ("polynomial", "piecewise_polynomial")},
     "auto_basis": type(bases.auto()),
 }
@@ -108,7 +108,7 @@ def load(
     if problem is not None:
         checks.instance("problem", problem, Problem, "an srcv_jax.Problem")
         check_strikes(control, problem)
-        check_fits(control, problem, lower(first_strike(problem)))
+        check_fits(control, problem, lower(problem))
     return control
 
 
@@ -126,6 +126,11 @@ def _tree(arrays: dict[str, np.ndarray], empty: Sequence[str]) -> dict[str, Any]
 def _is_consistent(control: Control) -> bool:
     """Whether the arrays are those of a control of its method, steps and dimensions."""
     strikes, parameters = control.weight.shape, control.parameters
+    if control.method.is_sobol:
+        # Any other matrix would change the law of the noise.
+        rotation = np.asarray(parameters.get("rotation", 0.0))
+        square = rotation.ndim == 2 and len(set(rotation.shape)) == 1 and not strikes
+        return square and np.allclose(rotation.T @ rotation, np.eye(len(rotation)), atol=1e-5)
     if len(strikes) > 1 or any(
         x.shape[: len(strikes)] != strikes for x in jax.tree.leaves(parameters)
     ):

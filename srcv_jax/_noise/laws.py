@@ -8,6 +8,7 @@ import abc
 import dataclasses
 import functools
 import math
+import statistics
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -61,6 +62,11 @@ class Law(abc.ABC):
     def quantile(words: Array) -> Array:
         """A ξ from each uniform word."""
 
+    @staticmethod
+    @abc.abstractmethod
+    def rounded(gaussian: Array) -> Array:
+        """A ξ that rises with each standard normal variable."""
+
     @classmethod
     def continuous(cls) -> type["Law"]:
         """The law with the same variables, and Gaussian ξ."""
@@ -105,6 +111,10 @@ class TwoPoint(Law):
     def quantile(words: Array) -> Array:
         return _sign(words, _WORD_BITS - 1)
 
+    @staticmethod
+    def rounded(gaussian: Array) -> Array:
+        return jnp.where(gaussian > 0, 1.0, -1.0)
+
     def sampler(self, source: Source, steps: int) -> Sampler:
         # A word serves several steps where it can: drawing it costs more than a step does.
         shared, per_step = max(_WORD_BITS // self.m, 1), -(-self.m // _WORD_BITS)
@@ -132,11 +142,20 @@ class ThreePoint(Law):
         steps = jnp.where(words < sixth, -1.0, jnp.where(words > ~sixth, 1.0, 0.0))
         return stored(math.sqrt(3) * steps)
 
+    @staticmethod
+    def rounded(gaussian: Array) -> Array:
+        outer = jnp.abs(gaussian) > statistics.NormalDist().inv_cdf(5 / 6)
+        return jnp.where(outer, math.sqrt(3) * TwoPoint.rounded(gaussian), 0.0)
+
 
 class Gaussian(Law):
     name = "gaussian"
     has_density = True
     quantile = staticmethod(normal)
+
+    @staticmethod
+    def rounded(gaussian: Array) -> Array:
+        return gaussian
 
     @property
     def levels(self) -> int:

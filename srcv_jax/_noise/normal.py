@@ -17,10 +17,18 @@ _LOG1P = (
     *(0.140875021, -0.154033409, 0.139806757, -0.164127683, 0.200124289),
     *(-0.250080282, 0.333331579, -0.499999321, 1.0),
 )
+# The ratio of these is −log Φ(−z) as a function of z + 1: to 2e-7 in the bulk, and 6e-5 out to 25.
+_TAIL = (0.0102724085, 0.062321363, 0.198889223, 0.366744934, 0.379636551, 0.172753746)
+_TAIL_DENOMINATOR = (0.0205528687, 0.164399798, 0.532746618, 1.0)
+
+
+def normal(words: Array) -> Array:
+    """`normal32`, in the working precision."""
+    return normal32(words).astype(float)
 
 
 @jax.jit
-def normal(words: Array) -> Array:
+def normal32(words: Array) -> Array:
     """The standard normal quantile of each word: out to 6.2, and exactly opposite for `~words`.
 
     It is good to float32's rounding, far below what any feasible number of paths can resolve.
@@ -30,7 +38,13 @@ def normal(words: Array) -> Array:
     u = (words.astype(jnp.int32) | 1).astype(jnp.float32) * 2.0**-32
     depth = -_log(4 * jnp.abs(u) * (1 - jnp.abs(u)))
     centred = jnp.where(u > 0, 1 - 2 * u, -1 - 2 * u)
-    return (centred * _horner(_NUMERATOR, depth) / _horner(_DENOMINATOR, depth)).astype(float)
+    return centred * _horner(_NUMERATOR, depth) / _horner(_DENOMINATOR, depth)
+
+
+def exponential_of(z: Array) -> Array:
+    """The exponential variable −log Φ(−z) of a standard normal one, floored where z is −1."""
+    y = jnp.maximum(z + 1, 0.0)
+    return _horner(_TAIL, y) / _horner(_TAIL_DENOMINATOR, y)
 
 
 def _log(y: Array) -> Array:

@@ -6,6 +6,8 @@ from typing import Any
 
 from jax import Array
 
+from srcv_jax._noise.normal import normal32
+
 
 class Phase(enum.IntEnum):
     """The independent sources that one key gives."""
@@ -49,3 +51,11 @@ class Source(abc.ABC):
     @abc.abstractmethod
     def branch(self, index: Any) -> "Source":
         """An independent source for each `index` below 2³²."""
+
+    def normals(self, position: Any) -> Array:
+        """A standard normal variable in float32 from each of `words(position)`."""
+        return normal32(self.words(position))
+
+    def block(self, number: Any) -> "Source":
+        """The source of the block of paths that has this `number`."""
+        return self.branch(number)

@@ -44,6 +44,23 @@ class Chain:
         """How many draws a smoothed scheme's last step averages. They help less as m grows."""
         return {1: 32, 2: 16, 3: 8}.get(self.law.m, 2)
 
+    @property
+    def can_defer(self) -> bool:
+        """Whether the spot's own noise can be drawn once for many steps."""
+        return self.scheme.conditional is not None and self.law.has_density
+
+    def struck(self, strike: Array) -> "Chain":
+        return dataclasses.replace(self, task=dataclasses.replace(self.task, strike=strike))
+
+    def each_strike(self, function: Callable[..., Any], *args: Any) -> Any:
+        """`function(chain, *args)`, mapped over a vector of strikes and the first axis of `args`.
+
+        Whatever does not depend on the strike, as the paths do not, is computed once.
+        """
+        if not self.task.strike.ndim:
+            return function(self, *args)
+        return jax.vmap(lambda k, *xs: function(self.struck(k), *xs))(self.task.strike, *args)
+
     def frozen(self) -> "Chain":
         return lax.stop_gradient(self)
 

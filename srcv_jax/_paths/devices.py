@@ -19,7 +19,7 @@ def flatten(mesh: Mesh | None) -> Mesh | None:
     return Mesh(mesh.devices.reshape(-1), (_AXIS,))
 
 
-def block_size(width: int, mesh: Mesh | None) -> int:
+def block_size(width: int, mesh: Mesh | None, power_of_two: bool = False) -> int:
     """Paths in a block, when each holds about `width` numbers at a time.
 
     A CPU wants a block in its cache; an accelerator wants enough work to fill it. The size does
@@ -29,7 +29,7 @@ def block_size(width: int, mesh: Mesh | None) -> int:
     paths, numbers = (2**12, 2**20) if platform == "cpu" else (2**17, 2**25)
     size = min(paths, max(2**7, 2 ** (max(numbers // width, 1).bit_length() - 1)))
     # Rows a power of two apart would all compete for the same few lines of a CPU's cache.
-    return size - 32 * (platform == "cpu")
+    return size - 32 * (platform == "cpu" and not power_of_two)
 
 
 def count(mesh: Mesh | None) -> int:
@@ -60,6 +60,11 @@ def shard(tree: Any, mesh: Mesh | None) -> Any:
         return jax.lax.with_sharding_constraint(array, NamedSharding(mesh, spec))
 
     return jax.tree.map(constrain, tree)
+
+
+def put(tree: Any, mesh: Mesh | None) -> Any:
+    """Copies arrays to where paths run."""
+    return jax.device_put(tree, None if mesh is None else NamedSharding(mesh, PartitionSpec()))
 
 
 def replicate(tree: Any, mesh: Mesh | None) -> Any:

@@ -62,11 +62,19 @@ class Landmarks:
     def of(task: Task, timeline: Timeline = EVEN) -> "Landmarks":
         return Landmarks(task.maturity, task.dates, task.knots, timeline)
 
+    @property
+    def _times(self) -> list[Any]:
+        return jax.tree.leaves([self.maturity, self.dates, self.knots, self.timeline.breaks])
+
+    @property
+    def most_spans(self) -> int:
+        """A bound on `spans` that depends only on shapes."""
+        return sum(map(jnp.size, self._times))
+
     def spans(self) -> int:
         """The fewest steps that land on them all, or a bound on that where times are traced."""
-        parts = self.maturity, self.dates, self.knots, self.timeline.breaks
-        if not is_known(parts):
-            return sum(map(jnp.size, jax.tree.leaves(parts)))
+        if not is_known(self._times):
+            return self.most_spans
         timeline = dataclasses.replace(EVEN, breaks=self.timeline.breaks)
         edges, _ = _edges(jax.tree.map(known, dataclasses.replace(self, timeline=timeline)))
         return max(int(np.count_nonzero(np.diff(edges))), 1)

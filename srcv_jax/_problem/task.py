@@ -26,7 +26,8 @@ class Task:
     """A problem on the joint state z: the SDE's x, followed by what the payoff carries."""
 
     sde: Dynamics
-    payoff: Function  # z -> ()
+    final: Function  # (strike, z) -> ()
+    strike: Array  # a vector of strikes, one of them, or a 0 that `final` ignores
     init: Function  # x0 -> z
     update: Function | None  # (t, weight, z) -> z
     x0: Array
@@ -40,6 +41,11 @@ class Task:
     # A user's own step, (sde, t, x, dt, noise) -> x, and the fingerprint of their own basis.
     own_step: Function | None = None
     own_basis: Hashable = static(default=None)
+
+    @property
+    def payoff(self) -> Function:
+        """The payoff of z, at the first strike."""
+        return self.final.partial(self.strike[0] if self.strike.ndim else self.strike)
 
     @property
     def updates_every_step(self) -> bool:
@@ -62,7 +68,7 @@ def lower(problem: Problem) -> Task:
     valid = is_valid(problem)
     x0, maturity, dates = _start(problem.x0), _floats(problem.maturity), problem.payoff.dates
     sde = _dynamics(problem, x0)
-    (payoff, init, update), size = _payoff_functions(problem, x0)
+    (final, init, update), size = _payoff_functions(problem, x0)
     timed = [sde.drift, sde.diffusion, *([update] if update and dates is None else [])]
     knots = _distinct([times for function in timed for times in knots_in(function)])
     forward = None
@@ -71,7 +77,8 @@ def lower(problem: Problem) -> Task:
         forward = _floats(x0[0] * namespace(carry).exp(carry[0] - carry[1]).reshape(-1)[0])
     return Task(
         sde=sde,
-        payoff=payoff,
+        final=final,
+        strike=_floats(problem.payoff.args["strike"] if problem.payoff.many else 0.0),
         init=init,
         update=update,
         x0=x0,
@@ -193,7 +200,8 @@ def _payoff_functions(problem: Problem, x0: Array) -> tuple[tuple[Any, Any, Any]
             raise ValueError(f"update must return init's shape, {carried[0]}; got {state.shape}.")
         return jnp.concatenate([z[:d], state.ravel()])
 
-    def final(t: Array, z: Array, args: Any) -> Array:
+    def final(t: Array, strike: Array, z: Array, args: Any) -> Array:
+        args = {**args, "strike": strike} if payoff.many else args
         value = _array(payoff.final(t, *split(z), args))
         if value.size != 1:
             raise ValueError(
@@ -202,11 +210,12 @@ def _payoff_functions(problem: Problem, x0: Array) -> tuple[tuple[Any, Any, Any]
             )
         return value.reshape(())
 
-    start = _reading_x("init", d, _with_args(init, payoff.args, x0))
+    shared = {**payoff.args, "strike": None} if payoff.many else payoff.args
+    start = _reading_x("init", d, _with_args(init, shared, x0))
     size = d + int(np.prod(carried[0]))
     t, z = (jax.ShapeDtypeStruct(shape, x0.dtype) for shape in ((), (size,)))
-    value = _reading_x("payoff", d, _with_args(final, payoff.args, t, z))
+    value = _reading_x("payoff", d, _with_args(final, shared, t, t, z))
     value = value.partial(_floats(problem.maturity))
     if payoff.update is None:
         return (value, start, None), size
-    return (value, start, _reading_x("update", d, _with_args(update, payoff.args, t, t, z))), size
+    return (value, start, _reading_x("update", d, _with_args(update, shared, t, t, z))), size

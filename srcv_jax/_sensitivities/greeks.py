@@ -27,7 +27,7 @@ from srcv_jax._sensitivities.following import Following, Numbers, follow
 from srcv_jax._sensitivities.results import Greeks, Sensitivity
 from srcv_jax._tracing.capture import capture
 from srcv_jax._tracing.compiling import compiled
-from srcv_jax._tracing.jaxprs import is_traced
+from srcv_jax._tracing.jaxprs import is_tracing
 from srcv_jax._tracing.kernels import NotDifferentiableError
 from srcv_jax._tracing.program import Function
 from srcv_jax.methods import Method
@@ -66,7 +66,7 @@ def greeks(
         gamma: whether to add the second derivatives by `x0`.
         progress: whether a long run shows a progress bar.
     """
-    if is_traced((key, problem, jnp.zeros(()))):
+    if is_tracing():
         raise TypeError("greeks cannot run under jit, vmap or grad; differentiate estimate there.")
     checks.instance("problem", problem, Problem, "an srcv_jax.Problem")
     key, batch = checks.random_key(key), -(-checks.count("paths", paths, 2**13) // _REPLICATES)
@@ -100,6 +100,7 @@ def greeks(
     # Gamma's noise is the kernel's, which no control cancels; a spline's curvature adds to it.
     no_control = Averaged() if plan.method.averages else plan.method
     bare = Control({}, jnp.zeros(()), no_control, plan.scheme, plan.steps, task.dimensions)
+    bare = control.control if plan.method.is_sobol else bare
 
     with progress_bar("greeks", _REPLICATES * (1 + gamma), progress) as bar:
 

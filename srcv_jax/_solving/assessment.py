@@ -2,14 +2,15 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
 from srcv_jax._reporting.checks import USE_FLOAT64
-from srcv_jax._solving.level import Level, Recipe
-from srcv_jax._solving.sample import ENOUGH_HITS
-from srcv_jax._solving.tails import Tails
+from srcv_jax._solving.ladder import Ladder
+from srcv_jax._solving.level import Level
+from srcv_jax._solving.recipe import Recipe
+from srcv_jax._solving.sample import ENOUGH_HITS, Sample
+from srcv_jax._solving.tails import Scouts, Tails
 from srcv_jax._solving.verdict import Verdict, judge
 from srcv_jax._tracing import roughness
 from srcv_jax.schemes._taylor import damped_step
@@ -43,17 +44,18 @@ class Assessment:
         return self.verdict.error + self.rounding + min(tail, self.crude)
 
 
-def assess(levels: Sequence[Level], tails: Tails) -> Assessment:
-    top, samples = levels[-1], [level.sample for level in levels]
-    sample, order = top.sample, top.recipe.order
+def assess(ladder: Ladder) -> Assessment:
+    levels, samples, tails = ladder.levels, ladder.samples, ladder.tails
+    top, sample, order = levels[-1], samples[-1], levels[-1].recipe.order
+    finest, rounding = sample.cautious_stderr, top.rounding(sample)
     stderrs = [
-        max(x.cautious_stderr, sample.cautious_stderr * (x.hits < ENOUGH_HITS), level.rounding / 4)
+        max(x.cautious_stderr, finest * (x.hits < ENOUGH_HITS), level.rounding(x) / 4)
         for x, level in zip(samples, levels, strict=True)
     ]
     verdict = judge([level.steps for level in levels], [x.mean for x in samples], stderrs, order)
     ratios = stderrs[-1] / sample.stderr if sample.stderr else math.inf, verdict.noise / stderrs[-1]
-    if tails.calm:
-        return Assessment(verdict, top.rounding, 0.0, "", math.inf, *ratios)
+    if ladder.scouts.calm:
+        return Assessment(verdict, rounding, 0.0, "", math.inf, *ratios)
 
     doubt, crude = "", math.inf
     if sample.hits < ENOUGH_HITS:
@@ -67,24 +69,24 @@ def assess(levels: Sequence[Level], tails: Tails) -> Assessment:
             "seems to have no finite variance"
         )
     if tails.hit_chance * sample.paths < ENOUGH_HITS or sample.hits < ENOUGH_HITS:
-        unmet = _RULE_OF_THREE / _plain_paths(top)
+        unmet = _RULE_OF_THREE / (sample.paths * top.recipe.mixture.shares[0])
         crude = _SCOUTS_MARGIN * tails.total + unmet * hidden_payment(top, tails)
-    tail = tails.out_of_reach if top.recipe.is_steered else tails.unseen(sample.paths)
-    return Assessment(verdict, top.rounding, tail, doubt, crude, *ratios)
+    tail = tails.unseen(sample.paths) if top.recipe.mixture.is_idle else tails.out_of_reach
+    return Assessment(verdict, rounding, tail, doubt, crude, *ratios)
 
 
-def steps_due(recipe: Recipe, tails: Tails) -> tuple[float, str]:
+def steps_due(recipe: Recipe, scouts: Scouts) -> tuple[float, str]:
     """The steps that the finest grid needs, and why.
 
     Steps that are stable but far too long can all agree on a wrong value.
     """
     task = recipe.task
     # The damped step is exact for a linear drift and additive noise in one coordinate.
-    exact = recipe.plan.scheme.step is damped_step and tails.has_steady_slopes and task.d == 1
+    exact = recipe.plan.scheme.step is damped_step and scouts.has_steady_slopes and task.d == 1
     coefficients = (f.partial(task.maturity) for f in (task.sde.drift, task.sde.diffusion))
     exact = exact and not task.updates_every_step and all(map(roughness.is_smooth, coefficients))
     return max(
-        (0.0 if exact else tails.stiffness * float(task.maturity), "the SDE changes with x"),
+        (0.0 if exact else scouts.stiffness * float(task.maturity), "the SDE changes with x"),
         (_STEPS_PER_DETAIL * float(recipe.marks.timeline.resolution), "the SDE changes with t"),
     )
 
@@ -94,14 +96,9 @@ def hidden_payment(level: Level, tails: Tails) -> float:
     return max(abs(tails.usual), float(np.abs(level.recipe.task.x0).max())) or 1.0
 
 
-def _plain_paths(level: Level) -> float:
-    steering = level.recipe.steering
-    return level.sample.paths * (1 if steering is None else float(steering.shares[0]))
-
-
-def breakage(level: Level) -> str:
+def breakage(level: Level, sample: Sample) -> str:
     """Why some of a level's paths are not finite."""
-    sample, recipe = level.sample, level.recipe
+    recipe = level.recipe
     if sample.blown_up:
         cause = "They grew without bound: the SDE explodes, or is too stiff for this scheme."
     else:

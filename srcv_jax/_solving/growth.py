@@ -28,7 +28,7 @@ def grows(task: Task, runaway: np.ndarray) -> bool:
     rays = np.stack([np.diag(sizes), -np.diag(sizes)])[runaway]
     values = (np.abs(_at(task, task.x0 + np.outer(_FAR, ray))) for ray in rays)
     # Eight decades multiply a fourth root by 100, and a logarithm by about 3.
-    return any(np.isinf(y[-1]) or y[-1] > 100 * y[0] for y in values)
+    return any(np.any(np.isinf(y[:, -1]) | (y[:, -1] > 100 * y[:, 0])) for y in values)
 
 
 def by_parity(task: Task) -> Task | None:
@@ -42,25 +42,25 @@ def by_parity(task: Task) -> Task | None:
         return None
     spots = _FAR * max(forward, task.x0[0])
     others = task.x0[1:], 1 + 1e12 * np.abs(task.x0[1:])
-    values = np.array([_at(task, np.c_[spots, np.tile(x, (len(spots), 1))]) for x in others])
-    slope = values[0, -1] / spots[-1]
-    line = values[0, 0] + slope * (spots - spots[0])
-    if not (
-        slope and np.allclose(values, line, rtol=32 * np.finfo(task.x0.dtype).eps + 1e-11, atol=0)
-    ):
+    values = np.concatenate([_at(task, np.c_[spots, np.tile(x, (len(spots), 1))]) for x in others])
+    slope, strikes = values[0, -1] / spots[-1], len(values) // 2
+    lines = np.tile(values[:strikes, :1], (2, 1)) + slope * (spots - spots[0])
+    if not (slope and np.allclose(values, lines, 32 * np.finfo(task.x0.dtype).eps + 1e-11, 0)):
         return None
 
-    def bounded(z: Array) -> Array:
+    def bounded(strike: Array, z: Array) -> Array:
         spot = jnp.minimum(z[0], float(spots[0]))
-        return task.payoff(z.at[0].set(spot)) - float(slope) * (spot - forward)
+        return task.final(strike, z.at[0].set(spot)) - float(slope) * (spot - forward)
 
-    return dataclasses.replace(task, payoff=capture(bounded, task.x0), forward=None)
+    return dataclasses.replace(task, final=capture(bounded, task.maturity, task.x0), forward=None)
 
 
 def _at(task: Task, states: Any) -> np.ndarray:
-    return np.asarray(_mapped(task.payoff, states.astype(task.x0.dtype)), np.float64)
+    """The payoff, of shape (strikes, states)."""
+    inputs = np.reshape(task.strike, -1), states.astype(task.x0.dtype)
+    return np.asarray(_mapped(task.final, *inputs), np.float64)
 
 
 @compiled()
-def _mapped(payoff: Callable[[Array], Array], states: Array) -> Array:
-    return jax.vmap(payoff)(states)
+def _mapped(final: Callable[[Array, Array], Array], strikes: Array, states: Array) -> Array:
+    return jax.vmap(jax.vmap(final, (None, 0)), (0, None))(strikes, states)

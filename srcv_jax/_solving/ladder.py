@@ -4,23 +4,27 @@ import dataclasses
 import math
 from collections.abc import Callable, Sequence
 
-import jax
 import numpy as np
-from jax import Array
 
-from srcv_jax._paths.steering import Steering
+from srcv_jax._paths import devices, workers
 from srcv_jax._solving.budget import Budget, StoppedError, compile_seconds
-from srcv_jax._solving.level import Level, Recipe
-from srcv_jax._solving.tails import Tails, unsteered
+from srcv_jax._solving.level import Level
+from srcv_jax._solving.mixture import Mixture
+from srcv_jax._solving.recipe import Recipe
+from srcv_jax._solving.sample import Sample
+from srcv_jax._solving.tails import Scouts, Tails
 
-_PILOT_PATHS = 8000
+_PILOT_PATHS = 2**13
+# The probes for a rotation are about this many paths.
+_PROBES = 2**14
 # The scouts: at least this many, and this many for each drift.
 _SCOUTS, _SCOUTS_PER_DRIFT = 12_000, 24
 STEERING_ROUNDS = 2
-# The work between two looks at the clock, or at Ctrl-C.
-_CHUNK = 2e7
+# A job is this much work on one core, in this many blocks at most. The clock, and Ctrl-C, are
+# looked at whenever each core has done this much.
+_JOB_WORK, _JOB_BLOCKS, _ROUND_WORK = 2e6, 8, 4e7
 # A control's two programs take about this many times as long to compile as the plain one.
-_CONTROL_COMPILATIONS = 6
+_CONTROL_COMPILATIONS = 4
 MAX_STEPS = 2**17
 
 
@@ -28,24 +32,43 @@ class Ladder:
     """Grids on consecutive rungs, drawn by one recipe: three, or one where the step is exact.
 
     Attributes:
-        plain: the recipe of plain Monte Carlo.
-        tails: what the scouts found on the finest grid.
+        plain: the recipe that it starts with.
+        scouts: what they found on the finest grid so far.
+        strike: the one that it is working on.
     """
 
-    tails: Tails
+    scouts: Scouts
 
     def __init__(
-        self, key: Array, plain: Recipe, mixture: Steering, budget: Budget, tick: Callable[[], None]
+        self, rng: np.random.Generator, scouting: Recipe, budget: Budget, tick: Callable[[], None]
     ) -> None:
-        self._key, self._mixture, self._budget, self._tick = key, mixture, budget, tick
-        self.plain = dataclasses.replace(plain, steering=unsteered(mixture))
-        self.size = 1 if plain.order == math.inf else 3
+        self._rng, self._mixture, self._budget, self._tick = rng, scouting.mixture, budget, tick
+        self.plain = dataclasses.replace(scouting, mixture=scouting.mixture.idle())
+        self.size, self.strike = 1 if scouting.order == math.inf else 3, 0
         self.levels: list[Level] = []
-        self._scouts = max(_SCOUTS, _SCOUTS_PER_DRIFT * len(mixture.shares))
+        self._shared: list[Level] = []
+        self._scouts = max(_SCOUTS, _SCOUTS_PER_DRIFT * len(self._mixture.shares))
 
     @property
     def top(self) -> Level:
         return self.levels[-1]
+
+    @property
+    def samples(self) -> list[Sample]:
+        return [level.sample(self.strike) for level in self.levels]
+
+    @property
+    def tails(self) -> Tails:
+        return self.scouts.tails[self.strike]
+
+    def start(self, finest: int) -> None:
+        usual = np.nan_to_num([tails.usual for tails in self.scouts.tails])
+        self.plain = dataclasses.replace(self.plain, centres=usual)
+        self.rebuild(self.plain, finest)
+
+    def turn_to(self, strike: int) -> None:
+        """Goes back to the last grids that served every strike."""
+        self.strike, self.levels = strike, self._shared
 
     def rungs(self, finest: int) -> range:
         return range(finest - self.size + 1, finest + 1)
@@ -55,87 +78,105 @@ class Ladder:
         return sum(map(cost, self.rungs(finest)))
 
     def scouting_cost(self, rung: int) -> float:
-        return self._scouts * self.plain.path_cost(rung)
+        return self._scouts * self._scouting(self._mixture).path_cost(rung)
 
     def obstacle(self, recipe: Recipe, rungs: Sequence[int], more_work: float = 0.0) -> str:
         """The cap that a pilot on each of `rungs` would overrun, if any."""
-        work = sum(_pilot_cost(recipe, rung) for rung in rungs)
+        work = sum(pilot_cost(recipe, rung) for rung in rungs)
         times = _CONTROL_COMPILATIONS if recipe.has_control else 1
         programs = {recipe.program(rung) for rung in rungs}
         waiting = sum(compile_seconds(each, self.plain.program(0), times) for each in programs)
         return self._budget.obstacle(_PILOT_PATHS * len(rungs), work + more_work, waiting)
 
     def scout(self, rung: int) -> None:
-        self.tails = self._survey(self._mixture, rung)
+        self.scouts = self._survey(self._mixture, rung)
 
     def steered(self) -> Recipe:
-        """Plain paths, steered to where the scouts, and then their own forerunners, were paid."""
-        steering, tails = self._mixture, self.tails
-        for i in range(STEERING_ROUNDS):
-            tails = self._survey(steering, self.top.rung) if i else tails
-            steering = tails.steering(steering) if tails.total > 0 else steering
-        return dataclasses.replace(self.plain, steering=steering, centre=self.tails.usual)
+        """The paths, steered to where the scouts, and then their own forerunners, were paid."""
+        mixture = self.tails.improve(self._mixture)
+        for _ in range(STEERING_ROUNDS - 1):
+            mixture = self._survey(mixture, self.top.rung).tails[self.strike].improve(mixture)
+        return dataclasses.replace(self.top.recipe, mixture=mixture, owner=self.strike)
 
-    def pilot(self, recipe: Recipe, rung: int) -> Level:
-        with self._budget.timing(_pilot_cost(recipe, rung), recipe.program(rung)):
-            level = self._level(recipe, rung)
-            for _ in range(-(-_PILOT_PATHS // level.block)):
-                self._run(level, 1)
+    def pilot(self, recipe: Recipe, rung: int, below: Level | None = None) -> Level:
+        with self._budget.timing(pilot_cost(recipe, rung), recipe.program(rung)):
+            level = Level(self._rng, recipe, rung)
+            if recipe.sobol:
+                level.aim(below)
+            self._run([(level, range(i, i + 1)) for i in range(-(-_PILOT_PATHS // level.block))])
         return level
 
     def rebuild(self, recipe: Recipe, finest: int, spare: Sequence[Level] = ()) -> None:
         """Runs a pilot on each rung up to `finest`, unless a `spare` level serves."""
-        kept = _by_rung(spare, recipe)
-        self.levels = [kept.get(rung) or self.pilot(recipe, rung) for rung in self.rungs(finest)]
+        levels = _by_rung(spare, recipe)
+        for rung in self.rungs(finest):
+            levels[rung] = levels.get(rung) or self.pilot(recipe, rung, levels.get(rung - 1))
+        self.levels = [levels[rung] for rung in self.rungs(finest)]
+        self._shared = self.levels if recipe.owner is None else self._shared
 
     def climb(self, finest: int, why: str) -> None:
         """Moves up to the rung `finest`, or stops, giving `why` that was needed."""
         if self.plain.steps(finest) > MAX_STEPS:
             raise StoppedError(f"{why}, and a grid may have {MAX_STEPS:,} steps at most.")
-        recipe = self.top.recipe if self.top.recipe.fits_in_memory(finest) else self.plain
-        new = [rung for rung in self.rungs(finest) if rung not in _by_rung(self.levels, recipe)]
-        if cap := self.obstacle(recipe, new, self.scouting_cost(finest)):
-            raise StoppedError(f"{why}, and {cap}")
-        self.scout(finest)
-        self.rebuild(recipe, finest, self.levels)
+        # Where a control would take too much time or memory, the paths may do without it.
+        for recipe in (self.top.recipe, self._shared[-1].recipe):
+            new = [rung for rung in self.rungs(finest) if rung not in _by_rung(self.levels, recipe)]
+            cap = self.obstacle(recipe, new, self.scouting_cost(finest))
+            if not cap and recipe.fits_in_memory(finest):
+                self.scout(finest)
+                return self.rebuild(recipe, finest, self.levels)
+        raise StoppedError(f"{why}, and {cap}")
 
-    def extend(self, paths: float) -> None:
+    def extend(self, paths: int) -> None:
         """Brings each grid to `paths` paths, in turns, so that a cap finds them level."""
-        budget = self._budget
-        while (level := min(self.levels, key=lambda x: x.sample.paths)).sample.paths < paths:
-            work, allowed = (
-                level.block * level.cost,
-                (budget.max_paths - budget.paths) / level.block,
-            )
-            wanted = math.ceil((paths - level.sample.paths) / level.block)
-            blocks = max(int(min(wanted, level.most_blocks, _CHUNK / work, allowed)), 1)
-            if cap := budget.obstacle(blocks * level.block, blocks * work):
-                raise StoppedError(cap)
-            with budget.timing(blocks * work):
-                self._run(level, blocks)
-            if level.sample.nonfinite:
+        budget, mesh = self._budget, self.plain.mesh
+        while not any(sample.nonfinite for sample in self.samples):
+            jobs = self._next_jobs(paths, workers.count(mesh) * devices.count(mesh))
+            if not jobs:
                 return
+            more = sum(len(blocks) * level.block for level, blocks in jobs)
+            work = sum(len(blocks) * level.block * level.cost for level, blocks in jobs)
+            if cap := budget.obstacle(more, work):
+                raise StoppedError(cap)
+            with budget.timing(work):
+                self._run(jobs)
 
-    def _level(self, recipe: Recipe, rung: int) -> Level:
-        self._key, key = jax.random.split(self._key)
-        return Level(key, recipe, rung)
+    def _next_jobs(self, paths: int, cores: int) -> list[tuple[Level, range]]:
+        """A round's work. Each job's blocks do not depend on the number of `cores`."""
+        jobs, work = list[tuple[Level, range]](), 0.0
+        allowed = self._budget.max_paths - self._budget.paths
+        ends = {level: level.blocks for level in self.levels}
+        while work < cores * _ROUND_WORK or len(jobs) % cores:
+            level = min(ends, key=lambda each: ends[each] * each.block)
+            each = level.block * level.cost
+            size = max(min(int(_JOB_WORK / each), _JOB_BLOCKS), 1)
+            size = _JOB_BLOCKS * devices.count(self.plain.mesh) if self.plain.mesh else size
+            size = min(size, paths // level.block - ends[level], max(allowed / level.block, not jobs))
+            if (size := int(size)) < 1:
+                break
+            jobs.append((level, range(ends[level], ends[level] + size)))
+            ends[level] += size
+            work, allowed = work + size * each, allowed - size * level.block
+        return jobs
 
-    def _run(self, level: Level, blocks: int) -> None:
-        level.sample.add(level.draw(blocks))
-        self._budget.paths += blocks * level.block
+    def _run(self, jobs: Sequence[tuple[Level, range]]) -> None:
+        samples = workers.run_all(lambda job: job[0].draw(job[1]), jobs, workers.count(self.plain.mesh))
+        for (level, _), sample in zip(jobs, samples, strict=True):
+            level.add(sample)
+            self._budget.paths += sample.paths
         self._tick()
 
-    def _survey(self, steering: Steering, rung: int) -> Tails:
-        recipe = dataclasses.replace(self.plain, steering=steering)
+    def _scouting(self, mixture: Mixture) -> Recipe:
+        return dataclasses.replace(self.plain, mixture=mixture)
+
+    def _survey(self, mixture: Mixture, rung: int) -> Scouts:
+        recipe = self._scouting(mixture)
         with self._budget.timing(self.scouting_cost(rung), recipe.program(rung)):
-            level = self._level(recipe, rung)
-            parts = [level.draw(1) for _ in range(-(-self._scouts // level.block))]
-        paths = jax.tree.map(lambda *rows: np.concatenate(rows), *parts)
-        return Tails.of(paths, np.asarray(recipe.task.x0))
+            return Level(self._rng, recipe, rung).scout(self._scouts)
 
 
-def _pilot_cost(recipe: Recipe, rung: int) -> float:
-    return recipe.training_cost(rung) + _PILOT_PATHS * recipe.path_cost(rung)
+def pilot_cost(recipe: Recipe, rung: int) -> float:
+    return recipe.training_cost(rung) + (_PILOT_PATHS + _PROBES) * recipe.path_cost(rung)
 
 
 def _by_rung(levels: Sequence[Level], recipe: Recipe) -> dict[int, Level]:

@@ -1,161 +1,150 @@
-"""One grid of a `solve`: how its paths are drawn, and what they have shown so far."""
+"""One grid of a `solve`: its compiled program, and what its paths have shown so far."""
 
 import dataclasses
-import itertools
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
-from jax.sharding import Mesh
 
 from srcv_jax._engine import phases
-from srcv_jax._engine.control import Control
-from srcv_jax._engine.outcomes import ROUNDS, Outcomes, outcomes
-from srcv_jax._engine.plan import Plan, make_chain
-from srcv_jax._noise.source import Phase
-from srcv_jax._paths import devices
-from srcv_jax._paths.steering import Steering
-from srcv_jax._problem.grid import Landmarks
-from srcv_jax._problem.task import Task
-from srcv_jax._solving.sample import Sample
+from srcv_jax._engine.outcomes import Outcomes, outcomes
+from srcv_jax._engine.plan import make_chain
+from srcv_jax._noise.sobol import SCRAMBLES, Sobol
+from srcv_jax._noise.threefry import Threefry
+from srcv_jax._paths import devices, workers
+from srcv_jax._paths.bridge import Bridges
+from srcv_jax._paths.rotation import find_rotation, probes
+from srcv_jax._paths.sampling import Sampling
+from srcv_jax._solving.recipe import Recipe, cuts
+from srcv_jax._solving.sample import Sample, distances
+from srcv_jax._solving.tails import Scouts
+from srcv_jax._tracing.compiling import ahead_of_time
 
-# Work is counted in plain steps of one coordinate of one path. A step under a control costs more,
-# and so does one of a training path.
-_CONTROLLED_STEP, _TRAINING_STEP = 3, 30
-# In steps: what a path's start and end cost, without and with the average over a last step.
-_PLAIN_OVERHEAD, _AVERAGED_OVERHEAD = 3, 8
-# What a steered path's weight costs, for each drift of the mixture and for each of its numbers.
-_DRIFT, _PRODUCT = 0.1, 0.005
-# The numbers that the training states may hold.
-_MAX_STATES = 2**27
-_FEWEST_TRAIN_PATHS = 1000
-# Grids of up to a capacity share one compilation. Only a control pays for room that is not used.
-_PLAIN_CAPACITY, _CONTROL_CAPACITY, _CAPACITY_GROWTH = 4096, 1024, 4
-
-
-def cuts(rung: int) -> int:
-    """1, 2, 5, 13, 34, …: each about 2.6 times the last, and coprime to the two before it.
-
-    So no grid of a ladder is nested in another, and a cycle cannot fool them all alike.
-    """
-    return round((0.5 + math.sqrt(5) / 2) ** (2 * rung + 1) / math.sqrt(5))
-
-
-@dataclasses.dataclass(frozen=True)
-class Recipe:
-    """A way to draw paths on any rung: with the plan's control, or else steered."""
-
-    task: Task
-    marks: Landmarks
-    base: int  # the steps of rung 0
-    plan: Plan
-    mesh: Mesh | None
-    steering: Steering | None = None
-    # A guess at the value. Only the payoff's distance from it is reweighted.
-    centre: float = 0.0
-
-    @property
-    def order(self) -> float:
-        """The weak order. Even with exact steps, an average over time is a trapezoid rule."""
-        order = self.plan.scheme.order
-        return min(order, 2) if self.task.updates_every_step else order
-
-    @property
-    def has_control(self) -> bool:
-        return self.steering is None
-
-    @property
-    def is_steered(self) -> bool:
-        return self.steering is not None and self.steering.shares[0] < 1
-
-    def steps(self, rung: int) -> int:
-        return self.base * cuts(rung)
-
-    def rung(self, steps: float) -> int:
-        """The first with at least `steps` steps."""
-        return next(rung for rung in itertools.count() if self.steps(rung) >= steps)
-
-    def path_cost(self, rung: int) -> float:
-        if not self.has_control:
-            return (self.steps(rung) + _PLAIN_OVERHEAD) * self.task.size + self._weighing_cost
-        return _CONTROLLED_STEP * (self.steps(rung) + _AVERAGED_OVERHEAD) * self.task.size
-
-    def training_cost(self, rung: int) -> float:
-        paths = self.plan_for(rung).train_paths if self.has_control else 0
-        return _TRAINING_STEP * paths * self.steps(rung) * self.task.size
-
-    def fits_in_memory(self, rung: int) -> bool:
-        return not self.has_control or self._stored(self.plan_for(rung)) <= _MAX_STATES
-
-    def plan_for(self, rung: int) -> Plan:
-        """The plan with room for the rung's steps, and as many training paths as then fit."""
-        capacity = max(_CONTROL_CAPACITY >> (self.task.size - 1).bit_length(), 64)
-        capacity = capacity if self.has_control else _PLAIN_CAPACITY
-        while capacity < self.steps(rung):
-            capacity *= _CAPACITY_GROWTH
-        plan = dataclasses.replace(self.plan, steps=capacity)
-        while self._stored(plan) > _MAX_STATES and plan.train_paths >= 2 * _FEWEST_TRAIN_PATHS:
-            plan = dataclasses.replace(plan, train_paths=plan.train_paths // 2)
-        return plan
-
-    def program(self, rung: int) -> int:
-        """Equal for the recipes and rungs that run the same compiled code."""
-        leaves, structure = jax.tree.flatten(self.task)
-        return hash(
-            (
-                structure,
-                *((x.shape, x.dtype) for x in map(np.asarray, leaves)),
-                self.plan_for(rung),
-                self.mesh,
-            )
-        )
-
-    @property
-    def _weighing_cost(self) -> float:
-        if self.steering is None or not self.is_steered:
-            return 0.0
-        return _DRIFT * len(self.steering.shares) + _PRODUCT * self.steering.shifts.size
-
-    def _stored(self, plan: Plan) -> int:
-        return plan.steps * self.task.size * plan.method.stored_paths(plan.train_paths)
+# The gradients are taken at this many points, unless that is more than this much work.
+_PROBED_POINTS, _PROBING_WORK = 256, 2e8
 
 
 class Level:
-    """Trains on creation, if its recipe has a control."""
+    """It compiles on creation, and trains if its recipe has a control."""
 
-    def __init__(self, key: Array, recipe: Recipe, rung: int) -> None:
-        self.key, self.recipe, self.rung = key, recipe, rung
+    def __init__(self, rng: np.random.Generator, recipe: Recipe, rung: int) -> None:
+        self.recipe, self.rung = recipe, rung
         self.steps, self.cost = recipe.steps(rung), recipe.path_cost(rung)
         plan, mesh = recipe.plan_for(rung), recipe.mesh
         grid = recipe.marks.refined(recipe.base, cuts(rung), plan.steps)
-        self._chain = jax.tree.map(jax.numpy.asarray, make_chain(recipe.task, grid, plan))
-        self._sampler: Control | Steering
-        self._sampler = recipe.steering or phases.train(key, self._chain, plan, mesh)
-        self.block = phases.block_size(self._chain, plan.method, mesh)
-        self.most_blocks = ROUNDS * devices.count(mesh)  # in one call
-        self.sample, self._drawn = Sample(recipe.centre), 0
-
-    def draw(self, blocks: int) -> Outcomes:
-        """New paths on the host, in arrays with a first axis of blocks."""
-        span, phase = (self._drawn, blocks), int(Phase.TESTING)
-        new = outcomes(
-            self.key, phase, self._chain, self._sampler, *span, self.block, self.recipe.mesh
-        )
-        self._drawn += blocks
-        return jax.tree.map(lambda x: np.asarray(x)[:blocks], new)
+        chain = make_chain(recipe.task, grid, plan)
+        self.block = phases.block_size(chain, plan.method, mesh, bridged=True)
+        self._bridges = Bridges.of(chain, may_defer=not recipe.has_control)
+        self._chain, self._control = self._put(chain), None
+        training, sampling, self._spare = rng.integers(2**32, size=(3, 2), dtype=np.uint32)
+        if recipe.has_control:
+            key = jax.random.wrap_key_data(training, impl="threefry2x32")
+            self._control = phases.regress(key, chain, plan, mesh)
+        self._source = self._new_source(sampling)
+        self._sampling = self._put(Sampling.of(self._bridges, None, recipe.mixture.steering(self._bridges)))
+        inputs = self._chain, self._put(self._control), self._sampling, self._source, np.int32(0)
+        self._control, self._program = inputs[1], ahead_of_time(outcomes, *inputs, mesh=mesh)
+        self.blocks, self._sample = 0, None
+        if plan.method.guarded:
+            self._guard()
 
     @property
-    def rounding(self) -> float:
+    def paths(self) -> int:
+        return self.blocks * self.block
+
+    def sample(self, strike: int) -> Sample:
+        assert self._sample is not None
+        return self._sample.at(self.recipe.row(strike))
+
+    def draw(self, blocks: range) -> Sample:
+        """The statistics of some blocks. Several threads may call this at once."""
+        with np.errstate(all="ignore"):
+            new = self._run(blocks, self._sampling, self._source, ("rates", "coarse"))
+            return Sample.of(new, self.recipe.centres, self.block)
+
+    def add(self, sample: Sample) -> None:
+        self._sample = sample if self._sample is None else self._sample.merge(sample)
+        self.blocks += sample.paths // self.block
+
+    def scout(self, paths: int) -> Scouts:
+        def run(number: int) -> Outcomes:
+            return self._run(range(number, number + 1), self._sampling, self._source)
+
+        parts = workers.run_all(run, range(-(-paths // self.block)), workers.count(self.recipe.mesh))
+        lift = self.recipe.mixture.lift(self._bridges)
+        return Scouts.of(_joined(parts), lift, np.asarray(self.recipe.task.x0))
+
+    def aim(self, below: "Level | None") -> None:
+        """Rotates the Sobol points: as on the grid `below`, if its bins are as good as these."""
+        if below is not None and below.steps >= 2 * len(self._bridges.steps.used):
+            rotation = below._sampling.rotation
+        else:
+            rotation = self._put(self._probe().astype(np.float32))
+        self._sampling = dataclasses.replace(self._sampling, rotation=rotation)
+
+    def rounding(self, sample: Sample) -> float:
         """A bound on the rounding that does not average out."""
-        limits, sample = np.finfo(self.recipe.task.x0.dtype), self.sample
+        limits = np.finfo(self.recipe.task.x0.dtype)
         drift = (min(self.steps / 8, 4 * self.steps**0.5) + 2) * sample.leverage
         # A weight is the exponential of a number of up to about 100.
-        weighting = 100 * abs(sample.mean - sample.centre) * self.recipe.is_steered
+        weighting = 100 * abs(sample.mean - sample.centre) * (not self.recipe.mixture.is_idle)
         # Normal variables are drawn to float32's precision even in float64.
         drawing = 1e-7 * sample.leverage
-        return (
-            float(limits.eps) * (drift + weighting + 4 * abs(sample.mean))
-            + drawing
-            + float(limits.tiny)
-        )
+        own = float(limits.eps) * (drift + weighting + 4 * abs(sample.mean))
+        return own + drawing + float(limits.tiny)
+
+    def _probe(self) -> np.ndarray:
+        used = self._bridges.used
+        offsets = np.zeros((math.ceil(used.sum() / (SCRAMBLES // 2)), len(used), SCRAMBLES), np.float32)
+        offsets[:, used] = probes(used.sum())
+        affordable = _PROBING_WORK / (len(offsets) * self.block * self.cost)
+        blocks = range(max(int(min(_PROBED_POINTS * SCRAMBLES / self.block, affordable)), 1))
+        source, (strikes,) = self._new_source(self._spare, alike=True), self.recipe.centres.shape
+        rows = slice(None) if self.recipe.owner is None else [self.recipe.row(self.recipe.owner)]
+
+        def probe(sampling: Sampling) -> np.ndarray:
+            with np.errstate(all="ignore"):
+                new = self._run(blocks, sampling, source, ("rates", "coarse", "state"))
+                values = distances(new, self.recipe.centres)
+            return np.concatenate(values.reshape(strikes, len(blocks), SCRAMBLES, -1).swapaxes(0, 1), 2)
+
+        rotation = np.eye(len(used))[:, np.argsort(~used, kind="stable")]
+        if used.sum() > 1:
+            jobs = [self._put(self._sampling.probing(each)) for each in offsets]
+            values = np.stack(workers.run_all(probe, jobs, workers.count(self.recipe.mesh)), axis=1)
+            rotation[used, : used.sum()] = find_rotation(values[rows], used[used])
+        return rotation
+
+    def _guard(self) -> None:
+        """Scales the control toward zero if it does not help on fresh paths."""
+        trial = self._run(range(1), self._sampling, self._new_source(self._spare[::-1]))
+        weights = np.exp(trial.log_weight)
+        payoff = (trial.payoff[0] - self.recipe.centres) * weights
+        weight = phases.supported_weight(payoff, trial.control[0] * weights)
+        weight = self._put(weight.astype(trial.payoff.dtype))
+        self._control = dataclasses.replace(self._control, weight=weight)
+
+    def _run(self, blocks: range, sampling: Sampling, source: Any, unread: Sequence[str] = ()) -> Outcomes:
+        """Some blocks' paths on the host, one block after another."""
+        parts, count = [], devices.count(self.recipe.mesh)
+        for first in blocks[::count]:
+            new = self._program(self._chain, self._control, sampling, source, np.int32(first))
+            new = [None if x is None or name in unread else np.asarray(x) for name, x in new._asdict().items()]
+            for device in range(min(count, blocks.stop - first)):
+                parts.append(Outcomes(*(x if x is None else x[device] for x in new)))
+        return _joined(parts)
+
+    def _new_source(self, key: np.ndarray, alike: bool = False) -> Any:
+        source = Threefry((key[0], key[1]), self.block)
+        return self._put(Sobol.of(source, alike) if self.recipe.sobol else source)
+
+    def _put(self, tree: Any) -> Any:
+        return devices.put(tree, self.recipe.mesh)
+
+
+def _joined(parts: Sequence[Outcomes]) -> Outcomes:
+    if len(parts) == 1:
+        return parts[0]
+    return Outcomes(*(x[0] if x[0] is None else np.concatenate(x, -1) for x in zip(*parts, strict=True)))

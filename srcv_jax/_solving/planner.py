@@ -1,31 +1,41 @@
-"""The cost model: how much work is left, and whether another way to draw paths would save some.
+"""The cost model of `solve`.
 
-`solve` starts with plain Monte Carlo, the cheapest program to compile. It tries another recipe
-only when the work that is left exceeds the work of setting that recipe up, and it keeps one that
-clearly leaves less. Work is counted as in `Recipe`, never timed, so a key gives the same answer on
-any machine and any number of devices.
+Every choice compares work, counted as in `Recipe` and never timed, so that a key gives the same
+answer on any machine. The work that is left under a recipe is
+
+    paths due × the work of a path on each grid,
+
+where the paths due bring the noise, which is taken to fall as 1 / √paths, within the room that the
+bias leaves it. An *upgrade* is another recipe. It is tried when the work that it is expected to
+save exceeds that of compiling, training and trying it, and it is kept if the trial bears that out.
 """
 
 import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from srcv_jax._engine.plan import Plan
 from srcv_jax._solving.assessment import Assessment
-from srcv_jax._solving.ladder import STEERING_ROUNDS, Ladder
+from srcv_jax._solving.ladder import STEERING_ROUNDS, Ladder, pilot_cost
 from srcv_jax._solving.level import Level
+from srcv_jax._solving.recipe import Recipe
 from srcv_jax._solving.sample import ENOUGH_HITS
 from srcv_jax._solving.verdict import Z95
 
 # The work that compiling a control is worth.
-_COMPILATION = 3e8
-# Steering and a second control often gain little, so they must cost this many times less than the
-# work that is left.
-_STEERING_MARGIN, _RETRAINING_MARGIN = 8, 4
-# A recipe is adopted if it leaves this share of the work, or less.
+_COMPILATION = 2e9
+# Sobol points often beat 1 / √paths, so an upgrade waits until this share of its cost is spent.
+_PATIENCE = 1 / 16
+# The share of the plain variance that a good control leaves under Sobol points, and the share of
+# that which a second one leaves, on this many times the training paths.
+_CONTROLLED, _RETRAINED, _RETRAINING = 1e-3, 0.75, 4
+# Steering leaves about this many times the squared mean distance of the payoff from its median.
+_STEERED = 4
+# An upgrade is kept if it leaves this share of the work, or less. Less gain may be noise.
 _CLEAR_GAIN = 0.7
-# A second control has this many times the training paths.
-_RETRAINING = 4
 # The fewest steps of a control under an exact step.
 _CONTROL_STEPS = 8
 # A control does nothing for a payoff that has a smaller chance than this of paying.
@@ -36,76 +46,79 @@ _HEAVY_GROWTH = 16
 _PATH_COUNTS = np.geomspace(1e3, 1e30, 700)
 
 
+class Upgrade(NamedTuple):
+    name: str
+    cost: float
+    share: float  # of the work that it is expected to leave
+    rung: int
+    like: Recipe  # one that compiles and costs as it will
+    make: Callable[[], Recipe]
+
+
 class Planner:
-    def __init__(self, ladder: Ladder, control: Plan) -> None:
-        self.ladder, self._steering_tried = ladder, False
-        retrained = dataclasses.replace(control, train_paths=_RETRAINING * control.train_paths)
-        self._untried = [
-            dataclasses.replace(ladder.plain, plan=plan, steering=None)
-            for plan in (control, retrained)
-        ]
+    """For the ladder's present strike. `control` is the plan of a control, if one may be used."""
+
+    def __init__(self, ladder: Ladder, control: Plan | None) -> None:
+        self.ladder, self._control, self._tried = ladder, control, set[str]()
 
     def require_control(self) -> None:
-        recipe = self._untried.pop(0)
-        self.ladder.rebuild(recipe, max(self.ladder.top.rung, recipe.rung(_CONTROL_STEPS)))
+        ladder = self.ladder
+        assert self._control is not None
+        recipe = ladder.plain.controlled(self._control, ladder.strike)
+        ladder.rebuild(recipe, max(ladder.top.rung, recipe.rung(_CONTROL_STEPS)))
 
     def paths_due(self, level: Level, found: Assessment, room: float) -> float:
         """The paths a grid, drawn as `level`'s are, that bring noise and tail within `room`."""
-        sample, tails = level.sample, self.ladder.tails
+        sample, tails = level.sample(self.ladder.strike), self.ladder.tails
         now = max(found.amplification, Z95) * sample.cautious_stderr
         noise = now * np.sqrt(sample.paths / _PATH_COUNTS)
-        tail = tails.out_of_reach if level.recipe.is_steered else tails.unseen(_PATH_COUNTS)
+        tail = tails.unseen(_PATH_COUNTS) if level.recipe.mixture.is_idle else tails.out_of_reach
         paths = _PATH_COUNTS[np.argmax(np.append((noise + tail)[:-1] <= room, True))]
         if sample.hits < ENOUGH_HITS:
             chance = max(sample.hits / sample.paths, tails.hit_chance, 1 / _PATH_COUNTS[-1])
             return max(paths, ENOUGH_HITS / chance)
         return max(paths, sample.is_heavy * _HEAVY_GROWTH * sample.paths)
 
-    def try_a_recipe(self, found: Assessment, room: float) -> bool:
-        """Tries steering or a control if either is worth it, and says whether it did."""
-        ladder, left = self.ladder, self._work(self.ladder.top, found, room)
-        trial = self._steering_trial(left) or self._control_trial(left, room)
-        if trial is None:
-            return False
-        done = ladder.top.sample.paths * ladder.total(ladder.top.recipe.path_cost, ladder.top.rung)
-        if not trial.sample.nonfinite and self._work(trial, found, room) < _CLEAR_GAIN * (
-            left - done
-        ):
-            ladder.rebuild(trial.recipe, trial.rung, [trial])
-        elif trial.recipe.has_control:
-            self._untried.clear()
-        return True
+    def try_an_upgrade(self, found: Assessment, room: float) -> bool:
+        """Tries the cheapest upgrade that is worth it, and says whether there was one."""
+        ladder, top = self.ladder, self.ladder.top
+        done = self._work(top, top.paths)
+        left = self._work(top, self.paths_due(top, found, room)) - done
+        for upgrade in sorted(self._upgrades(), key=lambda each: each.cost):
+            worthwhile = left * (1 - upgrade.share) > upgrade.cost and done > _PATIENCE * upgrade.cost
+            if upgrade.name in self._tried or not worthwhile:
+                continue
+            self._tried.add(upgrade.name)
+            rungs = ladder.rungs(upgrade.rung)
+            if not upgrade.like.fits_in_memory(upgrade.rung) or ladder.obstacle(upgrade.like, rungs):
+                continue
+            trial = ladder.pilot(upgrade.make(), upgrade.rung)
+            work = self._work(trial, self.paths_due(trial, found, room))
+            if not trial.sample(ladder.strike).nonfinite and work < _CLEAR_GAIN * left:
+                ladder.rebuild(trial.recipe, trial.rung, [trial])
+            return True
+        return False
 
-    def _work(self, level: Level, found: Assessment, room: float) -> float:
-        each = self.ladder.total(level.recipe.path_cost, level.rung)
-        return self.paths_due(level, found, room) * each
+    def _work(self, level: Level, paths: float) -> float:
+        return paths * self.ladder.total(level.recipe.path_cost, level.rung)
 
-    def _steering_trial(self, left: float) -> Level | None:
-        ladder, rung = self.ladder, self.ladder.top.rung
-        cost = STEERING_ROUNDS * ladder.scouting_cost(rung)
-        if self._steering_tried or not ladder.tails.hits or left < _STEERING_MARGIN * cost:
-            return None
-        self._steering_tried = True
-        if ladder.obstacle(ladder.plain, ladder.rungs(rung), cost):
-            return None
-        return ladder.pilot(ladder.steered(), rung)
-
-    def _control_trial(self, left: float, room: float) -> Level | None:
-        ladder, top, tails = self.ladder, self.ladder.top, self.ladder.tails
-        if not self._untried or tails.hit_chance < _RARE:
-            return None
-        recipe = self._untried[0]
-        rung = max(top.rung, recipe.rung(_CONTROL_STEPS))
+    def _upgrades(self) -> Iterator[Upgrade]:
+        ladder, tails, rung = self.ladder, self.ladder.tails, self.ladder.top.rung
+        now = ladder.top.recipe
+        if tails.hits and now.plan.scheme.law.has_density:
+            cost = STEERING_ROUNDS * ladder.scouting_cost(rung) + pilot_cost(now, rung)
+            share = _STEERED * (tails.total / tails.spread) ** 2 if tails.spread else 1.0
+            yield Upgrade("steering", cost, share, rung, now, ladder.steered)
+        if self._control is None or (tails.hit_chance < _RARE and now.mixture.is_idle):
+            return
+        plan, sample = self._control, ladder.samples[-1]
+        if now.has_control:
+            plan = dataclasses.replace(plan, train_paths=_RETRAINING * plan.train_paths)
+        recipe = now.controlled(plan, ladder.strike)
         # Under an exact step more steps only serve the control, so a second one gets more.
-        rung += top.recipe.has_control and ladder.size == 1
-        setup = _COMPILATION + ladder.total(recipe.training_cost, rung)
-        # Its paths are not steered, so it cannot pay if as many as it can afford miss the tail.
-        affordable = left / ladder.total(recipe.path_cost, rung)
-        if left < setup * (_RETRAINING_MARGIN if top.recipe.has_control else 1):
-            return None
-        if tails.unseen(affordable) > room:
-            return None
-        if not recipe.fits_in_memory(rung) or ladder.obstacle(recipe, ladder.rungs(rung)):
-            self._untried.clear()
-            return None
-        return ladder.pilot(self._untried.pop(0), rung)
+        finest = max(rung, recipe.rung(_CONTROL_STEPS)) + (now.has_control and ladder.size == 1)
+        dearer = ladder.total(recipe.path_cost, finest) / ladder.total(now.path_cost, rung)
+        share = dearer * _CONTROLLED * (tails.spread / sample.cautious_stderr) ** 2 / sample.paths
+        cost = _COMPILATION + ladder.total(functools.partial(pilot_cost, recipe), finest)
+        name, share = ("retraining", _RETRAINED) if now.has_control else ("control", share)
+        yield Upgrade(name, cost, share, finest, recipe, lambda: recipe)

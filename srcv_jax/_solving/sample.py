@@ -1,11 +1,13 @@
 """The statistics of a grid's paths, pooled on the host in float64."""
 
 import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from srcv_jax._engine.moments import Moments
 from srcv_jax._engine.outcomes import Outcomes
+from srcv_jax._noise.sobol import SCRAMBLES
 
 # A rare event needs this many hits before its sample variance is believed.
 ENOUGH_HITS = 100
@@ -13,74 +15,88 @@ ENOUGH_HITS = 100
 _EXTREMES = 48
 # Below 2 there is no variance. Below this there is no bound that a sample can be trusted with.
 _LEAST_TAIL_INDEX = 1.5
+# Student's t for the scrambles over the normal quantile is 1.09. The rest allows for stopping just
+# when they happen to agree.
+_FEW_SCRAMBLES = 1.2
 # Steering takes paths where a step loses hold of them, or where values overflow. Those of a
 # smaller logarithmic weight than these are set aside, and `Tails` allows for them.
 _WILD_BELOW, _OVERFLOW_BELOW = -8.0, -25.0
 
 
 def set_aside(new: Outcomes) -> np.ndarray:
-    wild = new.wild & (new.log_weight < _WILD_BELOW)
-    return wild | (~np.isfinite(new.payoff) & ~(new.log_weight >= _OVERFLOW_BELOW))
+    lost = ~np.isfinite(new.payoff) & ~(new.log_weight >= _OVERFLOW_BELOW)
+    return lost if new.wild is None else lost | (new.wild & (new.log_weight < _WILD_BELOW))
 
 
-class Sample:
-    def __init__(self, centre: float) -> None:
-        self.centre = centre
-        self.paths = self.hits = 0
-        # Paths that are not finite; those of them whose state is not; and those that blew up.
-        self.nonfinite = self.broken_states = self.blown_up = 0
-        self._moments, self._leverage = Moments.empty(xp=np), 0.0
-        self._extremes = np.zeros(_EXTREMES + 1)
-        self._usual = self._first_mean = math.nan
+def distances(new: Outcomes, centres: np.ndarray) -> np.ndarray:
+    """Each summand less its strike's centre. Only that difference is reweighted."""
+    values = new.payoff - centres[:, None]
+    if new.control is not None:
+        values -= new.control
+    values *= np.exp(new.log_weight, dtype=np.float64)
+    if not new.log_weight.min() >= _WILD_BELOW:
+        values[set_aside(new)] = 0.0
+    return values
 
-    def add(self, new: Outcomes) -> None:
-        payoff, leverage = new.payoff.astype(np.float64), new.leverage
-        summands = payoff if new.control is None else payoff - new.control
-        if new.log_weight is not None and new.log_weight.any():
-            lost, weights = set_aside(new), np.exp(new.log_weight.astype(np.float64))
-            summands = np.where(lost, 0.0, (payoff - self.centre) * weights) + self.centre
-            leverage = np.where(lost, 0.0, leverage * weights)
-        self.paths += summands.size
-        if (broken := ~np.isfinite(summands)).any():
-            self.nonfinite += int(broken.sum())
-            if new.state is not None:
-                self.broken_states += int(np.sum(broken & ~np.isfinite(new.state).all(axis=1)))
-                self.blown_up += int(np.sum(broken & new.wild))
-            return
-        if math.isnan(self._usual):
-            self._usual, self._first_mean = np.nanmedian(payoff[0]), summands[0].mean()
+
+class Sample(NamedTuple):
+    """Each field but `paths` has a first axis of strikes, and the properties are for one."""
+
+    paths: int
+    centre: Any
+    extremes: Any  # the largest distances from the centre, in increasing order
+    sums: Any  # of each scramble's distances
+    total_leverage: Any
+    hits: Any  # the paths that leave the payoff's usual value
+    # Paths that are not finite; those of them whose state is not; and those that blew up.
+    nonfinite: Any
+    broken_states: Any
+    blown_up: Any
+
+    @staticmethod
+    def of(new: Outcomes, centres: np.ndarray, block: int) -> "Sample":
+        """From whole blocks, one after another."""
+        values = distances(new, centres)
+        strikes, paths = values.shape
+        sums = values.reshape(strikes, -1, SCRAMBLES, block // SCRAMBLES).sum(axis=3).sum(axis=1)
+        broken = np.zeros((3, strikes), int)
+        if not np.isfinite(sums).all():
+            faults = ~np.isfinite(values)
+            lost = new.state is not None and ~np.isfinite(new.state).all(axis=0)
+            wild = new.wild is not None and new.wild
+            broken = np.sum([faults, faults & lost, faults & wild], axis=-1)
+        usual = np.sort(new.payoff[:, :block:SCRAMBLES])[:, block // SCRAMBLES // 2, None]
         # An average of equal values may differ from them by rounding.
-        rounding = 16 * np.finfo(new.payoff.dtype).eps * abs(self._usual)
-        self.hits += int(np.count_nonzero(np.abs(payoff - self._usual) > rounding))
-        self._moments = self._moments.merge(Moments.of(summands.ravel()))
-        self._leverage += float(leverage.sum(dtype=np.float64))
-        distances = np.abs(summands - self._first_mean)
-        least = self._extremes[0]
-        self._extremes = np.sort(np.append(self._extremes, distances[distances > least]))[
-            -_EXTREMES - 1 :
-        ]
+        rounding = 16 * np.finfo(new.payoff.dtype).eps * np.abs(usual)
+        hits = np.count_nonzero(np.abs(new.payoff - usual) > rounding, axis=1)
+        leverage = np.einsum("sp,p->s", new.leverage, np.exp(new.log_weight), dtype=np.float64)
+        return Sample(paths, centres, _largest(np.abs(values)), sums, leverage, hits, *broken)
+
+    def merge(self, other: "Sample") -> "Sample":
+        extremes = _largest(np.concatenate([self.extremes, other.extremes], axis=1))
+        totals = (mine + theirs for mine, theirs in zip(self[3:], other[3:], strict=True))
+        return Sample(self.paths + other.paths, self.centre, extremes, *totals)
+
+    def at(self, strike: int) -> "Sample":
+        return Sample(self.paths, *(field[strike] for field in self[1:]))
 
     @property
     def mean(self) -> float:
-        return float(self._moments.mean)
-
-    @property
-    def deviation(self) -> float:
-        return float(self._moments.deviation)
+        return float(self.centre + self.sums.sum() / self.paths)
 
     @property
     def stderr(self) -> float:
-        return self.deviation / math.sqrt(self.paths)
+        return float(Moments.of(self.sums).deviation) * math.sqrt(SCRAMBLES) / self.paths
 
     @property
     def leverage(self) -> float:
-        return self._leverage / self.paths
+        return float(self.total_leverage / self.paths)
 
     @property
     def tail_index(self) -> float:
         """Hill's estimate."""
-        logs = np.log(self._extremes[1:] / self._extremes[0])
-        return float(1 / logs.mean()) if self._extremes[-1] else math.inf
+        logs = np.log(self.extremes[1:] / self.extremes[0])
+        return float(1 / logs.mean()) if self.extremes[-1] else math.inf
 
     @property
     def is_heavy(self) -> bool:
@@ -94,12 +110,17 @@ class Sample:
         The next path may be as wild as the wildest so far. Where that one makes up most of the
         variance, or where hits are few, the sample is far from normal and the margin grows.
         """
-        dominance = min(self._wildest / self.stderr, 1.0) ** 2 if self.stderr else 0.0
+        stderr, wildest = self.stderr, self._wildest
+        dominance = min(wildest / stderr, 1.0) ** 2 if stderr else 0.0
         # Beyond the wildest path, a tail of index α holds 1 / (α − 1) times that path's share.
-        unseen = self._wildest / (np.clip(self.tail_index, _LEAST_TAIL_INDEX, 3) - 1)
-        return self.stderr * (1 + 3 * dominance**2 + 10 / max(self.hits, 1)) + float(unseen)
+        unseen = wildest / (np.clip(self.tail_index, _LEAST_TAIL_INDEX, 3) - 1)
+        return stderr * (_FEW_SCRAMBLES + 3 * dominance**2 + 10 / max(self.hits, 1)) + float(unseen)
 
     @property
     def _wildest(self) -> float:
-        """How far the wildest path moves the mean."""
-        return min(float(self._extremes[-1]) / self.paths, self.stderr)
+        """How far the wildest path moves the mean, beyond what each scramble's wildest does."""
+        return float(self.extremes[-1] - self.extremes[-1 - SCRAMBLES]) / self.paths
+
+
+def _largest(values: np.ndarray) -> np.ndarray:
+    return np.sort(np.partition(values, -_EXTREMES - 1)[:, -_EXTREMES - 1 :])

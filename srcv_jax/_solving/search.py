@@ -14,6 +14,7 @@ from srcv_jax._solving.assessment import Assessment, assess, breakage, hidden_pa
 from srcv_jax._solving.budget import Budget, StoppedError
 from srcv_jax._solving.ladder import MAX_STEPS, Ladder
 from srcv_jax._solving.planner import Planner
+from srcv_jax._solving.sample import ENOUGH_HITS
 from srcv_jax._solving.solution import Solution
 
 # The fewest steps of a ladder's coarsest grid.
@@ -27,8 +28,8 @@ _MANY_PATHS, _FEW_PATHS = 2**23, 2**19
 _TAIL_SHARE, _BIAS_SHARE, _ROUNDING_SHARE, _NEGLIGIBLE = 0.2, 0.5, 0.8, 1e-6
 # A bias is resolved at this many standard errors of the finest grid.
 _RESOLVED = 6
-# A sample grows by factors in this range: a small one's variance is rough.
-_GROWTH = 1.25, 4.0
+# A sample grows by one of these factors: a small one's variance is rough.
+_GROWTHS = 1.5, 2, 3, 4
 
 
 @dataclasses.dataclass
@@ -42,17 +43,31 @@ class Search:
     _veto: str = ""
 
     @np.errstate(all="ignore")  # Paths that overflow are counted, and reported in words.
-    def run(self, control: Plan, required: bool) -> tuple[Solution, str]:
-        """The solution, and why it has not converged, if it has not.
+    def run(self, control: Plan | None, required: bool) -> list[tuple[Solution, str]]:
+        """Each strike's solution, and why it has not converged, if it has not.
 
         The `control` is used from the start if it is `required`, and otherwise where it pays.
         """
-        ladder, why = self.ladder, ""
+        ladder = self.ladder
         rung = 0 if ladder.size == 1 else ladder.plain.rung(COARSEST_STEPS) + ladder.size - 1
         ladder.scout(rung)
         self._try_parity(rung)
-        ladder.rebuild(ladder.plain, rung)
-        planner = Planner(ladder, control)
+        ladder.start(rung)
+        # The easiest go first, so that a cap does not find them waiting behind a hopeless one.
+        strikes = range(len(ladder.plain.centres))
+        order = sorted(strikes, key=self._shortfall) if len(strikes) > 1 else strikes
+        found = {strike: self._settle(strike, control, required) for strike in order}
+        for strike in order[:-1] if not required else ():
+            # Prices from the same paths have accurate differences.
+            ladder.turn_to(strike)
+            self._veto = ""
+            if found[strike][0].converged and (again := self._solution()).converged:
+                found[strike] = again, ""
+        return [found[strike] for strike in strikes]
+
+    def _settle(self, strike: int, control: Plan | None, required: bool) -> tuple[Solution, str]:
+        self.ladder.turn_to(strike)
+        planner, why, self._veto = Planner(self.ladder, control), "", ""
         try:
             self._mend()
             if required:
@@ -67,11 +82,18 @@ class Search:
     def _tolerance(self, mean: float) -> float:
         return max(self.atol, self.rtol * abs(mean))
 
+    def _shortfall(self, strike: int) -> float:
+        self.ladder.turn_to(strike)
+        sample = self.ladder.samples[-1]
+        ratio = np.divide(sample.stderr, self._tolerance(sample.mean))
+        return float(np.nan_to_num(ratio, nan=np.inf)) if sample.hits >= ENOUGH_HITS else math.inf
+
     def _solution(self) -> Solution:
-        work = self.ladder.top.steps, self.budget.paths, self.budget.seconds
-        if any(level.sample.nonfinite for level in self.ladder.levels):
+        top = self.ladder.top
+        work = top.steps, self.budget.paths, self.budget.seconds, top.recipe.name
+        if any(sample.nonfinite for sample in self.ladder.samples):
             return Solution(math.nan, math.nan, math.nan, math.nan, False, *work)
-        found = assess(self.ladder.levels, self.ladder.tails)
+        found = assess(self.ladder)
         mean, error = float(found.verdict.mean), math.inf if self._veto else float(found.error)
         parts = float(found.verdict.stderr / found.caution), float(found.verdict.bias)
         return Solution(mean, error, *parts, error <= self._tolerance(mean), *work)
@@ -79,8 +101,7 @@ class Search:
     def _improve(self, planner: Planner) -> bool:
         """Takes the most useful next action, or says that none is needed."""
         self._mend()
-        ladder = self.ladder
-        found = assess(ladder.levels, ladder.tails)
+        ladder, found = self.ladder, assess(self.ladder)
         verdict, tolerance = found.verdict, self._tolerance(found.verdict.mean)
         if self._extend_reach(tolerance):
             return False
@@ -95,41 +116,44 @@ class Search:
             self._check_rounding(found, tolerance)
         room = max(tolerance - found.rounding, found.rounding / 4)
         # A new finest grid starts with few paths, and its noise must not pass for bias.
-        noise = max(verdict.noise, _RESOLVED * ladder.top.sample.cautious_stderr)
+        noise = max(verdict.noise, _RESOLVED * ladder.samples[-1].cautious_stderr)
         if verdict.bias > max(_BIAS_SHARE * room, noise):
             ladder.climb(ladder.top.rung + 1, f"the bias is still about {verdict.bias:.2g}")
             return False
         room -= min(verdict.bias, _BIAS_SHARE * room)
-        if not planner.try_a_recipe(found, room):
+        if not planner.try_an_upgrade(found, room):
             self._add_paths(planner.paths_due(ladder.top, found, room), found, room)
         return False
 
     def _add_paths(self, due: float, found: Assessment, room: float) -> None:
-        ladder, fewest = self.ladder, min(level.sample.paths for level in self.ladder.levels)
+        ladder, fewest = self.ladder, min(level.paths for level in self.ladder.levels)
         # The bound for a payoff that never varies falls as 1 / paths.
         in_reach = hidden_payment(ladder.top, ladder.tails) < 64 * room * _MANY_PATHS
+        # Sobol points are most even at a power of two, and next at halfway between two.
+        counts = 2 ** (fewest.bit_length() - 1) * np.array(_GROWTHS)
+        counts = counts[counts >= fewest + ladder.top.block]
         try:
-            if not ladder.top.sample.hits and fewest >= _MANY_PATHS and not in_reach:
+            if not ladder.samples[-1].hits and fewest >= _MANY_PATHS and not in_reach:
                 raise StoppedError(
                     "more paths are unlikely to help. Give an atol, or a larger one."
                 )
-            ladder.extend(float(np.clip(due / fewest, *_GROWTH)) * fewest)
+            ladder.extend(int(counts[min(np.searchsorted(counts, due), len(counts) - 1)]))
         except StoppedError as stop:
             raise StoppedError(f"{found.doubt}, and {stop}" if found.doubt else stop) from None
 
     def _mend(self) -> None:
         """Refines until the grids are finite, and fine enough for their agreement to count."""
         ladder = self.ladder
-        while broken := [level for level in ladder.levels if level.sample.nonfinite]:
-            worst, why = broken[-1], breakage(broken[-1])
-            enough = _STABLE_STEPS if worst.sample.blown_up else _SOUND_STEPS
+        while broken := [level for level in ladder.levels if level.sample(ladder.strike).nonfinite]:
+            worst, sample = broken[-1], broken[-1].sample(ladder.strike)
+            why, enough = breakage(worst, sample), _STABLE_STEPS if sample.blown_up else _SOUND_STEPS
             if ladder.size == 1 or worst.steps >= enough:
                 raise StoppedError(why)
             try:
                 ladder.climb(worst.rung + (1 if worst is ladder.top else ladder.size), why)
             except StoppedError:
                 raise StoppedError(why) from None
-        due, what = steps_due(ladder.plain, ladder.tails)
+        due, what = steps_due(ladder.plain, ladder.scouts)
         if ladder.size > 1 and ladder.top.steps < due:
             self._veto = f"{what} so fast that it takes {due:,.0f} steps to follow"
             ladder.climb(ladder.plain.rung(min(due, 2 * MAX_STEPS)), self._veto)
@@ -138,24 +162,29 @@ class Search:
 
     def _try_parity(self, rung: int) -> None:
         """Takes linear growth out of a payoff whose tail no unsteered sample would reach."""
-        ladder, plain, tails = self.ladder, self.ladder.plain, self.ladder.tails
-        far = tails.unseen(_MANY_PATHS) > _TAIL_SHARE * self._tolerance(tails.mean)
-        if (far or tails.runaway.any()) and (bounded := growth.by_parity(plain.task)):
+        ladder, plain, scouts = self.ladder, self.ladder.plain, self.ladder.scouts
+        far = [
+            strike
+            for strike, tails in enumerate(scouts.tails)
+            if tails.unseen(_MANY_PATHS) > _TAIL_SHARE * self._tolerance(tails.mean)
+        ]
+        if (far or scouts.runaway.any()) and (bounded := growth.by_parity(plain.task)):
             ladder.plain = dataclasses.replace(plain, task=bounded)
             ladder.scout(rung)
-            if not tails.runaway.any() and ladder.tails.spread >= tails.spread:
-                ladder.plain, ladder.tails = plain, tails
+            gains = (ladder.scouts.tails[k].spread < scouts.tails[k].spread for k in far)
+            if not scouts.runaway.any() and not any(gains):
+                ladder.plain, ladder.scouts = plain, scouts
 
     def _extend_reach(self, tolerance: float) -> bool:
         """Refines, or stops, if much of the value may lie where not even the scouts can go."""
         ladder, tails, task = self.ladder, self.ladder.tails, self.ladder.plain.task
-        mostly = tails.out_of_reach > max(tails.total, _NEGLIGIBLE * tolerance)
-        unbounded = mostly or (tails.runaway.any() and growth.grows(task, tails.runaway))
+        mostly, runaway = tails.out_of_reach > max(tails.total, _NEGLIGIBLE * tolerance), ladder.scouts.runaway
+        unbounded = mostly or (runaway.any() and growth.grows(task, runaway))
         why = "much of the value comes from paths too extreme to simulate"
         self._veto = why if unbounded else ""
         if not unbounded and tails.out_of_reach <= _BIAS_SHARE * tolerance:
             return False
-        if ladder.size > 1 and tails.lost:
+        if ladder.size > 1 and ladder.scouts.lost:
             # Finer steps keep hold of more paths.
             ladder.climb(ladder.top.rung + 1, why)
             return True

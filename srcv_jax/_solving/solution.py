@@ -21,6 +21,7 @@ class Solution:
         steps: the steps of the finest grid.
         paths: the testing paths on all grids.
         seconds: the wall time, with compilation.
+        method: the name, in `srcv_jax.methods`, of the method that it ended on.
     """
 
     mean: Any
@@ -31,12 +32,13 @@ class Solution:
     steps: Any
     paths: Any
     seconds: Any
+    method: Any = "auto"
 
     def __repr__(self) -> str:
         rows = zip(*map(np.ravel, dataclasses.astuple(self)), strict=True)
         return "\n".join(
             f"Solution({plus_minus(mean, error)} (95%), {'' if converged else 'NOT '}converged; "
-            f"stderr {stderr:.2g}, bias {bias:.2g}; {steps} steps, {paths:,} paths, "
-            f"{seconds:.1f} s)"
-            for mean, error, stderr, bias, converged, steps, paths, seconds in rows
+            f"stderr {stderr:.2g}, bias {bias:.2g}; {method}, {steps} steps, "
+            f"{paths:,} paths, {seconds:.1f} s)"
+            for mean, error, stderr, bias, converged, steps, paths, seconds, method in rows
         )

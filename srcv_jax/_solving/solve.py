@@ -13,8 +13,7 @@ from jax.sharding import Mesh
 from srcv_jax import methods, schemes
 from srcv_jax._engine.plan import Plan, make_plan
 from srcv_jax._paths import devices
-from srcv_jax._paths.steering import Periods, Steering
-from srcv_jax._problem.definition import Problem, single_strikes
+from srcv_jax._problem.definition import Problem
 from srcv_jax._problem.grid import Landmarks
 from srcv_jax._problem.task import lower
 from srcv_jax._problem.timeline import survey
@@ -23,12 +22,13 @@ from srcv_jax._reporting.digits import plus_minus
 from srcv_jax._reporting.progress import progress_bar
 from srcv_jax._solving.budget import Budget
 from srcv_jax._solving.ladder import Ladder
-from srcv_jax._solving.level import Recipe
+from srcv_jax._solving.mixture import Mixture
+from srcv_jax._solving.recipe import Recipe
 from srcv_jax._solving.search import COARSEST_STEPS, Search
 from srcv_jax._solving.solution import Solution
-from srcv_jax._solving.tails import scouting
-from srcv_jax._tracing.jaxprs import is_traced
+from srcv_jax._tracing.jaxprs import is_tracing
 from srcv_jax.methods import Method
+from srcv_jax.methods._method import Smc
 from srcv_jax.schemes import Scheme
 from srcv_jax.schemes._scheme import Step
 
@@ -57,18 +57,19 @@ def solve(
 
     Args:
         key: a random key.
-        problem: what to compute. Each of a vector of strikes is solved in turn, under its own caps.
+        problem: what to compute. A vector of strikes shares its paths, and the caps.
         atol: the absolute tolerance.
         rtol: the relative tolerance. With neither, it is 1e-3.
         max_seconds: a cap on wall time, with compilation; None for no cap.
         max_paths: a cap on testing paths. A first pilot runs whatever the caps. At either cap the
             result has `converged=False` and an honest `error`, and a warning says why.
-        method: the control to use from the start. By default one is brought in where it pays.
+        method: the method to use throughout. By default it starts with Sobol points alone, and
+            brings in a control where that pays.
         scheme: overrides the default. It must be smoothed or Gaussian.
         mesh: devices to share the paths among.
         progress: whether a long run shows a progress bar.
     """
-    if is_traced((key, problem, jax.numpy.zeros(()))):
+    if is_tracing():
         raise TypeError("solve cannot run under jit, vmap or grad; use estimate there.")
     key, mesh = checks.random_key(key), devices.flatten(mesh)
     checks.instance("problem", problem, Problem, "an srcv_jax.Problem")
@@ -77,20 +78,19 @@ def solve(
         math.inf if max_seconds is None else checks.positive("max_seconds", max_seconds),
         math.inf if max_paths is None else checks.count("max_paths", max_paths),
     )
-    many = problem.payoff.many
-    solutions = []
-    for one in single_strikes(problem):
-        with progress_bar("solve", 1.0, progress) as bar:
-            budget = Budget(*caps, shared=mesh is not None)
-            plain, control = _recipes(one, method, scheme, mesh)
-            ladder = Ladder(key, plain, _scouting(plain), budget, lambda: bar.update(0))
-            search = Search(ladder, *tolerances, budget, bar)
-            solution, why = search.run(control, required=method is not None)
+    with progress_bar("solve", 1.0, progress) as bar:
+        budget = Budget(*caps, shared=mesh is not None)
+        scouting, control = _recipes(problem, method, scheme, mesh)
+        rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+        ladder = Ladder(rng, scouting, budget, lambda: bar.update(0))
+        required = method is not None and control is not None
+        found = Search(ladder, *tolerances, budget, bar).run(control, required)
+    for solution, why in found:
         if why:
-            found = plus_minus(solution.mean, solution.error)
-            warnings.warn(f"solve stopped at {found}: {why}", RuntimeWarning, stacklevel=2)
-        solutions.append(dataclasses.astuple(solution))
-    return Solution(*(map(np.array, zip(*solutions, strict=True)) if many else solutions[0]))
+            value = plus_minus(solution.mean, solution.error)
+            warnings.warn(f"solve stopped at {value}: {why}", RuntimeWarning, stacklevel=2)
+    rows = [dataclasses.astuple(solution) for solution, _ in found]
+    return Solution(*(map(np.array, zip(*rows, strict=True)) if problem.payoff.many else rows[0]))
 
 
 def _tolerances(atol: Any, rtol: Any) -> tuple[float, float]:
@@ -103,8 +103,10 @@ def _tolerances(atol: Any, rtol: Any) -> tuple[float, float]:
     return atol, rtol
 
 
-def _recipes(problem: Problem, method: Any, scheme: Any, mesh: Mesh | None) -> tuple[Recipe, Plan]:
-    """The recipe of plain paths, and the plan of the control."""
+def _recipes(
+    problem: Problem, method: Any, scheme: Any, mesh: Mesh | None
+) -> tuple[Recipe, Plan | None]:
+    """The recipe of the scouts, and the plan of a control unless `method` has none."""
     task = lower(problem)
     marks = Landmarks.of(task, survey(task))
     plan = make_plan(problem, marks, task, method, scheme)
@@ -113,16 +115,21 @@ def _recipes(problem: Problem, method: Any, scheme: Any, mesh: Mesh | None) -> t
             "scheme puts the paths on a lattice, where the bias oscillates and cannot be "
             "estimated. Pass schemes.smoothed(scheme)."
         )
-    gaussian = dataclasses.replace(schemes.gaussian(plan.scheme), smoothed=False)
-    plain = dataclasses.replace(plan, method=methods.smc(), scheme=gaussian, train_paths=1)
+    gaussian = schemes.gaussian(plan.scheme)
+    if method is None:
+        # Sobol points do far more for Gaussian noise.
+        plan = dataclasses.replace(plan, scheme=gaussian)
+    uncontrolled = isinstance(method, Smc)
+    bare = method if uncontrolled else methods.sobol()
+    plain = Plan(bare, dataclasses.replace(gaussian, smoothed=False), 1, 1)
     base, detail = marks.spans(), float(marks.timeline.resolution)
     if detail > 2 * COARSEST_STEPS or len(marks.timeline.cells):
         # The coarsest grid sees every bump and cycle, and each span gets its share of the steps.
         base = max(base, min(math.ceil(detail), _MAX_FIRST_STEPS))
-    return Recipe(task, marks, base, plain, mesh), plan
-
-
-def _scouting(plain: Recipe) -> Steering:
     # An exact step may leave too few steps for all the periods.
-    steps = plain.base * (1 if plain.order == math.inf else _PERIODS)
-    return scouting(plain.task, Periods.of(plain.marks.grid(steps), min(_PERIODS, steps)).lengths)
+    exact = gaussian.order == math.inf and not task.updates_every_step
+    times = marks.grid(base * (1 if exact else _PERIODS)).times.astype(float)
+    edges = times[np.unique(np.linspace(0, len(times) - 1, _PERIODS + 1).round().astype(int))]
+    mixture, centres = Mixture.scouting(task, edges), np.zeros(task.strike.size)
+    scouting = Recipe(task, marks, base, plain, mesh, mixture, centres)
+    return scouting, None if uncontrolled else plan

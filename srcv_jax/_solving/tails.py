@@ -5,81 +5,29 @@ scouts go out to about 13 standard deviations, and their weights say how much is
 """
 
 import dataclasses
-import itertools
+import functools
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from srcv_jax._engine.outcomes import Outcomes
-from srcv_jax._paths.steering import SHARE_BITS, Steering
-from srcv_jax._problem.task import Task
+from srcv_jax._solving.mixture import Mixture
 from srcv_jax._solving.sample import set_aside
 
-# In standard deviations.
-_DISTANCES = (2.0, 4.0, 6.0, 8.0, 10.0, 12.0)
-_PART_TIME_DISTANCES = (3.0, 6.0, 9.0, 12.0)
 # The chance of going further than the scouts do.
 _OUT_OF_REACH = 1e-36
-# Up to this many Brownian motions, each pair's sum and difference is a direction too.
-_MAX_PAIRED = 3
-# The share of the paths that stay unsteered.
-_UNSTEERED = 0.25
 # A sample of n paths may well lack an event of this many times the chance 1 / n.
 _MISSABLE = 3
 
 
-def scouting(task: Task, periods: np.ndarray) -> Steering:
-    """Drifts both ways along each correlated Brownian motion and some sums, and a spare one.
-
-    Most last for the whole horizon. Others end early, for what is fixed or what happens early, or
-    start late, for a process that forgets. `periods` holds the periods' lengths.
-    """
-    rows = np.eye(task.sde.m) if task.sde.factor is None else np.asarray(task.sde.factor, float)
-    few, total = len(rows) <= _MAX_PAIRED, [rows.sum(axis=0)] * (len(rows) > 2)
-    pairs = [a + sign * b for a, b in itertools.combinations(rows, 2) if few for sign in (1, -1)]
-    windows = np.concatenate([np.tri(len(periods))[:-1], np.eye(len(periods))[1:][-1:]])
-
-    def drifts(distances: Sequence[float], windows: Any, directions: Any) -> np.ndarray:
-        shapes = np.einsum("wp,dm->wdpm", windows * np.sqrt(periods), directions)
-        shapes /= np.maximum(np.linalg.norm(shapes, axis=(2, 3), keepdims=True), 1e-30)
-        return np.multiply.outer(np.outer([1, -1], distances), shapes).reshape(
-            -1, *shapes.shape[2:]
-        )
-
-    shifts = np.concatenate(
-        [
-            drifts(_DISTANCES, np.ones((1, len(periods))), [*rows, *pairs, *total]),
-            drifts(_PART_TIME_DISTANCES, windows, rows if few else total),
-        ]
-    )
-    merits = np.pad(np.ones(len(shifts)), 1)
-    return _mixture(np.pad(shifts, ((1, 1), (0, 0), (0, 0))), merits, task.x0.dtype)
-
-
-def unsteered(steering: Steering) -> Steering:
-    """Plain Monte Carlo, through the same compiled program."""
-    return Steering(
-        steering.shifts, np.eye(1, len(steering.shares), dtype=steering.shares.dtype)[0]
-    )
-
-
-def _mixture(shifts: np.ndarray, merits: np.ndarray, dtype: np.dtype) -> Steering:
-    shares = np.floor((1 - _UNSTEERED) * merits / merits.sum() * 2**SHARE_BITS) / 2**SHARE_BITS
-    shares[0] += 1 - shares.sum()
-    return Steering(shifts.astype(dtype), shares.astype(dtype))
-
-
 @dataclasses.dataclass(frozen=True)
-class Tails:
-    """Steered paths, in order of how far their payoffs are from the usual one, furthest first."""
+class Scouts:
+    """What steered paths show of the SDE."""
 
-    usual: float  # the median payoff
+    payoffs: np.ndarray  # (strikes, paths)
     chances: np.ndarray  # (paths,), summing to about 1
-    distances: np.ndarray  # (paths,)
     walks: np.ndarray  # (paths, periods × m)
-    mean: float
     # The chance of the paths that were set aside or are not finite.
     lost: float
     # (2, d): whether each coordinate's mean lies beyond the scouts' reach, above or below.
@@ -92,40 +40,55 @@ class Tails:
     has_steady_slopes: bool
 
     @staticmethod
-    def of(paths: Outcomes, x0: np.ndarray) -> "Tails":
-        kept = ~set_aside(paths) & np.isfinite(paths.payoff)
+    def of(paths: Outcomes, lift: np.ndarray, x0: np.ndarray) -> "Scouts":
+        kept = np.all(~set_aside(paths) & np.isfinite(paths.payoff), axis=0)
         chances = np.exp(paths.log_weight.astype(np.float64)) / kept.size
         lost, chances = float(chances[~kept].sum()), chances[kept]
-        payoff = paths.payoff[kept].astype(float)
-        states, walks, rates = (
-            np.moveaxis(x, -1, 1)[kept].astype(float)
-            for x in (paths.state, paths.walk, paths.rates)
-        )
-        drift, diffusion = np.nan_to_num(rates).T
-        usual = _quantile(payoff, chances, 0.5)
-        order = np.argsort(-np.abs(payoff - usual))
-        sizes = np.abs(states[:, : len(x0)]).T
-        beyond = np.array(
-            [_beyond(*_descending(row, chances), lost + _OUT_OF_REACH) for row in sizes]
-        )
+        states, rates = (x[:, kept].astype(float) for x in (paths.state, paths.rates))
+        drift, diffusion = np.nan_to_num(rates)
+        ends = states[: len(x0)]
+        sizes = np.abs(ends)
+        beyond = np.array([_beyond(row, chances, lost + _OUT_OF_REACH) for row in sizes])
         # A coordinate that ends at 0 on every path has underflowed on all of them.
         runaway = (2 * beyond > sizes @ chances) | (~sizes.any(axis=1) & (x0 != 0))
-        ends = np.vstack([x0, states[:, : len(x0)]])
+        signs = [np.any(sign * np.c_[x0, ends] > 0, axis=1) for sign in (1, -1)]
         steady = bool(kept.any() and np.ptp(drift) <= 1e-5 * drift.max() and not diffusion.any())
-        return Tails(
-            usual=usual,
-            chances=chances[order],
-            distances=np.abs(payoff - usual)[order],
-            walks=walks[order].reshape(len(order), math.prod(walks.shape[1:])),
-            mean=usual + float(chances @ (payoff - usual)),
+        return Scouts(
+            payoffs=paths.payoff[:, kept].astype(float),
+            chances=chances,
+            walks=(paths.coarse.T @ lift.astype(np.float32))[kept].astype(float),
             lost=lost,
-            runaway=np.stack([runaway & np.any(sign * ends > 0, axis=0) for sign in (1, -1)]),
-            calm=bool(np.all(states == states[:1]) and not runaway.any() and not lost),
+            runaway=runaway & np.stack(signs),
+            calm=bool(np.all(states == states[:, :1]) and not runaway.any() and not lost),
             # Quantiles, since a coefficient that is singular somewhere has no mean slope. That of
             # the diffusion is low, because a square root's slope is huge wherever it is near 0.
             stiffness=max(_quantile(drift, chances, 0.75), _quantile(diffusion, chances, 0.25)),
             has_steady_slopes=steady,
         )
+
+    @functools.cached_property
+    def tails(self) -> list["Tails"]:
+        """Those of the payoff at each strike."""
+        return [Tails.of(self, payoff) for payoff in self.payoffs]
+
+
+@dataclasses.dataclass(frozen=True)
+class Tails:
+    """The scouts, in order of how far their payoffs are from the usual one, furthest first."""
+
+    scouts: Scouts
+    usual: float  # the median payoff
+    mean: float
+    order: np.ndarray  # (paths,), as are the next two
+    chances: np.ndarray
+    distances: np.ndarray
+
+    @staticmethod
+    def of(scouts: Scouts, payoff: np.ndarray) -> "Tails":
+        usual = _quantile(payoff, scouts.chances, 0.5)
+        order = np.argsort(-np.abs(payoff - usual))
+        mean = usual + float(scouts.chances @ (payoff - usual))
+        return Tails(scouts, usual, mean, order, scouts.chances[order], np.abs(payoff - usual)[order])
 
     @property
     def hits(self) -> int:
@@ -141,8 +104,10 @@ class Tails:
         return float(self.chances @ self.distances)
 
     def unseen(self, paths: Any) -> Any:
-        """What the payments that `paths` unsteered paths may well lack add to the mean."""
-        return self._largest(_MISSABLE / paths)
+        """What is paid beyond the level that `paths` unsteered paths will surely reach."""
+        chance = _MISSABLE / paths
+        reached = np.append(self.distances, 0)[np.searchsorted(self._sums[0][1:], chance)]
+        return np.maximum(self._largest(chance) - chance * reached, 0)
 
     @property
     def out_of_reach(self) -> float:
@@ -158,34 +123,30 @@ class Tails:
         )
         return unit * math.sqrt(max(squares, 0.0))
 
-    def steering(self, old: Steering) -> Steering:
-        """A mixture that draws paths about in proportion to what they pay.
-
-        Each drift is credited with the paths that it best explains, and the spare one is moved to
-        the centre of them all: a step of the cross-entropy method.
-        """
+    def improve(self, mixture: Mixture) -> Mixture:
+        """The mixture, moved toward the paths that pay."""
+        if not self.total > 0:
+            return mixture
         mass = self.chances * self.distances / self.total
-        shifts = np.array(old.shifts, np.float64).reshape(len(old.shifts), -1)
-        shifts[-1] = mass @ self.walks
-        nearest = np.argmax(self.walks @ shifts.T - np.sum(shifts**2, axis=1) / 2, axis=1)
-        merits = np.bincount(nearest, mass, len(shifts))
-        # A power below 1, and a floor, keep an eye on what these paths have understated.
-        merits = merits**0.75 + 0.05 / len(shifts)
-        return _mixture(shifts.reshape(old.shifts.shape), merits, old.shifts.dtype)
+        return mixture.toward(self.scouts.walks[self.order], mass)
+
+    @functools.cached_property
+    def _sums(self) -> tuple[np.ndarray, np.ndarray]:
+        return _running_sums(self.distances, self.chances)
 
     def _largest(self, chance: Any) -> Any:
-        return _beyond(self.distances, self.chances, chance + self.lost + _OUT_OF_REACH)
+        return np.interp(chance + self.scouts.lost + _OUT_OF_REACH, *self._sums)
 
 
-def _descending(values: np.ndarray, chances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    order = np.argsort(-values)
-    return values[order], chances[order]
+def _running_sums(descending: np.ndarray, chances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The chance of the largest values, and the part of the mean that they make."""
+    return np.append(0, np.cumsum(chances)), np.append(0, np.cumsum(chances * descending))
 
 
-def _beyond(descending: np.ndarray, chances: np.ndarray, chance: Any) -> Any:
+def _beyond(values: np.ndarray, chances: np.ndarray, chance: float) -> float:
     """The part of the mean that the largest values make, up to a total `chance`."""
-    odds, sums = (np.append(0, np.cumsum(x)) for x in (chances, chances * descending))
-    return np.interp(chance, odds, sums)
+    order = np.argsort(-values)
+    return float(np.interp(chance, *_running_sums(values[order], chances[order])))
 
 
 def _quantile(values: np.ndarray, chances: np.ndarray, level: float) -> float:

@@ -1,14 +1,26 @@
 """How the library's programs are compiled."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
+
+from srcv_jax._tracing.jaxprs import settings
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+# An option that this version of XLA does not know is dropped when it is first refused.
+_cpu_options: dict[str, Any] = {
+    # A loop over one block is too short to gain from being shared among threads.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_prefer_vector_width": 512,
+}
+_programs: dict[Hashable, Callable[..., Any]] = {}
+_MAX_PROGRAMS = 256
 
 
 def as_compiled(function: F) -> F:
@@ -35,6 +47,36 @@ def compiled(*static: str) -> Callable[[F], F]:
     return decorate
 
 
+def ahead_of_time(function: Callable[..., Any], *args: Any, **static: Any) -> Callable[..., Any]:
+    """`function` compiled for arguments like `args`, to be called from any thread.
+
+    JAX's settings can belong to a thread, so a jitted function might be traced anew in another,
+    and even in another precision. Each call keeps to one core.
+    """
+    leaves, structure = jax.tree.flatten(args)
+    shapes = tuple((jax.typeof(x), getattr(x, "sharding", None)) for x in leaves)
+    key = function, structure, shapes, *static.items(), settings()
+    if key not in _programs:
+        jitted = jax.jit(functools.partial(function, **static))
+        _programs[key] = _compile(as_compiled(jitted.lower)(*args))
+        while len(_programs) > _MAX_PROGRAMS:
+            _programs.pop(next(iter(_programs)))
+    return _programs[key]
+
+
+def _compile(lowered: Any) -> Callable[..., Any]:
+    while jax.default_backend() == "cpu" and _cpu_options:
+        try:
+            return lowered.compile(dict(_cpu_options))
+        except jax.errors.JaxRuntimeError as error:
+            unknown = [name for name in _cpu_options if name in str(error)]
+            if not unknown:
+                raise
+            _cpu_options.pop(unknown[0], None)
+    return lowered.compile()
+
+
 def stored(x: Array) -> Array:
     """`x`, computed only once. XLA recomputes cheap code for each use, but never a division."""
-    return x / jnp.where(jnp.isnan(x), 2, 1).astype(x.dtype)
+    idle = jnp.isnan(x) if jnp.issubdtype(x.dtype, jnp.inexact) else x == 0
+    return lax.div(x, jnp.where(idle, 2, 1).astype(x.dtype))

@@ -1,17 +1,23 @@
 """JAX's tracers and intermediate language, with what differs between the versions we support."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax._src.config import trace_context
 from jax._src.core import trace_ctx
 from jax.extend import core
 
 
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_tracing() -> bool:
+    """Whether this code runs under `jit`, `vmap` or `grad`, whatever its arguments."""
+    return not trace_ctx.is_top_level()
 
 
 def namespace(*trees: Any) -> Any:
@@ -43,6 +49,11 @@ def has_escaped(value: Any) -> bool:
 def outside_traces() -> Any:
     """A context in which code on known values runs at once, even under `jit`."""
     return jax.core.eval_context()
+
+
+def settings() -> Hashable:
+    """Those of JAX's settings that tracing depends on, as they are in this thread."""
+    return trace_context()
 
 
 def bind(equation: core.JaxprEqn, *operands: Any) -> list[Any]:

@@ -1,7 +1,7 @@
 """A control for many dimensions: Σᵢ gᵢ(t, x) × the step's surprise in xᵢ, with g a gradient."""
 
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,8 @@ RANKING = "field"
 
 @dataclasses.dataclass(frozen=True)
 class Adjoint(Method):
+    name: ClassVar[str] = "adjoint"
+
     def train(self, training: Training) -> Parameters:
         return self.fit(training.simulate())
 

@@ -18,11 +18,18 @@ from srcv_jax.methods._srcv import Srcv
 
 @dataclasses.dataclass(frozen=True)
 class Default(Method):
+    name: ClassVar[str] = "auto"
     guarded: ClassVar[bool] = True
+
+    def choice(self, law: Law, size: int) -> Method:
+        """The control with the least variance × time, as measured in docs/benchmarks.md."""
+        if law.strata.count <= FEW_STRATA and size <= 3:
+            return Srcv(bases.auto(), "leading", None, shared=True)
+        return Adjoint()
 
     def train(self, training: Training) -> Parameters:
         chain = training.chain
-        method = _choose(chain.law, chain.task.size)
+        method = self.choice(chain.law, chain.task.size)
         # Without gradients there is no control for many dimensions.
         usable = not isinstance(method, Adjoint) or has_adjoints(chain.task)
         return method.train(training) if usable else {}
@@ -30,15 +37,8 @@ class Default(Method):
     def increment(
         self, chain: Chain, parameters: Parameters, j: Any, z: Lanes, noise: Noise
     ) -> Array:
-        method = _choose(chain.law, chain.task.size) if parameters else Smc()
+        method = self.choice(chain.law, chain.task.size) if parameters else Smc()
         return method.increment(chain, parameters, j, z, noise)
-
-
-def _choose(law: Law, size: int) -> Method:
-    """The control with the least variance × time, as measured in docs/benchmarks.md."""
-    if law.strata.count <= FEW_STRATA and size <= 3:
-        return Srcv(bases.auto(), "leading", None, shared=True)
-    return Adjoint()
 
 
 def auto() -> Method:

@@ -23,6 +23,10 @@ class Method(abc.ABC):
     Each term has mean zero given the past, so M has mean zero however poor the a are.
     """
 
+    # That of the function which makes it.
+    name: ClassVar[str] = "custom"
+    # Whether the paths are Sobol points, with one set of parameters for a vector of strikes.
+    is_sobol: ClassVar[bool] = False
     # Whether a smoothed scheme's last step is averaged over several draws.
     averages: ClassVar[bool] = True
     # Whether the fitted control is tried on fresh paths, and scaled down if it does not help.
@@ -42,6 +46,10 @@ class Method(abc.ABC):
 
     def resolve(self, law: Law, size: int, paths: int) -> "Method":
         """The method with its open choices made for a state of `size`. Raises if it cannot run."""
+        return self
+
+    def choice(self, law: Law, size: int) -> "Method":
+        """The method that does the work."""
         return self
 
     def width(self, law: Law, size: int) -> int:
@@ -65,6 +73,7 @@ def at_step(parameters: Parameters, j: Any) -> Parameters:
 
 @dataclasses.dataclass(frozen=True)
 class Smc(Method):
+    name: ClassVar[str] = "smc"
     averages: ClassVar[bool] = False
 
     def train(self, training: Training) -> Parameters:

@@ -25,6 +25,7 @@ _HEADS = 4
 
 @dataclasses.dataclass(frozen=True)
 class Neural(Method):
+    name: ClassVar[str] = "neural"
     guarded: ClassVar[bool] = True
 
     hidden: int

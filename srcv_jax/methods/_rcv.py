@@ -17,6 +17,8 @@ from srcv_jax.methods._method import Method, Parameters, at_step
 
 @dataclasses.dataclass(frozen=True)
 class Rcv(Expansion):
+    name: ClassVar[str] = "rcv"
+
     enumerates: ClassVar[bool] = False
 
     def regress(

@@ -1,7 +1,7 @@
 """RRCV: regress the value function back one step at a time (the paper's Section 2.2)."""
 
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -18,6 +18,8 @@ from srcv_jax.methods._method import Method, Parameters, at_step
 
 @dataclasses.dataclass(frozen=True)
 class Rrcv(Expansion):
+    name: ClassVar[str] = "rrcv"
+
     def width(self, law: Law, size: int) -> int:
         return super().width(law, size) + 4 * size * law.strata.count
 

@@ -6,7 +6,7 @@ slice of the training states and steps them with its own y.
 """
 
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,8 @@ from srcv_jax.methods._method import Method, Parameters, at_step
 
 @dataclasses.dataclass(frozen=True)
 class Srcv(Expansion):
+    name: ClassVar[str] = "srcv"
+
     # Gives every stratum all the states. The strata's errors then cancel in the differences that
     # make the aⱼₖ, and one factorisation serves them all.
     shared: bool = False

@@ -2,19 +2,39 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from srcv_jax._noise.laws import LAWS, Law, Noise
 from srcv_jax._reporting import checks
-from srcv_jax.schemes._dynamics import Dynamics
+from srcv_jax.schemes._dynamics import Dynamics, safe_sqrt
 
 Step = Callable[[Dynamics, Array, Array, Array, Noise], Array]
 
 
 def diffusion_term(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Array:
     return sde.shock(t, x, noise.xi) * jnp.sqrt(dt)
+
+
+class Pending(NamedTuple):
+    """What some steps do to a spot that is lognormal given the other coordinates' noise."""
+
+    growth: Any  # the logarithm of the factor on its mean
+    variance: Any  # of its logarithm
+    # The martingale that drives the other coordinates, and its quadratic variation.
+    driver: Any
+    clock: Any
+
+    def factor(self, xi: Array) -> Array:
+        """The spot's growth factor, for its own standard normal noise `xi`."""
+        spread = safe_sqrt(self.variance)
+        return jnp.exp(self.growth + spread * (xi - spread / 2))
+
+
+# Like a `Step`, but given only the noise after the spot's, and returning x[1:].
+Conditional = Callable[[Dynamics, Array, Array, Array, Array], tuple[Array, Pending]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,6 +49,8 @@ class Scheme:
     # Any term of mean exactly zero. The closer it is to the step's random part, the better the
     # controls that hedge it.
     surprise: Step = diffusion_term
+    # The same step without the spot's own noise, if nothing else depends on the spot.
+    conditional: Conditional | None = None
 
     @property
     def law(self) -> type[Law]:

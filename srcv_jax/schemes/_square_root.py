@@ -4,20 +4,22 @@ A QE step matches the exact conditional mean and variance with a law that stays 
 it stays accurate where Feller's condition fails. The weak order is 2 away from zero.
 """
 
-import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from srcv_jax._noise.laws import Gaussian, Noise
+from srcv_jax._noise.normal import exponential_of
+from srcv_jax._tracing.compiling import stored
 from srcv_jax.schemes._dynamics import Dynamics, safe_sqrt
 from srcv_jax.schemes._exact import decay_time, mean_decay
-from srcv_jax.schemes._scheme import Scheme
+from srcv_jax.schemes._scheme import Pending, Scheme
 
 _SWITCH = 1.5  # Andersen's ψ_c
-# The largest share of its limit that an exponent may reach, for a moment of the shock to exist.
-_MAX_EXPONENT = 0.75
+# The most that a Heston step's loading on the variance's shock may be, times ξ ∫ exp(−κ s) ds. The
+# exponent then stays below ¾ of where its mean would cease to exist.
+_MAX_LOADING = 0.9
 # A spread this many times the mean all but surely ends at zero.
 _MAX_RATIO = 1e12
 
@@ -25,44 +27,53 @@ _MAX_RATIO = 1e12
 class _Shock(NamedTuple):
     """A variable of mean 0 and variance 1 such that mean + spread · shock ≥ 0.
 
-    It is a z + b (z² − 1) in the quadratic branch, and (c E − 1) / ratio in the other, where E is
-    0 or, with probability 1 / c, exponential. Nothing is divided by the spread, which may be 0.
+    It is √(1 − 2b²) z + b (z² − 1) in the quadratic branch. In the other it is b (c E − 1), where E
+    is 0 or, with probability 1 / c, exponential. Nothing is divided by the spread, which may be 0.
     """
 
-    live: Array
-    quadratic: Array
-    a: Array
+    ratio: Array  # of the spread to the mean
     b: Array
-    c: Array
-    ratio: Array
 
     @staticmethod
     def of(mean: Array, spread: Array) -> "_Shock":
         live = _MAX_RATIO * mean > spread
-        ratio = jnp.where(live, spread, 0.0) / jnp.where(live, mean, 1.0)
+        ratio = jnp.where(live, spread, _MAX_RATIO) / jnp.where(live, mean, 1.0)
         quadratic = ratio**2 <= _SWITCH
-        low, high = jnp.where(quadratic, ratio, 0.0), jnp.where(quadratic, 2.0, ratio)
-        r = jnp.sqrt(1 - low**2 / 2)
-        a, b = jnp.sqrt(2 * r / (1 + r)), low / (2 * (1 + r))
-        return _Shock(live, quadratic, a, b, (high**2 + 1) / 2, high)
+        root = jnp.sqrt(1 - jnp.where(quadratic, ratio, 0.0) ** 2 / 2)
+        return _Shock(ratio, jnp.where(quadratic, ratio, 1) / jnp.where(quadratic, 2 + 2 * root, ratio))
+
+    @property
+    def quadratic(self) -> Array:
+        return self.ratio**2 <= _SWITCH
+
+    @property
+    def steepness(self) -> Array:
+        """Twice the coefficient of z², or that of E."""
+        return jnp.where(self.quadratic, 2 * self.b, (self.ratio + self.b) / 2)
 
     def at(self, z: Array) -> Array:
-        # float32 is as much as z holds, and its logarithm is several times faster.
-        survival = lax.erfc(z.astype(jnp.float32) / math.sqrt(2)) / 2
-        share = jnp.maximum(survival * self.c.astype(jnp.float32), 1e-37)
-        exponential = (self.c * jnp.maximum(-jnp.log(share).astype(z.dtype), 0.0) - 1) / self.ratio
-        square = self.a * z + self.b * (z**2 - 1)
-        return jnp.where(self.live, jnp.where(self.quadratic, square, exponential), 0.0)
+        b, c = self.b, (self.ratio**2 + 1) / 2
+        exponential = self.steepness * jnp.maximum(exponential_of(z) - _log(c), 0.0)
+        square = (jnp.sqrt(1 - 2 * jnp.where(self.quadratic, b, 0.0) ** 2) + b * z) * z
+        return stored(jnp.where(self.quadratic, square, exponential) - b)
 
     def log_martingale(self, k: Array, shock: Array) -> Array:
-        """k · shock − log E exp(k · shock), with k lowered where that mean would not exist."""
-        limit = jnp.where(self.quadratic, 2 * self.b, self.c / self.ratio)
-        k = jnp.where(self.live, k / jnp.maximum(k * limit / _MAX_EXPONENT, 1.0), 0.0)
-        room = 1 - k * limit
+        """k · shock − log E exp(k · shock)."""
+        gain = k / (1 - k * self.steepness)
         # One logarithm serves both branches.
-        log = jnp.log1p(jnp.where(self.quadratic, -k * limit, k / self.ratio / room))
-        square = (k * self.a) ** 2 / (2 * room) - k * self.b - log / 2
-        return k * shock - jnp.where(self.quadratic, square, log - k / self.ratio)
+        log = _log1p(jnp.where(self.quadratic, 2.0, 1.0) * self.b * gain)
+        square = (k * gain * (1 - 2 * self.b**2) + log) / 2
+        return k * (shock + self.b) - jnp.where(self.quadratic, square, log)
+
+
+def _log(x: Array) -> Array:
+    """To float32's precision, which is all that the noise has. XLA vectorises no other."""
+    return jnp.log(x.astype(jnp.float32)).astype(x.dtype)
+
+
+def _log1p(x: Array) -> Array:
+    series = x * (1 - x * (1 / 2 - x * (1 / 3 - x * (1 / 4 - x / 5))))
+    return jnp.where(jnp.abs(x) < 0.03, series, _log(1 + x))
 
 
 def _moments(v: Array, kappa: Array, theta: Array, dt: Array) -> tuple[Array, Array]:
@@ -73,8 +84,7 @@ def _moments(v: Array, kappa: Array, theta: Array, dt: Array) -> tuple[Array, Ar
 
 
 def _positive_step(mean: Array, spread: Array, z: Array) -> Array:
-    shock = _Shock.of(mean, spread)
-    return jnp.maximum(mean + jnp.where(shock.live, spread, 0.0) * shock.at(z), 0.0)
+    return jnp.maximum(mean + spread * _Shock.of(mean, spread).at(z), 0.0)
 
 
 def cir_step(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Array:
@@ -84,25 +94,35 @@ def cir_step(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Arra
 
 
 def heston_step(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Array:
+    v, pending = _heston_variance(sde, t, x, dt, noise.xi[1:])
+    return jnp.concatenate([x[:1] * pending.factor(noise.xi[0])[None], v])
+
+
+def _heston_variance(
+    sde: Dynamics, t: Array, x: Array, dt: Array, z: Array
+) -> tuple[Array, Pending]:
     """The discounted spot is a martingale on any grid.
 
     Both ∫√v dZ and ∫v dt are regressed on the variance's surprise. What that leaves of the first,
     which is most of it when κΔ is large, joins the spot's own noise.
     """
-    p, (spot, v) = sde.parameters(t), x
+    p, v = sde.parameters(t), x[1]
     kappa, theta, xi, rho = p["kappa"], p["theta"], p["xi"], p["rho"]
     mean, spread = _moments(v, kappa, theta, dt)
     law = _Shock.of(mean, xi * spread)
-    shock = law.at(noise.xi[1])
+    shock = law.at(z[0])
 
     slope = 2 / (1 + jnp.exp(-kappa * dt))  # of ∫√v dZ on the surprise
     explained = slope * mean_decay(kappa * dt)  # the share of its variance
     span = explained * dt / 2  # the trapezoid rule's Δ / 2, until κΔ is large
     area = theta * dt + (v - theta) * decay_time(kappa, dt) + xi * spread * shock * span
-    own = safe_sqrt(1 - rho**2 * explained) * safe_sqrt(area)
-    shared = law.log_martingale(rho * (slope - rho * explained * xi * span / 2) * spread, shock)
-    growth = (p["rate"] - p["dividend"]) * dt + shared + own * (noise.xi[0] - own / 2)
-    return jnp.stack([spot * jnp.exp(growth), jnp.maximum(mean + xi * spread * shock, 0.0)])
+    area = jnp.where(area > 0, area, 0.0)
+    loading = rho * (slope - rho * explained * xi * span / 2)
+    loading /= jnp.maximum(loading * xi * decay_time(kappa, dt) / _MAX_LOADING, 1.0)
+    shared = law.log_martingale(loading * spread, shock)
+    growth, own = (p["rate"] - p["dividend"]) * dt + shared, (1 - rho**2 * explained) * area
+    pending = Pending(growth, own, slope * spread * shock, explained * area)
+    return jnp.maximum(mean + xi * spread * shock, 0.0)[None], pending
 
 
 def cev_step(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Array:
@@ -118,5 +138,5 @@ def cev_step(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Arra
 
 
 CIR = Scheme(cir_step, Gaussian.name, 2, model_only=True)
-HESTON = Scheme(heston_step, Gaussian.name, 2, model_only=True)
+HESTON = Scheme(heston_step, Gaussian.name, 2, model_only=True, conditional=_heston_variance)
 CEV = Scheme(cev_step, Gaussian.name, 1, model_only=True)

@@ -37,12 +37,24 @@ def test_over_paths_is_vmap_with_the_same_gradient(rng, function, size):
         np.testing.assert_allclose(found, wanted, atol=1e-12)
 
 
+def broadcasts_transpose():
+    try:
+        jax.eval_shape(lambda x: lax.broadcast_in_dim(x, (1, 1), (1, 0)), np.ones((1, 1)))
+    except TypeError:
+        return False
+    return True
+
+
+BROADCASTS_TRANSPOSE = broadcasts_transpose()
+
+
 def shuffled(rng, x):
     return tuple(rng.permutation(x.ndim).tolist())
 
 
 def broadcast(rng, x):
     places = rng.permutation(x.ndim + 1)[: x.ndim].tolist()
+    places = places if BROADCASTS_TRANSPOSE else sorted(places)
     shape = [x.shape[places.index(i)] if i in places else 2 for i in range(x.ndim + 1)]
     return lax.broadcast_in_dim(x, shape, places).sum(axis=rng.integers(x.ndim + 1))
 
@@ -96,6 +108,7 @@ def test_random_programs(rng, shape, first):
     assert_is_vmap(program, rng.normal(size=(*shape, 3)))
 
 
+@pytest.mark.skipif(not BROADCASTS_TRANSPOSE, reason="this JAX refuses such a broadcast")
 @pytest.mark.parametrize("shape", [(2, 2), (4, 4)], ids=str)
 def test_a_broadcast_may_transpose(rng, shape):
     assert_is_vmap(

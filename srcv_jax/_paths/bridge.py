@@ -1,0 +1,124 @@
+"""Brownian bridges, which turn a few coarse variables into the noise of any number of steps.
+
+The steps are dealt into consecutive *bins*. A path's *coarse noise* is its Brownian increment over
+each bin, scaled to be standard normal. That is what Sobol points are rotated in, and steered in.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from srcv_jax._noise.laws import Law
+from srcv_jax._paths.chain import Chain
+from srcv_jax._tracing.jaxprs import namespace
+from srcv_jax._tracing.tree import node, static
+
+# The bins of each variable, at least and at most, and the size of the coarse noise between those.
+_FEWEST_BINS, _MOST_BINS, _COARSE_SIZE = 4, 36, 72
+
+
+def most_coarse_variables(law: Law, steps: int) -> int:
+    width = law.m + law.pairs
+    return width * min(max(_COARSE_SIZE // width, _FEWEST_BINS), _MOST_BINS, steps)
+
+
+@node
+class Bridge:
+    """For `width` variables that are drawn together, at most `len(bin)` times."""
+
+    bin: Any  # of each draw
+    opens: Any  # whether each draw is the first of its bin
+    # (2, draws): each draw is this mix of what is left of its bin, and of fresh noise.
+    mix: Any
+    edges: Any  # (bins + 1,), in time
+    used: Any  # (bins,), whether each has any draw
+    width: int = static()
+
+    @staticmethod
+    def of(times: Any, draws: Any, bins: int, width: int) -> "Bridge":
+        """Draw j is the increment from `times[j]` to `times[j + 1]`, for j below `draws`."""
+        xp = namespace(times, draws)
+        times = lax.stop_gradient(times) if xp is jnp else np.asarray(times, np.float64)
+        j, every = xp.arange(len(times) - 1, dtype="int32"), xp.arange(bins + 1, dtype="int32")
+        used = xp.minimum(bins, draws).astype("int32")
+        index = xp.minimum(j * used // draws, used - 1).astype("int32")
+        firsts = xp.minimum(-(-every * draws // used), draws).astype("int32")
+        left = times[firsts[index + 1]] - times[:-1]
+        share = xp.where(left > 0, xp.diff(times) / xp.where(left > 0, left, 1), 1).clip(0, 1)
+        mix = xp.sqrt(xp.stack([share, 1 - share])).astype("float32")
+        edges = times[firsts].astype(jnp.result_type(float))
+        return Bridge(index, firsts[index] == j, mix, edges, every[:-1] < used, width)
+
+    @property
+    def size(self) -> int:
+        return len(self.used) * self.width
+
+    def draw(self, j: Any, coarse: Array, left: Array, fresh: Array) -> tuple[Array, Array]:
+        """What is left of the bin after draw j, and the draw. All are of shape (width, paths).
+
+        It is a rotation of two standard normal variables, so the draws are independent whatever
+        the `mix`. `coarse` is of shape (size, paths).
+        """
+        whole = lax.dynamic_slice_in_dim(coarse, self.bin[j] * self.width, self.width)
+        if len(self.bin) <= len(self.used):
+            return left, whole
+        left, (a, b) = jnp.where(self.opens[j], whole, left), self.mix[:, j]
+        return b * left - a * fresh, a * left + b * fresh
+
+
+@node
+class Bridges:
+    """A chain's bridges. The coarse noise is that of `steps`, followed by that of `spans`."""
+
+    steps: Bridge
+    # Where the chain draws the spot's own noise only once between dates: the bridge of that noise,
+    # and the number of the span that each step ends, or −1.
+    spans: Bridge | None = None
+    ends: Any = None
+
+    @staticmethod
+    def of(chain: Chain, may_defer: bool = True) -> "Bridges":
+        grid, task, law, xp = chain.grid, chain.task, chain.law, namespace(chain.grid)
+        width = law.m + law.pairs
+        bins, terminal = most_coarse_variables(law, grid.capacity) // width, task.size == task.d
+        if not (may_defer and chain.can_defer and (terminal or task.dates is not None)):
+            return Bridges(Bridge.of(grid.times, grid.steps, bins, width))
+        step = xp.arange(grid.capacity, dtype="int32")
+        ends = (step == grid.steps - 1) | ((grid.weights[1:] > 0) & (not terminal))
+        counts = xp.cumsum(ends, dtype="int32")
+        most = 1 if terminal else min(len(task.dates) + 1, grid.capacity)  # type: ignore[arg-type]
+        last = xp.searchsorted(counts, xp.minimum(step[:most] + 1, counts[-1]))
+        times = xp.concatenate([grid.times[:1], grid.times[last + 1]])
+        return Bridges(
+            Bridge.of(grid.times, grid.steps, bins, width - 1),
+            Bridge.of(times, counts[-1], 1 if terminal else bins, 1),
+            xp.where(ends, counts - 1, -1),
+        )
+
+    @property
+    def size(self) -> int:
+        return sum(bridge.size for bridge in self._all)
+
+    @property
+    def used(self) -> Any:
+        """Whether each coarse variable reaches any step."""
+        xp = namespace(self)
+        return xp.concatenate([xp.repeat(bridge.used, bridge.width) for bridge in self._all])
+
+    def lift(self, edges: np.ndarray, m: int) -> np.ndarray:
+        """The coarse noise's covariance with the standardised increments of the m Brownian
+        motions between the times `edges`, of shape (size, periods, m)."""
+        rows, deferred = [], int(self.spans is not None)
+        for bridge, first in zip(self._all, (deferred, 0), strict=False):
+            own = np.asarray(bridge.edges, np.float64)[:, None]
+            overlap = np.minimum(own[1:], edges[1:]) - np.maximum(own[:-1], edges[:-1])
+            scale = np.sqrt(np.diff(own, axis=0) * np.diff(edges))
+            shared = np.maximum(overlap, 0) / np.where(scale > 0, scale, np.inf)
+            rows += [*np.einsum("bp,wm->bwpm", shared, np.eye(bridge.width, m, first))]
+        return np.concatenate(rows)
+
+    @property
+    def _all(self) -> list[Bridge]:
+        return [self.steps] if self.spans is None else [self.steps, self.spans]

@@ -1,0 +1,132 @@
+"""A way to draw paths on any grid, and the work that it takes.
+
+Work is counted in plain steps of one coordinate of one path, a few nanoseconds each.
+"""
+
+import dataclasses
+import itertools
+import math
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from srcv_jax._engine.plan import Plan
+from srcv_jax._paths.bridge import most_coarse_variables
+from srcv_jax._problem.grid import Landmarks
+from srcv_jax._problem.task import Task
+from srcv_jax._solving.mixture import Mixture
+from srcv_jax.methods._method import Smc
+
+# The work of a step under a control, and of one of a training path.
+_CONTROLLED_STEP, _TRAINING_STEP = 4, 40
+# That of a path's start and end, of each coarse variable, and of its payoff at each strike.
+_PATH, _COARSE_VARIABLE, _STRIKE = 10, 1.5, 3
+# In steps under a control: the average over a last one.
+_LAST_STEP = 8
+# That of a steered path's weight, for each drift of the mixture and each coarse variable.
+_DRIFT, _PRODUCT = 0.5, 0.01
+# The numbers that the training states may hold.
+_MAX_STATES = 2**27
+_FEWEST_TRAIN_PATHS = 1000
+# Grids of up to a capacity share one compilation. Only a control pays for room that is not used.
+_PLAIN_CAPACITY, _CONTROL_CAPACITY, _CAPACITY_GROWTH = 4096, 1024, 4
+
+
+def cuts(rung: int) -> int:
+    """1, 2, 5, 13, 34, …: each about 2.6 times the last, and coprime to the two before it.
+
+    So no grid of a ladder is nested in another, and a cycle cannot fool them all alike.
+    """
+    return round((0.5 + math.sqrt(5) / 2) ** (2 * rung + 1) / math.sqrt(5))
+
+
+@dataclasses.dataclass(frozen=True)
+class Recipe:
+    task: Task
+    marks: Landmarks
+    base: int  # the steps of rung 0
+    plan: Plan
+    mesh: Mesh | None
+    mixture: Mixture
+    # A guess at each strike's value. Only the payoff's distance from it is reweighted.
+    centres: np.ndarray
+    # The one strike that it was steered or trained for, if it was.
+    owner: int | None = None
+
+    @property
+    def order(self) -> float:
+        """The weak order. Even with exact steps, an average over time is a trapezoid rule."""
+        order = self.plan.scheme.order
+        return min(order, 2) if self.task.updates_every_step else order
+
+    @property
+    def has_control(self) -> bool:
+        return not isinstance(self.plan.method, Smc)
+
+    @property
+    def sobol(self) -> bool:
+        """Whether the paths are Sobol points, as they are unless plain Monte Carlo is asked for."""
+        return self.has_control or self.plan.method.is_sobol
+
+    @property
+    def name(self) -> str:
+        return self.plan.method.choice(self.plan.scheme.law(self.task.sde.m), self.task.size).name
+
+    def controlled(self, plan: Plan, strike: int) -> "Recipe":
+        """With a control, which serves one strike alone."""
+        task, row = self.task, self.row(strike)
+        task = dataclasses.replace(task, strike=np.asarray(task.strike).reshape(-1)[row])
+        centres = self.centres[row : row + 1]
+        return dataclasses.replace(self, task=task, plan=plan, centres=centres, owner=strike)
+
+    def row(self, strike: int) -> int:
+        """Where a strike of the problem is in the outcomes."""
+        return 0 if self.has_control else strike
+
+    def steps(self, rung: int) -> int:
+        return self.base * cuts(rung)
+
+    def rung(self, steps: float) -> int:
+        """The first with at least `steps` steps."""
+        return next(rung for rung in itertools.count() if self.steps(rung) >= steps)
+
+    def path_cost(self, rung: int) -> float:
+        steps, drifts = self.steps(rung), len(self.mixture.shares) * (not self.mixture.is_idle)
+        steps = _CONTROLLED_STEP * (steps + _LAST_STEP) if self.has_control else steps
+        coarse = most_coarse_variables(self.plan.scheme.law(self.task.sde.m), self._capacity(rung))
+        ends = _PATH + _COARSE_VARIABLE * coarse + _STRIKE * len(self.centres)
+        return steps * self.task.size + ends + drifts * (_DRIFT + _PRODUCT * coarse)
+
+    def training_cost(self, rung: int) -> float:
+        paths = self.plan_for(rung).train_paths if self.has_control else 0
+        return _TRAINING_STEP * paths * self.steps(rung) * self.task.size
+
+    def fits_in_memory(self, rung: int) -> bool:
+        return self._stored(self.plan_for(rung)) <= _MAX_STATES
+
+    def plan_for(self, rung: int) -> Plan:
+        """The plan with room for the rung's steps, and as many training paths as then fit."""
+        plan = dataclasses.replace(self.plan, steps=self._capacity(rung))
+        while self._stored(plan) > _MAX_STATES and plan.train_paths >= 2 * _FEWEST_TRAIN_PATHS:
+            plan = dataclasses.replace(plan, train_paths=plan.train_paths // 2)
+        return plan
+
+    def program(self, rung: int) -> int:
+        """Equal for the recipes and rungs that run the same compiled code."""
+        leaves, structure = jax.tree.flatten(self.task)
+        shapes = ((x.shape, x.dtype) for x in map(np.asarray, leaves))
+        return hash((structure, *shapes, self.plan_for(rung), self.mesh))
+
+    def _capacity(self, rung: int) -> int:
+        if self.has_control:
+            capacity = max(_CONTROL_CAPACITY >> (self.task.size - 1).bit_length(), 64)
+        else:
+            capacity = self.marks.most_spans if self.order == math.inf else _PLAIN_CAPACITY
+        while capacity < self.steps(rung):
+            capacity *= _CAPACITY_GROWTH
+        return capacity
+
+    def _stored(self, plan: Plan) -> int:
+        paths = plan.method.stored_paths(plan.train_paths) if self.has_control else 0
+        return plan.steps * self.task.size * paths
