@@ -16,6 +16,7 @@ from srcv_jax._paths.chain import Chain
 from srcv_jax._paths.sampling import Sampling, walk
 from srcv_jax._tracing import modes
 from srcv_jax._tracing.lanes import SPLIT_LIMIT, Lanes, over_paths
+from srcv_jax.schemes._scheme import Pending
 from srcv_jax.schemes._taylor import slopes
 
 # The relative change of the state by which the payoff's sensitivity to rounding is measured.
@@ -39,6 +40,8 @@ class Outcomes(NamedTuple):
     wild: Any = None  # whether a step lost hold of the path; None for a model's own step
     # (2, paths): at maturity, the largest slope of the drift and squared slope of the diffusion.
     rates: Any = None
+    # (2, paths): where the spot's noise is deferred, `Pending`'s driver and clock at maturity.
+    driver: Any = None
 
 
 def outcomes(
@@ -68,17 +71,17 @@ def _controlled(chain: Chain, control: Control, sampling: Sampling, source: Sour
     def watch(total: Array, j: Any, z: Lanes, noise: Noise, _: Lanes) -> Array:
         return total + control.method.increment(chain, control.parameters, j, z, noise)
 
-    (coarse, log_weight), smoothed = sampling.coarse(source), chain.scheme.smoothed
+    coarse, smoothed = sampling.coarse(source), chain.scheme.smoothed
     zero = jnp.zeros(source.paths)
-    z, total, _ = walk(chain, sampling.bridges, coarse, source, watch, zero, int(smoothed))
+    z, total, *_ = walk(chain, sampling.bridges, coarse.noise, source, watch, zero, int(smoothed))
     payoff = chain.finish(z, source, chain.draws)[1] if smoothed else chain.payoff(z)
     total = jnp.where(control.weight > 0, control.weight * total, 0.0)
     factor = chain.discount_factor
-    return Outcomes(factor * payoff[None], _leverage(chain, z)[None], factor * total[None], log_weight)
+    return Outcomes(factor * payoff[None], _leverage(chain, z)[None], factor * total[None], coarse.log_weight)
 
 
 def _plain(chain: Chain, sampling: Sampling, source: Source) -> Outcomes:
-    task, (coarse, log_weight) = chain.task, sampling.coarse(source)
+    task, coarse = chain.task, sampling.coarse(source)
     t, maturity = chain.grid.lengths[0] / 2, task.maturity
     spread = jnp.abs(task.x0) + task.sde.scale(t, task.x0) * jnp.sqrt(maturity)
     limit = jnp.where(spread > 0, _WILD_SPREADS * spread, jnp.inf)
@@ -91,18 +94,25 @@ def _plain(chain: Chain, sampling: Sampling, source: Source) -> Outcomes:
         return None if wild is None else wild | over_paths(is_wild, z, moved).array
 
     calm = None if chain.scheme.model_only else jnp.zeros(source.paths, bool)
-    z, wild, _ = walk(chain, sampling.bridges, coarse, source, watch, calm)
-    payoff, leverage = chain.each_strike(lambda c: (c.payoff(z), _leverage(c, z)))
+    end = walk(chain, sampling.bridges, coarse.noise, source, watch, calm)
+    z = end.state
+    payoff, leverage = chain.each_strike(lambda c: (end.mean_payoff(c, coarse), _leverage(c, z)))
     return Outcomes(
         payoff=chain.discount_factor * jnp.atleast_2d(payoff),
         leverage=jnp.atleast_2d(leverage),
         control=None,
-        log_weight=log_weight,
-        coarse=coarse,
+        log_weight=coarse.log_weight,
+        coarse=coarse.noise,
         state=z.array,
-        wild=wild,
+        wild=end.total,
         rates=over_paths(lambda z: _rates(chain, z[: task.d]), z).array,
+        driver=None if end.pending is None else over_paths(_driver, end.pending).array,
     )
+
+
+def _driver(pending: Array) -> Array:
+    parts = Pending(*pending)
+    return jnp.stack([parts.driver, parts.clock])
 
 
 def _rates(chain: Chain, x: Array) -> Array:

@@ -97,8 +97,9 @@ def _across_scrambles(moments: Moments, paths: int) -> tuple[Any, Any]:
     xp, first = namespace(moments), moments.pivot[..., :1]
     between = Moments.of(moments.pivot - first + moments.offset)
     mean = (first[..., 0] + between.mean)[..., 0]
-    within = (moments.unit * moments.mean_square**0.5)[..., 1, :].mean(axis=-1)
-    plain = xp.hypot(within, between.deviation[..., 1])
+    roots = xp.hypot(moments.unit * moments.mean_square**0.5, moments.pivot)[..., 1, :]
+    unit = xp.maximum(roots.max(axis=-1, keepdims=True), xp.finfo(roots.dtype).tiny)
+    plain = unit[..., 0] * xp.mean((roots / unit) ** 2, axis=-1) ** 0.5
     # The scrambles can agree to better than the precision that they share.
     size = abs(mean if xp is np else jax.lax.stop_gradient(mean))
     rounding = _NORMAL_PRECISION * plain + float(jnp.finfo(jnp.result_type(float)).eps) * xp.where(plain > 0, size, 0.0)

@@ -16,7 +16,7 @@ from srcv_jax._tracing.jaxprs import namespace
 from srcv_jax._tracing.tree import node, static
 
 # The bins of each variable, at least and at most, and the size of the coarse noise between those.
-_FEWEST_BINS, _MOST_BINS, _COARSE_SIZE = 4, 36, 72
+_FEWEST_BINS, _MOST_BINS, _COARSE_SIZE = 4, 16, 48
 
 
 def most_coarse_variables(law: Law, steps: int) -> int:

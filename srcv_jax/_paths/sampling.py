@@ -1,30 +1,47 @@
 """Runs a chain on noise that has been rotated, and perhaps steered."""
 
 import dataclasses
+import functools
+import math
 from collections.abc import Callable
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from srcv_jax._noise.laws import Noise, TwoPoint
+from srcv_jax._noise.normal import normal32
 from srcv_jax._noise.sobol import SCRAMBLES
 from srcv_jax._noise.source import Source
 from srcv_jax._paths.bridge import Bridge, Bridges
 from srcv_jax._paths.chain import Chain
 from srcv_jax._paths.steering import Steering
+from srcv_jax._tracing.jaxprs import namespace
 from srcv_jax._tracing.lanes import Lanes, over_paths
 from srcv_jax._tracing.tree import node
 from srcv_jax.schemes._scheme import Pending
 
-# Each scramble's first variable is shifted by one of these, and reweighted. Otherwise a jump along
-# it would lie at the same place in every scramble's strata, and all of them could err alike.
+# The first variable is widened, and reweighted. The integrand then fades out smoothly in its tails,
+# which would otherwise make most of the error, and make it far from normal.
+_WIDENING = np.float32(1.4)
+# It is also shifted by one of these in each scramble. Otherwise a jump along it would lie at the
+# same place in every scramble's strata, and all of them could err alike.
 _JITTER = np.float32([NormalDist(0, 0.1).inv_cdf((i + 0.5) / SCRAMBLES) for i in range(SCRAMBLES)])
+# A lone draw of the spot's noise is averaged over one point for every two steps, within these.
+_FEWEST_DRAWS, _MOST_DRAWS = 8, 128
 
 # From (total, j, state, noise, next state) to the next total.
 Watch = Callable[[Any, Any, Lanes, Noise, Lanes], Any]
+
+
+class Coarse(NamedTuple):
+    noise: Array  # (size, paths)
+    log_weight: Array
+    spare: Array  # a word for each path, which has picked its drift if it was steered
+    steered: Any
 
 
 @node
@@ -33,42 +50,67 @@ class Sampling:
 
     bridges: Bridges
     rotation: Any  # (size, size), orthogonal
-    jitter: Any  # (SCRAMBLES,)
-    offsets: Any  # (size, SCRAMBLES), added before the rotation; only the jitter is reweighted
+    # (size, SCRAMBLES): each variable's scale and shift before the rotation.
+    scales: Any
+    shifts: Any
+    weighted: Any  # whether those of the first are undone by a weight
     steering: Steering | None = None
 
     @staticmethod
     def of(bridges: Bridges, rotation: Any = None, steering: Steering | None = None) -> "Sampling":
         rotation = np.eye(bridges.size) if rotation is None else rotation
-        offsets = np.pad(_JITTER[None], ((0, bridges.size - 1), (0, 0)))
-        return Sampling(bridges, rotation.astype(np.float32), _JITTER, offsets, steering)
+        scales, shifts = (np.full((bridges.size, SCRAMBLES), x, np.float32) for x in (1, 0))
+        scales[0], shifts[0] = _WIDENING, _JITTER
+        return Sampling(bridges, rotation.astype(np.float32), scales, shifts, np.True_, steering)
 
-    def probing(self, offsets: Any) -> "Sampling":
-        return dataclasses.replace(self, jitter=0 * _JITTER, offsets=offsets)
+    def probing(self, shifts: Any) -> "Sampling":
+        scales = np.ones(shifts.shape, np.float32)
+        return dataclasses.replace(self, scales=scales, shifts=shifts, weighted=np.False_)
 
-    def coarse(self, source: Source) -> tuple[Array, Array]:
-        """The coarse noise (size, paths), and the logarithm of each path's weight."""
+    def coarse(self, source: Source) -> Coarse:
         size, steering = self.bridges.size, self.steering
-        q = source.normals(np.arange(size)[:, None])
-        q = q.reshape(size, SCRAMBLES, -1) + self.offsets[..., None]
-        jitter = self.jitter[:, None]
-        log_weight = (jitter * (jitter / 2 - q[0])).reshape(-1).astype(float)
-        coarse = self.rotation @ q.reshape(size, -1)
+        words = source.words(np.arange(size + 1)[:, None]).reshape(size + 1, SCRAMBLES, -1)
+        q = normal32(words[:size])
+        moved = q * self.scales[..., None] + self.shifts[..., None]
+        before, after = q[0].astype(float), moved[0].astype(float)
+        log_weight = (before - after) * (before + after) / 2 + math.log(_WIDENING)
+        log_weight = jnp.where(self.weighted, log_weight, 0.0).reshape(-1)
+        noise, spare = self.rotation @ moved.reshape(size, -1), words[size].reshape(-1)
         if steering is None:
-            return coarse, log_weight
-        coarse, more = lax.cond(
+            return Coarse(noise, log_weight, spare, False)
+        noise, more = lax.cond(
             steering.is_idle,
-            lambda: (coarse, jnp.zeros(source.paths)),
-            lambda: steering.apply(coarse, source.words(size)),
+            lambda: (noise, jnp.zeros(source.paths)),
+            lambda: steering.apply(noise, spare),
         )
-        return coarse, log_weight + more
+        return Coarse(noise, log_weight + more, spare, ~steering.is_idle)
 
 
 class Ending(NamedTuple):
     state: Lanes
     total: Any  # of the `Watch`
-    # Where the spot's noise is deferred: the state before its last draw, and what is pending then.
-    before: tuple[Lanes, Lanes] | None = None
+    # Where the spot's noise is deferred: what was pending, and the state before a lone last draw.
+    pending: Lanes | None = None
+    unsettled: Lanes | None = None
+
+    def mean_payoff(self, chain: Chain, coarse: Coarse) -> Array:
+        """The payoff, averaged over a lattice of the spot's own noise if that is all one draw."""
+        if self.unsettled is None:
+            return chain.payoff(self.state)
+
+        steps = chain.grid.steps
+        draws = namespace(steps).clip(steps // 2, _FEWEST_DRAWS, _MOST_DRAWS).astype(np.uint32)
+
+        @functools.partial(jax.checkpoint, prevent_cse=False)
+        def add(k: Array, total: Array) -> Array:
+            words = coarse.spare // draws + jnp.asarray(k).astype(jnp.uint32) * (~np.uint32(0) // draws)
+            # A steered draw must stay where it was steered to.
+            xi = jnp.where(coarse.steered, coarse.noise[-1], normal32(words))
+            z = over_paths(_settled, self.unsettled, self.pending, Lanes.of(xi.astype(float)))[0]
+            return total + chain.payoff(z)
+
+        total = lax.fori_loop(np.uint32(0), draws, add, jnp.zeros(self.state.paths))
+        return total / draws.astype(float)
 
 
 def walk(
@@ -128,7 +170,7 @@ def _deferred(chain: Chain, bridges: Bridges, coarse: Array, draw: Callable[...,
 
     def settle(j: Any, z: Lanes, pending: Lanes, left: Array) -> tuple[Lanes, Lanes, Array]:
         left, xi = draw(spans, j, bridges.ends[j], own, left)
-        z, pending = over_paths(settled, z, pending, Lanes.of(xi[0]))
+        z, pending = over_paths(_settled, z, pending, Lanes.of(xi[0]))
         return chain.observe(j + 1, z), pending, left
 
     def step(carry: tuple[Lanes, Lanes, Array, Array], j: Any) -> tuple[Any, None]:
@@ -145,11 +187,12 @@ def _deferred(chain: Chain, bridges: Bridges, coarse: Array, draw: Callable[...,
     start = chain.start(paths), nothing, own[:1], others[: bridges.steps.width]
     (z, pending, _, _), _ = chain.scan(step, start)
     if task.size > task.d:
-        return Ending(z, None, (z, pending))
-    return Ending(over_paths(settled, z, pending, Lanes.of(own[0].astype(float)))[0], None, (z, pending))
+        return Ending(z, None, pending)
+    xi = Lanes.of(own[0].astype(float))
+    return Ending(over_paths(_settled, z, pending, xi)[0], None, pending, z)
 
 
-def settled(z: Array, pending: Array, xi: Array) -> tuple[Array, Array]:
+def _settled(z: Array, pending: Array, xi: Array) -> tuple[Array, Array]:
     """One path's state once the spot has had its own noise `xi`, and what is still pending."""
     due = Pending(*pending)
     spot = z[0] * due.factor(xi)

@@ -9,6 +9,7 @@ import numpy as np
 from srcv_jax._paths import devices, workers
 from srcv_jax._solving.budget import Budget, StoppedError, compile_seconds
 from srcv_jax._solving.level import Level
+from srcv_jax._solving.martingales import Martingales
 from srcv_jax._solving.mixture import Mixture
 from srcv_jax._solving.recipe import Recipe
 from srcv_jax._solving.sample import Sample
@@ -20,11 +21,13 @@ _PROBES = 2**14
 # The scouts: at least this many, and this many for each drift.
 _SCOUTS, _SCOUTS_PER_DRIFT = 12_000, 24
 STEERING_ROUNDS = 2
+# Those that martingales are fitted on.
+FITTING_PATHS = 2**16
 # A job is this much work on one core, in this many blocks at most. The clock, and Ctrl-C, are
 # looked at whenever each core has done this much.
 _JOB_WORK, _JOB_BLOCKS, _ROUND_WORK = 2e6, 8, 4e7
 # A control's two programs take about this many times as long to compile as the plain one.
-_CONTROL_COMPILATIONS = 4
+_CONTROL_COMPILATIONS = 5
 MAX_STEPS = 2**17
 
 
@@ -97,6 +100,12 @@ class Ladder:
         for _ in range(STEERING_ROUNDS - 1):
             mixture = self._survey(mixture, self.top.rung).tails[self.strike].improve(mixture)
         return dataclasses.replace(self.top.recipe, mixture=mixture, owner=self.strike)
+
+    def with_martingales(self) -> Recipe:
+        recipe, rung = self.top.recipe, self.top.rung
+        with self._budget.timing(FITTING_PATHS * self.top.cost):
+            paths = Level(self._rng, recipe, rung).outcomes(FITTING_PATHS)
+        return dataclasses.replace(recipe, martingales=Martingales.fit(paths))
 
     def pilot(self, recipe: Recipe, rung: int, below: Level | None = None) -> Level:
         with self._budget.timing(pilot_cost(recipe, rung), recipe.program(rung)):

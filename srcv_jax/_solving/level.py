@@ -54,6 +54,11 @@ class Level:
     def paths(self) -> int:
         return self.blocks * self.block
 
+    @property
+    def defers(self) -> bool:
+        """Whether its outcomes have a driver."""
+        return self._bridges.spans is not None
+
     def sample(self, strike: int) -> Sample:
         assert self._sample is not None
         return self._sample.at(self.recipe.row(strike))
@@ -69,12 +74,17 @@ class Level:
         self.blocks += sample.paths // self.block
 
     def scout(self, paths: int) -> Scouts:
+        lift = self.recipe.mixture.lift(self._bridges)
+        return Scouts.of(self.outcomes(paths), lift, np.asarray(self.recipe.task.x0))
+
+    def outcomes(self, paths: int) -> Outcomes:
+        """Everything about the first `paths` paths, or a few more."""
+
         def run(number: int) -> Outcomes:
             return self._run(range(number, number + 1), self._sampling, self._source)
 
-        parts = workers.run_all(run, range(-(-paths // self.block)), workers.count(self.recipe.mesh))
-        lift = self.recipe.mixture.lift(self._bridges)
-        return Scouts.of(_joined(parts), lift, np.asarray(self.recipe.task.x0))
+        blocks = range(-(-paths // self.block))
+        return _joined(workers.run_all(run, blocks, workers.count(self.recipe.mesh)))
 
     def aim(self, below: "Level | None") -> None:
         """Rotates the Sobol points: as on the grid `below`, if its bins are as good as these."""
@@ -89,7 +99,7 @@ class Level:
         limits = np.finfo(self.recipe.task.x0.dtype)
         drift = (min(self.steps / 8, 4 * self.steps**0.5) + 2) * sample.leverage
         # A weight is the exponential of a number of up to about 100.
-        weighting = 100 * abs(sample.mean - sample.centre) * (not self.recipe.mixture.is_idle)
+        weighting = (2 if self.recipe.mixture.is_idle else 100) * abs(sample.mean - sample.centre)
         # Normal variables are drawn to float32's precision even in float64.
         drawing = 1e-7 * sample.leverage
         own = float(limits.eps) * (drift + weighting + 4 * abs(sample.mean))
@@ -134,7 +144,8 @@ class Level:
             new = [None if x is None or name in unread else np.asarray(x) for name, x in new._asdict().items()]
             for device in range(min(count, blocks.stop - first)):
                 parts.append(Outcomes(*(x if x is None else x[device] for x in new)))
-        return _joined(parts)
+        new, martingales = _joined(parts), self.recipe.martingales
+        return new if martingales is None else new._replace(control=martingales(new.driver))
 
     def _new_source(self, key: np.ndarray, alike: bool = False) -> Any:
         source = Threefry((key[0], key[1]), self.block)

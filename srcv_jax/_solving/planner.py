@@ -19,7 +19,7 @@ import numpy as np
 
 from srcv_jax._engine.plan import Plan
 from srcv_jax._solving.assessment import Assessment
-from srcv_jax._solving.ladder import STEERING_ROUNDS, Ladder, pilot_cost
+from srcv_jax._solving.ladder import FITTING_PATHS, STEERING_ROUNDS, Ladder, pilot_cost
 from srcv_jax._solving.level import Level
 from srcv_jax._solving.recipe import Recipe
 from srcv_jax._solving.sample import ENOUGH_HITS
@@ -112,13 +112,17 @@ class Planner:
         if self._control is None or (tails.hit_chance < _RARE and now.mixture.is_idle):
             return
         plan, sample = self._control, ladder.samples[-1]
+        # What a control would leave of the present variance.
+        share = _CONTROLLED * (tails.spread / sample.cautious_stderr) ** 2 / sample.paths
+        if ladder.top.defers and now.martingales is None:
+            cost = FITTING_PATHS * now.path_cost(rung) + ladder.total(functools.partial(pilot_cost, now), rung)
+            yield Upgrade("martingales", cost, share, rung, now, ladder.with_martingales)
         if now.has_control:
             plan = dataclasses.replace(plan, train_paths=_RETRAINING * plan.train_paths)
         recipe = now.controlled(plan, ladder.strike)
         # Under an exact step more steps only serve the control, so a second one gets more.
         finest = max(rung, recipe.rung(_CONTROL_STEPS)) + (now.has_control and ladder.size == 1)
         dearer = ladder.total(recipe.path_cost, finest) / ladder.total(now.path_cost, rung)
-        share = dearer * _CONTROLLED * (tails.spread / sample.cautious_stderr) ** 2 / sample.paths
         cost = _COMPILATION + ladder.total(functools.partial(pilot_cost, recipe), finest)
-        name, share = ("retraining", _RETRAINED) if now.has_control else ("control", share)
+        name, share = ("retraining", _RETRAINED) if now.has_control else ("control", dearer * share)
         yield Upgrade(name, cost, share, finest, recipe, lambda: recipe)

@@ -15,6 +15,7 @@ from srcv_jax._engine.plan import Plan
 from srcv_jax._paths.bridge import most_coarse_variables
 from srcv_jax._problem.grid import Landmarks
 from srcv_jax._problem.task import Task
+from srcv_jax._solving.martingales import Martingales
 from srcv_jax._solving.mixture import Mixture
 from srcv_jax.methods._method import Smc
 
@@ -22,6 +23,7 @@ from srcv_jax.methods._method import Smc
 _CONTROLLED_STEP, _TRAINING_STEP = 4, 40
 # That of a path's start and end, of each coarse variable, and of its payoff at each strike.
 _PATH, _COARSE_VARIABLE, _STRIKE = 10, 1.5, 3
+_MARTINGALES = 25
 # In steps under a control: the average over a last one.
 _LAST_STEP = 8
 # That of a steered path's weight, for each drift of the mixture and each coarse variable.
@@ -51,6 +53,7 @@ class Recipe:
     mixture: Mixture
     # A guess at each strike's value. Only the payoff's distance from it is reweighted.
     centres: np.ndarray
+    martingales: Martingales | None = None
     # The one strike that it was steered or trained for, if it was.
     owner: int | None = None
 
@@ -78,7 +81,8 @@ class Recipe:
         task, row = self.task, self.row(strike)
         task = dataclasses.replace(task, strike=np.asarray(task.strike).reshape(-1)[row])
         centres = self.centres[row : row + 1]
-        return dataclasses.replace(self, task=task, plan=plan, centres=centres, owner=strike)
+        new = {"task": task, "plan": plan, "centres": centres, "owner": strike}
+        return dataclasses.replace(self, martingales=None, **new)
 
     def row(self, strike: int) -> int:
         """Where a strike of the problem is in the outcomes."""
@@ -96,6 +100,7 @@ class Recipe:
         steps = _CONTROLLED_STEP * (steps + _LAST_STEP) if self.has_control else steps
         coarse = most_coarse_variables(self.plan.scheme.law(self.task.sde.m), self._capacity(rung))
         ends = _PATH + _COARSE_VARIABLE * coarse + _STRIKE * len(self.centres)
+        ends += _MARTINGALES * (self.martingales is not None)
         return steps * self.task.size + ends + drifts * (_DRIFT + _PRODUCT * coarse)
 
     def training_cost(self, rung: int) -> float:

@@ -18,14 +18,14 @@ _LEAST_TAIL_INDEX = 1.5
 # Student's t for the scrambles over the normal quantile is 1.09. The rest allows for stopping just
 # when they happen to agree.
 _FEW_SCRAMBLES = 1.2
-# Steering takes paths where a step loses hold of them, or where values overflow. Those of a
-# smaller logarithmic weight than these are set aside, and `Tails` allows for them.
-_WILD_BELOW, _OVERFLOW_BELOW = -8.0, -25.0
+# Weighted paths go far out, where a step may lose hold of them or values may overflow. Those of a
+# smaller logarithmic weight than this are then set aside, and `Tails` allows for them.
+_FAR_OUT = -8.0
 
 
 def set_aside(new: Outcomes) -> np.ndarray:
-    lost = ~np.isfinite(new.payoff) & ~(new.log_weight >= _OVERFLOW_BELOW)
-    return lost if new.wild is None else lost | (new.wild & (new.log_weight < _WILD_BELOW))
+    lost = ~np.isfinite(new.payoff) | (new.wild is not None and new.wild)
+    return lost & ~(new.log_weight >= _FAR_OUT)
 
 
 def distances(new: Outcomes, centres: np.ndarray) -> np.ndarray:
@@ -34,8 +34,7 @@ def distances(new: Outcomes, centres: np.ndarray) -> np.ndarray:
     if new.control is not None:
         values -= new.control
     values *= np.exp(new.log_weight, dtype=np.float64)
-    if not new.log_weight.min() >= _WILD_BELOW:
-        values[set_aside(new)] = 0.0
+    values[set_aside(new)] = 0.0
     return values
 
 
@@ -107,14 +106,14 @@ class Sample(NamedTuple):
     def cautious_stderr(self) -> float:
         """The standard error, widened for what the sample may not have shown yet.
 
-        The next path may be as wild as the wildest so far. Where that one makes up most of the
-        variance, or where hits are few, the sample is far from normal and the margin grows.
+        Where one scramble makes up most of the variance, or where hits are few, the sample is far
+        from normal and the margin grows.
         """
-        stderr, wildest = self.stderr, self._wildest
-        dominance = min(wildest / stderr, 1.0) ** 2 if stderr else 0.0
+        stderr, odd = self.stderr, np.abs(self.sums - self.sums.mean()).max() / self.paths
+        dominance = min(odd / stderr, 1.0) ** 2 if stderr else 0.0
         # Beyond the wildest path, a tail of index α holds 1 / (α − 1) times that path's share.
-        unseen = wildest / (np.clip(self.tail_index, _LEAST_TAIL_INDEX, 3) - 1)
-        return stderr * (_FEW_SCRAMBLES + 3 * dominance**2 + 10 / max(self.hits, 1)) + float(unseen)
+        unseen = min(self._wildest, stderr) / (np.fmax(self.tail_index, _LEAST_TAIL_INDEX) - 1)
+        return stderr * (_FEW_SCRAMBLES + 3 * dominance**4 + 10 / max(self.hits, 1)) + float(unseen)
 
     @property
     def _wildest(self) -> float:

@@ -18,7 +18,7 @@ from srcv_jax._solving.sample import set_aside
 # The chance of going further than the scouts do.
 _OUT_OF_REACH = 1e-36
 # A sample of n paths may well lack an event of this many times the chance 1 / n.
-_MISSABLE = 3
+_MISSABLE = 7
 
 
 @dataclasses.dataclass(frozen=True)

@@ -44,20 +44,23 @@ class Rotated(Smc):
         return {"rotation": find_rotation(values, sampling.bridges.used)}
 
     def summands(self, chain: Chain, parameters: Parameters, source: Source) -> tuple[Array, Array]:
-        """Each path's undiscounted summand and bare payoff."""
+        """Each path's undiscounted summand, and a number whose mean square is the plain variance."""
         bridges, rotation = Bridges.of(chain), parameters["rotation"]
         if len(rotation) != bridges.size:
             raise ValueError("control was fitted to noise of another size. Fit a new one.")
-        bare, log_weight = _payoffs(chain, Sampling.of(bridges, rotation), source)
+        mean, bare, log_weight = _payoffs(chain, Sampling.of(bridges, rotation), source)
         # The weights have mean 1, so any centre will do. This one leaves a constant exact.
-        centre = jnp.mean(jnp.where(jnp.isfinite(bare), bare, 0.0))
-        return bare + (bare - centre) * jnp.expm1(log_weight), bare
+        weights, first = jnp.exp(log_weight), lax.stop_gradient(mean[0])
+        centre = first + jnp.mean(jnp.nan_to_num((mean - first) * weights, posinf=0, neginf=0))
+        return centre + (mean - centre) * weights, (bare - centre) * jnp.sqrt(weights)
 
 
-def _payoffs(chain: Chain, sampling: Sampling, source: Source) -> tuple[Array, Array]:
-    coarse, log_weight = sampling.coarse(source)
-    z = walk(chain, sampling.bridges, coarse, source).state
-    return chain.each_strike(lambda one: one.payoff(z)), log_weight
+def _payoffs(chain: Chain, sampling: Sampling, source: Source) -> tuple[Array, Array, Array]:
+    """Each path's mean payoff, its bare payoff and the logarithm of its weight."""
+    coarse = sampling.coarse(source)
+    end = walk(chain, sampling.bridges, coarse.noise, source)
+    mean, bare = chain.each_strike(lambda one: (end.mean_payoff(one, coarse), one.payoff(end.state)))
+    return mean, bare, coarse.log_weight
 
 
 def sobol() -> Method:

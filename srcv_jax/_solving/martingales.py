@@ -1,0 +1,52 @@
+"""A control that needs no compilation: martingales of what drives a stochastic variance.
+
+Given that driver Z and its quadratic variation U, the spot is lognormal, so a price is close to a
+function of the two. Z, Z² − U and every exp(λZ − λ²U/2) − 1 have mean zero in continuous time. On a
+grid they have a bias, which takes most of the payoff's with it, and the ladder sees what is left.
+"""
+
+import dataclasses
+
+import numpy as np
+
+from srcv_jax._engine.outcomes import Outcomes
+
+# The λ, over the root of the mean of U. They are negative since Z has a heavy upper tail.
+_RATES = -(2.0 ** np.arange(-2, 4.5, 0.5))
+# An exponential that a sample takes beyond this may have much of its mean beyond the sample.
+_LARGEST = 100.0
+# Relative to each martingale's own square. Huge weights that cancel would magnify the bias.
+_RIDGE = 1e-6
+
+
+@dataclasses.dataclass(frozen=True)
+class Martingales:
+    unit: float  # of Z
+    rates: np.ndarray
+    weights: np.ndarray  # (strikes, martingales)
+
+    @staticmethod
+    def fit(paths: Outcomes) -> "Martingales":
+        """By least squares. The `paths` must not be those that it is used on."""
+        unit = float(np.sqrt(np.nanmean(paths.driver[1], dtype=np.float64))) or 1.0
+        rates = _RATES[_values(paths.driver, unit, _RATES)[2:].max(axis=1) < _LARGEST]
+        root = np.exp(paths.log_weight, dtype=np.float64)
+        design = np.vstack([_values(paths.driver, unit, rates), np.ones_like(root)]) * root
+        design, targets = (np.nan_to_num(x, posinf=0, neginf=0) for x in (design, paths.payoff * root))
+        gram = design @ design.T
+        ridge = _RIDGE * np.diag(np.diag(gram)) + 1e-30 * np.eye(len(gram))
+        return Martingales(unit, rates, np.linalg.solve(gram + ridge, design @ targets.T).T[:, :-1])
+
+    def __call__(self, driver: np.ndarray) -> np.ndarray:
+        """The control, of shape (strikes, paths)."""
+        return np.einsum("sk,kp->sp", self.weights, _values(driver, self.unit, self.rates))
+
+
+def _values(driver: np.ndarray, unit: float, rates: np.ndarray) -> np.ndarray:
+    z, u = driver / np.array([[unit], [unit**2]])
+    values = np.empty((2 + len(rates), len(z)))
+    values[:2] = z, z**2 - u
+    for row, rate in zip(values[2:], rates, strict=True):
+        np.exp(rate * (z - rate / 2 * u), out=row)
+        row -= 1
+    return values
