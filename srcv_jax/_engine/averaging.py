@@ -1,5 +1,7 @@
 """The testing phase: blocks of paths stream through, so memory does not grow with their number."""
 
+import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -23,33 +25,51 @@ class Block(NamedTuple):
     bare: Array  # the payoff
     averaged: Array  # the payoff, with a smoothed scheme's last step averaged
     control: Array  # with its weight
-    last_state: Lanes  # at maturity, or just before a smoothed last step
+    # Under tilts: each path's weight, and its likelihood (tilts, paths) under each.
+    weight: Array | None = None
+    likelihoods: Array | None = None
 
 
 def simulate(chain: Chain, control: Control, source: Source) -> Block:
-    method, smoothed = control.method, chain.scheme.smoothed
-    sample = chain.sampler(source)
+    method, smoothed, tilts = control.method, chain.scheme.smoothed, lax.stop_gradient(control.tilts)
+    sample = chain.sampler(source) if tilts is None else tilts.sampler(chain, source)
 
-    def step(carry: tuple[Lanes, Array], j: Any) -> tuple[Any, None]:
-        (z, total), noise = carry, sample(j)
+    def step(carry: tuple[Lanes, Array, Any], j: Any) -> tuple[Any, None]:
+        (z, total, evidence), noise = carry, sample(j)
         total += method.increment(chain, control.parameters, j, z, noise)
-        return (chain.advance(j, z, noise), total), None
+        if tilts is not None:
+            evidence = jax.tree.map(jnp.add, evidence, tilts.evidence(chain, j, noise))
+        return (chain.advance(j, z, noise), total, evidence), None
 
-    start = chain.start(source.paths), jnp.zeros(source.paths)
-    (z, total), _ = chain.scan(step, start, skip=int(smoothed))
+    none = tilts and (jnp.zeros((chain.law.m, source.paths)), jnp.zeros_like(tilts.shares))
+    start = chain.start(source.paths), jnp.zeros(source.paths), none
+    (z, total, evidence), _ = chain.scan(step, start, skip=int(smoothed))
     if smoothed:
         bare, averaged = chain.finish(z, source, chain.draws if method.averages else 1)
     else:
         bare = averaged = chain.payoff(z)
     total = jnp.where(control.weight > 0, control.weight * total, 0.0)
-    factor = chain.discount_factor
-    return Block(factor * bare, factor * averaged, factor * total, z)
+    values = (chain.discount_factor * x for x in (bare, averaged, total))
+    return Block(*values, *(() if tilts is None else tilts.weigh(*evidence)))
+
+
+def reweighted(values: Array, weights: Array | None) -> Array:
+    """Summands of the same mean as `values` × `weights`, in which only a deviation is reweighted.
+
+    Each path's centre comes from the others, which keeps that mean exact.
+    """
+    if weights is None:
+        return values
+    usable = jnp.isfinite(values)
+    products, own = jnp.where(usable, values * weights, 0.0), jnp.where(usable, weights, 0.0)
+    centres = (products.sum() - products) / jnp.maximum(own.sum() - own, 1.0)
+    return values + (values - centres) * (weights - 1)
 
 
 class Tally(NamedTuple):
     """What is kept of the testing paths, after an axis for any strikes."""
 
-    # Of the summand and of the bare payoff, (2, groups): one group, or else the scrambles.
+    # Of the rows that `summarise` takes, (3, groups): one group, or else the scrambles.
     moments: Moments
     nonfinite: Array
 
@@ -81,13 +101,19 @@ def run(
     """
     method = control.method
     groups = SCRAMBLES if method.is_sobol else 1
-    empty = Tally(Moments.empty((2, groups)), jnp.zeros(()))
+    empty = Tally(Moments.empty((3, groups)), jnp.zeros(()))
 
     def values(chain: Chain, control: Control, source: Source) -> Array:
         if isinstance(method, Rotated):
-            return chain.discount_factor * jnp.stack(method.summands(chain, control.parameters, source))
-        block = simulate(chain, control, source)
-        return jnp.stack([block.averaged - block.control, block.bare])
+            summands, bare, weights = method.summands(chain, control.parameters, source)
+            plain = summands
+        else:
+            block = simulate(chain, control, source)
+            bare, weights = block.bare, block.weight
+            summands, plain = (reweighted(x, weights) for x in (block.averaged - block.control, bare))
+        centre = jnp.mean(jnp.where(jnp.isfinite(plain), plain, 0.0))
+        scaled = bare if weights is None else bare + (bare - centre) * (jnp.sqrt(weights) - 1)
+        return jnp.stack([summands, *lax.stop_gradient((plain, scaled))])
 
     def on_device(device: Any, chain: Chain, control: Control, source: Source, blocks: Blocks) -> Any:
         # Reverse mode keeps one block's paths at a time, and runs the block again to get them.
@@ -96,8 +122,8 @@ def run(
             number = blocks.first + device * rounds + i
             size = jnp.where(number == blocks.whole, blocks.remainder, source.paths)
             used = jnp.arange(source.paths // groups) < size // groups * (number <= blocks.whole).astype(size.dtype)
-            summands, bare = values(chain, control, source.block(number)).reshape(2, groups, -1)
-            moments = Moments.of(jnp.stack([summands, lax.stop_gradient(bare)]), used)
+            rows = values(chain, control, source.block(number)).reshape(3, groups, -1)
+            summands, moments = rows[0], Moments.of(rows, used)
             nonfinite = jnp.sum(used[None] & ~jnp.isfinite(summands)).astype(float)
             return tally.merge(Tally(moments, nonfinite)), summands.T if samples else None
 
@@ -111,6 +137,15 @@ def run(
             tally = jax.tree.map(lambda x: x[0], tally)
         return tally, summands.ravel() if samples else None
 
-    if control.weight.ndim:
-        return chain.each_strike(one_strike, control)
-    return chain.each_strike(lambda one: one_strike(one, control))
+    return each_strike(one_strike, chain, control)
+
+
+def each_strike(function: Callable[[Chain, Control], Any], chain: Chain, control: Control) -> Any:
+    """Maps over the chain's strikes, if it has a vector of them, each with its own control or not."""
+    if not control.weight.ndim:
+        return chain.each_strike(lambda one: function(one, control))
+
+    def one_strike(chain: Chain, parameters: Any, weight: Array) -> Any:
+        return function(chain, dataclasses.replace(control, parameters=parameters, weight=weight))
+
+    return chain.each_strike(one_strike, control.parameters, control.weight)

@@ -2,6 +2,7 @@
 
 from jax import Array
 
+from srcv_jax._paths.tilting import Tilts
 from srcv_jax._problem.timeline import Timeline
 from srcv_jax._tracing.tree import node, static
 from srcv_jax.methods._method import Method, Parameters
@@ -26,6 +27,8 @@ class Control:
     # How the problem that it was fitted to varies in time. None for one that was fitted to even
     # steps whatever the problem, as those of the first release were.
     timeline: Timeline | None = None
+    # The importance sampling that goes with it, for all strikes alike.
+    tilts: Tilts | None = None
 
     def __repr__(self) -> str:
         d, m, _ = self.dimensions

@@ -22,6 +22,7 @@ from srcv_jax._noise.threefry import Threefry
 from srcv_jax._paths import devices, workers
 from srcv_jax._paths.bridge import most_coarse_variables
 from srcv_jax._paths.chain import Chain
+from srcv_jax._paths.tilting import Tilts
 from srcv_jax._paths.training import Training
 from srcv_jax._tracing.compiling import ahead_of_time, compiled
 from srcv_jax._tracing.jaxprs import is_tracing, namespace
@@ -41,12 +42,14 @@ def block_size(chain: Chain, method: Method, mesh: Mesh | None, bridged: bool = 
 
 
 def train(key: Array, chain: Chain, plan: Plan, mesh: Mesh | None) -> Control:
-    """Fits a control and, for a guarded method, weighs it on one block of fresh paths."""
-    control = regress(key, chain, plan, mesh)
-    if not plan.method.guarded:
+    """Fits a control, and weighs it and its tilts on one block of fresh paths where it has those."""
+    control, method = regress(key, chain, plan, mesh), plan.method
+    tilted = method.choice(chain.law, chain.task.size).tilted
+    if not (method.guarded or tilted):
         return control
-    frozen, paths = jax.lax.stop_gradient((chain, control)), block_size(chain, plan.method, mesh)
-    return dataclasses.replace(control, weight=_validate(key, *frozen, paths))
+    frozen, paths = jax.lax.stop_gradient((chain, control)), block_size(chain, method, mesh)
+    weight, tilts = _validate(key, *frozen, paths, tilted)
+    return dataclasses.replace(control, weight=weight, tilts=tilts)
 
 
 @compiled("plan", "mesh")
@@ -62,13 +65,22 @@ def regress(key: Array, chain: Chain, plan: Plan, mesh: Mesh | None) -> Control:
     return devices.replicate(control, mesh)
 
 
-@compiled("paths")
-def _validate(key: Array, chain: Chain, control: Control, paths: int) -> Array:
-    def weight(chain: Chain, control: Control) -> Array:
-        block = averaging.simulate(chain, control, Threefry.of(key, Phase.VALIDATION, paths))
-        return supported_weight(block.averaged, block.control)
+@compiled("paths", "tilted")
+def _validate(key: Array, chain: Chain, control: Control, paths: int, tilted: bool) -> tuple[Any, Any]:
+    tilts = Tilts.first_guess(chain) if tilted else None
 
-    return chain.each_strike(weight, control)
+    def trial(chain: Chain, control: Control) -> tuple[Array, Array, Any]:
+        block = averaging.simulate(chain, control, Threefry.of(key, Phase.VALIDATION, paths))
+        payoff, hedge = (averaging.reweighted(x, block.weight) for x in (block.averaged, block.control))
+        weight = supported_weight(payoff, hedge) if control.method.guarded else control.weight
+        errors = block.averaged - weight * block.control - jnp.mean(payoff - weight * hedge)
+        return weight, (errors / jnp.abs(errors).mean()) ** 2, block.likelihoods
+
+    weight, squares, likelihoods = averaging.each_strike(trial, chain, dataclasses.replace(control, tilts=tilts))
+    if tilts is None:
+        return weight, None
+    likelihoods = likelihoods.reshape(-1, len(tilts.shares), paths)[0]
+    return weight, tilts.refit(squares.reshape(-1, paths).sum(axis=0), likelihoods)
 
 
 def supported_weight(payoff: Any, control: Any) -> Any:

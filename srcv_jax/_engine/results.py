@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 
 from srcv_jax._engine.moments import Moments
-from srcv_jax._noise.sobol import SCRAMBLES
 from srcv_jax._reporting import checks
 from srcv_jax._reporting.digits import plus_minus
 from srcv_jax._tracing.jaxprs import is_traced, namespace
@@ -75,36 +74,34 @@ class Estimate:
 
 
 def summarise(moments: Moments, nonfinite: Any, valid: Any, samples: Any, paths: int) -> Estimate:
-    """From the moments (..., 2, groups) of summand and payoff, over all paths or by scramble."""
+    """From moments of shape (..., 3, groups), where the groups are all paths, or the scrambles.
+
+    The three rows are the summand, one without the control, and one whose mean squared distance
+    from the second's mean is the plain variance. Without weights the last two are the bare payoff.
+    """
     xp, valid = namespace(moments, valid), valid & (nonfinite == 0)
-    if moments.pivot.shape[-1] == 1:
-        means, deviations = moments.mean[..., 0], moments.deviation[..., 0]
+    first, groups = moments.pivot[..., :1], moments.pivot.shape[-1]
+    between = Moments.of(moments.pivot - first + moments.offset)
+    mean, plain_mean, scaled_mean = xp.moveaxis(first[..., 0] + between.mean, -1, 0)
+    frozen = jax.lax.stop_gradient if xp is jnp else np.asarray
+    if groups == 1:
+        deviation, _, plain = xp.moveaxis(moments.deviation[..., 0], -1, 0)
     else:
-        means, deviations = _across_scrambles(moments, paths)
+        within = (moments.unit * moments.mean_square**0.5)[..., 2, :].mean(axis=-1)
+        plain = xp.hypot(within, between.deviation[..., 2])
+        # The scrambles can agree to better than the precision that they share.
+        eps = float(jnp.finfo(jnp.result_type(float)).eps)
+        rounding = _NORMAL_PRECISION * plain + eps * xp.where(plain > 0, abs(frozen(mean)), 0.0)
+        stderr = xp.maximum(between.deviation[..., 0] / math.sqrt(groups), rounding)
+        deviation = stderr * math.sqrt(paths)
+    plain = xp.hypot(plain, frozen(scaled_mean - plain_mean))
     # A product, so that the derivatives of an invalid result are NaN too.
-    poison = xp.where(valid, 1.0, np.nan)[..., None]
-    (mean, plain_mean), (deviation, plain) = (
-        xp.moveaxis(x * poison, -1, 0) for x in (means, deviations)
-    )
+    poison = xp.where(valid, 1.0, np.nan)
+    mean, plain_mean, deviation, plain = (x * poison for x in (mean, plain_mean, deviation, plain))
     stderr = deviation / math.sqrt(paths)
     return Estimate(
         mean, stderr, deviation**2, plain**2, nonfinite, valid, samples, plain_mean, paths
     )
-
-
-def _across_scrambles(moments: Moments, paths: int) -> tuple[Any, Any]:
-    """The means and the deviations of one path that `summarise` reports for Sobol points."""
-    xp, first = namespace(moments), moments.pivot[..., :1]
-    between = Moments.of(moments.pivot - first + moments.offset)
-    mean = (first[..., 0] + between.mean)[..., 0]
-    roots = xp.hypot(moments.unit * moments.mean_square**0.5, moments.pivot)[..., 1, :]
-    unit = xp.maximum(roots.max(axis=-1, keepdims=True), xp.finfo(roots.dtype).tiny)
-    plain = unit[..., 0] * xp.mean((roots / unit) ** 2, axis=-1) ** 0.5
-    # The scrambles can agree to better than the precision that they share.
-    size = abs(mean if xp is np else jax.lax.stop_gradient(mean))
-    rounding = _NORMAL_PRECISION * plain + float(jnp.finfo(jnp.result_type(float)).eps) * xp.where(plain > 0, size, 0.0)
-    stderr = xp.maximum(between.deviation[..., 0] / math.sqrt(SCRAMBLES), rounding)
-    return xp.stack([mean, mean], -1), xp.stack([stderr * math.sqrt(paths), plain], -1)
 
 
 def merge(*estimates: Estimate) -> Estimate:
@@ -117,8 +114,8 @@ def merge(*estimates: Estimate) -> Estimate:
         raise ValueError("estimates must all have the same number of strikes.")
 
     def moments(e: Estimate) -> Moments:
-        means, count = jnp.stack([e.mean, e.plain_mean], -1)[..., None], float(e.paths)
-        unit = jnp.stack([e.stderr * math.sqrt(count), jnp.sqrt(e.plain_variance)], -1)[..., None]
+        means, count = jnp.stack([e.mean, e.plain_mean, e.plain_mean], -1)[..., None], float(e.paths)
+        unit = jnp.stack([e.stderr * math.sqrt(count), *[jnp.sqrt(e.plain_variance)] * 2], -1)[..., None]
         unit = unit if count > 1 else jnp.zeros_like(means)
         pivot, mean_square = jax.lax.stop_gradient(means), jnp.full_like(unit, 1 - 1 / count)
         return Moments(jnp.full_like(unit, count), pivot, means - pivot, mean_square, unit)

@@ -16,6 +16,7 @@ from srcv_jax._engine import archive
 from srcv_jax._engine.control import Control
 from srcv_jax._engine.estimate import check_fits, check_strikes
 from srcv_jax._paths.chain import Chain
+from srcv_jax._paths.tilting import Tilts
 from srcv_jax._problem.definition import SDE, Payoff, Problem, first_strike
 from srcv_jax._problem.grid import Landmarks
 from srcv_jax._problem.task import lower
@@ -94,7 +95,8 @@ def load(
         shape = header["steps"], tuple(header["dimensions"])
         timeline = Timeline(**tree["timeline"]) if "timeline" in tree else None
         parameters, weight = jax.tree.map(jnp.asarray, (tree["parameters"], tree["weight"]))
-        control = Control(parameters, weight, method, base, *shape, timeline)
+        tilts = Tilts(**jax.tree.map(jnp.asarray, tree["tilts"])) if "tilts" in tree else None
+        control = Control(parameters, weight, method, base, *shape, timeline, tilts)
     except KeyError as error:
         raise ValueError(
             f"{path} is damaged: it lacks or misnames {error}. Save it again."
@@ -131,6 +133,9 @@ def _is_consistent(control: Control) -> bool:
         rotation = np.asarray(parameters.get("rotation", 0.0))
         square = rotation.ndim == 2 and len(set(rotation.shape)) == 1 and not strikes
         return square and np.allclose(rotation.T @ rotation, np.eye(len(rotation)), atol=1e-5)
+    (d, m, _), tilts = control.dimensions, control.tilts
+    if tilts and (tilts.drifts.shape, tilts.shares.shape) != ((d + 1, m), (d + 1,)):
+        return False
     if len(strikes) > 1 or any(
         x.shape[: len(strikes)] != strikes for x in jax.tree.leaves(parameters)
     ):

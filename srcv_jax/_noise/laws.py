@@ -67,6 +67,16 @@ class Law(abc.ABC):
     def rounded(gaussian: Array) -> Array:
         """A ξ that rises with each standard normal variable."""
 
+    @staticmethod
+    @abc.abstractmethod
+    def tilted(words: Array, tilt: Array) -> Array:
+        """A ξ from each word, under the law that is reweighted by exp(tilt · ξ)."""
+
+    @staticmethod
+    @abc.abstractmethod
+    def cumulant(tilt: Array) -> Array:
+        """log E exp(tilt · ξ)."""
+
     @classmethod
     def continuous(cls) -> type["Law"]:
         """The law with the same variables, and Gaussian ξ."""
@@ -115,6 +125,14 @@ class TwoPoint(Law):
     def rounded(gaussian: Array) -> Array:
         return jnp.where(gaussian > 0, 1.0, -1.0)
 
+    @staticmethod
+    def tilted(words: Array, tilt: Array) -> Array:
+        return jnp.where(_uniform(words) * (1 + jnp.exp(-2 * tilt)) < 1, 1.0, -1.0)
+
+    @staticmethod
+    def cumulant(tilt: Array) -> Array:
+        return jnp.log1p(2 * jnp.sinh(tilt / 2) ** 2)
+
     def sampler(self, source: Source, steps: int) -> Sampler:
         # A word serves several steps where it can: drawing it costs more than a step does.
         shared, per_step = max(_WORD_BITS // self.m, 1), -(-self.m // _WORD_BITS)
@@ -147,6 +165,16 @@ class ThreePoint(Law):
         outer = jnp.abs(gaussian) > statistics.NormalDist().inv_cdf(5 / 6)
         return jnp.where(outer, math.sqrt(3) * TwoPoint.rounded(gaussian), 0.0)
 
+    @staticmethod
+    def tilted(words: Array, tilt: Array) -> Array:
+        up = jnp.exp(math.sqrt(3) * tilt)
+        level = _uniform(words) * (up + 4 + 1 / up)
+        return math.sqrt(3) * jnp.where(level < up, 1.0, jnp.where(level < up + 4, 0.0, -1.0))
+
+    @staticmethod
+    def cumulant(tilt: Array) -> Array:
+        return jnp.log1p(2 / 3 * jnp.sinh(math.sqrt(3) * tilt / 2) ** 2)
+
 
 class Gaussian(Law):
     name = "gaussian"
@@ -156,6 +184,14 @@ class Gaussian(Law):
     @staticmethod
     def rounded(gaussian: Array) -> Array:
         return gaussian
+
+    @staticmethod
+    def tilted(words: Array, tilt: Array) -> Array:
+        return normal(words) + tilt
+
+    @staticmethod
+    def cumulant(tilt: Array) -> Array:
+        return tilt**2 / 2
 
     @property
     def levels(self) -> int:
@@ -170,6 +206,10 @@ class GaussianPairs(Gaussian):
 LAWS: dict[str, type[Law]] = {
     law.name: law for law in (TwoPoint, Gaussian, ThreePoint, GaussianPairs)
 }
+
+
+def _uniform(words: Array) -> Array:
+    return ((words >> 9).astype(float) + 0.5) * 2.0**-23
 
 
 def _sign(words: Array, bit: Any) -> Array:

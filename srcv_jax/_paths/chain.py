@@ -49,6 +49,14 @@ class Chain:
         """Whether the spot's own noise can be drawn once for many steps."""
         return self.scheme.conditional is not None and self.law.has_density
 
+    @property
+    def smooths_dates(self) -> bool:
+        """Whether discrete noise gives way to Gaussian noise in the step before each date."""
+        return self.task.dates is not None and self.scheme.smoothed and not self.law.has_density
+
+    def is_smoothed(self, j: Any) -> Array:
+        return (self.grid.weights[j + 1] > 0) & self.smooths_dates
+
     def struck(self, strike: Array) -> "Chain":
         return dataclasses.replace(self, task=dataclasses.replace(self.task, strike=strike))
 
@@ -95,11 +103,11 @@ class Chain:
 
     def sampler(self, source: Source) -> Sampler:
         sample = self.law.sampler(source, self.grid.capacity)
-        if self.task.dates is None or not self.scheme.smoothed or self.law.has_density:
+        if not self.smooths_dates:
             return sample
         # The terms of the discrete laws have mean zero under Gaussian noise too.
         return lambda j: lax.cond(
-            self.grid.weights[j + 1] > 0,
+            self.is_smoothed(j),
             lambda: self.law.draw(source, j, normal),
             lambda: sample(j),
         )

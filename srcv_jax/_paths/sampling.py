@@ -152,8 +152,7 @@ def _noise(chain: Chain, j: Any, gaussian: Array) -> Noise:
     law, grid = chain.law, chain.grid
     xi = law.rounded(gaussian[: law.m])
     if chain.scheme.smoothed and not law.has_density:
-        looks = (j == grid.steps - 1) | ((grid.weights[j + 1] > 0) & (chain.task.dates is not None))
-        xi = jnp.where(looks, gaussian[: law.m], xi)
+        xi = jnp.where(chain.is_smoothed(j) | (j == grid.steps - 1), gaussian[: law.m], xi)
     return Noise(Lanes.of(xi), Lanes.of(TwoPoint.rounded(gaussian[law.m :])) if law.pairs else None)
 
 

@@ -62,11 +62,14 @@ def judge(
     room = Z95**2 - (misfit - misfit.min()) / _LENIENCE
     centres, reach = (weights @ m)[room >= 0], np.sqrt((variance * room)[room >= 0])
     low, high = (centres - reach).min(), (centres + reach).max()
-    # A fast term on the coarse grids can mask one of order 1, which the last gap would be made of.
+    # A fast term on the coarse grids can mask one of order 1 and of either sign, as large as if the
+    # last gap were made of it.
     gap = math.copysign(max(abs(m[1]) - Z95 * math.hypot(s[1], s[2]), 0), -m[1])
     first_order = gap * h[2] / (h[1] - h[2])
     if gap:
-        low, high = min(low, first_order), max(high, first_order)
+        best = (weights @ m)[misfit.argmin()]
+        mirrored = 2 * best - first_order if abs(best) < abs(first_order) else first_order
+        low, high = min(low, first_order, mirrored), max(high, first_order, mirrored)
     if misfit.min() > Z95**2:
         # No order fits, so the grids are too coarse to say more than how much they differ.
         low, high = min(low, -np.ptp(m)), max(high, np.ptp(m))

@@ -27,6 +27,7 @@ RANKING = "field"
 @dataclasses.dataclass(frozen=True)
 class Adjoint(Method):
     name: ClassVar[str] = "adjoint"
+    tilted: ClassVar[bool] = True
 
     def train(self, training: Training) -> Parameters:
         return self.fit(training.simulate())

@@ -31,6 +31,8 @@ class Method(abc.ABC):
     averages: ClassVar[bool] = True
     # Whether the fitted control is tried on fresh paths, and scaled down if it does not help.
     guarded: ClassVar[bool] = False
+    # Whether `evaluate` tilts the paths toward very volatile coordinates, where that helps.
+    tilted: ClassVar[bool] = False
 
     def default_paths(self, law: Law, size: int) -> int:
         """The training paths to use where none are given."""

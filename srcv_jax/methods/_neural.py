@@ -26,6 +26,7 @@ _HEADS = 4
 @dataclasses.dataclass(frozen=True)
 class Neural(Method):
     name: ClassVar[str] = "neural"
+    tilted: ClassVar[bool] = True
     guarded: ClassVar[bool] = True
 
     hidden: int

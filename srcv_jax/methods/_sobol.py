@@ -43,8 +43,8 @@ class Rotated(Smc):
         values = lax.map(probe, offsets).swapaxes(0, 1)
         return {"rotation": find_rotation(values, sampling.bridges.used)}
 
-    def summands(self, chain: Chain, parameters: Parameters, source: Source) -> tuple[Array, Array]:
-        """Each path's undiscounted summand, and a number whose mean square is the plain variance."""
+    def summands(self, chain: Chain, parameters: Parameters, source: Source) -> tuple[Array, ...]:
+        """Each path's summand, its bare payoff and its weight."""
         bridges, rotation = Bridges.of(chain), parameters["rotation"]
         if len(rotation) != bridges.size:
             raise ValueError("control was fitted to noise of another size. Fit a new one.")
@@ -52,7 +52,8 @@ class Rotated(Smc):
         # The weights have mean 1, so any centre will do. This one leaves a constant exact.
         weights, first = jnp.exp(log_weight), lax.stop_gradient(mean[0])
         centre = first + jnp.mean(jnp.nan_to_num((mean - first) * weights, posinf=0, neginf=0))
-        return centre + (mean - centre) * weights, (bare - centre) * jnp.sqrt(weights)
+        factor = chain.discount_factor
+        return factor * (centre + (mean - centre) * weights), factor * bare, weights
 
 
 def _payoffs(chain: Chain, sampling: Sampling, source: Source) -> tuple[Array, Array, Array]:
