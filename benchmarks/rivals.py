@@ -99,7 +99,7 @@ def diffrax_euler(problem: sj.Problem, steps: int, paths: int = 2048) -> Run:
         xs = diffrax.diffeqsolve(
             terms, diffrax.Euler(), 0.0, end, end / steps, task.x0, **options
         ).ys
-        z = task.init(task.x0)
+        z = jnp.asarray(task.init(task.x0))
         for i, x in enumerate(xs):
             z = z.at[: task.d].set(x)
             z = z if dates is None else task.update(dates[i], jnp.asarray(1 / len(dates)), z)

@@ -26,12 +26,16 @@ class Block(NamedTuple):
     averaged: Array  # the payoff, with a smoothed scheme's last step averaged
     control: Array  # with its weight
     # Under tilts: each path's weight, and its likelihood (tilts, paths) under each.
-    weight: Array | None = None
-    likelihoods: Array | None = None
+    weight: Any = None
+    likelihoods: Any = None
 
 
 def simulate(chain: Chain, control: Control, source: Source) -> Block:
-    method, smoothed, tilts = control.method, chain.scheme.smoothed, lax.stop_gradient(control.tilts)
+    method, smoothed, tilts = (
+        control.method,
+        chain.scheme.smoothed,
+        lax.stop_gradient(control.tilts),
+    )
     sample = chain.sampler(source) if tilts is None else tilts.sampler(chain, source)
 
     def step(carry: tuple[Lanes, Array, Any], j: Any) -> tuple[Any, None]:
@@ -69,7 +73,7 @@ def reweighted(values: Array, weights: Array | None) -> Array:
 class Tally(NamedTuple):
     """What is kept of the testing paths, after an axis for any strikes."""
 
-    # Of the rows that `summarise` takes, (3, groups): one group, or else the scrambles.
+    # Of the rows that `summarise` takes, (rows, groups): one group, or else the scrambles.
     moments: Moments
     nonfinite: Array
 
@@ -80,9 +84,11 @@ class Tally(NamedTuple):
 class Blocks(NamedTuple):
     """A run's blocks: those before `whole` count in full, and that one for `remainder` paths."""
 
-    first: Any  # of those to run now
     whole: Any
     remainder: Any
+    # Those to run now.
+    first: Any
+    number: Any
 
 
 def run(
@@ -91,42 +97,40 @@ def run(
     source: Source,
     blocks: Blocks,
     *,
-    rounds: int,
+    rounds: int | None,
     mesh: Mesh | None,
     samples: bool,
 ) -> tuple[Tally, Array | None]:
     """Tallies `rounds` blocks on each device. With `samples`, also returns every summand.
 
+    Without `rounds` it runs `blocks.number` of them, which may be traced but rules out reverse mode.
     A block's noise depends only on its number, whichever device or thread runs it.
     """
     method = control.method
     groups = SCRAMBLES if method.is_sobol else 1
-    empty = Tally(Moments.empty((3, groups)), jnp.zeros(()))
+    weighted = method.is_sobol or control.tilts is not None
+    empty = Tally(Moments.empty((2 + weighted, groups)), jnp.zeros(()))
 
-    def values(chain: Chain, control: Control, source: Source) -> Array:
-        if isinstance(method, Rotated):
-            summands, bare, weights = method.summands(chain, control.parameters, source)
-            plain = summands
-        else:
-            block = simulate(chain, control, source)
-            bare, weights = block.bare, block.weight
-            summands, plain = (reweighted(x, weights) for x in (block.averaged - block.control, bare))
-        centre = jnp.mean(jnp.where(jnp.isfinite(plain), plain, 0.0))
-        scaled = bare if weights is None else bare + (bare - centre) * (jnp.sqrt(weights) - 1)
-        return jnp.stack([summands, *lax.stop_gradient((plain, scaled))])
-
-    def on_device(device: Any, chain: Chain, control: Control, source: Source, blocks: Blocks) -> Any:
+    def on_device(
+        device: Any, chain: Chain, control: Control, source: Source, blocks: Blocks
+    ) -> Any:
         # Reverse mode keeps one block's paths at a time, and runs the block again to get them.
         @jax.checkpoint
         def add(tally: Tally, i: Any) -> tuple[Tally, Array | None]:
-            number = blocks.first + device * rounds + i
-            size = jnp.where(number == blocks.whole, blocks.remainder, source.paths)
-            used = jnp.arange(source.paths // groups) < size // groups * (number <= blocks.whole).astype(size.dtype)
-            rows = values(chain, control, source.block(number)).reshape(3, groups, -1)
+            number = blocks.first + device * (rounds or 0) + i
+            size = jnp.where(number < blocks.whole, source.paths, blocks.remainder) // groups
+            used = (jnp.arange(source.paths // groups, dtype=jnp.int32) < size) & (
+                number <= blocks.whole
+            )
+            rows = _rows(chain, control, source.block(number)).reshape(-1, groups, len(used))
             summands, moments = rows[0], Moments.of(rows, used)
             nonfinite = jnp.sum(used[None] & ~jnp.isfinite(summands)).astype(float)
             return tally.merge(Tally(moments, nonfinite)), summands.T if samples else None
 
+        if rounds is None:
+            return lax.fori_loop(
+                0 * blocks.number, blocks.number, lambda i, x: add(x, i)[0], empty
+            ), None
         return lax.scan(add, empty, jnp.arange(rounds, dtype=jnp.int32))
 
     def one_strike(chain: Chain, control: Control) -> tuple[Tally, Array | None]:
@@ -140,8 +144,23 @@ def run(
     return each_strike(one_strike, chain, control)
 
 
+def _rows(chain: Chain, control: Control, source: Source) -> Array:
+    """The rows that `summarise` takes, on a block."""
+    if isinstance(control.method, Rotated):
+        summands, bare, weights = control.method.summands(chain, control.parameters, source)
+        plain = summands
+    else:
+        bare, averaged, hedge, weights, _ = simulate(chain, control, source)
+        summands, plain = (reweighted(x, weights) for x in (averaged - hedge, bare))
+    rows = [plain]
+    if weights is not None:
+        centre = jnp.mean(jnp.where(jnp.isfinite(plain), plain, 0.0))
+        rows.append(bare + (bare - centre) * (jnp.sqrt(weights) - 1))
+    return jnp.stack([summands, *lax.stop_gradient(rows)])
+
+
 def each_strike(function: Callable[[Chain, Control], Any], chain: Chain, control: Control) -> Any:
-    """Maps over the chain's strikes, if it has a vector of them, each with its own control or not."""
+    """Maps over any vector of strikes, which may have a control each or share one."""
     if not control.weight.ndim:
         return chain.each_strike(lambda one: function(one, control))
 

@@ -2,10 +2,8 @@
 
 import dataclasses
 import warnings
-from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,7 +14,7 @@ from srcv_jax._engine.control import Control
 from srcv_jax._engine.plan import check_steps, make_chain, make_plan
 from srcv_jax._engine.results import Estimate
 from srcv_jax._paths import devices
-from srcv_jax._problem.definition import Problem, first_strike, with_strike
+from srcv_jax._problem.definition import Problem
 from srcv_jax._problem.grid import Landmarks
 from srcv_jax._problem.task import Task, lower
 from srcv_jax._problem.timeline import EVEN, survey

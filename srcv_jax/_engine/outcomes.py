@@ -77,7 +77,9 @@ def _controlled(chain: Chain, control: Control, sampling: Sampling, source: Sour
     payoff = chain.finish(z, source, chain.draws)[1] if smoothed else chain.payoff(z)
     total = jnp.where(control.weight > 0, control.weight * total, 0.0)
     factor = chain.discount_factor
-    return Outcomes(factor * payoff[None], _leverage(chain, z)[None], factor * total[None], coarse.log_weight)
+    return Outcomes(
+        factor * payoff[None], _leverage(chain, z)[None], factor * total[None], coarse.log_weight
+    )
 
 
 def _plain(chain: Chain, sampling: Sampling, source: Source) -> Outcomes:

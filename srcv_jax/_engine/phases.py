@@ -42,7 +42,7 @@ def block_size(chain: Chain, method: Method, mesh: Mesh | None, bridged: bool = 
 
 
 def train(key: Array, chain: Chain, plan: Plan, mesh: Mesh | None) -> Control:
-    """Fits a control, and weighs it and its tilts on one block of fresh paths where it has those."""
+    """Fits a control, and then its weight and its tilts, if it has those, on fresh paths."""
     control, method = regress(key, chain, plan, mesh), plan.method
     tilted = method.choice(chain.law, chain.task.size).tilted
     if not (method.guarded or tilted):
@@ -66,17 +66,23 @@ def regress(key: Array, chain: Chain, plan: Plan, mesh: Mesh | None) -> Control:
 
 
 @compiled("paths", "tilted")
-def _validate(key: Array, chain: Chain, control: Control, paths: int, tilted: bool) -> tuple[Any, Any]:
+def _validate(
+    key: Array, chain: Chain, control: Control, paths: int, tilted: bool
+) -> tuple[Any, Any]:
     tilts = Tilts.first_guess(chain) if tilted else None
 
     def trial(chain: Chain, control: Control) -> tuple[Array, Array, Any]:
         block = averaging.simulate(chain, control, Threefry.of(key, Phase.VALIDATION, paths))
-        payoff, hedge = (averaging.reweighted(x, block.weight) for x in (block.averaged, block.control))
+        payoff, hedge = (
+            averaging.reweighted(x, block.weight) for x in (block.averaged, block.control)
+        )
         weight = supported_weight(payoff, hedge) if control.method.guarded else control.weight
         errors = block.averaged - weight * block.control - jnp.mean(payoff - weight * hedge)
         return weight, (errors / jnp.abs(errors).mean()) ** 2, block.likelihoods
 
-    weight, squares, likelihoods = averaging.each_strike(trial, chain, dataclasses.replace(control, tilts=tilts))
+    weight, squares, likelihoods = averaging.each_strike(
+        trial, chain, dataclasses.replace(control, tilts=tilts)
+    )
     if tilts is None:
         return weight, None
     likelihoods = likelihoods.reshape(-1, len(tilts.shares), paths)[0]
@@ -109,10 +115,10 @@ def average(
     # The jobs do not depend on the number of cores, so neither does the rounding.
     count, work = -(-paths // block), block * chain.grid.capacity * chain.task.size
     rounds = min(max(-(-count // _MAX_JOBS), _JOB_WORK // work, 1), count)
-    jobs = [Blocks(*np.int32([i, *divmod(paths, block)])) for i in range(0, count, rounds)]
-    inputs = jax.device_put((key, chain, control))
-    run = ahead_of_time(_run, *inputs, jobs[0], block=block, rounds=rounds, samples=samples)
-    parts = workers.run_all(lambda job: jax.device_get(run(*inputs, job)), jobs, workers.count(None))
+    jobs = [_blocks(paths, block, i, min(rounds, count - i)) for i in range(0, count, rounds)]
+    inputs, fixed = jax.device_put((key, chain, control)), rounds if samples else None
+    run = ahead_of_time(_run, *inputs, jobs[0], block=block, rounds=fixed, samples=samples)
+    parts = workers.run_all(lambda job: jax.device_get(run(*inputs, job)), jobs, None)
     with np.errstate(all="ignore"):
         tallies = (jax.tree.map(lambda x: np.asarray(x, np.float64), part[0]) for part in parts)
         kept = np.concatenate([part[1] for part in parts], axis=-1) if samples else None
@@ -127,8 +133,12 @@ def _average(
     key: Array, chain: Chain, control: Control, paths: int, block: int, mesh: Any, samples: bool
 ) -> Estimate:
     rounds = -(-paths // (block * devices.count(mesh)))
-    blocks = Blocks(*np.int32([0, *divmod(paths, block)]))
+    blocks = _blocks(paths, block, 0, rounds)
     return _summary(chain, *_run(key, chain, control, blocks, block, rounds, samples, mesh), paths)
+
+
+def _blocks(paths: int, block: int, first: int, number: int) -> Blocks:
+    return Blocks(*np.array([*divmod(paths, block), first, number], np.int32))
 
 
 def _run(
@@ -137,7 +147,7 @@ def _run(
     control: Control,
     blocks: Blocks,
     block: int,
-    rounds: int,
+    rounds: int | None,
     samples: bool,
     mesh: Mesh | None = None,
 ) -> tuple[Tally, Array | None]:

@@ -74,18 +74,18 @@ class Estimate:
 
 
 def summarise(moments: Moments, nonfinite: Any, valid: Any, samples: Any, paths: int) -> Estimate:
-    """From moments of shape (..., 3, groups), where the groups are all paths, or the scrambles.
+    """From moments of shape (..., rows, groups), where the groups are all paths, or the scrambles.
 
-    The three rows are the summand, one without the control, and one whose mean squared distance
-    from the second's mean is the plain variance. Without weights the last two are the bare payoff.
+    The rows are the summand, and one without the control. Weighted paths add a third, whose mean
+    squared distance from the second's mean is the plain variance.
     """
     xp, valid = namespace(moments, valid), valid & (nonfinite == 0)
     first, groups = moments.pivot[..., :1], moments.pivot.shape[-1]
     between = Moments.of(moments.pivot - first + moments.offset)
-    mean, plain_mean, scaled_mean = xp.moveaxis(first[..., 0] + between.mean, -1, 0)
+    mean, plain_mean, scaled_mean = ((first[..., 0] + between.mean)[..., i] for i in (0, 1, -1))
     frozen = jax.lax.stop_gradient if xp is jnp else np.asarray
     if groups == 1:
-        deviation, _, plain = xp.moveaxis(moments.deviation[..., 0], -1, 0)
+        deviation, plain = moments.deviation[..., 0, 0], moments.deviation[..., -1, 0]
     else:
         within = (moments.unit * moments.mean_square**0.5)[..., 2, :].mean(axis=-1)
         plain = xp.hypot(within, between.deviation[..., 2])
@@ -114,8 +114,8 @@ def merge(*estimates: Estimate) -> Estimate:
         raise ValueError("estimates must all have the same number of strikes.")
 
     def moments(e: Estimate) -> Moments:
-        means, count = jnp.stack([e.mean, e.plain_mean, e.plain_mean], -1)[..., None], float(e.paths)
-        unit = jnp.stack([e.stderr * math.sqrt(count), *[jnp.sqrt(e.plain_variance)] * 2], -1)[..., None]
+        means, count = jnp.stack([e.mean, e.plain_mean], -1)[..., None], float(e.paths)
+        unit = jnp.stack([e.stderr * math.sqrt(count), jnp.sqrt(e.plain_variance)], -1)[..., None]
         unit = unit if count > 1 else jnp.zeros_like(means)
         pivot, mean_square = jax.lax.stop_gradient(means), jnp.full_like(unit, 1 - 1 / count)
         return Moments(jnp.full_like(unit, count), pivot, means - pivot, mean_square, unit)

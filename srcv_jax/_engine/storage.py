@@ -17,7 +17,7 @@ from srcv_jax._engine.control import Control
 from srcv_jax._engine.estimate import check_fits, check_strikes
 from srcv_jax._paths.chain import Chain
 from srcv_jax._paths.tilting import Tilts
-from srcv_jax._problem.definition import SDE, Payoff, Problem, first_strike
+from srcv_jax._problem.definition import SDE, Payoff, Problem
 from srcv_jax._problem.grid import Landmarks
 from srcv_jax._problem.task import lower
 from srcv_jax._problem.timeline import Timeline

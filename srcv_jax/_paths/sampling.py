@@ -29,7 +29,7 @@ from srcv_jax.schemes._scheme import Pending
 _WIDENING = np.float32(1.4)
 # It is also shifted by one of these in each scramble. Otherwise a jump along it would lie at the
 # same place in every scramble's strata, and all of them could err alike.
-_JITTER = np.float32([NormalDist(0, 0.1).inv_cdf((i + 0.5) / SCRAMBLES) for i in range(SCRAMBLES)])
+_JITTER = [NormalDist(0, 0.1).inv_cdf((i + 0.5) / SCRAMBLES) for i in range(SCRAMBLES)]
 # A lone draw of the spot's noise is averaged over one point for every two steps, within these.
 _FEWEST_DRAWS, _MOST_DRAWS = 8, 128
 
@@ -103,7 +103,9 @@ class Ending(NamedTuple):
 
         @functools.partial(jax.checkpoint, prevent_cse=False)
         def add(k: Array, total: Array) -> Array:
-            words = coarse.spare // draws + jnp.asarray(k).astype(jnp.uint32) * (~np.uint32(0) // draws)
+            words = coarse.spare // draws + jnp.asarray(k).astype(jnp.uint32) * (
+                ~np.uint32(0) // draws
+            )
             # A steered draw must stay where it was steered to.
             xi = jnp.where(coarse.steered, coarse.noise[-1], normal32(words))
             z = over_paths(_settled, self.unsettled, self.pending, Lanes.of(xi.astype(float)))[0]

@@ -83,7 +83,9 @@ class Tilts:
     def evidence(self, chain: Chain, j: Any, noise: Noise) -> tuple[Array, Array]:
         """What step j adds to the sums that `weigh` takes."""
         tilts = self.drifts * _root(chain, j)
-        cumulants = jnp.where(chain.is_smoothed(j), Gaussian.cumulant(tilts), chain.law.cumulant(tilts))
+        cumulants = jnp.where(
+            chain.is_smoothed(j), Gaussian.cumulant(tilts), chain.law.cumulant(tilts)
+        )
         return noise.xi.array * _root(chain, j), cumulants.sum(axis=1)
 
     def weigh(self, walk: Array, cumulants: Array) -> tuple[Array, Array]:

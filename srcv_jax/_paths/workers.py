@@ -7,9 +7,11 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 import jax
+import numpy as np
 from jax.sharding import Mesh
 
-Job, Result = TypeVar("Job"), TypeVar("Result")
+Job = TypeVar("Job")
+Result = TypeVar("Result")
 
 
 def count(mesh: Mesh | None) -> int:
@@ -19,11 +21,15 @@ def count(mesh: Mesh | None) -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def run_all(function: Callable[[Job], Result], jobs: Sequence[Job], threads: int) -> list[Result]:
+def run_all(
+    function: Callable[[Job], Result], jobs: Sequence[Job], mesh: Mesh | None
+) -> list[Result]:
     """The results in the order of the jobs. An error or Ctrl-C cancels those not yet started."""
-    if min(threads, len(jobs)) < 2:
+    if min(count(mesh), len(jobs)) < 2:
         return list(map(function, jobs))
-    return list(_pool(threads, os.getpid()).map(function, jobs))
+    # Each thread has its own handling of floating-point errors.
+    alike = np.errstate(**np.geterr())(function)
+    return list(_pool(count(mesh), os.getpid()).map(alike, jobs))
 
 
 @functools.cache

@@ -62,5 +62,5 @@ def _at(task: Task, states: Any) -> np.ndarray:
 
 
 @compiled()
-def _mapped(final: Callable[[Array, Array], Array], strikes: Array, states: Array) -> Array:
+def _mapped(final: Callable[[Array, Array], Array], strikes: Any, states: Any) -> Array:
     return jax.vmap(jax.vmap(final, (None, 0)), (0, None))(strikes, states)

@@ -13,6 +13,7 @@ from srcv_jax._solving.martingales import Martingales
 from srcv_jax._solving.mixture import Mixture
 from srcv_jax._solving.recipe import Recipe
 from srcv_jax._solving.sample import Sample
+from srcv_jax._solving.simulator import Simulator
 from srcv_jax._solving.tails import Scouts, Tails
 
 _PILOT_PATHS = 2**13
@@ -104,14 +105,14 @@ class Ladder:
     def with_martingales(self) -> Recipe:
         recipe, rung = self.top.recipe, self.top.rung
         with self._budget.timing(FITTING_PATHS * self.top.cost):
-            paths = Level(self._rng, recipe, rung).outcomes(FITTING_PATHS)
+            paths = Simulator(self._rng, recipe, rung).survey(FITTING_PATHS)
         return dataclasses.replace(recipe, martingales=Martingales.fit(paths))
 
     def pilot(self, recipe: Recipe, rung: int, below: Level | None = None) -> Level:
         with self._budget.timing(pilot_cost(recipe, rung), recipe.program(rung)):
-            level = Level(self._rng, recipe, rung)
+            level = Level(Simulator(self._rng, recipe, rung))
             if recipe.sobol:
-                level.aim(below)
+                level.simulator.aim(below.simulator if below else None)
             self._run([(level, range(i, i + 1)) for i in range(-(-_PILOT_PATHS // level.block))])
         return level
 
@@ -138,9 +139,9 @@ class Ladder:
 
     def extend(self, paths: int) -> None:
         """Brings each grid to `paths` paths, in turns, so that a cap finds them level."""
-        budget, mesh = self._budget, self.plain.mesh
+        budget = self._budget
         while not any(sample.nonfinite for sample in self.samples):
-            jobs = self._next_jobs(paths, workers.count(mesh) * devices.count(mesh))
+            jobs = self._next_jobs(paths)
             if not jobs:
                 return
             more = sum(len(blocks) * level.block for level, blocks in jobs)
@@ -150,18 +151,19 @@ class Ladder:
             with budget.timing(work):
                 self._run(jobs)
 
-    def _next_jobs(self, paths: int, cores: int) -> list[tuple[Level, range]]:
-        """A round's work. Each job's blocks do not depend on the number of `cores`."""
+    def _next_jobs(self, paths: int) -> list[tuple[Level, range]]:
+        """A round's work. Each job's blocks do not depend on the number of cores."""
+        cores = workers.count(self.plain.mesh)
         jobs, work = list[tuple[Level, range]](), 0.0
         allowed = self._budget.max_paths - self._budget.paths
-        ends = {level: level.blocks for level in self.levels}
+        ends = {level: level.paths // level.block for level in self.levels}
         while work < cores * _ROUND_WORK or len(jobs) % cores:
             level = min(ends, key=lambda each: ends[each] * each.block)
             each = level.block * level.cost
-            size = max(min(int(_JOB_WORK / each), _JOB_BLOCKS), 1)
-            size = _JOB_BLOCKS * devices.count(self.plain.mesh) if self.plain.mesh else size
-            size = min(size, paths // level.block - ends[level], max(allowed / level.block, not jobs))
-            if (size := int(size)) < 1:
+            # The first job is offered even if it is not allowed, so that the cap gets named.
+            room = min(paths / level.block - ends[level], max(allowed / level.block, not jobs))
+            size = max(min(_JOB_WORK // each, _JOB_BLOCKS), 1) * devices.count(self.plain.mesh)
+            if (size := int(min(size, room))) < 1:
                 break
             jobs.append((level, range(ends[level], ends[level] + size)))
             ends[level] += size
@@ -169,7 +171,7 @@ class Ladder:
         return jobs
 
     def _run(self, jobs: Sequence[tuple[Level, range]]) -> None:
-        samples = workers.run_all(lambda job: job[0].draw(job[1]), jobs, workers.count(self.plain.mesh))
+        samples = workers.run_all(lambda job: job[0].draw(job[1]), jobs, self.plain.mesh)
         for (level, _), sample in zip(jobs, samples, strict=True):
             level.add(sample)
             self._budget.paths += sample.paths
@@ -181,7 +183,9 @@ class Ladder:
     def _survey(self, mixture: Mixture, rung: int) -> Scouts:
         recipe = self._scouting(mixture)
         with self._budget.timing(self.scouting_cost(rung), recipe.program(rung)):
-            return Level(self._rng, recipe, rung).scout(self._scouts)
+            simulator = Simulator(self._rng, recipe, rung)
+            paths = simulator.survey(self._scouts)
+        return Scouts.of(paths, mixture.lift(simulator.bridges), np.asarray(recipe.task.x0))
 
 
 def pilot_cost(recipe: Recipe, rung: int) -> float:

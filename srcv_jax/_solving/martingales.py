@@ -32,7 +32,9 @@ class Martingales:
         rates = _RATES[_values(paths.driver, unit, _RATES)[2:].max(axis=1) < _LARGEST]
         root = np.exp(paths.log_weight, dtype=np.float64)
         design = np.vstack([_values(paths.driver, unit, rates), np.ones_like(root)]) * root
-        design, targets = (np.nan_to_num(x, posinf=0, neginf=0) for x in (design, paths.payoff * root))
+        design, targets = (
+            np.nan_to_num(x, posinf=0, neginf=0) for x in (design, paths.payoff * root)
+        )
         gram = design @ design.T
         ridge = _RIDGE * np.diag(np.diag(gram)) + 1e-30 * np.eye(len(gram))
         return Martingales(unit, rates, np.linalg.solve(gram + ridge, design @ targets.T).T[:, :-1])

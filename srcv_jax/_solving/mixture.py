@@ -51,8 +51,12 @@ class Mixture:
             return scaled.reshape(-1, len(periods) * len(rows))
 
         whole = drifts(_DISTANCES, np.ones((1, len(periods))), [*rows, *pairs, *total])
-        shifts = np.concatenate([whole, drifts(_PART_TIME_DISTANCES, windows, rows if few else total)])
-        return Mixture(edges, np.pad(shifts, ((1, 1), (0, 0))), _shares(np.pad(np.ones(len(shifts)), 1)))
+        shifts = np.concatenate(
+            [whole, drifts(_PART_TIME_DISTANCES, windows, rows if few else total)]
+        )
+        return Mixture(
+            edges, np.pad(shifts, ((1, 1), (0, 0))), _shares(np.pad(np.ones(len(shifts)), 1))
+        )
 
     @property
     def is_idle(self) -> bool:

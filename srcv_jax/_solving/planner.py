@@ -85,12 +85,16 @@ class Planner:
         done = self._work(top, top.paths)
         left = self._work(top, self.paths_due(top, found, room)) - done
         for upgrade in sorted(self._upgrades(), key=lambda each: each.cost):
-            worthwhile = left * (1 - upgrade.share) > upgrade.cost and done > _PATIENCE * upgrade.cost
+            worthwhile = (
+                left * (1 - upgrade.share) > upgrade.cost and done > _PATIENCE * upgrade.cost
+            )
             if upgrade.name in self._tried or not worthwhile:
                 continue
             self._tried.add(upgrade.name)
             rungs = ladder.rungs(upgrade.rung)
-            if not upgrade.like.fits_in_memory(upgrade.rung) or ladder.obstacle(upgrade.like, rungs):
+            if not upgrade.like.fits_in_memory(upgrade.rung) or ladder.obstacle(
+                upgrade.like, rungs
+            ):
                 continue
             trial = ladder.pilot(upgrade.make(), upgrade.rung)
             work = self._work(trial, self.paths_due(trial, found, room))
@@ -114,8 +118,10 @@ class Planner:
         plan, sample = self._control, ladder.samples[-1]
         # What a control would leave of the present variance.
         share = _CONTROLLED * (tails.spread / sample.cautious_stderr) ** 2 / sample.paths
-        if ladder.top.defers and now.martingales is None:
-            cost = FITTING_PATHS * now.path_cost(rung) + ladder.total(functools.partial(pilot_cost, now), rung)
+        if ladder.top.simulator.bridges.spans is not None and now.martingales is None:
+            cost = FITTING_PATHS * now.path_cost(rung) + ladder.total(
+                functools.partial(pilot_cost, now), rung
+            )
             yield Upgrade("martingales", cost, share, rung, now, ladder.with_martingales)
         if now.has_control:
             plan = dataclasses.replace(plan, train_paths=_RETRAINING * plan.train_paths)

@@ -6,6 +6,7 @@ Work is counted in plain steps of one coordinate of one path, a few nanoseconds 
 import dataclasses
 import itertools
 import math
+from typing import Any
 
 import jax
 import numpy as np
@@ -81,7 +82,7 @@ class Recipe:
         task, row = self.task, self.row(strike)
         task = dataclasses.replace(task, strike=np.asarray(task.strike).reshape(-1)[row])
         centres = self.centres[row : row + 1]
-        new = {"task": task, "plan": plan, "centres": centres, "owner": strike}
+        new: dict[str, Any] = {"task": task, "plan": plan, "centres": centres, "owner": strike}
         return dataclasses.replace(self, martingales=None, **new)
 
     def row(self, strike: int) -> int:

@@ -55,7 +55,7 @@ class Search:
         ladder.start(rung)
         # The easiest go first, so that a cap does not find them waiting behind a hopeless one.
         strikes = range(len(ladder.plain.centres))
-        order = sorted(strikes, key=self._shortfall) if len(strikes) > 1 else strikes
+        order = sorted(strikes, key=self._difficulty)
         found = {strike: self._settle(strike, control, required) for strike in order}
         for strike in order[:-1] if not required else ():
             # Prices from the same paths have accurate differences.
@@ -82,11 +82,12 @@ class Search:
     def _tolerance(self, mean: float) -> float:
         return max(self.atol, self.rtol * abs(mean))
 
-    def _shortfall(self, strike: int) -> float:
+    def _difficulty(self, strike: int) -> tuple[bool, float]:
         self.ladder.turn_to(strike)
         sample = self.ladder.samples[-1]
-        ratio = np.divide(sample.stderr, self._tolerance(sample.mean))
-        return float(np.nan_to_num(ratio, nan=np.inf)) if sample.hits >= ENOUGH_HITS else math.inf
+        if sample.hits < ENOUGH_HITS or sample.nonfinite:
+            return True, -self.ladder.tails.hit_chance
+        return False, np.divide(sample.stderr, self._tolerance(sample.mean))
 
     def _solution(self) -> Solution:
         top = self.ladder.top
@@ -146,7 +147,10 @@ class Search:
         ladder = self.ladder
         while broken := [level for level in ladder.levels if level.sample(ladder.strike).nonfinite]:
             worst, sample = broken[-1], broken[-1].sample(ladder.strike)
-            why, enough = breakage(worst, sample), _STABLE_STEPS if sample.blown_up else _SOUND_STEPS
+            why, enough = (
+                breakage(worst, sample),
+                _STABLE_STEPS if sample.blown_up else _SOUND_STEPS,
+            )
             if ladder.size == 1 or worst.steps >= enough:
                 raise StoppedError(why)
             try:
@@ -178,7 +182,10 @@ class Search:
     def _extend_reach(self, tolerance: float) -> bool:
         """Refines, or stops, if much of the value may lie where not even the scouts can go."""
         ladder, tails, task = self.ladder, self.ladder.tails, self.ladder.plain.task
-        mostly, runaway = tails.out_of_reach > max(tails.total, _NEGLIGIBLE * tolerance), ladder.scouts.runaway
+        mostly, runaway = (
+            tails.out_of_reach > max(tails.total, _NEGLIGIBLE * tolerance),
+            ladder.scouts.runaway,
+        )
         unbounded = mostly or (runaway.any() and growth.grows(task, runaway))
         why = "much of the value comes from paths too extreme to simulate"
         self._veto = why if unbounded else ""

@@ -128,7 +128,7 @@ def _recipes(
         base = max(base, min(math.ceil(detail), _MAX_FIRST_STEPS))
     # An exact step may leave too few steps for all the periods.
     exact = gaussian.order == math.inf and not task.updates_every_step
-    times = marks.grid(base * (1 if exact else _PERIODS)).times.astype(float)
+    times = np.asarray(marks.grid(base * (1 if exact else _PERIODS)).times, float)
     edges = times[np.unique(np.linspace(0, len(times) - 1, _PERIODS + 1).round().astype(int))]
     mixture, centres = Mixture.scouting(task, edges), np.zeros(task.strike.size)
     scouting = Recipe(task, marks, base, plain, mesh, mixture, centres)

@@ -88,7 +88,9 @@ class Tails:
         usual = _quantile(payoff, scouts.chances, 0.5)
         order = np.argsort(-np.abs(payoff - usual))
         mean = usual + float(scouts.chances @ (payoff - usual))
-        return Tails(scouts, usual, mean, order, scouts.chances[order], np.abs(payoff - usual)[order])
+        return Tails(
+            scouts, usual, mean, order, scouts.chances[order], np.abs(payoff - usual)[order]
+        )
 
     @property
     def hits(self) -> int:

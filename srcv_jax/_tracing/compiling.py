@@ -18,6 +18,8 @@ _cpu_options: dict[str, Any] = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_prefer_vector_width": 512,
+    # Without it, a loop copies each coordinate that a control reads before the step overwrites it.
+    "xla_cpu_copy_insertion_use_region_analysis": True,
 }
 _programs: dict[Hashable, Callable[..., Any]] = {}
 _MAX_PROGRAMS = 256
@@ -58,7 +60,7 @@ def ahead_of_time(function: Callable[..., Any], *args: Any, **static: Any) -> Ca
     key = function, structure, shapes, *static.items(), settings()
     if key not in _programs:
         jitted = jax.jit(functools.partial(function, **static))
-        _programs[key] = _compile(as_compiled(jitted.lower)(*args))
+        _programs[key] = as_compiled(_compile(as_compiled(jitted.lower)(*args)).__call__)
         while len(_programs) > _MAX_PROGRAMS:
             _programs.pop(next(iter(_programs)))
     return _programs[key]

@@ -54,7 +54,7 @@ def _last_step(key: Array) -> tuple[Array, Array, Array]:
     task = lower(examples.gbm_1d())
     chain = Chain(task, Landmarks.of(task).grid(STEPS), schemes.weak_euler())
     training = Training(chain, Threefry.of(key, Phase.TRAINING, _REGRESSION_PATHS))
-    paths = training.simulate()
+    paths = jax.device_put(training).simulate()
     return (
         paths.states[-1, 0],
         chain.payoff(paths.terminal),

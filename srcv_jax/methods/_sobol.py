@@ -60,7 +60,9 @@ def _payoffs(chain: Chain, sampling: Sampling, source: Source) -> tuple[Array, A
     """Each path's mean payoff, its bare payoff and the logarithm of its weight."""
     coarse = sampling.coarse(source)
     end = walk(chain, sampling.bridges, coarse.noise, source)
-    mean, bare = chain.each_strike(lambda one: (end.mean_payoff(one, coarse), one.payoff(end.state)))
+    mean, bare = chain.each_strike(
+        lambda one: (end.mean_payoff(one, coarse), one.payoff(end.state))
+    )
     return mean, bare, coarse.log_weight
 
 

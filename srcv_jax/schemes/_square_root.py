@@ -40,7 +40,9 @@ class _Shock(NamedTuple):
         ratio = jnp.where(live, spread, _MAX_RATIO) / jnp.where(live, mean, 1.0)
         quadratic = ratio**2 <= _SWITCH
         root = jnp.sqrt(1 - jnp.where(quadratic, ratio, 0.0) ** 2 / 2)
-        return _Shock(ratio, jnp.where(quadratic, ratio, 1) / jnp.where(quadratic, 2 + 2 * root, ratio))
+        return _Shock(
+            ratio, jnp.where(quadratic, ratio, 1) / jnp.where(quadratic, 2 + 2 * root, ratio)
+        )
 
     @property
     def quadratic(self) -> Array:

@@ -62,7 +62,7 @@ def test_jit_traces_once_and_flags_what_it_cannot_check(key):
         return sj.estimate(key, problem, method=SMC, steps=1, paths=100)
 
     assert run(1.0, 1.0, 0.2).valid
-    for bad in [(0.0, 0.5, 0.2), (1.0, 1.5, 0.2), (1.0, 0.5, np.nan)]:
+    for bad in [(-1.0, 0.5, 0.2), (1.0, 1.5, 0.2), (1.0, 0.5, np.nan)]:
         found = run(*bad)
         assert not found.valid and np.isnan(found.mean) and "invalid" in repr(found)
 

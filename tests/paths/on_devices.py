@@ -32,8 +32,10 @@ def results(size):
         sizes = {"steps": 3, "train_paths": 1001, "paths": 20_001}
         return sj.estimate(key, problem(vol), method=method, mesh=mesh, **sizes).mean
 
-    solution = sj.solve(key, problem(0.2), atol=0.03, mesh=mesh, max_seconds=1e4)
-    return [*map(float, jax.value_and_grad(price)(np.float64(0.2))), solution.mean, solution.paths]
+    sobol = sj.estimate(key, problem(0.2), method=sj.methods.sobol(), paths=20_001, mesh=mesh)
+    solution = sj.solve(key, problem(0.2), atol=2e-3, mesh=mesh, max_seconds=1e4)
+    numbers = *jax.value_and_grad(price)(np.float64(0.2)), sobol.mean
+    return [*map(float, numbers), solution.mean, solution.paths]
 
 
 print(json.dumps([results(size) for size in sizes]))

@@ -10,10 +10,10 @@ import jax
 import numpy as np
 import pytest
 from jax import export
-from trees import make_chain
 
 import srcv_jax as sj
-from srcv_jax._engine.outcomes import outcomes
+from srcv_jax._noise.sobol import Sobol
+from srcv_jax._noise.threefry import Threefry
 
 
 def test_devices_and_processes_agree_to_rounding():
@@ -37,7 +37,11 @@ def test_devices_and_processes_agree_to_rounding():
 
 @pytest.mark.parametrize(
     ("problem", "method"),
-    [(common.heston(), None), (common.basket(4), sj.methods.neural(4))],
+    [
+        (common.heston(), None),
+        (common.heston(), sj.methods.sobol()),
+        (common.basket(4), sj.methods.neural(4)),
+    ],
 )
 def test_lowers_for_accelerators_in_float32(key, float32, problem, method):
     def price(problem):
@@ -56,9 +60,9 @@ def test_lowers_for_accelerators_in_float32(key, float32, problem, method):
 def test_blocks_past_two_to_the_31_paths_are_new(key):
     problem = common.black_scholes()
     control = sj.fit(key, problem, method=sj.methods.smc(), steps=1)
-    chain = make_chain(problem, control.scheme, 1)
-    firsts = [0, 2**31 // 128, 2**32 // 128, 2**20, 2**30]
-    runs = [outcomes(key, 0, chain, control, first, 1, 128, None) for first in firsts]
-    assert len({float(run.payoff[0].mean()) for run in runs}) == len(firsts)
+    numbers = [0, 2**31 // 128, 2**32 // 128, 2**20, 2**30]
+    source = Threefry.of(key, 0, 128)
+    for each in (source, Sobol.of(source)):
+        assert len({tuple(np.asarray(each.block(i).words(0))) for i in numbers}) == len(numbers)
     shape = jax.eval_shape(lambda: sj.evaluate(key, problem, control, paths=2**33 + 1))
     assert shape.paths == 2**33 + 1

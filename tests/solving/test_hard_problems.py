@@ -61,6 +61,11 @@ HARD = {
         58.891,
         0.05,
     ),
+    "Feller's condition fails": (
+        call(models.heston(0, 0.5, 0.04, 1, -0.9), 10, [100, 0.04]),
+        13.08467,
+        4e-3,
+    ),
     "order one half": (
         sj.Problem(
             scalar_sde(lambda t, x: 0, lambda t, x: jnp.where(x > 0, 1.0, 2.0)),

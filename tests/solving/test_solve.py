@@ -11,8 +11,10 @@ from checking import assert_bars_cover
 from families import scalar_sde
 
 import srcv_jax as sj
-from srcv_jax._solving import budget, planner
+from srcv_jax._paths import workers
+from srcv_jax._solving import budget, planner, recipe
 from srcv_jax._solving.level import Level
+from srcv_jax._solving.simulator import Simulator
 
 GAUSSIAN_EULER = sj.schemes.gaussian(sj.schemes.weak_euler())
 OWN_CALL = common.general(common.black_scholes(lambda x: jnp.maximum(x[0] - 100, 0)))
@@ -33,11 +35,73 @@ def test_the_error_bar_covers_the_truth(key, name):
     assert_bars_cover([abs(run.mean - value) / run.error for run in runs])
 
 
-def test_a_control_is_brought_in_where_it_pays(key):
-    found = sj.solve(key, OWN_CALL, atol=5e-3, max_seconds=None)
-    # Plain paths would need 216 × (2 / 0.005)² = 3.5e7 on each grid.
-    assert found.converged and found.paths < 3e6
-    assert abs(found.mean - truth.call()) < 2.5 * found.error
+@pytest.mark.core
+def test_sobol_points_alone_serve_a_smooth_problem(key):
+    found = sj.solve(key, common.heston(), atol=5e-3, max_seconds=None)
+    # Plain paths would need 150 × (2 / 0.005)² = 2.4e7 on each grid.
+    assert found.converged and found.method == "sobol" and found.paths < 2e6
+    assert abs(found.mean - truth.heston_call()) < 2.5 * found.error
+
+
+LOOKBACK = common.black_scholes(sj.payoffs.floating_lookback(np.arange(1, 9) / 8, "put"))
+
+
+def test_a_control_is_brought_in_where_it_pays(key, monkeypatch):
+    alone = sj.solve(key, LOOKBACK, atol=4e-3, max_seconds=None)
+    # As if compiling were free, and a step under a control cost no more than any other.
+    monkeypatch.setattr(planner, "_COMPILATION", 0)
+    monkeypatch.setattr(recipe, "_CONTROLLED_STEP", 0.1)
+    monkeypatch.setattr(recipe, "_TRAINING_STEP", 0.1)
+    helped = sj.solve(key, LOOKBACK, atol=4e-3, max_seconds=None)
+    assert (alone.method, helped.method) == ("sobol", "srcv") and helped.converged
+    assert abs(alone.mean - helped.mean) < 2.5 * np.hypot(alone.error, helped.error)
+
+
+@pytest.mark.parametrize("name", ["smc", "sobol", "adjoint"])
+def test_a_method_that_is_asked_for_is_used(key, name):
+    method, strikes = getattr(sj.methods, name)(), [95.0, 105.0]
+    found = sj.solve(key, common.black_scholes(sj.payoffs.call(strikes)), atol=0.1, method=method)
+    assert found.converged.all() and list(found.method) == [name] * 2
+    values = [truth.call(strike=strike) for strike in strikes]
+    np.testing.assert_array_less(np.abs(found.mean - values), 2.5 * found.error)
+
+
+@pytest.mark.core
+def test_strikes_share_their_paths_and_an_exact_step_takes_one_a_date(key):
+    strikes = np.linspace(70, 130, 21)
+    one, many = (
+        sj.solve(key, common.black_scholes(sj.payoffs.call(k)), atol=5e-3) for k in (70, strikes)
+    )
+    assert many.converged.all() and set(many.steps) == {1} and many.paths.max() <= 2 * one.paths
+    values = [truth.call(strike=strike) for strike in strikes]
+    np.testing.assert_array_less(np.abs(many.mean - values), 2.5 * many.error)
+    assert sj.solve(key, LOOKBACK, atol=0.1).steps == 8
+
+
+def test_a_hopeless_strike_does_not_hold_up_the_others(key):
+    problem = common.black_scholes(sj.payoffs.call([1e5, 230.0, 100.0]))
+    with pytest.warns(RuntimeWarning, match="too rare"):
+        found = sj.solve(key, problem, rtol=0.02, max_paths=1e6)
+    assert list(found.converged) == [False, True, True]
+    values = [truth.call(strike=strike) for strike in (230.0, 100.0)]
+    np.testing.assert_array_less(np.abs(found.mean[1:] - values), 2.5 * found.error[1:])
+
+
+def test_the_answer_does_not_depend_on_the_number_of_cores(key, monkeypatch):
+    def answers(cores):
+        monkeypatch.setattr(workers, "count", lambda mesh: cores)
+        solution = sj.solve(key, common.black_scholes(), atol=5e-4, max_seconds=None)
+        run = sj.estimate(key, LOOKBACK, method=sj.methods.smc(), steps=64, paths=5e4)
+        return solution.mean, solution.error, solution.paths, float(run.mean), float(run.stderr)
+
+    assert answers(1) == answers(2) == answers(7)
+
+
+def test_threads_keep_a_precision_that_is_set_for_the_caller_alone(key, float32):
+    with jax.enable_x64(True) if hasattr(jax, "enable_x64") else jax.experimental.enable_x64():
+        problem = sj.Problem(sj.models.gbm(0.0, 1e-9), lambda x: ((x[0] - 1) * 1e9) ** 2, 1.0, 1.0)
+        found = sj.estimate(key, problem, method=sj.methods.smc(), steps=128, paths=2e4)
+        assert abs(found.mean - 1) < 5 * found.stderr < 0.1
 
 
 def test_a_large_bias_is_found_and_removed(key):
@@ -52,7 +116,7 @@ def test_a_large_bias_is_found_and_removed(key):
 @pytest.mark.parametrize("cap", [{"max_paths": 1e5}, {"max_seconds": 1e-3}])
 def test_a_cap_gives_an_honest_answer(key, cap):
     with pytest.warns(RuntimeWarning, match=next(iter(cap))):
-        found = sj.solve(key, OWN_CALL, atol=1e-3, **cap)
+        found = sj.solve(key, OWN_CALL, atol=1e-4, **cap)
     assert not found.converged and "NOT converged" in repr(found)
     assert abs(found.mean - truth.call()) < 2.5 * found.error < 3
 
@@ -102,33 +166,35 @@ def test_float32_names_the_switch(key, float32):
 
 
 def test_no_work_is_started_that_would_overrun_the_cap(key, monkeypatch):
-    # On this clock a program takes 10 s to compile, and each call of it 1 s.
-    clock, draw = types.SimpleNamespace(now=0.0), Level.draw
+    # On this clock a program takes 10 s to compile, and a unit of work 1 µs.
+    clock, run = types.SimpleNamespace(now=0.0), Simulator._run
 
-    def timed(level, blocks):
-        clock.now += 1 if clock.now else 10
-        assert not level.recipe.has_control, "a control was compiled"
-        return draw(level, blocks)
+    def timed(self, blocks, *args):
+        work = len(blocks) * self.block * self.recipe.path_cost(self.rung)
+        clock.now += 1e-6 * work if clock.now else 10
+        assert not self.recipe.has_control, "a control was compiled"
+        return run(self, blocks, *args)
 
-    monkeypatch.setattr(Level, "draw", timed)
+    monkeypatch.setattr(Simulator, "_run", timed)
+    monkeypatch.setattr(workers, "count", lambda mesh: 1)
+    monkeypatch.setattr(planner, "_COMPILATION", 0)
     monkeypatch.setattr(budget, "_compile_seconds", {})
     monkeypatch.setattr(budget, "time", types.SimpleNamespace(monotonic=lambda: clock.now))
     with pytest.warns(RuntimeWarning, match="max_seconds=40"):
-        found = sj.solve(key, OWN_CALL, atol=1e-4, max_seconds=40)
-    assert 20 < found.seconds <= 40
+        found = sj.solve(key, LOOKBACK, atol=1e-4, max_seconds=40)
+    assert 30 < found.seconds <= 40
 
 
-def test_an_interrupt_gets_through_between_short_chunks(key, monkeypatch):
+def test_an_interrupt_gets_through_between_short_jobs(key, monkeypatch):
     draw, sizes = Level.draw, []
 
     def interrupted(level, blocks):
-        sizes.append(blocks * level.block * level.steps)
-        if len(sizes) == 60:
+        sizes.append(len(blocks) * level.block * level.steps)
+        if len(sizes) >= 30:
             raise KeyboardInterrupt
         return draw(level, blocks)
 
     monkeypatch.setattr(Level, "draw", interrupted)
-    monkeypatch.setattr(planner, "_COMPILATION", np.inf)
     with pytest.raises(KeyboardInterrupt):
-        sj.solve(key, OWN_CALL, atol=1e-3, max_seconds=None)
+        sj.solve(key, LOOKBACK, atol=1e-4, max_seconds=None, method=sj.methods.sobol())
     assert max(sizes) < 1e7

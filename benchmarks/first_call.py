@@ -1,0 +1,99 @@
+"""`solve` beside an earlier commit: its first call in a new process, and its later calls."""
+
+import argparse
+import dataclasses
+import json
+import os
+import subprocess
+import sys
+import tarfile
+import tempfile
+from pathlib import Path
+
+import common
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import srcv_jax as sj
+
+ROOT = Path(__file__).parents[1]
+
+
+def smile() -> sj.Problem:
+    return dataclasses.replace(common.heston(), payoff=sj.payoffs.call(np.linspace(70, 130, 21)))
+
+
+def own_volatility() -> sj.Problem:
+    """The logarithm of the volatility reverts to that of 0.2."""
+    sde = sj.SDE(
+        drift=lambda t, x, _: jnp.array([0.05 * x[0], 2 * (np.log(0.2) - x[1])]),
+        diffusion=lambda t, x, _: jnp.array([jnp.exp(x[1]) * x[0], 0.6]),
+        corr=[[1.0, -0.6], [-0.6, 1.0]],
+    )
+    return sj.Problem(sde, lambda x: jnp.maximum(x[0] - 100, 0), [100, np.log(0.2)], 1, 0.05)
+
+
+JOBS = {
+    "readme": (common.heston, 0.01),
+    "tight": (common.heston, 2e-3),
+    "smile": (smile, 0.01),
+    "own": (own_volatility, 0.01),
+}
+
+
+def time_here(job: str) -> list[float]:
+    """The first call, and the median of five later ones, or of as many as start within 15 s."""
+    make, atol = JOBS[job]
+    problem, times = make(), []
+    while len(times) < 6 and sum(times[1:]) < 15:
+        key = jax.random.key(len(times))
+        found, seconds = common.timed(sj.solve, key, problem, atol=atol, progress=False)
+        assert np.all(found.converged)
+        times.append(seconds)
+    return [times[0], float(np.median(times[1:]))]
+
+
+def time_in_a_new_process(job: str, source: Path | str) -> list[float]:
+    settings = {"PYTHONPATH": str(source), "JAX_ENABLE_COMPILATION_CACHE": "false"}
+    command = [sys.executable, __file__, "--child", job]
+    return json.loads(subprocess.check_output(command, env=os.environ | settings))
+
+
+def quantlib_seconds(atol: float) -> float:
+    """Extrapolated to the same 95% bound, at 12 steps and credited with no bias."""
+    import rivals
+
+    (_, stderr), seconds = common.timed(
+        rivals.quantlib("heston", common.heston(), 12, True), 0, 400
+    )
+    return seconds * (1.96 * stderr / atol) ** 2
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--against", default="773da5d", metavar="COMMIT")
+    parser.add_argument("--only", action="append", choices=JOBS, help="may be repeated")
+    parser.add_argument("--child", help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if options.child:
+        return print(json.dumps(time_here(options.child)))
+    with tempfile.TemporaryDirectory() as folder:
+        archive = Path(folder, "source.tar")
+        subprocess.run(["git", "archive", "-o", archive, options.against], cwd=ROOT, check=True)
+        with tarfile.open(archive) as tar:
+            tar.extractall(folder, filter="data")
+        for job in options.only or JOBS:
+            now, then = (time_in_a_new_process(job, source) for source in (ROOT, folder))
+            cells = [
+                f"{a:.3g} s ({b / a:.1f} x; it was {b:.3g} s)"
+                for a, b in zip(now, then, strict=True)
+            ]
+            print(f"{job}: first call {cells[0]}, later calls {cells[1]}", flush=True)
+            if job == "tight":
+                rival = quantlib_seconds(JOBS[job][1])
+                print(f"  QuantLib's antithetic engine: {rival:.0f} s, {rival / now[1]:,.0f} x")
+
+
+if __name__ == "__main__":
+    main()

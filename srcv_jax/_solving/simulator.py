@@ -1,0 +1,119 @@
+"""A recipe's compiled program on one grid, which hands each path's outcome to the host."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from srcv_jax._engine import phases
+from srcv_jax._engine.outcomes import Outcomes, outcomes
+from srcv_jax._engine.plan import make_chain
+from srcv_jax._noise.sobol import SCRAMBLES, Sobol
+from srcv_jax._noise.threefry import Threefry
+from srcv_jax._paths import devices, workers
+from srcv_jax._paths.bridge import Bridges
+from srcv_jax._paths.rotation import find_rotation, probes
+from srcv_jax._paths.sampling import Sampling
+from srcv_jax._solving.recipe import Recipe, cuts
+from srcv_jax._solving.sample import distances
+from srcv_jax._tracing.compiling import ahead_of_time
+
+# The gradients are taken at this many points, unless that is more than this much work.
+_PROBED_POINTS, _PROBING_WORK = 256, 2e8
+# What only the scouts read.
+_BULKY = ("coarse", "rates")
+
+
+class Simulator:
+    """It compiles on creation, and trains if its recipe has a control."""
+
+    def __init__(self, rng: np.random.Generator, recipe: Recipe, rung: int) -> None:
+        self.recipe, self.rung, self._rng = recipe, rung, rng
+        plan, mesh = recipe.plan_for(rung), recipe.mesh
+        grid = recipe.marks.refined(recipe.base, cuts(rung), plan.steps)
+        chain, control = make_chain(recipe.task, grid, plan), None
+        self.block = phases.block_size(chain, plan.method, mesh, bridged=True)
+        self.bridges = Bridges.of(chain, may_defer=not recipe.has_control)
+        if recipe.has_control:
+            key = jax.random.wrap_key_data(self._new_key(), impl="threefry2x32")
+            control = phases.regress(key, chain, plan, mesh)
+        sampling = Sampling.of(self.bridges, None, recipe.mixture.steering(self.bridges))
+        inputs = devices.put((chain, control, sampling, self._new_source()), mesh)
+        self._chain, self._control, self._sampling, self._source = inputs
+        self._program = ahead_of_time(outcomes, *inputs, np.int32(0), mesh=mesh)
+        if plan.method.guarded:
+            self._guard()
+
+    def run(self, blocks: range) -> Outcomes:
+        """Some blocks of paths, one after another. Several threads may call this at once."""
+        return self._run(blocks, self._sampling, self._source, _BULKY)
+
+    def survey(self, paths: int) -> Outcomes:
+        """Everything about the first `paths` paths, or a few more."""
+
+        def one_block(number: int) -> Outcomes:
+            return self._run(range(number, number + 1), self._sampling, self._source, ())
+
+        return _joined(workers.run_all(one_block, range(-(-paths // self.block)), self.recipe.mesh))
+
+    def aim(self, below: "Simulator | None") -> None:
+        """Rotates the Sobol points: as on the grid `below`, if its bins are as good as these."""
+        if below is not None and self.recipe.steps(below.rung) >= 2 * len(self.bridges.steps.used):
+            rotation = below._sampling.rotation
+        else:
+            rotation = devices.put(self._probe().astype(np.float32), self.recipe.mesh)
+        self._sampling = dataclasses.replace(self._sampling, rotation=rotation)
+
+    def _probe(self) -> np.ndarray:
+        recipe, used = self.recipe, self.bridges.used
+        rotation = np.eye(len(used))[:, np.argsort(~used, kind="stable")]
+        if used.sum() == 1:
+            return rotation
+        shifts = rotation[:, : used.sum()].astype(np.float32) @ probes(used.sum())
+        affordable = _PROBING_WORK / (len(shifts) * self.block * recipe.path_cost(self.rung))
+        blocks = range(max(int(min(_PROBED_POINTS * SCRAMBLES / self.block, affordable)), 1))
+        source = devices.put(self._new_source(alike=True), recipe.mesh)
+
+        def probe(sampling: Sampling) -> np.ndarray:
+            values = distances(self._run(blocks, sampling, source, _BULKY), recipe.centres)
+            values = values if recipe.owner is None else values[[recipe.row(recipe.owner)]]
+            by_block = values.reshape(len(values), len(blocks), SCRAMBLES, -1)
+            return by_block.swapaxes(1, 2).reshape(len(values), SCRAMBLES, -1)
+
+        values = workers.run_all(probe, list(map(self._sampling.probing, shifts)), recipe.mesh)
+        rotation[used, : used.sum()] = find_rotation(np.stack(values, axis=1), used[used])
+        return rotation
+
+    def _guard(self) -> None:
+        """Scales the control toward zero if it does not help on fresh paths."""
+        trial = self._run(range(1), self._sampling, self._new_source(), _BULKY)
+        weights = np.exp(trial.log_weight)
+        payoff = (trial.payoff[0] - self.recipe.centres) * weights
+        weight = phases.supported_weight(payoff, trial.control[0] * weights)
+        self._control = dataclasses.replace(self._control, weight=weight.astype(trial.payoff.dtype))
+
+    def _run(
+        self, blocks: range, sampling: Sampling, source: Any, unread: Sequence[str]
+    ) -> Outcomes:
+        parts, count = [], devices.count(self.recipe.mesh)
+        for first in blocks[::count]:
+            stacked = self._program(self._chain, self._control, sampling, source, np.int32(first))
+            fields = stacked._replace(**dict.fromkeys(unread))
+            fields = [x if x is None else np.asarray(x) for x in fields]
+            for device in range(min(count, blocks.stop - first)):
+                parts.append(Outcomes(*(x if x is None else x[device] for x in fields)))
+        new, martingales = _joined(parts), self.recipe.martingales
+        return new if martingales is None else new._replace(control=martingales(new.driver))
+
+    def _new_key(self) -> Any:
+        return self._rng.integers(2**32, size=2, dtype=np.uint32)
+
+    def _new_source(self, alike: bool = False) -> Any:
+        source = Threefry(tuple(self._new_key()), self.block)
+        return Sobol.of(source, alike) if self.recipe.sobol else source
+
+
+def _joined(parts: Sequence[Outcomes]) -> Outcomes:
+    return jax.tree.map(lambda *xs: np.concatenate(xs, -1), *parts) if parts[1:] else parts[0]
