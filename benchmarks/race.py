@@ -3,7 +3,9 @@
 import argparse
 import json
 import math
+import multiprocessing
 from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,7 +21,9 @@ import srcv_jax as sj
 from srcv_jax.schemes._exact import GBM
 from srcv_jax.schemes._square_root import HESTON
 
-OURS = "srcv_jax"
+OURS = "srcv_jax, fixed budget"
+# A time that is extrapolated further than this is shown as a bound.
+MAX_EXTRAPOLATION = 100
 EULER = sj.schemes.gaussian(sj.schemes.weak_euler())
 
 
@@ -31,7 +35,15 @@ class Course(NamedTuple):
 
 def courses() -> dict[str, Course]:
     listed = {case["id"]: case for case in contracts.read(contracts.REFERENCE_FILE)}
-    basket, asian = listed["basket5_call"], listed["asian_arith_13_k100"]
+    ids = {
+        "basket": "basket5_call",
+        "barrier": "barrier_do_95_m25",
+        "lookback": "lookback_float_put_m20",
+    }
+    others, asian = (
+        [(name, listed[id_]) for name, id_ in ids.items()],
+        listed["asian_arith_13_k100"],
+    )
     # That Asian also fixes at time 0, on a spot equal to its strike: it pays 12/13 of this one.
     asian["payoff"]["fixing_times"].pop(0)
     digital = common.black_scholes(sj.payoffs.digital_call(100.0))
@@ -40,7 +52,7 @@ def courses() -> dict[str, Course]:
         "digital": Course(digital, float(truth.digital()), 1e-4),
         "heston": Course(common.heston(), truth.heston_call(), 1e-3),
         "asian": Course(contracts.problem(asian), asian["value"] * 13 / 12, 1e-3),
-        "basket": Course(contracts.problem(basket), basket["value"], 2e-3),
+        **{name: Course(contracts.problem(case), case["value"], 2e-3) for name, case in others},
         "gbm_10d": Course(sj.examples.gbm_10d(), 5.616414, 1e-2),
         "heston_9d": Course(sj.examples.heston_9d(), math.nan, 2e-2),
     }
@@ -49,7 +61,7 @@ def courses() -> dict[str, Course]:
 def reference_run(problem: sj.Problem) -> float:
     """A value by extrapolation from long runs of 100 and 400 steps."""
     coarse, fine = (
-        sj.estimate(jax.random.key(steps), problem, steps=steps, train_paths=4000, paths=1e6)
+        sj.estimate(jax.random.key(steps), problem, steps=steps, train_paths=4000, paths=1e5)
         for steps in (100, 400)
     )
     value = float(4 * fine.mean - coarse.mean) / 3
@@ -61,46 +73,52 @@ def euler_steps(course: Course, coarse: int, mean: float) -> tuple[int, float]:
     """The best step count for an order-1 scheme, and its bias, from its mean on a coarse grid."""
     slope = abs(mean - course.value) * coarse
     # Steps × paths is least where the bias is the target over √3. SciPy limits the dimension.
-    steps = 12 * min(math.ceil(slope * 3**0.5 / course.target / 12), 1766 // len(course.problem.x0))
+    most = 21_201 // len(course.problem.x0) // coarse
+    steps = coarse * min(math.ceil(slope * 3**0.5 / course.target / coarse), most)
     return steps, slope / steps
 
 
 def runners(name: str, course: Course) -> Iterator[tuple[str, int, float | None, rivals.Run]]:
     """Each runner's name, steps, bias if it is known, and run. A name may enter several times."""
     problem, wide = course.problem, len(course.problem.x0) > 3
-    coarse = 24 if len(problem.x0) > 5 else 12
+    dates, exact = problem.payoff.dates, "heston" not in name
+    coarse = len(dates) if dates is not None else 24 if len(problem.x0) > 5 else 12
     steps, bias = euler_steps(course, coarse, rivals.sobol(problem, coarse, EULER)(0, 64)[0])
-    ours = problem if name == "heston" else common.general(problem)
-    if wide:
-        mean = float(sj.estimate(jax.random.key(0), ours, steps=48, paths=4e5).mean)
-        our_steps, our_bias = euler_steps(course, 48, mean)
-        yield OURS, our_steps, our_bias, rivals.srcv(ours, our_steps, 2000, paths=16 * 4064)
-    else:
-        our_steps = 12
-        for each in (12, 24):
-            yield OURS, each, None, rivals.srcv(ours, each, train_paths=2000)
+    least = 1 if dates is None else len(dates)
+    if exact or not wide:
+        for each in [least] if exact else [16, 24]:
+            yield OURS, each, None, rivals.ours(problem, method=sj.methods.sobol(), steps=each)
+    if name in ("barrier", "lookback", "gbm_10d"):
+        yield OURS, max(least, 4), None, rivals.ours(problem, 4064, steps=max(least, 4))
+    if name == "heston_9d":
+        mean = float(sj.estimate(jax.random.key(0), problem, steps=48, paths=5e4).mean)
+        each, our_bias = euler_steps(course, 48, mean)
+        yield OURS, each, our_bias, rivals.ours(problem, 4064, 1000, steps=each)
     yield "Sobol PCA, Euler", steps, bias, rivals.sobol(problem, steps, EULER)
     if not wide:
         scheme = HESTON if name == "heston" else sj.schemes.gaussian(sj.schemes.weak_taylor2())
-        for each in {"heston": [24], "asian": [12]}.get(name, [4, 8, 16]):
+        for each in [least] if dates is not None else [4, 8, 16] if exact else [24]:
             yield "Sobol PCA, our step", each, None, rivals.sobol(problem, each, scheme)
     yield "diffrax", steps, bias, rivals.diffrax_euler(problem, steps, 512 if wide else 2048)
-    if name not in ("digital", "heston_9d"):  # QuantLib's engines price neither.
-        each = our_steps
+    if name not in ("digital", "lookback", "heston_9d"):  # QuantLib's engines price none of these.
+        each = least if exact else 12
         yield "QuantLib antithetic", each, 0.0, rivals.quantlib(name, problem, each, True)
         # Only on Heston does its step have a bias, which its Sobol engine is sharp enough to meet.
         each, own_bias = (24, None) if name == "heston" else (each, 0.0)
         yield "QuantLib Sobol", each, own_bias, rivals.quantlib(name, problem, each, False)
-    if "heston" not in name:
-        each = 12 if name == "asian" else 1
-        yield "(exact sampling, Sobol)", each, 0.0, rivals.sobol(problem, each, GBM)
+    if exact:
+        yield "Sobol, exact step", least, 0.0, rivals.sobol(problem, least, GBM)
 
 
-def race(run: rivals.Run, course: Course, bias: float | None, budget: float) -> dict[str, Any]:
+def race(
+    run: rivals.Run, course: Course, bias: float | None, budget: float, recompiles: bool
+) -> dict[str, Any]:
     """Doubles the work until the error is met or a run outlasts `budget`; then extrapolates."""
     (_, stderr), first = common.timed(run, 0, 1)
     curve, spreads, chunks = [], [], 1
     while not curve or (curve[-1][1] > course.target and curve[-1][0] < budget):
+        if recompiles:
+            run(0, chunks)
         # A run that knows its own standard error needs few seeds.
         results = [
             common.timed(run, seed, chunks)
@@ -131,25 +149,48 @@ def race(run: rivals.Run, course: Course, bias: float | None, budget: float) -> 
         seconds *= max(spreads[-1] ** 2 / room, 1) ** (0.5 / rate) if room > 0 else math.inf
     return {
         "seconds": float(seconds),
-        "extrapolated": bool(extrapolated),
+        "measured_seconds": curve[-1][0],
         "compile_seconds": max(first - curve[0][0], 0.0),
         "curve": curve,
     }
 
 
-def table(name: str, course: Course, rows: dict[str, Any]) -> str:
-    lines = [f"{name}: seconds to an error of {course.target:g} (* extrapolated)"]
-    for runner, row in rows.items():
+def time_solve(name: str, target: float) -> dict[str, float]:
+    """Its first call, and the median of five later ones, to a 95% bound of 1.96 × `target`."""
+    jax.config.update("jax_enable_x64", True)
+    problem, keys = courses()[name].problem, map(jax.random.key, range(rivals.SEEDS))
+    runs = []
+    while len(runs) < rivals.SEEDS and sum(seconds for _, seconds in runs[1:]) < 10:
+        settings = {"atol": 1.96 * target, "max_seconds": None, "progress": False}
+        runs.append(common.timed(sj.solve, next(keys), problem, **settings))
+    assert all(found.converged for found, _ in runs)
+    return {"first": runs[0][1], "later": float(np.median([seconds for _, seconds in runs[1:]]))}
+
+
+def shown(row: dict[str, Any]) -> str:
+    most = MAX_EXTRAPOLATION * row["measured_seconds"]
+    if row["seconds"] > most:
+        return f"> {most:.2g}"
+    return f"{row['seconds']:.2g}" + "*" * (row["seconds"] > row["measured_seconds"])
+
+
+def table(name: str, result: dict[str, Any]) -> str:
+    lines = [
+        f"{name}: seconds to an error of {result['target']:g} (* extrapolated)",
+        "  srcv_jax, solve          {later:10.2g}  first call {first:.2g}".format(
+            **result["solve"]
+        ),
+    ]
+    for runner, row in result["runners"].items():
         lines.append(
-            f"  {runner:24} {row['seconds']:9.3g}{'*' if row['extrapolated'] else ' '} "
-            f"{row['seconds'] / rows[OURS]['seconds']:9.3g} x ours  {row['steps']:5} steps  "
+            f"  {runner:24} {shown(row):>10}  {row['steps']:5} steps  "
             f"compile {row['compile_seconds']:.1f} s"
         )
     return "\n".join(lines)
 
 
 def plot(results: dict[str, Any], path: Path) -> None:
-    columns = min(len(results) + 1, 4)
+    columns = min(len(results) + 1, 5)
     rows = len(results) // columns + 1
     canvas = Figure(figsize=(3.6 * columns, 3.2 * rows), layout="constrained")
     axes, lines = list(canvas.subplots(rows, columns).flat), {}
@@ -159,10 +200,12 @@ def plot(results: dict[str, Any], path: Path) -> None:
             times, errors = np.transpose(row["curve"])
             style = {"color": colour, "linewidth": 2.5 if runner == OURS else 1.2, "markersize": 3}
             (lines[runner],) = panel.loglog(times, errors, "o-", **style)
-            if row["extrapolated"] and math.isfinite(row["seconds"]):
+            if times[-1] < row["seconds"] <= MAX_EXTRAPOLATION * times[-1]:
                 panel.loglog(
                     [times[-1], row["seconds"]], [errors[-1], result["target"]], ":", **style
                 )
+        point = result["solve"]["later"], result["target"]
+        (lines["srcv_jax, solve"],) = panel.loglog(*point, "k*", markersize=10)
         panel.axhline(result["target"], color="grey", linewidth=0.8)
         panel.set(title=name, xlabel="seconds", ylabel="RMS error")
     for panel in axes[len(results) :]:
@@ -192,11 +235,18 @@ def main() -> None:
             course = course._replace(value=reference_run(course.problem))
         for runner, steps, bias, run in runners(name, course):
             # Where the bias is unknown, extrapolation is least safe.
-            budget = options.budget * (10 if runner == OURS else 6 if bias is None else 1)
-            row = {"steps": steps, **race(run, course, bias, budget)}
+            budget = options.budget * (6 if runner == OURS else 3 if bias is None else 1)
+            row = {"steps": steps, **race(run, course, bias, budget, runner == OURS)}
             rows[runner] = min(rows.get(runner, row), row, key=lambda row: row["seconds"])
-        print(table(name, course, rows), flush=True)
-        results[name] = {"value": course.value, "target": course.target, "runners": rows}
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            solve = pool.submit(time_solve, name, course.target).result()
+        results[name] = {
+            "value": course.value,
+            "target": course.target,
+            "solve": solve,
+            "runners": rows,
+        }
+        print(table(name, results[name]), flush=True)
         (options.out / "race.json").write_text(json.dumps(results, indent=1) + "\n")
         plot(results, options.out / "race.png")
 

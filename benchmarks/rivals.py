@@ -27,18 +27,21 @@ SEEDS = 6
 Run = Callable[[int, int], tuple[float, float]]
 
 
-def srcv(problem: sj.Problem, steps: int, train_paths: int, paths: int = 4064) -> Run:
-    """The default method and scheme. Every run trains anew."""
-    fit = jax.jit(functools.partial(sj.fit, steps=steps, paths=train_paths))
+def ours(problem: sj.Problem, paths: int = 1024, train_paths: int = 2000, **settings: Any) -> Run:
+    """`estimate`, so every run trains anew. Small runs are jitted whole; large ones use threads."""
+    fit = jax.jit(functools.partial(sj.fit, problem=problem, paths=train_paths, **settings))
 
-    @jax.jit
-    def evaluate(key: jax.Array, problem: sj.Problem, control: sj.Control, chunk: int) -> Any:
-        return sj.evaluate(jax.random.fold_in(key, chunk), problem, control, paths=paths).mean
+    @functools.partial(jax.jit, static_argnums=1)
+    def whole(key: jax.Array, paths: int) -> jax.Array:
+        return sj.evaluate(key, problem, fit(key), paths=paths).mean
+
+    keys = list(map(jax.random.key, range(SEEDS)))
 
     def run(seed: int, chunks: int) -> tuple[float, float]:
-        key = jax.random.key(seed)
-        control = fit(key, problem)
-        return np.mean([evaluate(key, problem, control, i) for i in range(chunks)]), math.nan
+        if chunks <= 64:
+            return float(whole(keys[seed], chunks * paths)), math.nan
+        control = fit(keys[seed])
+        return float(sj.evaluate(keys[seed], problem, control, paths=chunks * paths).mean), math.nan
 
     return run
 
@@ -155,6 +158,11 @@ def quantlib(name: str, problem: sj.Problem, steps: int, antithetic: bool) -> Ru
         )
         process, engine = asset(0), ql.MCDiscreteArithmeticAPEngine
         settings = {"brownianBridge": not antithetic, "controlVariate": True}
+    elif name == "barrier":
+        level = float(problem.payoff.args["barrier"])
+        option = ql.BarrierOption(ql.Barrier.DownOut, level, 0.0, payoff, exercise)
+        # So biased, it watches the barrier only at its steps, which are the contract's dates.
+        process, engine, settings["isBiased"] = asset(0), ql.MCBarrierEngine, True
     elif d > 1:
         process = ql.StochasticProcessArray([asset(i) for i in range(d)], problem.sde.corr.tolist())
         weights = problem.payoff.args.get("weights")

@@ -103,7 +103,7 @@ def run(
 ) -> tuple[Tally, Array | None]:
     """Tallies `rounds` blocks on each device. With `samples`, also returns every summand.
 
-    Without `rounds` it runs `blocks.number` of them, which may be traced but rules out reverse mode.
+    Without `rounds` it runs `blocks.number` of them, which rules out reverse mode.
     A block's noise depends only on its number, whichever device or thread runs it.
     """
     method = control.method

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from srcv_jax._noise.laws import Law
 from srcv_jax._paths.chain import Chain
+from srcv_jax._tracing.compiling import stored
 from srcv_jax._tracing.jaxprs import namespace
 from srcv_jax._tracing.tree import node, static
 
@@ -63,9 +64,10 @@ class Bridge:
         """
         whole = lax.dynamic_slice_in_dim(coarse, self.bin[j] * self.width, self.width)
         if len(self.bin) <= len(self.used):
-            return left, whole
+            return left, stored(whole)
         left, (a, b) = jnp.where(self.opens[j], whole, left), self.mix[:, j]
-        return b * left - a * fresh, a * left + b * fresh
+        # Fused into a step, these reads would keep its loop from vectorising.
+        return b * left - a * fresh, stored(a * left + b * fresh)
 
 
 @node
@@ -100,6 +102,10 @@ class Bridges:
     @property
     def size(self) -> int:
         return sum(bridge.size for bridge in self._all)
+
+    @property
+    def has_lone_draw(self) -> bool:
+        return self.spans is not None and len(self.spans.bin) == 1
 
     @property
     def used(self) -> Any:

@@ -63,8 +63,10 @@ def shard(tree: Any, mesh: Mesh | None) -> Any:
 
 
 def put(tree: Any, mesh: Mesh | None) -> Any:
-    """Copies arrays to where paths run."""
-    return jax.device_put(tree, None if mesh is None else NamedSharding(mesh, PartitionSpec()))
+    """Copies arrays to where paths run, unless they are there."""
+    if mesh is not None:
+        return jax.device_put(tree, NamedSharding(mesh, PartitionSpec()))
+    return jax.tree.map(lambda x: x if isinstance(x, jax.Array) else jax.device_put(x), tree)
 
 
 def replicate(tree: Any, mesh: Mesh | None) -> Any:

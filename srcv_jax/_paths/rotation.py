@@ -45,8 +45,10 @@ def find_rotation(values: Any, used: Any) -> Any:
     # Across a jump the differences' squares are misleading, and their mean is not.
     means = slopes.sum(axis=2)
     means = unit(means, xp.sqrt((means**2).sum(axis=1, keepdims=True) + 4))
-    every = slopes.swapaxes(0, 1).reshape(size, -1)
-    order = xp.where(used, _PRIOR * np.linspace(2, 1, size), -1.0).astype(every.dtype)
-    vectors = xp.linalg.eigh(every @ every.T + means.T @ means + xp.diag(order))[1][:, ::-1]
+    order = xp.where(used, _PRIOR * np.linspace(2, 1, size), -1.0).astype(slopes.dtype)
+    squares = xp.einsum("sip,skp->ik", slopes, slopes) + xp.einsum("si,sk->ik", means, means)
+    vectors = xp.linalg.eigh(squares + xp.diag(order))[1][:, ::-1]
+    if vectors.dtype == np.float64:
+        return vectors
     # A step of Newton's iteration, since any lack of orthogonality would be a bias.
     return 1.5 * vectors - 0.5 * vectors @ (vectors.T @ vectors)

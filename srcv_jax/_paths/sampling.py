@@ -69,7 +69,10 @@ class Sampling:
 
     def coarse(self, source: Source) -> Coarse:
         size, steering = self.bridges.size, self.steering
-        words = source.words(np.arange(size + 1)[:, None]).reshape(size + 1, SCRAMBLES, -1)
+        # The spare word gets a good dimension only where it matters: for `Ending.mean_payoff`.
+        spare = 1 if self.bridges.has_lone_draw else size
+        dimensions = np.append(np.delete(np.arange(size + 1), spare), spare)
+        words = source.words(dimensions[:, None]).reshape(size + 1, SCRAMBLES, -1)
         q = normal32(words[:size])
         moved = q * self.scales[..., None] + self.shifts[..., None]
         before, after = q[0].astype(float), moved[0].astype(float)
@@ -99,13 +102,13 @@ class Ending(NamedTuple):
             return chain.payoff(self.state)
 
         steps = chain.grid.steps
-        draws = namespace(steps).clip(steps // 2, _FEWEST_DRAWS, _MOST_DRAWS).astype(np.uint32)
+        draws = namespace(steps).clip(steps // 4 * 2, _FEWEST_DRAWS, _MOST_DRAWS).astype(np.uint32)
 
         @functools.partial(jax.checkpoint, prevent_cse=False)
         def add(k: Array, total: Array) -> Array:
-            words = coarse.spare // draws + jnp.asarray(k).astype(jnp.uint32) * (
-                ~np.uint32(0) // draws
-            )
+            # Every other point is mirrored, which cancels the payoff's slope across the strata.
+            k = jnp.asarray(k).astype(jnp.uint32)
+            words = (coarse.spare ^ -(k & 1)) // draws + k * (~np.uint32(0) // draws)
             # A steered draw must stay where it was steered to.
             xi = jnp.where(coarse.steered, coarse.noise[-1], normal32(words))
             z = over_paths(_settled, self.unsettled, self.pending, Lanes.of(xi.astype(float)))[0]

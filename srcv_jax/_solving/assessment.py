@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 
+from srcv_jax._problem.task import Task
 from srcv_jax._reporting.checks import USE_FLOAT64
 from srcv_jax._solving.ladder import Ladder
 from srcv_jax._solving.level import Level
@@ -52,7 +53,8 @@ def assess(ladder: Ladder) -> Assessment:
         max(x.cautious_stderr, finest * (x.hits < ENOUGH_HITS), level.rounding(x) / 4)
         for x, level in zip(samples, levels, strict=True)
     ]
-    verdict = judge([level.steps for level in levels], [x.mean for x in samples], stderrs, order)
+    steps, means = [level.steps for level in levels], [x.mean for x in samples]
+    verdict = judge(steps, means, stderrs, order, _is_smooth(top.recipe.task))
     ratios = stderrs[-1] / sample.stderr if sample.stderr else math.inf, verdict.noise / stderrs[-1]
     if ladder.scouts.calm:
         return Assessment(verdict, rounding, 0.0, "", math.inf, *ratios)
@@ -83,12 +85,19 @@ def steps_due(recipe: Recipe, scouts: Scouts) -> tuple[float, str]:
     task = recipe.task
     # The damped step is exact for a linear drift and additive noise in one coordinate.
     exact = recipe.plan.scheme.step is damped_step and scouts.has_steady_slopes and task.d == 1
-    coefficients = (f.partial(task.maturity) for f in (task.sde.drift, task.sde.diffusion))
-    exact = exact and not task.updates_every_step and all(map(roughness.is_smooth, coefficients))
+    exact = exact and not task.updates_every_step and _is_smooth(task)
     return max(
         (0.0 if exact else scouts.stiffness * float(task.maturity), "the SDE changes with x"),
         (_STEPS_PER_DETAIL * float(recipe.marks.timeline.resolution), "the SDE changes with t"),
     )
+
+
+def _is_smooth(task: Task) -> bool:
+    """Whether nothing that acts at every step has a jump, a kink or a singularity in x."""
+    functions = [f.partial(task.maturity) for f in (task.sde.drift, task.sde.diffusion)]
+    if task.update is not None and task.updates_every_step:
+        functions.append(task.update.partial(task.maturity, task.maturity))
+    return all(map(roughness.is_entire, functions))
 
 
 def hidden_payment(level: Level, tails: Tails) -> float:

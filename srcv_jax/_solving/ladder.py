@@ -23,7 +23,7 @@ _PROBES = 2**14
 _SCOUTS, _SCOUTS_PER_DRIFT = 12_000, 24
 STEERING_ROUNDS = 2
 # Those that martingales are fitted on.
-FITTING_PATHS = 2**16
+FITTING_PATHS = 2**14
 # A job is this much work on one core, in this many blocks at most. The clock, and Ctrl-C, are
 # looked at whenever each core has done this much.
 _JOB_WORK, _JOB_BLOCKS, _ROUND_WORK = 2e6, 8, 4e7

@@ -35,9 +35,9 @@ class Martingales:
         design, targets = (
             np.nan_to_num(x, posinf=0, neginf=0) for x in (design, paths.payoff * root)
         )
-        gram = design @ design.T
+        gram, moments = (np.einsum("kp,np->kn", design, x) for x in (design, targets))
         ridge = _RIDGE * np.diag(np.diag(gram)) + 1e-30 * np.eye(len(gram))
-        return Martingales(unit, rates, np.linalg.solve(gram + ridge, design @ targets.T).T[:, :-1])
+        return Martingales(unit, rates, np.linalg.solve(gram + ridge, moments).T[:, :-1])
 
     def __call__(self, driver: np.ndarray) -> np.ndarray:
         """The control, of shape (strikes, paths)."""

@@ -80,7 +80,7 @@ class Mixture:
         Each drift is credited with the paths that it best explains, and the spare one is moved to
         the centre of them all: a step of the cross-entropy method.
         """
-        shifts = np.vstack([self.shifts[:-1], mass @ walks])
+        shifts = np.vstack([self.shifts[:-1], np.einsum("p,pw->w", mass, walks)])
         nearest = np.argmax(walks @ shifts.T - np.sum(shifts**2, axis=1) / 2, axis=1)
         # A power below 1, and a floor, keep an eye on what these paths have understated.
         merits = np.bincount(nearest, mass, len(shifts)) ** 0.75 + 0.05 / len(shifts)

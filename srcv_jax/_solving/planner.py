@@ -32,6 +32,8 @@ _PATIENCE = 1 / 16
 # The share of the plain variance that a good control leaves under Sobol points, and the share of
 # that which a second one leaves, on this many times the training paths.
 _CONTROLLED, _RETRAINED, _RETRAINING = 1e-3, 0.75, 4
+# The share of the work that a stochastic variance's own martingales leave.
+_MARTINGALES = 0.25
 # Steering leaves about this many times the squared mean distance of the payoff from its median.
 _STEERED = 4
 # An upgrade is kept if it leaves this share of the work, or less. Less gain may be noise.
@@ -116,13 +118,11 @@ class Planner:
         if self._control is None or (tails.hit_chance < _RARE and now.mixture.is_idle):
             return
         plan, sample = self._control, ladder.samples[-1]
-        # What a control would leave of the present variance.
-        share = _CONTROLLED * (tails.spread / sample.cautious_stderr) ** 2 / sample.paths
         if ladder.top.simulator.bridges.spans is not None and now.martingales is None:
             cost = FITTING_PATHS * now.path_cost(rung) + ladder.total(
                 functools.partial(pilot_cost, now), rung
             )
-            yield Upgrade("martingales", cost, share, rung, now, ladder.with_martingales)
+            yield Upgrade("martingales", cost, _MARTINGALES, rung, now, ladder.with_martingales)
         if now.has_control:
             plan = dataclasses.replace(plan, train_paths=_RETRAINING * plan.train_paths)
         recipe = now.controlled(plan, ladder.strike)
@@ -130,5 +130,6 @@ class Planner:
         finest = max(rung, recipe.rung(_CONTROL_STEPS)) + (now.has_control and ladder.size == 1)
         dearer = ladder.total(recipe.path_cost, finest) / ladder.total(now.path_cost, rung)
         cost = _COMPILATION + ladder.total(functools.partial(pilot_cost, recipe), finest)
+        share = _CONTROLLED * (tails.spread / sample.cautious_stderr) ** 2 / sample.paths
         name, share = ("retraining", _RETRAINED) if now.has_control else ("control", dearer * share)
         yield Upgrade(name, cost, share, finest, recipe, lambda: recipe)

@@ -131,6 +131,7 @@ class Search:
         # The bound for a payoff that never varies falls as 1 / paths.
         in_reach = hidden_payment(ladder.top, ladder.tails) < 64 * room * _MANY_PATHS
         # Sobol points are most even at a power of two, and next at halfway between two.
+        # They often do better than projected, so half of what is due comes first.
         counts = 2 ** (fewest.bit_length() - 1) * np.array(_GROWTHS)
         counts = counts[counts >= fewest + ladder.top.block]
         try:
@@ -138,7 +139,7 @@ class Search:
                 raise StoppedError(
                     "more paths are unlikely to help. Give an atol, or a larger one."
                 )
-            ladder.extend(int(counts[min(np.searchsorted(counts, due), len(counts) - 1)]))
+            ladder.extend(int(counts[min(np.searchsorted(counts, due / 2), len(counts) - 1)]))
         except StoppedError as stop:
             raise StoppedError(f"{found.doubt}, and {stop}" if found.doubt else stop) from None
 

@@ -1,6 +1,7 @@
 """A recipe's compiled program on one grid, which hands each path's outcome to the host."""
 
 import dataclasses
+import weakref
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,6 +17,7 @@ from srcv_jax._paths import devices, workers
 from srcv_jax._paths.bridge import Bridges
 from srcv_jax._paths.rotation import find_rotation, probes
 from srcv_jax._paths.sampling import Sampling
+from srcv_jax._problem.task import Task
 from srcv_jax._solving.recipe import Recipe, cuts
 from srcv_jax._solving.sample import distances
 from srcv_jax._tracing.compiling import ahead_of_time
@@ -24,6 +26,8 @@ from srcv_jax._tracing.compiling import ahead_of_time
 _PROBED_POINTS, _PROBING_WORK = 256, 2e8
 # What only the scouts read.
 _BULKY = ("coarse", "rates")
+# Copying a task's many small arrays takes as long as a pilot, so the grids share one copy.
+_tasks_on_devices = weakref.WeakKeyDictionary[Task, Task]()
 
 
 class Simulator:
@@ -40,6 +44,9 @@ class Simulator:
             key = jax.random.wrap_key_data(self._new_key(), impl="threefry2x32")
             control = phases.regress(key, chain, plan, mesh)
         sampling = Sampling.of(self.bridges, None, recipe.mixture.steering(self.bridges))
+        if chain.task not in _tasks_on_devices:
+            _tasks_on_devices[chain.task] = devices.put(chain.task, mesh)
+        chain = dataclasses.replace(chain, task=_tasks_on_devices[chain.task])
         inputs = devices.put((chain, control, sampling, self._new_source()), mesh)
         self._chain, self._control, self._sampling, self._source = inputs
         self._program = ahead_of_time(outcomes, *inputs, np.int32(0), mesh=mesh)
@@ -71,7 +78,9 @@ class Simulator:
         rotation = np.eye(len(used))[:, np.argsort(~used, kind="stable")]
         if used.sum() == 1:
             return rotation
-        shifts = rotation[:, : used.sum()].astype(np.float32) @ probes(used.sum())
+        moves = probes(used.sum())
+        shifts = np.zeros((len(moves), len(used), SCRAMBLES), np.float32)
+        shifts[:, used] = moves
         affordable = _PROBING_WORK / (len(shifts) * self.block * recipe.path_cost(self.rung))
         blocks = range(max(int(min(_PROBED_POINTS * SCRAMBLES / self.block, affordable)), 1))
         source = devices.put(self._new_source(alike=True), recipe.mesh)

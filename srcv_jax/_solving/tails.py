@@ -7,6 +7,7 @@ scouts go out to about 13 standard deviations, and their weights say how much is
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -27,7 +28,7 @@ class Scouts:
 
     payoffs: np.ndarray  # (strikes, paths)
     chances: np.ndarray  # (paths,), summing to about 1
-    walks: np.ndarray  # (paths, periods × m)
+    walks: Callable[[], np.ndarray]  # gives (paths, periods × m)
     # The chance of the paths that were set aside or are not finite.
     lost: float
     # (2, d): whether each coordinate's mean lies beyond the scouts' reach, above or below.
@@ -50,13 +51,13 @@ class Scouts:
         sizes = np.abs(ends)
         beyond = np.array([_beyond(row, chances, lost + _OUT_OF_REACH) for row in sizes])
         # A coordinate that ends at 0 on every path has underflowed on all of them.
-        runaway = (2 * beyond > sizes @ chances) | (~sizes.any(axis=1) & (x0 != 0))
+        runaway = (2 * beyond > _dot(sizes, chances)) | (~sizes.any(axis=1) & (x0 != 0))
         signs = [np.any(sign * np.c_[x0, ends] > 0, axis=1) for sign in (1, -1)]
         steady = bool(kept.any() and np.ptp(drift) <= 1e-5 * drift.max() and not diffusion.any())
         return Scouts(
             payoffs=paths.payoff[:, kept].astype(float),
             chances=chances,
-            walks=(paths.coarse.T @ lift.astype(np.float32))[kept].astype(float),
+            walks=lambda: np.einsum("kp,kw->pw", paths.coarse[:, kept], lift),
             lost=lost,
             runaway=runaway & np.stack(signs),
             calm=bool(np.all(states == states[:, :1]) and not runaway.any() and not lost),
@@ -87,7 +88,7 @@ class Tails:
     def of(scouts: Scouts, payoff: np.ndarray) -> "Tails":
         usual = _quantile(payoff, scouts.chances, 0.5)
         order = np.argsort(-np.abs(payoff - usual))
-        mean = usual + float(scouts.chances @ (payoff - usual))
+        mean = usual + float(_dot(scouts.chances, payoff - usual))
         return Tails(
             scouts, usual, mean, order, scouts.chances[order], np.abs(payoff - usual)[order]
         )
@@ -96,14 +97,14 @@ class Tails:
     def hits(self) -> int:
         return int(np.count_nonzero(self.distances))
 
-    @property
+    @functools.cached_property
     def hit_chance(self) -> float:
         return float(self.chances[self.distances > 0].sum())
 
     @property
     def total(self) -> float:
         """The payoff's mean distance from its usual value."""
-        return float(self.chances @ self.distances)
+        return float(self._sums[1][-1])
 
     def unseen(self, paths: Any) -> Any:
         """What is paid beyond the level that `paths` unsteered paths will surely reach."""
@@ -116,12 +117,13 @@ class Tails:
         """The same, for steered paths: a guess that the lost pay twice what the furthest do."""
         return 2 * self._largest(0.0)
 
-    @property
+    @functools.cached_property
     def spread(self) -> float:
         """The root of the payoff's mean squared distance from its mean."""
         unit = self.distances[0] if self.hits else 1.0
         squares = (
-            self.chances @ (self.distances / unit) ** 2 - ((self.mean - self.usual) / unit) ** 2
+            _dot(self.chances, (self.distances / unit) ** 2)
+            - ((self.mean - self.usual) / unit) ** 2
         )
         return unit * math.sqrt(max(squares, 0.0))
 
@@ -130,7 +132,7 @@ class Tails:
         if not self.total > 0:
             return mixture
         mass = self.chances * self.distances / self.total
-        return mixture.toward(self.scouts.walks[self.order], mass)
+        return mixture.toward(self.scouts.walks()[self.order], mass)
 
     @functools.cached_property
     def _sums(self) -> tuple[np.ndarray, np.ndarray]:
@@ -138,6 +140,11 @@ class Tails:
 
     def _largest(self, chance: Any) -> Any:
         return np.interp(chance + self.scouts.lost + _OUT_OF_REACH, *self._sums)
+
+
+def _dot(a: np.ndarray, b: np.ndarray) -> Any:
+    """Without BLAS, whose threads would take the cores from the paths for long after."""
+    return np.einsum("...p,p->...", a, b)
 
 
 def _running_sums(descending: np.ndarray, chances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -23,6 +23,9 @@ _ORDERS = 31
 _NEXT_TERM = 0.5
 # An order is ruled out only by this many times the usual misfit, since that narrows the bound.
 _LENIENCE = 2.0
+# Coefficients can be smooth and yet too steep to act so. Order 1 is believed only if it fits
+# within this of the best.
+_TOLERATED_MISFIT = 0.15
 # The share of an extrapolation that is not trusted, for the terms that the model leaves out.
 _DISTRUST = 0.25
 
@@ -41,9 +44,16 @@ class Verdict:
 
 
 def judge(
-    steps: Sequence[int], means: Sequence[float], stderrs: Sequence[float], order: float
+    steps: Sequence[int],
+    means: Sequence[float],
+    stderrs: Sequence[float],
+    order: float,
+    smooth: bool = False,
 ) -> Verdict:
-    """The verdict on grids from coarse to fine, for a scheme that promises weak order `order`."""
+    """The verdict on grids from coarse to fine, for a scheme that promises weak order `order`.
+
+    With `smooth` coefficients the order is at least 1, unless the means say otherwise.
+    """
     if len(means) == 1:
         return Verdict(means[0], stderrs[0], Z95 * stderrs[0], Z95 * stderrs[0])
     # In units that keep the squares in range.
@@ -59,8 +69,11 @@ def judge(
     weights, misfit = value - regression[:, None] * next_term, (next_term @ m) ** 2 / doubt
     variance = np.maximum(value**2 @ s**2 - regression**2 * doubt, 0)
 
+    fast = orders[:, 0] >= min(order, 1) - 1e-9
+    if smooth and misfit[fast].min() < misfit.min() + _TOLERATED_MISFIT:
+        misfit = np.where(fast, misfit, np.inf)
     room = Z95**2 - (misfit - misfit.min()) / _LENIENCE
-    centres, reach = (weights @ m)[room >= 0], np.sqrt((variance * room)[room >= 0])
+    centres, reach = (weights @ m)[room >= 0], np.sqrt(variance[room >= 0] * room[room >= 0])
     low, high = (centres - reach).min(), (centres + reach).max()
     # A fast term on the coarse grids can mask one of order 1 and of either sign, as large as if the
     # last gap were made of it.

@@ -60,7 +60,7 @@ def ahead_of_time(function: Callable[..., Any], *args: Any, **static: Any) -> Ca
     key = function, structure, shapes, *static.items(), settings()
     if key not in _programs:
         jitted = jax.jit(functools.partial(function, **static))
-        _programs[key] = as_compiled(_compile(as_compiled(jitted.lower)(*args)).__call__)
+        _programs[key] = as_compiled(_compile(as_compiled(jitted.lower)(*args)))
         while len(_programs) > _MAX_PROGRAMS:
             _programs.pop(next(iter(_programs)))
     return _programs[key]

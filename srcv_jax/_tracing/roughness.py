@@ -29,6 +29,12 @@ PRIMITIVES = {
     ),
     **dict.fromkeys(("sort", "top_k", "cummax", "cummin"), Roughness.OPAQUE_KINK),
 }
+# Sigmoids are smooth too, but they are how steep steps get written.
+_ENTIRE = """
+    add add_any broadcast_in_dim concatenate convert_element_type copy cos cosh dot_general
+    dynamic_slice exp expm1 mul neg pad reduce_prod reduce_sum reshape rev sin sinh slice square
+    squeeze stack sub transpose unstack
+""".split()  # noqa: SIM905
 
 
 def switches(function: Function) -> dict[Instruction, Roughness]:
@@ -39,6 +45,22 @@ def switches(function: Function) -> dict[Instruction, Roughness]:
 
 def is_smooth(function: Function) -> bool:
     return not switches(function)
+
+
+def is_entire(function: Function) -> bool:
+    """Whether it is made only of polynomials, exponentials, sines and cosines."""
+
+    def is_safe(instruction: Instruction) -> bool:
+        if instruction.name == "div":
+            return instruction.inputs[1] not in varying
+        if instruction.name == "integer_pow":
+            return instruction.params["y"] >= 0
+        return instruction.name in _ENTIRE and not _roughness(instruction)
+
+    program = function.program
+    reached = list(program.downstream(program.inputs))
+    varying = {*program.inputs, *(slot for each in reached for slot in each.outputs)}
+    return all(map(is_safe, reached))
 
 
 def is_transparent(function: Function) -> bool:

@@ -67,6 +67,19 @@ def test_smooth_code_is_smooth():
     assert roughness.is_smooth(trace(lambda x: lax.map(jnp.tanh, x) @ jnp.exp(x) + jnp.max(X), X))
 
 
+def test_only_what_is_smooth_everywhere_is_entire():
+    assert roughness.is_entire(trace(lambda x: jnp.sin(x[0]) * jnp.exp(x / 2) ** 3, X))
+    for function in (
+        jnp.sqrt,
+        jnp.abs,
+        jnp.tanh,
+        lambda x: 1 / x,
+        lambda x: x**-2,
+        lambda x: x**0.7,
+    ):
+        assert not roughness.is_entire(trace(function, X))
+
+
 def test_nested_calls_are_inlined_and_loops_are_seen_into():
     (loop,) = trace(jax.jit(lambda x: lax.map(jnp.sin, x)), X).program.instructions
     assert [inner.primitive.name for inner in jaxprs.nested(loop.equation)] == ["sin"]
