@@ -13,8 +13,9 @@ from srcv_jax._engine.outcomes import Outcomes
 
 # The λ, over the root of the mean of U. They are negative since Z has a heavy upper tail.
 _RATES = -(2.0 ** np.arange(-2, 4.5, 0.5))
-# An exponential that a sample takes beyond this may have much of its mean beyond the sample.
-_LARGEST = 100.0
+# The steeper exponentials are left out from the first that a sample takes beyond this, or whose
+# mean it leaves this far from zero. The paths, or the steps, cannot follow those.
+_LARGEST, _LEVEL = 100.0, 0.1
 # Relative to each martingale's own square. Huge weights that cancel would magnify the bias.
 _RIDGE = 1e-6
 
@@ -29,11 +30,13 @@ class Martingales:
     def fit(paths: Outcomes) -> "Martingales":
         """By least squares. The `paths` must not be those that it is used on."""
         unit = float(np.sqrt(np.nanmean(paths.driver[1], dtype=np.float64))) or 1.0
-        rates = _RATES[_values(paths.driver, unit, _RATES)[2:].max(axis=1) < _LARGEST]
-        root = np.exp(paths.log_weight, dtype=np.float64)
-        design = np.vstack([_values(paths.driver, unit, rates), np.ones_like(root)]) * root
+        weights = np.exp(paths.log_weight, dtype=np.float64)
+        tried = _values(paths.driver, unit, _RATES)[2:]
+        sound = (tried.max(axis=1) < _LARGEST) & (np.abs(np.mean(tried * weights, axis=1)) < _LEVEL)
+        rates = _RATES[np.logical_and.accumulate(sound)]
+        design = np.vstack([_values(paths.driver, unit, rates), np.ones_like(weights)]) * weights
         design, targets = (
-            np.nan_to_num(x, posinf=0, neginf=0) for x in (design, paths.payoff * root)
+            np.nan_to_num(x, posinf=0, neginf=0) for x in (design, paths.payoff * weights)
         )
         gram, moments = (np.einsum("kp,np->kn", design, x) for x in (design, targets))
         ridge = _RIDGE * np.diag(np.diag(gram)) + 1e-30 * np.eye(len(gram))

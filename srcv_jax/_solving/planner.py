@@ -34,6 +34,8 @@ _PATIENCE = 1 / 16
 _CONTROLLED, _RETRAINED, _RETRAINING = 1e-3, 0.75, 4
 # The share of the work that a stochastic variance's own martingales leave.
 _MARTINGALES = 0.25
+# On steps longer than this many relaxation times, their bias and the payoff's can cancel by chance.
+_RELAXATIONS_PER_STEP = 1.5
 # Steering leaves about this many times the squared mean distance of the payoff from its median.
 _STEERED = 4
 # An upgrade is kept if it leaves this share of the work, or less. Less gain may be noise.
@@ -111,6 +113,10 @@ class Planner:
     def _upgrades(self) -> Iterator[Upgrade]:
         ladder, tails, rung = self.ladder, self.ladder.tails, self.ladder.top.rung
         now = ladder.top.recipe
+
+        def pilots(recipe: Recipe, finest: int) -> float:
+            return ladder.total(functools.partial(pilot_cost, recipe), finest)
+
         if tails.hits and now.plan.scheme.law.has_density:
             cost = STEERING_ROUNDS * ladder.scouting_cost(rung) + pilot_cost(now, rung)
             share = _STEERED * (tails.total / tails.spread) ** 2 if tails.spread else 1.0
@@ -118,18 +124,20 @@ class Planner:
         if self._control is None or (tails.hit_chance < _RARE and now.mixture.is_idle):
             return
         plan, sample = self._control, ladder.samples[-1]
-        if ladder.top.simulator.bridges.spans is not None and now.martingales is None:
-            cost = FITTING_PATHS * now.path_cost(rung) + ladder.total(
-                functools.partial(pilot_cost, now), rung
-            )
-            yield Upgrade("martingales", cost, _MARTINGALES, rung, now, ladder.with_martingales)
+        relaxations = ladder.scouts.stiffness * float(now.task.maturity)
+        followed = relaxations <= _RELAXATIONS_PER_STEP * ladder.levels[0].steps
+        if ladder.top.simulator.bridges.spans is not None and followed:
+            cost = FITTING_PATHS * now.path_cost(rung) + pilots(now, rung)
+            # A finer grid can follow more of them.
+            share = _MARTINGALES if now.martingales is None else _RETRAINED
+            yield Upgrade(f"martingales {rung}", cost, share, rung, now, ladder.with_martingales)
         if now.has_control:
             plan = dataclasses.replace(plan, train_paths=_RETRAINING * plan.train_paths)
         recipe = now.controlled(plan, ladder.strike)
         # Under an exact step more steps only serve the control, so a second one gets more.
         finest = max(rung, recipe.rung(_CONTROL_STEPS)) + (now.has_control and ladder.size == 1)
         dearer = ladder.total(recipe.path_cost, finest) / ladder.total(now.path_cost, rung)
-        cost = _COMPILATION + ladder.total(functools.partial(pilot_cost, recipe), finest)
+        cost = _COMPILATION + pilots(recipe, finest)
         share = _CONTROLLED * (tails.spread / sample.cautious_stderr) ** 2 / sample.paths
         name, share = ("retraining", _RETRAINED) if now.has_control else ("control", dearer * share)
         yield Upgrade(name, cost, share, finest, recipe, lambda: recipe)

@@ -166,12 +166,12 @@ class Search:
             self._mend()
 
     def _try_parity(self, rung: int) -> None:
-        """Takes linear growth out of a payoff whose tail no unsteered sample would reach."""
+        """Takes linear growth out of a payoff whose tail a quick sample would not reach."""
         ladder, plain, scouts = self.ladder, self.ladder.plain, self.ladder.scouts
         far = [
             strike
             for strike, tails in enumerate(scouts.tails)
-            if tails.unseen(_MANY_PATHS) > _TAIL_SHARE * self._tolerance(tails.mean)
+            if tails.unseen(_FEW_PATHS) > _TAIL_SHARE * self._tolerance(tails.mean)
         ]
         if (far or scouts.runaway.any()) and (bounded := growth.by_parity(plain.task)):
             ladder.plain = dataclasses.replace(plain, task=bounded)
