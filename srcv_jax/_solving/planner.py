@@ -31,7 +31,7 @@ _COMPILATION = 2e9
 _PATIENCE = 1 / 16
 # The share of the plain variance that a good control leaves under Sobol points, and the share of
 # that which a second one leaves, on this many times the training paths.
-_CONTROLLED, _RETRAINED, _RETRAINING = 1e-3, 0.75, 4
+_CONTROLLED, _RETRAINED, _RETRAINING = 3e-3, 0.75, 4
 # The share of the work that a stochastic variance's own martingales leave.
 _MARTINGALES = 0.25
 # On steps longer than this many relaxation times, their bias and the payoff's can cancel by chance.

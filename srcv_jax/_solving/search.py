@@ -118,8 +118,10 @@ class Search:
         room = max(tolerance - found.rounding, found.rounding / 4)
         # A new finest grid starts with few paths, and its noise must not pass for bias.
         noise = max(verdict.noise, _RESOLVED * ladder.samples[-1].cautious_stderr)
-        if verdict.bias > max(_BIAS_SHARE * room, noise):
-            ladder.climb(ladder.top.rung + 1, f"the bias is still about {verdict.bias:.2g}")
+        bias = max(verdict.floor, verdict.bias * (verdict.bias > noise))
+        # A finer ladder costs 2.6 times as much a path, and leaves the noise most of that room.
+        if bias > _BIAS_SHARE * room:
+            ladder.climb(ladder.top.rung + 1, f"the bias is still about {bias:.2g}")
             return False
         room -= min(verdict.bias, _BIAS_SHARE * room)
         if not planner.try_an_upgrade(found, room):

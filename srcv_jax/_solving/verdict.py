@@ -28,6 +28,9 @@ _LENIENCE = 2.0
 _TOLERATED_MISFIT = 0.15
 # The share of an extrapolation that is not trusted, for the terms that the model leaves out.
 _DISTRUST = 0.25
+# A gap is clear beyond this many standard errors. However many the paths, the error then keeps
+# about this share of the bias that the gap would mean at order 1.
+_CLEAR, _LASTING = 3.0, 0.6
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,6 +40,8 @@ class Verdict:
     # The part of the error that equal means would have left.
     noise: float
     error: float
+    # A part of the error that only finer grids can remove, where the last gap shows one clearly.
+    floor: float = 0.0
 
     @property
     def bias(self) -> float:
@@ -90,4 +95,6 @@ def judge(
     stderr = math.sqrt(weights[room >= 0][np.abs(centres - middle).argmin()] ** 2 @ s**2)
     error = (high - low) / 2 + _DISTRUST * abs(middle)
     noise = Z95 * math.sqrt(weights[0] ** 2 @ s**2)
-    return Verdict(means[-1] + unit * middle, unit * stderr, unit * min(noise, error), unit * error)
+    clear = max(abs(m[1]) - _CLEAR * math.hypot(s[1], s[2]), 0) * h[2] / (h[1] - h[2])
+    parts = stderr, min(noise, error), error, _LASTING * clear
+    return Verdict(means[-1] + unit * middle, *(unit * part for part in parts))
