@@ -49,7 +49,7 @@ def ours(problem: sj.Problem, paths: int = 1024, train_paths: int = 2000, **sett
 def sobol(problem: sj.Problem, steps: int, scheme: sj.schemes.Scheme) -> Run:
     """Scrambled Sobol points, ordered by the principal components of time and correlation."""
     task = lower(problem)
-    chain, m = Chain(task, Landmarks.of(task).grid(steps), scheme), task.sde.m
+    chain, m = jax.device_put(Chain(task, Landmarks.of(task).grid(steps), scheme)), task.sde.m
     nodes = np.arange(1, steps + 1)
     in_time, modes = np.linalg.eigh(np.minimum.outer(nodes, nodes))
     increments = np.diff(modes * in_time**0.5, axis=0, prepend=0).astype(np.float32)

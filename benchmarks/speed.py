@@ -54,5 +54,5 @@ if __name__ == "__main__":
         subprocess.run(
             ["g++", "-O3", "-march=native", "-fopenmp", source, "-o", program], check=True
         )
-        compare("gbm_1d", 4_000_000, program)
-        compare("gbm_10d", 200_000, program)
+        compare("gbm_1d", 10_000_000, program)
+        compare("gbm_10d", 1_000_000, program)
