@@ -38,7 +38,7 @@ def ours(problem: sj.Problem, paths: int = 1024, train_paths: int = 2000, **sett
     keys = list(map(jax.random.key, range(SEEDS)))
 
     def run(seed: int, chunks: int) -> tuple[float, float]:
-        if chunks <= 64:
+        if chunks <= 256:
             return float(whole(keys[seed], chunks * paths)), math.nan
         control = fit(keys[seed])
         return float(sj.evaluate(keys[seed], problem, control, paths=chunks * paths).mean), math.nan

@@ -17,11 +17,14 @@ from srcv_jax._tracing.jaxprs import namespace
 from srcv_jax._tracing.tree import node, static
 
 # The bins of each variable, at least and at most, and the size of the coarse noise between those.
+# Noise that is no larger than that has a bin for each step.
 _FEWEST_BINS, _MOST_BINS, _COARSE_SIZE = 4, 16, 48
 
 
 def most_coarse_variables(law: Law, steps: int) -> int:
     width = law.m + law.pairs
+    if width * steps <= _COARSE_SIZE:
+        return width * steps
     return width * min(max(_COARSE_SIZE // width, _FEWEST_BINS), _MOST_BINS, steps)
 
 

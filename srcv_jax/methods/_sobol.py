@@ -31,6 +31,8 @@ class Rotated(Smc):
     def train(self, training: Training) -> Parameters:
         chain = training.chain.frozen().without_kernels()
         sampling = Sampling.of(Bridges.of(chain))
+        if sampling.bridges.size == 1:
+            return {"rotation": jnp.ones((1, 1))}
         offsets = probes(sampling.bridges.size)
         points = training.source.paths // (len(offsets) * SCRAMBLES)
         points = 2 ** (min(max(points, _FEWEST_POINTS), _MOST_POINTS).bit_length() - 1)

@@ -49,7 +49,7 @@ def test_the_standard_error_is_honest_wherever_the_strike_lies_in_the_strata(key
 @pytest.mark.core
 def test_the_rotation_pays_on_a_users_own_sde(key):
     problem = common.general(common.black_scholes(lambda x: jnp.maximum(x[0] - 100, 0)))
-    control = sj.fit(key, problem, method=SOBOL, steps=40)
+    control = sj.fit(key, problem, method=SOBOL, steps=60)
     in_time_order = dataclasses.replace(control, parameters={"rotation": np.eye(16)})
     rotated, unrotated = (
         sj.evaluate(key, problem, c, paths=2**14) for c in (control, in_time_order)
@@ -115,7 +115,7 @@ def test_a_saved_rotation_gives_the_same_paths_and_a_damaged_one_is_refused(key,
         sj.evaluate(key, problem, c, paths=2**14) for c in (control, sj.load(path, problem))
     )
     assert before.mean == after.mean and before.stderr == after.stderr
-    sj.save(path, dataclasses.replace(control, parameters={"rotation": 2 * np.eye(17)}))
+    sj.save(path, dataclasses.replace(control, parameters={"rotation": 2 * np.eye(21)}))
     with pytest.raises(ValueError, match="damaged"):
         sj.load(path)
 

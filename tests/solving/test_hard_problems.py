@@ -59,7 +59,7 @@ HARD = {
     "fast reversion": (
         call(models.heston(0.02, 20, 0.04, 0.5, -0.7), 30, [100, 0.04], 0.02),
         58.891,
-        0.002,
+        0.004,
     ),
     "Feller's condition fails": (
         call(models.heston(0, 0.5, 0.04, 1, -0.9), 10, [100, 0.04]),

@@ -28,9 +28,11 @@ CASES = {
 
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.core
-def test_the_error_bar_covers_the_truth(key, name):
+def test_the_error_bar_covers_the_truth(key, name, pytestconfig):
     problem, value = CASES[name]
-    runs = [sj.solve(k, problem, rtol=0.05, max_seconds=None) for k in jax.random.split(key, 40)]
+    # Sampling is many times slower with XLA's optimiser off.
+    keys = jax.random.split(key, 40 if pytestconfig.getoption("--as-shipped") else 8)
+    runs = [sj.solve(k, problem, rtol=0.05, max_seconds=None) for k in keys]
     assert all(run.converged and run.error <= 0.05 * run.mean for run in runs)
     assert_bars_cover([abs(run.mean - value) / run.error for run in runs])
 
