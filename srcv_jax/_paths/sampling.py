@@ -70,8 +70,8 @@ class Sampling:
     def coarse(self, source: Source) -> Coarse:
         size, steering = self.bridges.size, self.steering
         # The spare word gets a good dimension only where it matters: for `Ending.mean_payoff`.
-        spare = 1 if self.bridges.has_lone_draw else size
-        dimensions = np.append(np.delete(np.arange(size + 1), spare), spare)
+        place = 1 if self.bridges.has_lone_draw else size
+        dimensions = np.append(np.delete(np.arange(size + 1), place), place)
         words = source.words(dimensions[:, None]).reshape(size + 1, SCRAMBLES, -1)
         q = normal32(words[:size])
         moved = q * self.scales[..., None] + self.shifts[..., None]

@@ -103,10 +103,9 @@ class Ladder:
         return dataclasses.replace(self.top.recipe, mixture=mixture, owner=self.strike)
 
     def with_martingales(self) -> Recipe:
-        recipe, rung = self.top.recipe, self.top.rung
         with self._budget.timing(FITTING_PATHS * self.top.cost):
-            paths = Simulator(self._rng, recipe, rung).survey(FITTING_PATHS)
-        return dataclasses.replace(recipe, martingales=Martingales.fit(paths))
+            paths = self.top.simulator.survey(FITTING_PATHS)
+        return dataclasses.replace(self.top.recipe, martingales=Martingales.fit(paths))
 
     def pilot(self, recipe: Recipe, rung: int, below: Level | None = None) -> Level:
         with self._budget.timing(pilot_cost(recipe, rung), recipe.program(rung)):

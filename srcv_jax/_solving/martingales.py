@@ -48,10 +48,10 @@ class Martingales:
 
 
 def _values(driver: np.ndarray, unit: float, rates: np.ndarray) -> np.ndarray:
-    z, u = driver / np.array([[unit], [unit**2]])
-    values = np.empty((2 + len(rates), len(z)))
+    z, u = driver[0] / unit, driver[1] / unit**2
+    values = np.empty((2 + len(rates), len(z)), driver.dtype)
     values[:2] = z, z**2 - u
-    for row, rate in zip(values[2:], rates, strict=True):
+    for row, rate in zip(values[2:], rates.tolist(), strict=True):
         np.exp(rate * (z - rate / 2 * u), out=row)
         row -= 1
     return values

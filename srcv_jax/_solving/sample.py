@@ -28,14 +28,17 @@ def set_aside(new: Outcomes) -> np.ndarray:
     return lost & ~(new.log_weight >= _FAR_OUT)
 
 
-def distances(new: Outcomes, centres: np.ndarray) -> np.ndarray:
+def weights_of(new: Outcomes) -> np.ndarray:
+    """Of shape (strikes, paths), and 0 for the paths that are set aside."""
+    return np.where(set_aside(new), 0.0, np.exp(new.log_weight, dtype=np.float64))
+
+
+def distances(new: Outcomes, centres: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Each summand less its strike's centre. Only that difference is reweighted."""
     values = new.payoff - centres[:, None]
     if new.control is not None:
         values -= new.control
-    values *= np.exp(new.log_weight, dtype=np.float64)
-    values[set_aside(new)] = 0.0
-    return values
+    return np.where(weights == 0, 0.0, values * weights)
 
 
 class Sample(NamedTuple):
@@ -55,7 +58,8 @@ class Sample(NamedTuple):
     @staticmethod
     def of(new: Outcomes, centres: np.ndarray, block: int) -> "Sample":
         """From whole blocks, one after another."""
-        values = distances(new, centres)
+        weights = weights_of(new)
+        values = distances(new, centres, weights)
         strikes, paths = values.shape
         sums = values.reshape(strikes, -1, SCRAMBLES, block // SCRAMBLES).sum(axis=3).sum(axis=1)
         broken = np.zeros((3, strikes), int)
@@ -68,7 +72,7 @@ class Sample(NamedTuple):
         # An average of equal values may differ from them by rounding.
         rounding = 16 * np.finfo(new.payoff.dtype).eps * np.abs(usual)
         hits = np.count_nonzero(np.abs(new.payoff - usual) > rounding, axis=1)
-        leverage = np.einsum("sp,p->s", new.leverage, np.exp(new.log_weight), dtype=np.float64)
+        leverage = np.einsum("sp,sp->s", new.leverage, weights)
         return Sample(paths, centres, _largest(np.abs(values)), sums, leverage, hits, *broken)
 
     def merge(self, other: "Sample") -> "Sample":

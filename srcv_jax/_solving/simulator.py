@@ -19,7 +19,7 @@ from srcv_jax._paths.rotation import find_rotation, probes
 from srcv_jax._paths.sampling import Sampling
 from srcv_jax._problem.task import Task
 from srcv_jax._solving.recipe import Recipe, cuts
-from srcv_jax._solving.sample import distances
+from srcv_jax._solving.sample import distances, weights_of
 from srcv_jax._tracing.compiling import ahead_of_time
 
 # The gradients are taken at this many points, unless that is more than this much work.
@@ -58,10 +58,11 @@ class Simulator:
         return self._run(blocks, self._sampling, self._source, _BULKY)
 
     def survey(self, paths: int) -> Outcomes:
-        """Everything about the first `paths` paths, or a few more."""
+        """Everything about `paths` fresh paths, or a few more."""
+        source = devices.put(self._new_source(), self.recipe.mesh)
 
         def one_block(number: int) -> Outcomes:
-            return self._run(range(number, number + 1), self._sampling, self._source, ())
+            return self._run(range(number, number + 1), self._sampling, source, ())
 
         return _joined(workers.run_all(one_block, range(-(-paths // self.block)), self.recipe.mesh))
 
@@ -86,7 +87,8 @@ class Simulator:
         source = devices.put(self._new_source(alike=True), recipe.mesh)
 
         def probe(sampling: Sampling) -> np.ndarray:
-            values = distances(self._run(blocks, sampling, source, _BULKY), recipe.centres)
+            new = self._run(blocks, sampling, source, _BULKY)
+            values = distances(new, recipe.centres, weights_of(new))
             values = values if recipe.owner is None else values[[recipe.row(recipe.owner)]]
             by_block = values.reshape(len(values), len(blocks), SCRAMBLES, -1)
             return by_block.swapaxes(1, 2).reshape(len(values), SCRAMBLES, -1)

@@ -1,5 +1,6 @@
 """Prints results on meshes of several sizes. With arguments, it is one of two processes."""
 
+import dataclasses
 import json
 import sys
 
@@ -33,7 +34,8 @@ def results(size):
         return sj.estimate(key, problem(vol), method=method, mesh=mesh, **sizes).mean
 
     sobol = sj.estimate(key, problem(0.2), method=sj.methods.sobol(), paths=20_001, mesh=mesh)
-    solution = sj.solve(key, problem(0.2), atol=2e-3, mesh=mesh, max_seconds=1e4)
+    asian = dataclasses.replace(problem(0.2), payoff=sj.payoffs.asian(100.0, [0.5, 1.0]))
+    solution = sj.solve(key, asian, atol=2e-3, mesh=mesh, max_seconds=1e4)
     numbers = *jax.value_and_grad(price)(np.float64(0.2)), sobol.mean
     return [*map(float, numbers), solution.mean, solution.paths]
 
