@@ -23,12 +23,11 @@ COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1, "sign": 1}
 PRIMITIVES = {
     **dict.fromkeys(COMPARISONS, Roughness.JUMP),
     **dict.fromkeys(("max", "min", "abs", "clamp", "reduce_max", "reduce_min"), Roughness.KINK),
-    **dict.fromkeys(
-        ("floor", "ceil", "round", "rem", "argmax", "argmin", "le_to", "lt_to"),
-        Roughness.OPAQUE_JUMP,
-    ),
+    **dict.fromkeys(("floor", "ceil", "round", "rem"), Roughness.OPAQUE_JUMP),
     **dict.fromkeys(("sort", "top_k", "cummax", "cummin"), Roughness.OPAQUE_KINK),
 }
+# These change their answer only at single points.
+_GUARDS = ("eq", "ne", "is_finite")
 # Sigmoids are smooth too, but they are how steep steps get written.
 _ENTIRE = """
     add add_any broadcast_in_dim concatenate convert_element_type copy cos cosh dot_general
@@ -92,7 +91,6 @@ def _equation_roughness(equation: Any) -> Roughness | None:
         return Roughness.OPAQUE_KINK if only_kinks else Roughness.OPAQUE_JUMP
     if not any(jnp.issubdtype(v.aval.dtype, jnp.floating) for v in equation.invars):
         return None
-    if name == "convert_element_type":
-        rounds = not jnp.issubdtype(equation.params["new_dtype"], jnp.inexact)
-        return Roughness.OPAQUE_JUMP if rounds else None
-    return PRIMITIVES.get(name)
+    # Whatever its name, a primitive that turns floats into integers has jumps.
+    rounds = not all(jnp.issubdtype(v.aval.dtype, jnp.inexact) for v in equation.outvars)
+    return PRIMITIVES.get(name, Roughness.OPAQUE_JUMP if rounds and name not in _GUARDS else None)

@@ -38,8 +38,9 @@ ROUGH = {
         "rem": lambda x: lax.rem(x, 0.4),
         "argmax": jnp.argmax,
         "argmin": jnp.argmin,
-        "le_to": lambda x: jnp.searchsorted(X, x, "right", method="compare_all"),
-        "lt_to": lambda x: jnp.searchsorted(X, x, "left", method="compare_all"),
+        "searchsorted": lambda x: jnp.searchsorted(X, x),
+        "compare_all": lambda x: jnp.searchsorted(X, x, "right", method="compare_all"),
+        "signbit": jnp.signbit,
         "convert_element_type": lambda x: x.astype(int),
         "scan": lambda x: lax.map(lambda y: y > 0.4, x),
     },
@@ -56,7 +57,9 @@ ROUGH = {
 @pytest.mark.parametrize(("kind", "name"), [(kind, name) for kind in ROUGH for name in ROUGH[kind]])
 def test_rough_code_does_not_pass_as_smooth(kind, name):
     found = roughness.switches(trace(ROUGH[kind][name], X))
-    assert (name, kind) in {(instruction.name, each) for instruction, each in found.items()}
+    assert kind in found.values()
+    if name in roughness.PRIMITIVES:
+        assert name in {instruction.name for instruction in found}
 
 
 def test_every_rough_primitive_has_an_example():
