@@ -15,8 +15,7 @@ WIDE = {"gbm_10d": sj.examples.gbm_10d, "heston_9d": sj.examples.heston_9d}
 SEEDS, PATHS = 3, 10**6
 
 
-def measure(label: str, problem: sj.Problem, **settings: Any) -> float:
-    """Prints a line, and returns the median variance × the testing time of a path."""
+def measure(label: str, problem: sj.Problem, **settings: Any) -> None:
     rows = []
     for key in map(jax.random.key, range(SEEDS)):
         control, training = common.timed(sj.fit, key, problem, **settings)
@@ -29,7 +28,6 @@ def measure(label: str, problem: sj.Problem, **settings: Any) -> float:
         f"training {min(training):.1f} s, testing {min(testing):.1f} s",
         flush=True,
     )
-    return np.median(variances) * min(testing) / PATHS
 
 
 def narrow() -> None:
@@ -44,11 +42,14 @@ def fifty() -> None:
     print(f"peak memory {common.peak_gigabytes():.1f} GB")
 
 
+def paper() -> None:
+    for name, problem in WIDE.items():
+        measure(f"{name}, the paper's", problem(), paths=1e5, **common.PAPER)
+
+
 def wide() -> None:
     for name, problem in WIDE.items():
-        paper = measure(f"{name}, the paper's", problem(), paths=1e5, **common.PAPER)
-        default = measure(f"{name}, default method", problem(), **EULER)
-        print(f"  variance x time: {default / paper:.2f} of the paper's")
+        measure(f"{name}, default method", problem(), **EULER)
 
 
 def neural() -> None:
@@ -58,7 +59,7 @@ def neural() -> None:
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    sections = {section.__name__: section for section in (narrow, fifty, wide, neural)}
+    sections = {section.__name__: section for section in (narrow, fifty, paper, wide, neural)}
     if not set(sys.argv[1:]) <= set(sections):
         sys.exit(f"The sections are {', '.join(sections)}.")
     for name in sys.argv[1:] or sections:
