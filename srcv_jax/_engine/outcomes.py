@@ -58,8 +58,10 @@ def outcomes(
     One compilation serves every grid of one capacity, and its scouts, probes and samples alike.
     """
 
-    def on_device(device: Any, chain: Chain, control: Any, sampling: Sampling, *more: Any) -> Any:
-        source = more[0].block(more[1] + device)
+    def on_device(
+        device: Any, chain: Chain, control: Any, sampling: Sampling, source: Source, first: Any
+    ) -> Outcomes:
+        source = source.block(first + device)
         if control is None:
             return _plain(chain, sampling, source)
         return _controlled(chain, control, sampling, source)

@@ -71,11 +71,16 @@ def make_plan(
     train_paths = checks.count(paths_name, train_paths)
     if steps is None:
         # A control needs short steps even where they are exact.
-        exact = scheme.order == math.inf and not task.updates_every_step
+        exact = weak_order(scheme, task) == math.inf
         steps = marks.spans() if exact and method.is_sobol else default_steps(marks)
     steps = checks.count("steps", steps)
     check_steps(task, steps)
     return Plan(method.resolve(law, task.size, train_paths), scheme, steps, train_paths)
+
+
+def weak_order(scheme: Scheme, task: Task) -> float:
+    """Even with exact steps, an average over time is a trapezoid rule."""
+    return min(scheme.order, 2) if task.updates_every_step else scheme.order
 
 
 def default_steps(marks: Landmarks, wanted: int = DEFAULT_STEPS) -> int:

@@ -195,9 +195,3 @@ def single_strikes(problem: Problem) -> list[Problem]:
     if not problem.payoff.many:
         return [problem]
     return [with_strike(problem, strike) for strike in problem.payoff.args["strike"]]
-
-
-def first_strike(problem: Problem) -> Problem:
-    return (
-        with_strike(problem, problem.payoff.args["strike"][0]) if problem.payoff.many else problem
-    )

@@ -19,7 +19,7 @@ from jax import Array, lax
 
 from srcv_jax import methods
 from srcv_jax._engine.estimate import evaluate, fit
-from srcv_jax._problem.definition import Problem, first_strike, is_float, single_strikes
+from srcv_jax._problem.definition import Problem, is_float, single_strikes
 from srcv_jax._problem.grid import Landmarks
 from srcv_jax._problem.task import lower
 from srcv_jax._problem.timeline import Timeline, survey
@@ -105,9 +105,7 @@ def calibrate(
     checks.instance("optimizer", optimizer, optax.GradientTransformation, "an optax optimiser")
     problems = _problems(build, box.start)
     quotes, weights = _checked_quotes(problems, quotes, weights)
-    marks = [
-        Landmarks.of(task, survey(task)) for task in (lower(first_strike(p)) for p in problems)
-    ]
+    marks = [Landmarks.of(task, survey(task)) for task in map(lower, problems)]
     due = max(max(each.spans() + 1, math.ceil(each.timeline.resolution)) for each in marks)
     timelines = [each.timeline for each in marks]
     prices_at = functools.partial(_cheap_prices, key, build, timelines, max(_CHEAP_STEPS, due))

@@ -31,10 +31,11 @@ class Martingales:
         """By least squares. The `paths` must not be those that it is used on."""
         unit = float(np.sqrt(np.nanmean(paths.driver[1], dtype=np.float64))) or 1.0
         weights = np.exp(paths.log_weight, dtype=np.float64)
-        tried = _values(paths.driver, unit, _RATES)[2:]
+        values = _values(paths.driver, unit, _RATES)
+        tried = values[2:]
         sound = (tried.max(axis=1) < _LARGEST) & (np.abs(np.mean(tried * weights, axis=1)) < _LEVEL)
         rates = _RATES[np.logical_and.accumulate(sound)]
-        design = np.vstack([_values(paths.driver, unit, rates), np.ones_like(weights)]) * weights
+        design = np.vstack([values[: 2 + len(rates)], np.ones_like(weights)]) * weights
         design, targets = (
             np.nan_to_num(x, posinf=0, neginf=0) for x in (design, paths.payoff * weights)
         )

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from srcv_jax._engine.plan import Plan
+from srcv_jax._engine.plan import Plan, weak_order
 from srcv_jax._paths.bridge import most_coarse_variables
 from srcv_jax._problem.grid import Landmarks
 from srcv_jax._problem.task import Task
@@ -60,9 +60,7 @@ class Recipe:
 
     @property
     def order(self) -> float:
-        """The weak order. Even with exact steps, an average over time is a trapezoid rule."""
-        order = self.plan.scheme.order
-        return min(order, 2) if self.task.updates_every_step else order
+        return weak_order(self.plan.scheme, self.task)
 
     @property
     def has_control(self) -> bool:

@@ -11,7 +11,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from srcv_jax import methods, schemes
-from srcv_jax._engine.plan import Plan, make_plan
+from srcv_jax._engine.plan import Plan, make_plan, weak_order
 from srcv_jax._paths import devices
 from srcv_jax._problem.definition import Problem
 from srcv_jax._problem.grid import Landmarks
@@ -127,7 +127,7 @@ def _recipes(
         # The coarsest grid sees every bump and cycle, and each span gets its share of the steps.
         base = max(base, min(math.ceil(detail), _MAX_FIRST_STEPS))
     # An exact step may leave too few steps for all the periods.
-    exact = gaussian.order == math.inf and not task.updates_every_step
+    exact = weak_order(gaussian, task) == math.inf
     times = np.asarray(marks.grid(base * (1 if exact else _PERIODS)).times, float)
     edges = times[np.unique(np.linspace(0, len(times) - 1, _PERIODS + 1).round().astype(int))]
     mixture, centres = Mixture.scouting(task, edges), np.zeros(task.strike.size)
