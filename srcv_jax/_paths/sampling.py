@@ -67,6 +67,11 @@ class Sampling:
         scales = np.ones(shifts.shape, np.float32)
         return dataclasses.replace(self, scales=scales, shifts=shifts, weighted=np.False_)
 
+    def weights(self, noise: np.ndarray) -> np.ndarray:
+        """About the weight that an unsteered path of this coarse `noise` gets, on the host."""
+        first = np.einsum("k,kp->p", np.asarray(self.rotation, np.float64)[:, 0], noise)
+        return _WIDENING * np.exp(first**2 * (_WIDENING**-2 - 1) / 2)
+
     def coarse(self, source: Source) -> Coarse:
         size, steering = self.bridges.size, self.steering
         # The spare word gets a good dimension only where it matters: for `Ending.mean_payoff`.

@@ -73,7 +73,7 @@ def assess(ladder: Ladder) -> Assessment:
     if tails.hit_chance * sample.paths < ENOUGH_HITS or sample.hits < ENOUGH_HITS:
         unmet = _RULE_OF_THREE / (sample.paths * top.recipe.mixture.shares[0])
         crude = _SCOUTS_MARGIN * tails.total + unmet * hidden_payment(top, tails)
-    tail = tails.unseen(sample.paths) if top.recipe.mixture.is_idle else tails.out_of_reach
+    tail = top.unseen(tails, sample.paths)
     return Assessment(verdict, rounding, tail, doubt, crude, *ratios)
 
 

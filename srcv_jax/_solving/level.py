@@ -1,9 +1,12 @@
 """One grid of a `solve`, and what its paths have shown so far."""
 
+from typing import Any
+
 import numpy as np
 
 from srcv_jax._solving.sample import Sample
 from srcv_jax._solving.simulator import Simulator
+from srcv_jax._solving.tails import Tails
 
 
 class Level:
@@ -12,6 +15,7 @@ class Level:
         self.recipe, self.rung = simulator.recipe, simulator.rung
         self.steps, self.cost = self.recipe.steps(self.rung), self.recipe.path_cost(self.rung)
         self._sample: Sample | None = None
+        self._reach: tuple[Tails, Tails] | None = None
 
     @property
     def paths(self) -> int:
@@ -27,6 +31,14 @@ class Level:
 
     def add(self, sample: Sample) -> None:
         self._sample = sample if self._sample is None else self._sample.merge(sample)
+
+    def unseen(self, tails: Tails, paths: Any) -> Any:
+        """What is paid beyond the reach of so many of its paths."""
+        if not self.recipe.mixture.is_idle:
+            return tails.out_of_reach
+        if self._reach is None or self._reach[0] is not tails:
+            self._reach = tails, tails.reweighted(self.simulator.weights(tails.scouts.noise))
+        return np.maximum(self._reach[1].unseen(paths), tails.out_of_reach / 2)
 
     def rounding(self, sample: Sample) -> float:
         """A bound on the rounding that does not average out."""

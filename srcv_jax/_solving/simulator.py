@@ -66,6 +66,10 @@ class Simulator:
 
         return _joined(workers.run_all(one_block, range(-(-paths // self.block)), self.recipe.mesh))
 
+    def weights(self, noise: np.ndarray) -> Any:
+        """Those that it would give to scouts of this coarse `noise`, if they could be its paths."""
+        return self._sampling.weights(noise) if len(noise) == self.bridges.size else 1.0
+
     def aim(self, below: "Simulator | None") -> None:
         """Rotates the Sobol points: as on the grid `below`, if its bins are as good as these."""
         if below is not None and self.recipe.steps(below.rung) >= 2 * len(self.bridges.steps.used):

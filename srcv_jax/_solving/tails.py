@@ -7,7 +7,6 @@ scouts go out to about 13 standard deviations, and their weights say how much is
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -28,7 +27,8 @@ class Scouts:
 
     payoffs: np.ndarray  # (strikes, paths)
     chances: np.ndarray  # (paths,), summing to about 1
-    walks: Callable[[], np.ndarray]  # gives (paths, periods × m)
+    noise: np.ndarray  # (size, paths), the coarse noise
+    lift: np.ndarray  # that of the `Mixture`
     # The chance of the paths that were set aside or are not finite.
     lost: float
     # (2, d): whether each coordinate's mean lies beyond the scouts' reach, above or below.
@@ -57,7 +57,8 @@ class Scouts:
         return Scouts(
             payoffs=paths.payoff[:, kept].astype(float),
             chances=chances,
-            walks=lambda: np.einsum("kp,kw->pw", paths.coarse[:, kept], lift),
+            noise=paths.coarse[:, kept],
+            lift=lift,
             lost=lost,
             runaway=runaway & np.stack(signs),
             calm=bool(np.all(states == states[:, :1]) and not runaway.any() and not lost),
@@ -112,6 +113,13 @@ class Tails:
         reached = np.append(self.distances, 0)[np.searchsorted(self._sums[0][1:], chance)]
         return np.maximum(self._largest(chance) - chance * reached, 0)
 
+    def reweighted(self, weights: Any) -> "Tails":
+        """Those of the summand, where paths are drawn from another law and given `weights`."""
+        weights = np.broadcast_to(weights, self.order.shape)[self.order]
+        order = np.argsort(-self.distances * weights)
+        chances, distances = (self.chances / weights)[order], (self.distances * weights)[order]
+        return Tails(self.scouts, self.usual, self.mean, self.order[order], chances, distances)
+
     @property
     def out_of_reach(self) -> float:
         """The same, for steered paths: a guess that the lost pay twice what the furthest do."""
@@ -132,7 +140,8 @@ class Tails:
         if not self.total > 0:
             return mixture
         mass = self.chances * self.distances / self.total
-        return mixture.toward(self.scouts.walks()[self.order], mass)
+        walks = np.einsum("kp,kw->pw", self.scouts.noise, self.scouts.lift)
+        return mixture.toward(walks[self.order], mass)
 
     @functools.cached_property
     def _sums(self) -> tuple[np.ndarray, np.ndarray]:
