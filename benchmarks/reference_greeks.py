@@ -1,71 +1,65 @@
-"""Checks `greeks` against every listed entry: within 4 standard errors + 0.5%, and to 2%.
+"""How often the `error` of `greeks` covers the listed Greeks. Name cases to run only those."""
 
-Paths grow until the standard errors are under 2%. Name cases to run only those.
-"""
-
+import argparse
 import sys
-import time
 import warnings
 
+import common
 import contracts
 import jax
 import numpy as np
 
 import srcv_jax as sj
 
-# Paths × dates at which a case stops growing.
-MOST_WORK = 2**25
+# The relative precision of the listed figures.
+LISTED = 1e-4
 
 
-def entries(case: contracts.Record, paths: int) -> dict[str, sj.Sensitivity]:
-    problem = contracts.problem(case)
-    # An exact step needs no fine grid, and a long last step steadies gamma.
-    steps = (
-        8
-        if "vol" in case["model"] and "beta" not in case["model"] and problem.payoff.dates is None
-        else None
-    )
-    g = sj.greeks(jax.random.key(0), problem, gamma=True, steps=steps, paths=paths, progress=False)
-    assets = np.arange(np.size(case["model"]["spot"]))
+def entries(case: contracts.Record, g: sj.Greeks) -> dict[str, sj.Sensitivity]:
+    assets = np.arange(np.size(case["greeks"]["delta"]))
     found = {
-        "delta": g["x0"][assets],
-        "gamma": g.gamma[assets, assets],
-        "rho": g["rate"] + g["discount"],
+        "delta": lambda: g["x0"][assets],
+        "gamma": lambda: g.gamma[assets, assets],
+        "vega": lambda: g["vol"],
+        "rho": lambda: g["rate"] + g["discount"],
     }
-    return found | ({} if case["greeks"]["vega"] is None else {"vega": g["vol"]})
+    return {name: found[name]() for name, x in case["greeks"].items() if x is not None}
 
 
-def check(case: contracts.Record) -> bool:
-    start, paths = time.perf_counter(), 2**18
-    dates = contracts.problem(case).payoff.dates
-    most = max(MOST_WORK // (4 if dates is None else len(dates)), paths)
-    while True:
-        found = entries(case, paths)
-        rows = [
-            (name, *row)
-            for name, each in found.items()
-            for row in np.column_stack([case["greeks"][name], each.value, each.stderr])
-        ]
-        noise, noisiest = max((se / abs(listed), n) for n, listed, _, se in rows if listed)
-        if not noise >= 0.02 or paths == most:
-            break
-        paths = min(paths * 2 ** int(np.ceil(np.log2((noise / 0.017) ** 2))), most)
-    miss, name = max(
-        (abs(x - listed) / (4 * se + 0.005 * abs(listed)), n) for n, listed, x, se in rows
-    )
+def check(case: contracts.Record, rtol: float, seconds: float) -> np.ndarray:
+    """Each listed entry's distance from the estimate, in units of its error."""
+    settings = {"gamma": "gamma" in case["greeks"], "rtol": rtol, "max_seconds": seconds}
+    g, took = common.timed(sj.greeks, jax.random.key(0), contracts.problem(case), **settings)
+    rows = [
+        (name, abs(x - listed) / (error + LISTED * abs(listed)), error / (abs(listed) or np.inf))
+        for name, each in entries(case, g).items()
+        for listed, x, error in np.column_stack([case["greeks"][name], each.value, each.error])
+    ]
+    worst, widest = (max(rows, key=lambda row: row[i]) for i in (1, 2))
     print(
-        f"{case['id']:24} worst miss {miss:.2f} of the allowance ({name}), worst standard error "
-        f"{noise:.2%} ({noisiest}), {paths:,} paths, {time.perf_counter() - start:.0f} s",
+        f"{case['id']:32} {took:5.1f} s, {'' if g.converged else 'NOT '}converged, worst miss "
+        f"{worst[1]:.2f} ({worst[0]}), widest error {widest[2]:.2%} ({widest[0]})",
         flush=True,
     )
-    return miss <= 1 and noise < 0.02
+    return np.array([row[1] for row in rows])
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("ids", nargs="*", metavar="ID")
+    parser.add_argument("--rtol", type=float, default=0.02)
+    parser.add_argument("--max-seconds", type=float, default=60)
+    options = parser.parse_args()
+    cases = [case for case in contracts.read(contracts.REFERENCE_FILE) if case["greeks"]]
+    if unknown := set(options.ids) - {case["id"] for case in cases}:
+        parser.error(f"no case with Greeks is called {', '.join(sorted(unknown))}")
+    cases = [case for case in cases if case["id"] in options.ids or not options.ids]
+    misses = np.concatenate([check(case, options.rtol, options.max_seconds) for case in cases])
+    print(f"{np.sum(misses <= 1)} of {len(misses)} covered; the worst miss is {misses.max():.2f}")
+    return int(not misses.max() < 3)
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    # Gamma by Heston's variance is refused where Feller's condition fails, but is not listed.
-    warnings.filterwarnings("ignore", "greeks gives NaN for gamma")
-    cases = [case for case in contracts.read(contracts.REFERENCE_FILE) if case["greeks"]]
-    passed = [check(case) for case in cases if case["id"] in sys.argv or not sys.argv[1:]]
-    print(f"{sum(passed)} of {len(passed)} cases pass")
-    sys.exit(not passed or not all(passed))
+    warnings.simplefilter("always")
+    sys.exit(main())

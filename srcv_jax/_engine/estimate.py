@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from srcv_jax._engine import phases
+from srcv_jax._engine import continuity, phases
 from srcv_jax._engine.control import Control
 from srcv_jax._engine.plan import check_steps, make_chain, make_plan
 from srcv_jax._engine.results import Estimate
@@ -74,6 +74,11 @@ def evaluate(
     if paths > (most := _MAX_BLOCKS * phases.block_size(chain, control.method, mesh)):
         raise ValueError(f"paths must be at most {most:,}; make several runs and merge them.")
     result = phases.average(key, chain, control, paths, mesh, bool(samples))
+    # A built-in model's coefficients are continuous.
+    if is_traced(chain) and problem.sde._model.scheme is None and chain.scheme.has_density:
+        zero = continuity.guard(key, chain)
+        kept = None if result.samples is None else result.samples + zero
+        result = dataclasses.replace(result, mean=result.mean + zero, samples=kept)
     if not is_traced(result) and np.any(result.nonfinite):
         warnings.warn(
             f"{np.max(result.nonfinite):,.0f} of {paths:,} paths were NaN or infinite, so the mean "

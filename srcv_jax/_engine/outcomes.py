@@ -3,6 +3,7 @@
 import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,8 +13,10 @@ from srcv_jax._engine.control import Control
 from srcv_jax._noise.laws import Noise
 from srcv_jax._noise.source import Source
 from srcv_jax._paths import devices
+from srcv_jax._paths.bridge import Bridges
+from srcv_jax._paths.bumps import Bumps
 from srcv_jax._paths.chain import Chain
-from srcv_jax._paths.sampling import Sampling, walk
+from srcv_jax._paths.sampling import Coarse, Sampling, walk
 from srcv_jax._tracing import modes
 from srcv_jax._tracing.lanes import SPLIT_LIMIT, Lanes, over_paths
 from srcv_jax.schemes._scheme import Pending
@@ -42,12 +45,15 @@ class Outcomes(NamedTuple):
     rates: Any = None
     # (2, paths): where the spot's noise is deferred, `Pending`'s driver and clock at maturity.
     driver: Any = None
+    # (2, strikes, paths): under bumps, the checks on the bias of the difference.
+    checks: Any = None
 
 
 def outcomes(
     chain: Chain,
     control: Control | None,
     sampling: Sampling,
+    bumps: Bumps | None,
     source: Source,
     first: Any,
     *,
@@ -56,26 +62,48 @@ def outcomes(
     """Runs a block on each device, numbered from `first`, and stacks the results.
 
     One compilation serves every grid of one capacity, and its scouts, probes and samples alike.
+    With `bumps`, the payoff is a finite difference.
     """
 
-    def on_device(
-        device: Any, chain: Chain, control: Any, sampling: Sampling, source: Source, first: Any
-    ) -> Outcomes:
+    def on_device(device: Any, inputs: Any) -> Outcomes:
+        chain, control, sampling, bumps, source, first = inputs
         source = source.block(first + device)
-        if control is None:
-            return _plain(chain, sampling, source)
-        return _controlled(chain, control, sampling, source)
 
-    return devices.on_each(mesh, on_device, chain, control, sampling, source, first)
+        def run(chain: Chain, coarse: Coarse) -> Outcomes:
+            if control is None:
+                return _plain(chain, sampling.bridges, coarse, source)
+            return _controlled(chain, control, sampling.bridges, coarse, source)
+
+        coarse = sampling.coarse(source)
+        if bumps is None:
+            return run(chain, coarse)
+        return _differenced(bumps, bumps.map(run, chain, coarse), coarse)
+
+    return devices.on_each(mesh, on_device, (chain, control, sampling, bumps, source, first))
 
 
-def _controlled(chain: Chain, control: Control, sampling: Sampling, source: Source) -> Outcomes:
+def _differenced(bumps: Bumps, points: Outcomes, coarse: Coarse) -> Outcomes:
+    """The outcomes at the first point, with a finite difference in place of each value."""
+    first = jax.tree.map(lambda x: x[0], points)
+    rows = bumps.combine(points.payoff, coarse)
+    hedges = None if points.control is None else bumps.combine(points.control, coarse, False)
+    return first._replace(
+        payoff=rows[0],
+        leverage=first.leverage + jnp.abs(first.payoff),
+        control=None if hedges is None else hedges[0],
+        wild=None if points.wild is None else points.wild.any(axis=0),
+        checks=rows[1:] if hedges is None else rows[1:] - hedges[1:],
+    )
+
+
+def _controlled(
+    chain: Chain, control: Control, bridges: Bridges, coarse: Coarse, source: Source
+) -> Outcomes:
     def watch(total: Array, j: Any, z: Lanes, noise: Noise, _: Lanes) -> Array:
         return total + control.method.increment(chain, control.parameters, j, z, noise)
 
-    coarse, smoothed = sampling.coarse(source), chain.scheme.smoothed
-    zero = jnp.zeros(source.paths)
-    z, total, *_ = walk(chain, sampling.bridges, coarse.noise, source, watch, zero, int(smoothed))
+    smoothed, zero = chain.scheme.smoothed, jnp.zeros(source.paths)
+    z, total, *_ = walk(chain, bridges, coarse.noise, source, watch, zero, int(smoothed))
     payoff = chain.finish(z, source, chain.draws)[1] if smoothed else chain.payoff(z)
     total = jnp.where(control.weight > 0, control.weight * total, 0.0)
     factor = chain.discount_factor
@@ -84,8 +112,8 @@ def _controlled(chain: Chain, control: Control, sampling: Sampling, source: Sour
     )
 
 
-def _plain(chain: Chain, sampling: Sampling, source: Source) -> Outcomes:
-    task, coarse = chain.task, sampling.coarse(source)
+def _plain(chain: Chain, bridges: Bridges, coarse: Coarse, source: Source) -> Outcomes:
+    task = chain.task
     t, maturity = chain.grid.lengths[0] / 2, task.maturity
     spread = jnp.abs(task.x0) + task.sde.scale(t, task.x0) * jnp.sqrt(maturity)
     limit = jnp.where(spread > 0, _WILD_SPREADS * spread, jnp.inf)
@@ -98,7 +126,7 @@ def _plain(chain: Chain, sampling: Sampling, source: Source) -> Outcomes:
         return None if wild is None else wild | over_paths(is_wild, z, moved).array
 
     calm = None if chain.scheme.model_only else jnp.zeros(source.paths, bool)
-    end = walk(chain, sampling.bridges, coarse.noise, source, watch, calm)
+    end = walk(chain, bridges, coarse.noise, source, watch, calm)
     z = end.state
     payoff, leverage = chain.each_strike(lambda c: (end.mean_payoff(c, coarse), _leverage(c, z)))
     return Outcomes(

@@ -90,16 +90,25 @@ class Landmarks:
     def grid(self, steps: int) -> Grid:
         return self.refined(steps, None, steps)
 
-    def refined(self, base: int, cuts: int | None, capacity: int) -> Grid:
-        """The grid of `base` steps with each span's share multiplied by `cuts`, in `capacity`."""
+    def edges(self) -> np.ndarray:
+        """All the times to land on, in order from 0 to maturity and with repeats."""
+        return _edges(jax.tree.map(np.asarray, self))[0]
+
+    def refined(self, base: int, cuts: int | None, capacity: int, moved: Any = None) -> Grid:
+        """The grid of `base` steps with each span's share multiplied by `cuts`, in `capacity`.
+
+        If the edges have `moved`, each span is stretched and keeps its steps.
+        """
         if is_traced(self):
             return _traced_grid(self, base, cuts, capacity)
-        grid = _lay_out(jax.tree.map(np.asarray, self), base, cuts, capacity)
+        grid = _lay_out(jax.tree.map(np.asarray, self), base, cuts, capacity, moved)
         dtype = jnp.result_type(float)
         return jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, grid)
 
 
-def _lay_out(marks: Landmarks, base: int, cuts: int | None, capacity: int) -> Grid:
+def _lay_out(
+    marks: Landmarks, base: int, cuts: int | None, capacity: int, moved: Any = None
+) -> Grid:
     xp = namespace(marks)
     frozen = lax.stop_gradient if xp is jnp else lambda x: x
     (edges, dates), steps = _edges(marks), base * (cuts or 1)
@@ -114,7 +123,8 @@ def _lay_out(marks: Landmarks, base: int, cuts: int | None, capacity: int) -> Gr
     span = xp.minimum(xp.searchsorted(last, node).astype(int), xp.argmax(last))
     share = 1 / xp.maximum(counts[span], 1).astype(float)
     left = xp.maximum(last[span] - node, 0).astype(float) * share
-    widths = xp.diff(edges)[span]
+    moved = edges if moved is None else moved
+    widths, maturity = xp.diff(moved)[span], moved[-1]
     if len(cells):
         ticks = levels + cells / cells[-1]
         start, end, finish = (
@@ -127,16 +137,16 @@ def _lay_out(marks: Landmarks, base: int, cuts: int | None, capacity: int) -> Gr
             for part, even in ((end - start, share), (finish - end, left))
         )
     lengths = xp.where(node <= steps, share * widths, 0.0)
-    times = xp.concatenate([xp.zeros(1), edges[span + 1] - left * widths])
+    times = xp.concatenate([xp.zeros(1), moved[span + 1] - left * widths])
 
     after_breaks = None
     if dates is None:
         halves = xp.pad(lengths, (0, 1)) + xp.pad(lengths, (1, 0))
-        whole = 2 * xp.where(marks.maturity > 0, marks.maturity, 1)
+        whole = 2 * xp.where(maturity > 0, maturity, 1)
         weights = halves / whole
         if len(edges) > 2:
             after_breaks = xp.pad(xp.where(xp.diff(span) > 0, lengths[1:] / whole, 0.0), 1)
-        weights += xp.where((marks.maturity == 0) & (xp.arange(capacity + 1) == 0), 1.0, 0.0)
+        weights += xp.where((maturity == 0) & (xp.arange(capacity + 1) == 0), 1.0, 0.0)
     else:
         nodes = xp.sort(xp.pad(last, (1, 0))[xp.searchsorted(frozen(edges), frozen(dates))])
         weights = xp.diff(xp.searchsorted(nodes, xp.arange(capacity + 2))).astype(float) / len(

@@ -1,5 +1,6 @@
 """A problem with its functions traced and their shapes checked: what compiled code receives."""
 
+import dataclasses
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -65,10 +66,35 @@ class Task:
 def lower(problem: Problem) -> Task:
     """Traces a problem. Each number in it, or that its functions close over, becomes a leaf."""
     checks.instance("problem", problem, Problem, "an srcv_jax.Problem")
-    valid = is_valid(problem)
-    x0, maturity, dates = _start(problem.x0), _floats(problem.maturity), problem.payoff.dates
+    valid, x0 = is_valid(problem), _start(problem.x0)
     sde = _dynamics(problem, x0)
     (final, init, update), size = _payoff_functions(problem, x0)
+    return _task(problem, valid, sde, final, init, update, size)
+
+
+def renumbered(task: Task, problem: Problem) -> Task:
+    """`lower(problem)` without tracing, where `task` is that of a problem of other floats."""
+
+    def refilled(function: Any, args: Any, *more: Any) -> Any:
+        new = [*_numbers_in(args).values(), *more]
+        kept = function.constants[: len(function.constants) - len(new)]
+        return dataclasses.replace(function, constants=[*kept, *new])
+
+    valid, args, shared = is_valid(problem), problem.sde.args, _shared_args(problem)
+    coefficients = (refilled(function, args) for function in (task.sde.drift, task.sde.diffusion))
+    sde = _with_numbers(problem, task.sde.m, *coefficients)
+    final, init = (
+        refilled(task.final, shared, _floats(problem.maturity)),
+        refilled(task.init, shared),
+    )
+    update = task.update and refilled(task.update, shared)
+    return _task(problem, valid, sde, final, init, update, task.size)
+
+
+def _task(
+    problem: Problem, valid: Any, sde: Dynamics, final: Any, init: Any, update: Any, size: int
+) -> Task:
+    x0, maturity, dates = _start(problem.x0), _floats(problem.maturity), problem.payoff.dates
     timed = [sde.drift, sde.diffusion, *([update] if update and dates is None else [])]
     knots = _distinct([times for function in timed for times in knots_in(function)])
     forward = None
@@ -124,10 +150,19 @@ def _start(x0: Any) -> Any:
     return start
 
 
+def _numbers_in(args: Any) -> dict[int, Any]:
+    return {i: _floats(leaf) for i, leaf in enumerate(jax.tree.leaves(args)) if is_float(leaf)}
+
+
+def _shared_args(problem: Problem) -> Any:
+    """The payoff's `args`, without a vector of strikes."""
+    payoff = problem.payoff
+    return {**payoff.args, "strike": None} if payoff.many else payoff.args
+
+
 def _with_args(function: Callable[..., Any], args: Any, *inputs: Any) -> Function:
     """Traces `function(*inputs, args)`, with the floats in `args` as the result's own leaves."""
-    leaves, structure = jax.tree.flatten(args)
-    numbers = {i: _floats(leaf) for i, leaf in enumerate(leaves) if is_float(leaf)}
+    (leaves, structure), numbers = jax.tree.flatten(args), _numbers_in(args)
 
     def call(traced: dict[int, Array], *xs: Any) -> Any:
         now = [traced.get(i, leaf) for i, leaf in enumerate(leaves)]
@@ -162,9 +197,13 @@ def _dynamics(problem: Problem, x0: Array) -> Dynamics:
         raise ValueError(
             f"corr must have shape {(m, m)}, a row for each Brownian motion; got {sde.corr.shape}."
         )
+    return _with_numbers(problem, m, drift, diffusion)
+
+
+def _with_numbers(problem: Problem, m: int, *coefficients: Function) -> Dynamics:
+    sde = problem.sde
     factor = None if sde.corr is None else _floats(correlation_factor(sde.corr))
-    args = jax.tree.map(_numeric, sde.args)
-    return Dynamics(drift, diffusion, factor, args, m)
+    return Dynamics(coefficients[0], coefficients[1], factor, jax.tree.map(_numeric, sde.args), m)
 
 
 def _numeric(leaf: Any) -> Any:
@@ -210,7 +249,7 @@ def _payoff_functions(problem: Problem, x0: Array) -> tuple[tuple[Any, Any, Any]
             )
         return value.reshape(())
 
-    shared = {**payoff.args, "strike": None} if payoff.many else payoff.args
+    shared = _shared_args(problem)
     start = _reading_x("init", d, _with_args(init, shared, x0))
     size = d + int(np.prod(carried[0]))
     t, z = (jax.ShapeDtypeStruct(shape, x0.dtype) for shape in ((), (size,)))

@@ -1,45 +1,38 @@
-"""`greeks`: every first derivative of a price, and gamma, with standard errors."""
+"""`greeks`: every first derivative of a price, and gamma, with error bounds."""
 
 import dataclasses
+import itertools
+import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Mapping
+from types import EllipsisType
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from srcv_jax._engine import phases
-from srcv_jax._engine.control import Control
-from srcv_jax._engine.plan import make_chain, make_plan
+from srcv_jax._engine.plan import Plan, check_steps, default_steps
+from srcv_jax._noise.sobol import SCRAMBLES
 from srcv_jax._paths import devices
-from srcv_jax._paths.chain import Chain
-from srcv_jax._problem.definition import Problem, is_float, single_strikes
-from srcv_jax._problem.grid import Landmarks
-from srcv_jax._problem.task import lower
-from srcv_jax._problem.timeline import Timeline, survey
+from srcv_jax._problem.definition import Problem
 from srcv_jax._reporting import checks
 from srcv_jax._reporting.progress import progress_bar
-from srcv_jax._sensitivities.continuity import find_jumps
-from srcv_jax._sensitivities.following import Following, Numbers, follow
+from srcv_jax._sensitivities.bumping import Bumper, Run
+from srcv_jax._sensitivities.goals import FixedBudget, Goal, WithinTolerance
+from srcv_jax._sensitivities.gradients import by_autodiff
+from srcv_jax._sensitivities.numbers import Numbers
 from srcv_jax._sensitivities.results import Greeks, Sensitivity
-from srcv_jax._tracing.capture import capture
-from srcv_jax._tracing.compiling import compiled
+from srcv_jax._solving.budget import Budget, Tolerance
+from srcv_jax._solving.outset import first_recipes
+from srcv_jax._solving.recipe import Recipe
 from srcv_jax._tracing.jaxprs import is_tracing
-from srcv_jax._tracing.kernels import NotDifferentiableError
-from srcv_jax._tracing.program import Function
 from srcv_jax.methods import Method
-from srcv_jax.methods._method import Averaged
 from srcv_jax.schemes import Scheme
-from srcv_jax.schemes._piecewise import is_piecewise
 from srcv_jax.schemes._scheme import Step
 
-_REPLICATES = 32
-# The relative change of a number that shows whether it moves a break, and the least move that
-# counts, as a share of the maturity.
-_BUMP, _LEAST_MOVE = 1e-2, 1e-4
+_FEWEST_PATHS, _DEFAULT_SECONDS = 2**13, 60.0
 
 
 def greeks(
@@ -47,174 +40,130 @@ def greeks(
     problem: Problem,
     *,
     gamma: bool = False,
+    atol: float | None = None,
+    rtol: float | None = None,
+    max_seconds: float | EllipsisType | None = ...,
     method: Method | None = None,
     scheme: Scheme | Step | None = None,
     steps: int | None = None,
     train_paths: float | None = None,
-    paths: float = 2**19,
+    paths: float | None = None,
     mesh: Mesh | None = None,
     progress: bool = True,
 ) -> Greeks:
     """The price and its derivative by each number in `problem`, under that number's name.
 
     The names are "x0", "maturity", "discount", "corr" and those in the `args` of the SDE and the
-    payoff, such as "vol" and "strike". A derivative that cannot be estimated correctly is NaN,
-    with a warning and its reason. The standard errors come from 32 independent batches and leave
-    out the time-step bias. The other keywords are those of `estimate`.
+    payoff, such as "vol" and "strike". Each derivative is a finite difference on common noise, so
+    the payoff and the coefficients may be any code. One that does not exist is NaN, with a warning.
 
     Args:
         gamma: whether to add the second derivatives by `x0`.
+        atol, rtol: it runs until each entry's `error` is within max(atol, rtol · |value|). With
+            neither, it runs at a fixed budget.
+        max_seconds: a cap on wall time: by default 60 with a tolerance, and otherwise None, for no
+            cap. A first pilot of each entry runs whatever the cap.
+        method: by default Sobol points. Any other is used as in `solve`.
+        steps: at a fixed budget, as in `estimate`. With a tolerance, the fewest of the finest grid.
+        paths: for each entry: by default 2¹⁷, or 2¹⁹ for a noisy one. With a tolerance, the fewest.
         progress: whether a long run shows a progress bar.
+
+    The other keywords are those of `estimate`.
+
+    >>> import jax, srcv_jax as sj
+    >>> digital = sj.Problem(sj.models.gbm(0.0, 0.2), lambda x: x[0] > 110, 100.0, 1.0)
+    >>> round(float(greeks(jax.random.key(0), digital, rtol=1e-3)["x0"].value[0]), 4)
+    0.0169
     """
     if is_tracing():
         raise TypeError("greeks cannot run under jit, vmap or grad; differentiate estimate there.")
+    key, mesh = checks.random_key(key), devices.flatten(mesh)
     checks.instance("problem", problem, Problem, "an srcv_jax.Problem")
-    key, batch = checks.random_key(key), -(-checks.count("paths", paths, 2**13) // _REPLICATES)
-    problem, *others = single_strikes(problem)
-    if others:
-        raise ValueError("strike must be one number in greeks; call it once for each strike.")
-    task = lower(problem)
-    marks = Landmarks.of(task, survey(task))
-    plan = make_plan(problem, marks, task, method, scheme, steps, train_paths)
-    if not plan.scheme.has_density:
-        raise ValueError(
-            "scheme puts the paths on a lattice, where kinks and jumps have no useful derivatives. "
-            "Pass schemes.smoothed(scheme)."
-        )
-    numbers, rebuild = _numbers(problem)
-    timeline = marks.within(plan.steps).timeline
+    tolerance = None if atol is None and rtol is None else Tolerance.checked(atol, rtol)
+    if max_seconds is ...:
+        max_seconds = tolerance and _DEFAULT_SECONDS
+    cap = math.inf if max_seconds is None else checks.positive("max_seconds", max_seconds)
+    budget = Budget(cap, math.inf, shared=mesh is not None)
+    count = None if paths is None else checks.count("paths", paths, _FEWEST_PATHS)
+    steps = None if steps is None else checks.count("steps", steps)
 
-    def chain_at(numbers: Numbers) -> Chain:
-        task = lower(rebuild(numbers))
-        return make_chain(task, Landmarks.of(task, timeline).grid(plan.steps), plan)
+    numbers = Numbers(problem)
+    if steps is not None and tolerance is None:
+        check_steps(numbers.task, steps)
+        numbers.marks = numbers.marks.within(steps)
+    settings = numbers.task, numbers.marks, method, scheme, mesh, train_paths
+    scouting, control = first_recipes(problem, *settings)
+    control = None if method is None else control
+    goal: Goal
+    if tolerance is None:
+        goal, least = FixedBudget(budget, control, count), 0
+        scouting = dataclasses.replace(scouting, base=steps or _default_steps(scouting, control))
+    else:
+        goal, least = WithinTolerance(budget, control, count, tolerance), scouting.rung(steps or 0)
 
-    jumps = find_jumps(key, chain_at({}))
-    mesh = devices.flatten(mesh)
-
-    def train(numbers: Numbers) -> Control:
-        return phases.train(key, chain_at(numbers), plan, mesh)
-
-    # Traced once, so that no batch has to lower the problem again.
-    lowered = capture(chain_at, numbers)
-    control, run = follow(train, numbers), (batch, mesh)
-    # Gamma's noise is the kernel's, which no control cancels; a spline's curvature adds to it.
-    no_control = Averaged() if plan.method.averages else plan.method
-    bare = Control({}, jnp.zeros(()), no_control, plan.scheme, plan.steps, task.dimensions)
-    bare = control.control if plan.method.is_sobol else bare
-
-    with progress_bar("greeks", _REPLICATES * (1 + gamma), progress) as bar:
-
-        def replicate(function: Callable[..., Any], control: Any) -> Any:
-            results = []
-            for each in jax.random.split(key, _REPLICATES):
-                results.append(jax.device_get(function(numbers, each, lowered, control, *run)))
-                bar.update()
-            return jax.tree.map(lambda *xs: np.stack(xs).astype(float), *results)
-
-        try:
-            if jumps.in_state:
-                raise NotDifferentiableError("the SDE's drift or diffusion jumps in x.")
-            prices, slopes = replicate(_price_and_slopes, control)
-            first = {name: _flagged(_symmetric(name, slopes[name])) for name in numbers}
-        except NotDifferentiableError as error:
-            prices = replicate(_price, control)
-            first = {name: _refused(x.shape, str(error)) for name, x in numbers.items()}
-        for name in _moving_breaks(numbers, rebuild, marks.timeline):
-            first[name] = _refused(numbers[name].shape, "it moves a jump or a kink in t.")
-        second = None
-        if gamma:
-            try:
-                if np.isnan(first["x0"].value).all():
-                    raise NotDifferentiableError(first["x0"].reason)
-                second = _flagged(replicate(_curvature, bare))
-                if (rough := np.outer(jumps.kinked, jumps.kinked)).any():
-                    masked = np.where(rough, np.nan, second.replicates)
-                    second = Sensitivity(masked, "the SDE's drift or diffusion has a kink in x.")
-            except NotDifferentiableError as error:
-                second = _refused((task.d, task.d), str(error))
-    result = Greeks(_flagged(prices), second, first)
-    _warn({"the price": result.price, **first, **({"gamma": second} if second is not None else {})})
-    return result
+    with progress_bar("greeks", 1.0, progress) as bar, np.errstate(all="ignore"):
+        rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+        bumper = Bumper(rng, numbers, scouting, goal, least, bar)
+        first, second = _first_derivatives(key, bumper), _gamma(bumper) if gamma else {}
+        bumper.finish()
+        found = {"the price": ((), {(): bumper.price})}
+        found |= {name: (numbers.shape(name), runs) for name, runs in first.items()}
+        # No number has a space in its name.
+        found |= {"the gamma": ((numbers.task.d,) * 2, second)} if gamma else {}
+        results = {name: _gathered(problem, *each) for name, each in found.items()}
+    converged = _warn({name: runs for name, (_, runs) in found.items()})
+    return Greeks(results.pop("the price"), results.pop("the gamma", None), results, converged)
 
 
-@compiled("paths", "mesh")
-def _price(
-    numbers: Numbers, key: Array, lowered: Function, control: Following, paths: int, mesh: Any
-) -> Array:
-    return phases.average(key, lowered(numbers), control.at(numbers), paths, mesh).mean
+def _default_steps(recipe: Recipe, control: Plan | None) -> int:
+    exact = recipe.order == math.inf and control is None
+    return recipe.marks.spans() if exact else default_steps(recipe.marks)
 
 
-_price_and_slopes = compiled("paths", "mesh")(jax.value_and_grad(_price))
+def _first_derivatives(key: Array, bumper: Bumper) -> dict[str, dict[Any, Run]]:
+    numbers, pathwise = bumper.numbers, by_autodiff(key, bumper)
+    found: dict[str, dict[Any, Run]] = {name: {} for name in numbers.values}
+    for name, runs in found.items():
+        for entries in numbers.entries(name):
+            run = pathwise.get((name, entries[0])) or bumper.derivative(
+                1, numbers.axis(name, entries)
+            )
+            runs.update(dict.fromkeys(entries, run))
+    return found
 
 
-@compiled("paths", "mesh")
-def _curvature(
-    numbers: Numbers, key: Array, lowered: Function, control: Control, paths: int, mesh: Any
-) -> Array:
-    def price(x0: Array) -> Array:
-        return phases.average(key, lowered({**numbers, "x0": x0}), control, paths, mesh).mean
-
-    inner = jax.jacfwd if len(numbers["x0"]) <= 2 else jax.jacrev
-    return jax.jacfwd(inner(price))(numbers["x0"])
+def _gamma(bumper: Bumper) -> dict[Any, Run]:
+    axes = [{"x0": axis} for axis in np.eye(bumper.numbers.task.d)]
+    runs = {(i, i): bumper.derivative(2, axis) for i, axis in enumerate(axes)}
+    for i, k in itertools.combinations(range(len(axes)), 2):
+        runs[i, k] = runs[k, i] = bumper.mixed(runs[i, i], runs[k, k])
+    return runs
 
 
-def _numbers(problem: Problem) -> tuple[Numbers, Callable[[Numbers], Problem]]:
-    """The problem's floats by name, except its dates and times, and a way to put new ones back."""
-    leaves, structure = jax.tree.flatten_with_path(problem, is_leaf=is_piecewise)
-    places: dict[str, int] = {}
-    # In reverse, so that the problem's own fields keep their names where those clash.
-    for i, (path, leaf) in reversed(list(enumerate(leaves))):
-        parts = jax.tree_util.keystr(path, simple=True, separator=".").split(".")
-        if (is_float(leaf) or is_piecewise(leaf)) and parts != ["payoff", "dates"]:
-            name = ".".join(parts[2:] or parts[-1:])
-            places[f"{parts[0]}.{name}" if name in places else name] = i
-    places = dict(sorted(places.items(), key=lambda item: (item[0] != "x0", item[1])))
-
-    def rebuild(numbers: Numbers) -> Problem:
-        new = {places[name]: value for name, value in numbers.items()}
-        for i in (i for i in new if is_piecewise(leaves[i][1])):
-            new[i] = dataclasses.replace(leaves[i][1], values=new[i])
-        return jax.tree.unflatten(structure, [new.get(i, x) for i, (_, x) in enumerate(leaves)])
-
-    values = {name: leaves[i][1] for name, i in places.items()}
-    return {
-        name: jnp.asarray(x.values if is_piecewise(x) else x, dtype=float)
-        for name, x in values.items()
-    }, rebuild
+def _gathered(problem: Problem, shape: tuple[int, ...], runs: Mapping[Any, Run]) -> Sensitivity:
+    """The entries that have no run are zero."""
+    many = problem.payoff.many
+    strikes = len(problem.payoff.args["strike"]) if many else 1
+    replicates, bounds = np.zeros((SCRAMBLES, strikes, *shape)), np.zeros((2, strikes, *shape))
+    reason = ""
+    for index, run in runs.items():
+        for strike, found in enumerate(run.findings):
+            replicates[:, strike, *index] = found.scrambles
+            bounds[:, strike, *index] = found.solution.error, found.rounding
+            reason = reason or found.why * math.isnan(found.solution.mean)
+    result = Sensitivity._of(replicates, reason, *bounds)
+    return result if many else result[0]
 
 
-def _moving_breaks(
-    numbers: Numbers, rebuild: Callable[[Numbers], Problem], timeline: Timeline
-) -> list[str]:
-    """The numbers that the times of the breaks depend on. Derivatives hold those times fixed."""
-
-    def moves(name: str) -> bool:
-        task = lower(rebuild({name: np.asarray(numbers[name]) * (1 - _BUMP)}))
-        gaps = np.abs(np.subtract.outer(survey(task).breaks, timeline.breaks)).min(axis=1)
-        return bool(np.any(gaps > _LEAST_MOVE * task.maturity))
-
-    searched = numbers.keys() - {"x0", "maturity", "corr"} if len(timeline.breaks) else set()
-    return [name for name in numbers if name in searched and moves(name)]
-
-
-def _symmetric(name: str, slopes: np.ndarray) -> np.ndarray:
-    """A correlation moves together with its mirror image, and the diagonal cannot move."""
-    if name != "corr" or slopes.ndim != 3:
-        return slopes
-    return (slopes + slopes.swapaxes(1, 2)) * (1 - np.eye(slopes.shape[1]))
-
-
-def _flagged(replicates: np.ndarray) -> Sensitivity:
-    finite = np.isfinite(replicates).all(axis=0)
-    reason = "some paths are not finite, or the payoff jumps at a value that noise does not move."
-    return Sensitivity(np.where(finite, replicates, np.nan), "" if finite.all() else reason)
-
-
-def _refused(shape: tuple[int, ...], reason: str) -> Sensitivity:
-    return Sensitivity(np.full((_REPLICATES, *shape), np.nan), reason)
-
-
-def _warn(results: dict[str, Sensitivity]) -> None:
-    for reason in dict.fromkeys(result.reason for result in results.values() if result.reason):
-        names = ", ".join(name for name, result in results.items() if result.reason == reason)
-        warnings.warn(f"greeks gives NaN for {names}: {reason}", RuntimeWarning, stacklevel=3)
+def _warn(results: Mapping[str, Mapping[Any, Run]]) -> bool:
+    """Gives the first reason for each result that has not converged, and says whether all have."""
+    names: dict[tuple[bool, str], list[str]] = {}
+    for name, runs in results.items():
+        short = [x for run in runs.values() for x in run.findings if not x.solution.converged]
+        for missing in {math.isnan(x.solution.mean) for x in short}:
+            why = next(x.why for x in short if math.isnan(x.solution.mean) == missing)
+            names.setdefault((missing, why), []).append(name.replace("the gamma", "gamma"))
+    for (missing, why), listed in names.items():
+        what = "gives NaN" if missing else "has not converged"
+        warnings.warn(f"greeks {what} for {', '.join(listed)}: {why}", RuntimeWarning, stacklevel=3)
+    return not names

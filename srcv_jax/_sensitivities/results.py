@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from srcv_jax._reporting.digits import plus_minus
+from srcv_jax._solving.verdict import Z95
 
 # Longer arrays are summarised when printed.
 _MAX_PRINTED = 25
@@ -14,10 +15,10 @@ _MAX_PRINTED = 25
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Sensitivity:
-    """An estimate with its standard error, shaped like the number that it belongs to.
+    """An estimate with its errors, shaped like the number that it belongs to.
 
-    Two from one call can be added, as in `g["rate"] + g["discount"]`, and the standard error
-    allows for their correlation. Indexing picks entries.
+    With a vector of strikes there is a first axis for them. Indexing picks entries, and two from
+    one call can be added, as in `g["rate"] + g["discount"]`.
 
     Attributes:
         replicates: independent estimates, along the first axis.
@@ -26,6 +27,14 @@ class Sensitivity:
 
     replicates: np.ndarray
     reason: str = ""
+    # What `error` allows beyond the replicates' spread, and the rounding that they share.
+    _margin: Any = 0.0
+    _rounding: Any = 0.0
+
+    @staticmethod
+    def _of(replicates: np.ndarray, reason: str, error: Any, rounding: Any) -> "Sensitivity":
+        margin = np.maximum(error - Sensitivity(replicates).error, 0)
+        return Sensitivity(replicates, reason, margin, rounding)
 
     @property
     def value(self) -> Any:
@@ -33,28 +42,42 @@ class Sensitivity:
 
     @property
     def stderr(self) -> Any:
+        """The standard error, which leaves out the biases."""
+        return np.maximum(self._spread, self._rounding / Z95)
+
+    @property
+    def error(self) -> Any:
+        """A 95% bound on the distance from the continuous-time derivative, biases included."""
+        return Z95 * self._spread + self._margin
+
+    @property
+    def _spread(self) -> Any:
         return self.replicates.std(axis=0, ddof=1) / np.sqrt(len(self.replicates))
 
     def __add__(self, other: "Sensitivity") -> "Sensitivity":
         total = np.moveaxis(self.replicates, 0, -1) + np.moveaxis(other.replicates, 0, -1)
-        return Sensitivity(np.moveaxis(total, -1, 0), self.reason or other.reason)
+        bounds = self._margin + other._margin, self._rounding + other._rounding
+        return Sensitivity(np.moveaxis(total, -1, 0), self.reason or other.reason, *bounds)
 
     def __getitem__(self, index: Any) -> "Sensitivity":
-        return Sensitivity(np.stack([each[index] for each in self.replicates]), self.reason)
+        shape = self.replicates.shape[1:]
+        bounds = (np.broadcast_to(x, shape)[index] for x in (self._margin, self._rounding))
+        return Sensitivity(np.stack([x[index] for x in self.replicates]), self.reason, *bounds)
 
     def __repr__(self) -> str:
-        return "\n".join(f"{index} {text}".strip() for index, text in self._rows())
+        return "\n".join(f"{index} {text}".strip() for index, text in self._rows(" (95%)"))
 
-    def _rows(self) -> list[tuple[str, str]]:
-        value, stderr = np.asarray(self.value), np.asarray(self.stderr)
+    def _rows(self, label: str = "") -> list[tuple[str, str]]:
+        value, error = np.asarray(self.value), np.asarray(self.error)
+        missing = f"not available: {self.reason}"
         if np.isnan(value).all():
-            return [("", f"not available: {self.reason}")]
+            return [("", missing)]
         if value.size > _MAX_PRINTED:
-            return [("", f"shape {value.shape}, standard errors up to {np.nanmax(stderr):.2g}")]
+            return [("", f"shape {value.shape}, errors up to {np.nanmax(error):.2g}{label}")]
         return [
             (
                 str(list(i)) * (value.size > 1),
-                f"not available: {self.reason}" if np.isnan(x) else plus_minus(x, stderr[i]),
+                missing if np.isnan(x) else plus_minus(x, error[i]) + label,
             )
             for i, x in np.ndenumerate(value)
         ]
@@ -67,11 +90,13 @@ class Greeks(Mapping[str, Sensitivity]):
     Attributes:
         price: the price itself.
         gamma: the second derivatives by `x0`, of shape (d, d), if they were asked for.
+        converged: whether every `error` is within the tolerance, or finite if there is none.
     """
 
     price: Sensitivity
     gamma: Sensitivity | None
     _first: dict[str, Sensitivity]
+    converged: bool = True
 
     def __getitem__(self, name: str) -> Sensitivity:
         if name not in self._first:
@@ -89,6 +114,5 @@ class Greeks(Mapping[str, Sensitivity]):
         named |= {} if self.gamma is None else {"gamma": self.gamma}
         rows = [(name + i, text) for name, each in named.items() for i, text in each._rows()]
         width = max(len(name) for name, _ in rows)
-        return "\n".join(
-            ["Greeks, ± one standard error", *(f"  {n:{width}}  {t}" for n, t in rows)]
-        )
+        title = "Greeks, ± a 95% bound" + ", NOT converged" * (not self.converged)
+        return "\n".join([title, *(f"  {n:{width}}  {t}" for n, t in rows)])

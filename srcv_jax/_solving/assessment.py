@@ -7,6 +7,7 @@ import numpy as np
 
 from srcv_jax._problem.task import Task
 from srcv_jax._reporting.checks import USE_FLOAT64
+from srcv_jax._solving import growth
 from srcv_jax._solving.ladder import Ladder
 from srcv_jax._solving.level import Level
 from srcv_jax._solving.recipe import Recipe
@@ -22,12 +23,18 @@ _SCOUTS_MARGIN = 10
 _RULE_OF_THREE = 3
 # The finest grid has this many steps for each that a timeline needs at the least.
 _STEPS_PER_DETAIL = 4
+# A smooth price's checks far overstate its bias, so this much of their noise is let off.
+_CHECK_STDERRS = 2.5
+# The share of a tolerance that is nothing at all.
+_NEGLIGIBLE = 1e-6
+TOO_EXTREME = "much of the value comes from paths too extreme to simulate"
 
 
 @dataclasses.dataclass(frozen=True)
 class Assessment:
     verdict: Verdict
     rounding: float
+    smoothing: float  # the bias of a finite difference
     # For the payments that the sample cannot have shown.
     tail: float
     # Why the sample's own spread gives no bound, if it does not.
@@ -42,7 +49,8 @@ class Assessment:
     @property
     def error(self) -> float:
         tail = math.inf if self.doubt else self.tail
-        return self.verdict.error + self.rounding + min(tail, self.crude)
+        # A difference's checks measure its rounding too.
+        return self.verdict.error + max(self.rounding, self.smoothing) + min(tail, self.crude)
 
 
 def assess(ladder: Ladder) -> Assessment:
@@ -56,8 +64,9 @@ def assess(ladder: Ladder) -> Assessment:
     steps, means = [level.steps for level in levels], [x.mean for x in samples]
     verdict = judge(steps, means, stderrs, order, _is_smooth(top.recipe.task))
     ratios = stderrs[-1] / sample.stderr if sample.stderr else math.inf, verdict.noise / stderrs[-1]
+    smoothing = sample.smoothing(_CHECK_STDERRS)
     if ladder.scouts.calm:
-        return Assessment(verdict, rounding, 0.0, "", math.inf, *ratios)
+        return Assessment(verdict, rounding, smoothing, 0.0, "", math.inf, *ratios)
 
     doubt, crude = "", math.inf
     if sample.hits < ENOUGH_HITS:
@@ -74,10 +83,10 @@ def assess(ladder: Ladder) -> Assessment:
         unmet = _RULE_OF_THREE / (sample.paths * top.recipe.mixture.shares[0])
         crude = _SCOUTS_MARGIN * tails.total + unmet * hidden_payment(top, tails)
     tail = top.unseen(tails, sample.paths)
-    return Assessment(verdict, rounding, tail, doubt, crude, *ratios)
+    return Assessment(verdict, rounding, smoothing, tail, doubt, crude, *ratios)
 
 
-def steps_due(recipe: Recipe, scouts: Scouts) -> tuple[float, str]:
+def _steps_due(recipe: Recipe, scouts: Scouts) -> tuple[float, str]:
     """The steps that the finest grid needs, and why.
 
     Steps that are stable but far too long can all agree on a wrong value.
@@ -92,6 +101,23 @@ def steps_due(recipe: Recipe, scouts: Scouts) -> tuple[float, str]:
     )
 
 
+def shortfall(ladder: Ladder) -> tuple[float, str]:
+    """The steps that are due and why, if the finest grid has too few to give a bound."""
+    due, what = _steps_due(ladder.plain, ladder.scouts)
+    if ladder.size == 1 or ladder.top.steps >= due:
+        return 0.0, ""
+    return due, f"{what} so fast that it takes {due:,.0f} steps to follow"
+
+
+def unbounded(ladder: Ladder, tolerance: float) -> str:
+    """Says so if much of the value may lie where not even the scouts can go."""
+    tails, runaway = ladder.tails, ladder.scouts.runaway
+    mostly = tails.out_of_reach > max(tails.total, _NEGLIGIBLE * tolerance)
+    return TOO_EXTREME * bool(
+        mostly or (runaway.any() and growth.grows(ladder.plain.task, runaway))
+    )
+
+
 def _is_smooth(task: Task) -> bool:
     """Whether nothing that acts at every step has a jump, a kink or a singularity in x."""
     functions = [f.partial(task.maturity) for f in (task.sde.drift, task.sde.diffusion)]
@@ -102,7 +128,8 @@ def _is_smooth(task: Task) -> bool:
 
 def hidden_payment(level: Level, tails: Tails) -> float:
     """The most that an event which neither paths nor scouts have met is assumed to pay."""
-    return max(abs(tails.usual), float(np.abs(level.recipe.task.x0).max())) or 1.0
+    recipe = level.recipe
+    return max(abs(tails.usual), recipe.gain * float(np.abs(recipe.task.x0).max())) or recipe.gain
 
 
 def breakage(level: Level, sample: Sample) -> str:

@@ -1,12 +1,15 @@
-"""The caps of a `solve`, and what has been spent against them."""
+"""The tolerance and the caps of a `solve`, and what has been spent against them."""
 
 import contextlib
 import dataclasses
 import time
 from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import jax
 from jax.experimental import multihost_utils
+
+from srcv_jax._reporting import checks
 
 # Until some work has been timed, a unit of it is taken to last this long.
 _SECONDS_PER_WORK = 1e-8
@@ -16,6 +19,24 @@ _compile_seconds: dict[int, float] = {}
 
 class StoppedError(Exception):
     """The search cannot go on, for the reason given."""
+
+
+class Tolerance(NamedTuple):
+    atol: float
+    rtol: float
+
+    @staticmethod
+    def checked(atol: Any, rtol: Any) -> "Tolerance":
+        atol = 0.0 if atol is None else float(checks.numbers("atol", atol))
+        rtol = 0.0 if rtol is None else float(checks.numbers("rtol", rtol))
+        checks.require(
+            min(atol, rtol) >= 0 and max(atol, rtol) > 0,
+            f"atol and rtol must not be negative, and one must be positive; got {atol}, {rtol}.",
+        )
+        return Tolerance(atol, rtol)
+
+    def __call__(self, mean: float) -> float:
+        return max(self.atol, self.rtol * abs(mean))
 
 
 def compile_seconds(program: int, like: int, times: float) -> float:

@@ -65,6 +65,11 @@ class Ladder:
     def tails(self) -> Tails:
         return self.scouts.tails[self.strike]
 
+    @property
+    def work(self) -> float:
+        """That of the paths on its grids."""
+        return sum(level.paths * level.cost for level in self.levels)
+
     def start(self, finest: int) -> None:
         usual = np.nan_to_num([tails.usual for tails in self.scouts.tails])
         self.plain = dataclasses.replace(self.plain, centres=usual)
@@ -136,11 +141,11 @@ class Ladder:
                 return self.rebuild(recipe, finest, self.levels)
         raise StoppedError(f"{why}, and {cap}")
 
-    def extend(self, paths: int) -> None:
-        """Brings each grid to `paths` paths, in turns, so that a cap finds them level."""
+    def extend(self, paths: int, only: Level | None = None) -> None:
+        """Brings each grid, or `only` one, to `paths` paths, in turns for the sake of a cap."""
         budget = self._budget
         while not any(sample.nonfinite for sample in self.samples):
-            jobs = self._next_jobs(paths)
+            jobs = self._next_jobs(paths, [only] if only else self.levels)
             if not jobs:
                 return
             more = sum(len(blocks) * level.block for level, blocks in jobs)
@@ -150,12 +155,12 @@ class Ladder:
             with budget.timing(work):
                 self._run(jobs)
 
-    def _next_jobs(self, paths: int) -> list[tuple[Level, range]]:
+    def _next_jobs(self, paths: int, levels: Sequence[Level]) -> list[tuple[Level, range]]:
         """A round's work. Each job's blocks do not depend on the number of cores."""
         cores = workers.count(self.plain.mesh)
         jobs, work = list[tuple[Level, range]](), 0.0
         allowed = self._budget.max_paths - self._budget.paths
-        ends = {level: level.paths // level.block for level in self.levels}
+        ends = {level: level.paths // level.block for level in levels}
         while work < cores * _ROUND_WORK or len(jobs) % cores:
             level = min(ends, key=lambda each: ends[each] * each.block)
             each = level.block * level.cost

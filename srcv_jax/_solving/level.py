@@ -44,9 +44,12 @@ class Level:
         """A bound on the rounding that does not average out."""
         limits = np.finfo(self.recipe.task.x0.dtype)
         drift = (min(self.steps / 8, 4 * self.steps**0.5) + 2) * sample.leverage
-        # A steered path's weight is the exponential of a number of up to about 100.
-        weighting = (2 if self.recipe.mixture.is_idle else 100) * abs(sample.mean - sample.centre)
         # Normal variables are drawn to float32's precision even in float64.
         drawing = 1e-7 * sample.leverage
+        if self.recipe.stencil and self.recipe.stencil.is_a_difference:
+            # Its points share most of both, and its checks measure the rest.
+            drift, drawing = self.recipe.gain * sample.leverage / 2, 1e-6 * abs(sample.mean)
+        # A steered path's weight is the exponential of a number of up to about 100.
+        weighting = (2 if self.recipe.mixture.is_idle else 100) * abs(sample.mean - sample.centre)
         own = float(limits.eps) * (drift + weighting + 4 * abs(sample.mean))
         return own + drawing + float(limits.tiny)

@@ -121,7 +121,7 @@ class Planner:
             cost = STEERING_ROUNDS * ladder.scouting_cost(rung) + pilot_cost(now, rung)
             share = _STEERED * (tails.total / tails.spread) ** 2 if tails.spread else 1.0
             yield Upgrade("steering", cost, share, rung, now, ladder.steered)
-        if self._control is None or (tails.hit_chance < _RARE and now.mixture.is_idle):
+        if not now.sobol or (tails.hit_chance < _RARE and now.mixture.is_idle):
             return
         plan, sample = self._control, ladder.samples[-1]
         relaxations = ladder.scouts.stiffness * float(now.task.maturity)
@@ -131,6 +131,8 @@ class Planner:
             # A finer grid can follow more of them.
             share = _MARTINGALES if now.martingales is None else _RETRAINED
             yield Upgrade(f"martingales {rung}", cost, share, rung, now, ladder.with_martingales)
+        if plan is None:
+            return
         if now.has_control:
             plan = dataclasses.replace(plan, train_paths=_RETRAINING * plan.train_paths)
         recipe = now.controlled(plan, ladder.strike)

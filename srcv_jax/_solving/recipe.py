@@ -6,6 +6,7 @@ Work is counted in plain steps of one coordinate of one path, a few nanoseconds 
 import dataclasses
 import itertools
 import math
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -14,10 +15,11 @@ from jax.sharding import Mesh
 
 from srcv_jax._engine.plan import Plan, weak_order
 from srcv_jax._paths.bridge import most_coarse_variables
-from srcv_jax._problem.grid import Landmarks
+from srcv_jax._problem.grid import Grid, Landmarks
 from srcv_jax._problem.task import Task
 from srcv_jax._solving.martingales import Martingales
 from srcv_jax._solving.mixture import Mixture
+from srcv_jax._solving.stencil import Stencil
 from srcv_jax.methods._method import Smc
 
 # The work of a step under a control, and of one of a training path.
@@ -25,6 +27,8 @@ _CONTROLLED_STEP, _TRAINING_STEP = 4, 40
 # That of a path's start and end, of each coarse variable, and of its payoff at each strike.
 _PATH, _COARSE_VARIABLE, _STRIKE = 10, 1.5, 3
 _MARTINGALES = 25
+# The points of a line share their noise, so they cost as much as this many paths.
+_LINE = 4
 # In steps under a control: the average over a last one.
 _LAST_STEP = 8
 # That of a steered path's weight, for each drift of the mixture and each coarse variable.
@@ -34,6 +38,7 @@ _MAX_STATES = 2**27
 _FEWEST_TRAIN_PATHS = 1000
 # Grids of up to a capacity share one compilation. Only a control pays for room that is not used.
 _PLAIN_CAPACITY, _CONTROL_CAPACITY, _CAPACITY_GROWTH = 4096, 1024, 4
+_GROWTH = 1.5 + math.sqrt(5) / 2
 
 
 def cuts(rung: int) -> int:
@@ -41,7 +46,7 @@ def cuts(rung: int) -> int:
 
     So no grid of a ladder is nested in another, and a cycle cannot fool them all alike.
     """
-    return round((0.5 + math.sqrt(5) / 2) ** (2 * rung + 1) / math.sqrt(5))
+    return round(_GROWTH ** (rung + 0.5) / math.sqrt(5))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,6 +62,14 @@ class Recipe:
     martingales: Martingales | None = None
     # The one strike that it was steered or trained for, if it was.
     owner: int | None = None
+    # A finite difference to solve for, in place of the price.
+    stencil: Stencil | None = None
+    # The controls and rotations that the differences of one problem have in common.
+    common: dict[Hashable, Any] = dataclasses.field(default_factory=dict)
+
+    @property
+    def gain(self) -> float:
+        return self.stencil.gain if self.stencil else 1.0
 
     @property
     def order(self) -> float:
@@ -77,18 +90,32 @@ class Recipe:
 
     def controlled(self, plan: Plan, strike: int) -> "Recipe":
         """With a control, which serves one strike alone."""
-        task, row = self.task, self.row(strike)
-        task = dataclasses.replace(task, strike=np.asarray(task.strike).reshape(-1)[row])
-        centres = self.centres[row : row + 1]
-        new: dict[str, Any] = {"task": task, "plan": plan, "centres": centres, "owner": strike}
-        return dataclasses.replace(self, martingales=None, **new)
+        row = self.row(strike)
+        one = self.transformed(lambda x: dataclasses.replace(x, strike=np.ravel(x.strike)[row]))
+        assert one is not None
+        stencil = one.stencil and dataclasses.replace(one.stencil, prices=one.stencil.prices[[row]])
+        new: dict[str, Any] = {"plan": plan, "centres": self.centres[[row]], "owner": strike}
+        return dataclasses.replace(one, martingales=None, stencil=stencil, **new)
+
+    def transformed(self, change: Callable[[Task], Task | None]) -> "Recipe | None":
+        """With each of its tasks changed, unless that gives None for one."""
+        task = change(self.task)
+        stencil = task and self.stencil and self.stencil.transformed(change)
+        if task is None or (self.stencil and not stencil):
+            return None
+        return dataclasses.replace(self, task=task, stencil=stencil or None)
 
     def row(self, strike: int) -> int:
         """Where a strike of the problem is in the outcomes."""
         return 0 if self.has_control else strike
 
     def steps(self, rung: int) -> int:
-        return self.base * cuts(rung)
+        """Below rung 0 they fall as they would rise above it."""
+        return self.base * cuts(rung) if rung >= 0 else round(self.base * _GROWTH**rung)
+
+    def grid(self, rung: int, edges: np.ndarray | None = None) -> Grid:
+        layout = (self.base, cuts(rung)) if rung >= 0 else (self.steps(rung), 1)
+        return self.marks.refined(*layout, self._capacity(rung), edges)
 
     def rung(self, steps: float) -> int:
         """The first with at least `steps` steps."""
@@ -100,7 +127,8 @@ class Recipe:
         coarse = most_coarse_variables(self.plan.scheme.law(self.task.sde.m), self._capacity(rung))
         ends = _PATH + _COARSE_VARIABLE * coarse + _STRIKE * len(self.centres)
         ends += _MARTINGALES * (self.martingales is not None)
-        return steps * self.task.size + ends + drifts * (_DRIFT + _PRODUCT * coarse)
+        copies = _LINE * len(self.stencil.lines) if self.stencil else 1
+        return copies * (steps * self.task.size + ends + drifts * (_DRIFT + _PRODUCT * coarse))
 
     def training_cost(self, rung: int) -> float:
         paths = self.plan_for(rung).train_paths if self.has_control else 0
@@ -120,7 +148,7 @@ class Recipe:
         """Equal for the recipes and rungs that run the same compiled code."""
         leaves, structure = jax.tree.flatten(self.task)
         shapes = ((x.shape, x.dtype) for x in map(np.asarray, leaves))
-        return hash((structure, *shapes, self.plan_for(rung), self.mesh))
+        return hash((structure, *shapes, self.plan_for(rung), self.mesh, self.stencil is None))
 
     def _capacity(self, rung: int) -> int:
         if self.has_control:

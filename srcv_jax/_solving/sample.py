@@ -48,6 +48,7 @@ class Sample(NamedTuple):
     centre: Any
     extremes: Any  # the largest distances from the centre, in increasing order
     sums: Any  # of each scramble's distances
+    check_sums: Any  # (checks, SCRAMBLES); there are none but for a finite difference
     total_leverage: Any
     hits: Any  # the paths that leave the payoff's usual value
     # Paths that are not finite; those of them whose state is not; and those that blew up.
@@ -61,7 +62,9 @@ class Sample(NamedTuple):
         weights = weights_of(new)
         values = distances(new, centres, weights)
         strikes, paths = values.shape
-        sums = values.reshape(strikes, -1, SCRAMBLES, block // SCRAMBLES).sum(axis=3).sum(axis=1)
+        sums, checks = _by_scramble(values, block), np.zeros((0, strikes, SCRAMBLES))
+        if new.checks is not None:
+            checks = _by_scramble(np.where(weights == 0, 0.0, new.checks * weights), block)
         broken = np.zeros((3, strikes), int)
         if not np.isfinite(sums).all():
             faults = ~np.isfinite(values)
@@ -73,7 +76,8 @@ class Sample(NamedTuple):
         rounding = 16 * np.finfo(new.payoff.dtype).eps * np.abs(usual)
         hits = np.count_nonzero(np.abs(new.payoff - usual) > rounding, axis=1)
         leverage = np.einsum("sp,sp->s", new.leverage, weights)
-        return Sample(paths, centres, _largest(np.abs(values)), sums, leverage, hits, *broken)
+        totals = sums, checks.swapaxes(0, 1), leverage, hits, *broken
+        return Sample(paths, centres, _largest(np.abs(values)), *totals)
 
     def merge(self, other: "Sample") -> "Sample":
         extremes = _largest(np.concatenate([self.extremes, other.extremes], axis=1))
@@ -90,6 +94,17 @@ class Sample(NamedTuple):
     @property
     def stderr(self) -> float:
         return float(Moments.of(self.sums).deviation) * math.sqrt(SCRAMBLES) / self.paths
+
+    @property
+    def scrambles(self) -> np.ndarray:
+        """The mean of each."""
+        return self.centre + self.sums * SCRAMBLES / self.paths
+
+    def smoothing(self, stderrs: float) -> float:
+        """The bias of a finite difference, as far as its checks stand out by so many `stderrs`."""
+        noise = self.check_sums.std(axis=1, ddof=1) * math.sqrt(SCRAMBLES)
+        excess = np.abs(self.check_sums.sum(axis=1)) - stderrs * noise
+        return float(np.maximum(excess, 0).sum() / self.paths)
 
     @property
     def leverage(self) -> float:
@@ -123,6 +138,10 @@ class Sample(NamedTuple):
     def _wildest(self) -> float:
         """How far the wildest path moves the mean, beyond what each scramble's wildest does."""
         return float(self.extremes[-1] - self.extremes[-1 - SCRAMBLES]) / self.paths
+
+
+def _by_scramble(values: np.ndarray, block: int) -> np.ndarray:
+    return values.reshape(*values.shape[:-1], -1, SCRAMBLES, block // SCRAMBLES).sum(-1).sum(-2)
 
 
 def _largest(values: np.ndarray) -> np.ndarray:

@@ -2,20 +2,27 @@
 
 import dataclasses
 import math
-from typing import Any
+from collections.abc import Generator
 
 import numpy as np
 
 from srcv_jax._engine.plan import Plan
 from srcv_jax._reporting.checks import USE_FLOAT64
-from srcv_jax._reporting.digits import plus_minus
 from srcv_jax._solving import growth
-from srcv_jax._solving.assessment import Assessment, assess, breakage, hidden_payment, steps_due
-from srcv_jax._solving.budget import Budget, StoppedError
+from srcv_jax._solving.assessment import (
+    TOO_EXTREME,
+    Assessment,
+    assess,
+    breakage,
+    hidden_payment,
+    shortfall,
+    unbounded,
+)
+from srcv_jax._solving.budget import Budget, StoppedError, Tolerance
+from srcv_jax._solving.finding import Actions, Finding, conclude
 from srcv_jax._solving.ladder import MAX_STEPS, Ladder
 from srcv_jax._solving.planner import Planner
 from srcv_jax._solving.sample import ENOUGH_HITS
-from srcv_jax._solving.solution import Solution
 
 # The fewest steps of a ladder's coarsest grid.
 COARSEST_STEPS = 4
@@ -24,8 +31,8 @@ _SOUND_STEPS, _STABLE_STEPS = 200, 10_000
 # A sample this large stands for "as many as is reasonable", and one this small for "quick".
 _MANY_PATHS, _FEW_PATHS = 2**23, 2**19
 # Shares of the tolerance: what the tail may take before parity is tried, what the bias may take
-# unopposed, what leaves rounding no room, and what is nothing at all.
-_TAIL_SHARE, _BIAS_SHARE, _ROUNDING_SHARE, _NEGLIGIBLE = 0.2, 0.5, 0.8, 1e-6
+# unopposed, and what leaves rounding no room.
+_TAIL_SHARE, _BIAS_SHARE, _ROUNDING_SHARE = 0.2, 0.5, 0.8
 # A bias is resolved at this many standard errors of the finest grid.
 _RESOLVED = 6
 # A sample grows by one of these factors: a small one's variance is rough.
@@ -35,87 +42,83 @@ _GROWTHS = 1.5, 2, 3, 4
 @dataclasses.dataclass
 class Search:
     ladder: Ladder
-    atol: float
-    rtol: float
+    tolerance: Tolerance
     budget: Budget
-    bar: Any
+    fewest_paths: int = 0  # on each grid
+    # The value and its error, when they were last found wanting.
+    latest: tuple[float, float] = (0.0, math.inf)
     # Why no grid so far gives a bound, whatever its paths say.
     _veto: str = ""
 
-    @np.errstate(all="ignore")  # Paths that overflow are counted, and reported in words.
-    def run(self, control: Plan | None, required: bool) -> list[tuple[Solution, str]]:
-        """Each strike's solution, and why it has not converged, if it has not.
+    def run(self, control: Plan | None, required: bool, least: int = 0) -> Actions:
+        """Yields after each action, and returns a finding for each strike.
 
-        The `control` is used from the start if it is `required`, and otherwise where it pays.
+        The `control` is used from the start if it is `required`, and otherwise where it pays. The
+        finest grid is on the rung `least` or above.
         """
         ladder = self.ladder
         rung = 0 if ladder.size == 1 else ladder.plain.rung(COARSEST_STEPS) + ladder.size - 1
+        rung = max(rung, least)
         ladder.scout(rung)
         self._try_parity(rung)
         ladder.start(rung)
         # The easiest go first, so that a cap does not find them waiting behind a hopeless one.
-        strikes = range(len(ladder.plain.centres))
+        strikes, found = range(len(ladder.plain.centres)), {}
         order = sorted(strikes, key=self._difficulty)
-        found = {strike: self._settle(strike, control, required) for strike in order}
+        for strike in order:
+            found[strike] = yield from self._settle(strike, control, required)
         for strike in order[:-1] if not required else ():
             # Prices from the same paths have accurate differences.
             ladder.turn_to(strike)
             self._veto = ""
-            if found[strike][0].converged and (again := self._solution()).converged:
-                found[strike] = again, ""
+            if found[strike].solution.converged and (again := self._finding()).solution.converged:
+                found[strike] = again
         return [found[strike] for strike in strikes]
 
-    def _settle(self, strike: int, control: Plan | None, required: bool) -> tuple[Solution, str]:
+    def _settle(
+        self, strike: int, control: Plan | None, required: bool
+    ) -> Generator[None, None, Finding]:
         self.ladder.turn_to(strike)
         planner, why, self._veto = Planner(self.ladder, control), "", ""
         try:
             self._mend()
             if required:
                 planner.require_control()
+            self.ladder.extend(self.fewest_paths)
+            yield
             while not self._improve(planner):
-                pass
+                yield
         except StoppedError as stop:
             why = str(stop)
-        solution = self._solution()
-        return solution, "" if solution.converged else why
-
-    def _tolerance(self, mean: float) -> float:
-        return max(self.atol, self.rtol * abs(mean))
+        return self._finding(why)
 
     def _difficulty(self, strike: int) -> tuple[bool, float]:
         self.ladder.turn_to(strike)
         sample = self.ladder.samples[-1]
         if sample.hits < ENOUGH_HITS or sample.nonfinite:
             return True, -self.ladder.tails.hit_chance
-        return False, np.divide(sample.stderr, self._tolerance(sample.mean))
+        return False, np.divide(sample.stderr, self.tolerance(sample.mean))
 
-    def _solution(self) -> Solution:
-        top = self.ladder.top
-        work = top.steps, self.budget.paths, self.budget.seconds, top.recipe.name
-        if any(sample.nonfinite for sample in self.ladder.samples):
-            return Solution(math.nan, math.nan, math.nan, math.nan, False, *work)
-        found = assess(self.ladder)
-        mean, error = float(found.verdict.mean), math.inf if self._veto else float(found.error)
-        parts = float(found.verdict.stderr / found.caution), float(found.verdict.bias)
-        return Solution(mean, error, *parts, error <= self._tolerance(mean), *work)
+    def _finding(self, why: str = "") -> Finding:
+        return conclude(self.ladder, self.budget, self.tolerance, why, bool(self._veto))
 
     def _improve(self, planner: Planner) -> bool:
         """Takes the most useful next action, or says that none is needed."""
         self._mend()
         ladder, found = self.ladder, assess(self.ladder)
-        verdict, tolerance = found.verdict, self._tolerance(found.verdict.mean)
+        verdict, tolerance = found.verdict, self.tolerance(found.verdict.mean)
         if self._extend_reach(tolerance):
             return False
         if found.error <= tolerance:
             return True
-        self.bar.n = min(tolerance / found.error, 1.0) ** 2
-        self.bar.set_postfix_str(plus_minus(verdict.mean, found.error), refresh=False)
+        self.latest = verdict.mean, found.error
         if found.doubt:
             # The sample may show nothing of a value that the scouts have seen.
-            tolerance = max(tolerance, self._tolerance(ladder.tails.mean))
+            tolerance = max(tolerance, self.tolerance(ladder.tails.mean))
         else:
             self._check_rounding(found, tolerance)
-        room = max(tolerance - found.rounding, found.rounding / 4)
+        fixed = max(found.rounding, min(found.smoothing, _BIAS_SHARE * tolerance))
+        room = max(tolerance - fixed, fixed / 4)
         # A new finest grid starts with few paths, and its noise must not pass for bias.
         noise = max(verdict.noise, _RESOLVED * ladder.samples[-1].cautious_stderr)
         bias = max(verdict.floor, verdict.bias * (verdict.bias > noise))
@@ -160,9 +163,9 @@ class Search:
                 ladder.climb(worst.rung + (1 if worst is ladder.top else ladder.size), why)
             except StoppedError:
                 raise StoppedError(why) from None
-        due, what = steps_due(ladder.plain, ladder.scouts)
-        if ladder.size > 1 and ladder.top.steps < due:
-            self._veto = f"{what} so fast that it takes {due:,.0f} steps to follow"
+        due, why = shortfall(ladder)
+        if due:
+            self._veto = why
             ladder.climb(ladder.plain.rung(min(due, 2 * MAX_STEPS)), self._veto)
             self._veto = ""
             self._mend()
@@ -173,10 +176,10 @@ class Search:
         far = [
             strike
             for strike, tails in enumerate(scouts.tails)
-            if tails.unseen(_FEW_PATHS) > _TAIL_SHARE * self._tolerance(tails.mean)
+            if tails.unseen(_FEW_PATHS) > _TAIL_SHARE * self.tolerance(tails.mean)
         ]
-        if (far or scouts.runaway.any()) and (bounded := growth.by_parity(plain.task)):
-            ladder.plain = dataclasses.replace(plain, task=bounded)
+        if (far or scouts.runaway.any()) and (bounded := plain.transformed(growth.by_parity)):
+            ladder.plain = bounded
             ladder.scout(rung)
             gains = (ladder.scouts.tails[k].spread < scouts.tails[k].spread for k in far)
             if not scouts.runaway.any() and not any(gains):
@@ -185,22 +188,16 @@ class Search:
     def _extend_reach(self, tolerance: float) -> bool:
         """Refines, or stops, if much of the value may lie where not even the scouts can go."""
         ladder, tails, task = self.ladder, self.ladder.tails, self.ladder.plain.task
-        mostly, runaway = (
-            tails.out_of_reach > max(tails.total, _NEGLIGIBLE * tolerance),
-            ladder.scouts.runaway,
-        )
-        unbounded = mostly or (runaway.any() and growth.grows(task, runaway))
-        why = "much of the value comes from paths too extreme to simulate"
-        self._veto = why if unbounded else ""
-        if not unbounded and tails.out_of_reach <= _BIAS_SHARE * tolerance:
+        self._veto = unbounded(ladder, tolerance)
+        if not self._veto and tails.out_of_reach <= _BIAS_SHARE * tolerance:
             return False
         if ladder.size > 1 and ladder.scouts.lost:
             # Finer steps keep hold of more paths.
-            ladder.climb(ladder.top.rung + 1, why)
+            ladder.climb(ladder.top.rung + 1, TOO_EXTREME)
             return True
-        if unbounded:
+        if self._veto:
             wider = f", or {USE_FLOAT64}" * (task.x0.dtype == np.float32)
-            raise StoppedError(f"{why}. Price a bounded payoff instead, by parity{wider}.")
+            raise StoppedError(f"{TOO_EXTREME}. Price a bounded payoff instead, by parity{wider}.")
         return False
 
     def _check_rounding(self, found: Assessment, tolerance: float) -> None:

@@ -1,8 +1,9 @@
 """A recipe's compiled program on one grid, which hands each path's outcome to the host."""
 
 import dataclasses
+import functools
 import weakref
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -15,11 +16,14 @@ from srcv_jax._noise.sobol import SCRAMBLES, Sobol
 from srcv_jax._noise.threefry import Threefry
 from srcv_jax._paths import devices, workers
 from srcv_jax._paths.bridge import Bridges
+from srcv_jax._paths.bumps import Bumps
+from srcv_jax._paths.chain import Chain
 from srcv_jax._paths.rotation import find_rotation, probes
 from srcv_jax._paths.sampling import Sampling
 from srcv_jax._problem.task import Task
-from srcv_jax._solving.recipe import Recipe, cuts
+from srcv_jax._solving.recipe import Recipe
 from srcv_jax._solving.sample import distances, weights_of
+from srcv_jax._solving.stencil import Stencil
 from srcv_jax._tracing.compiling import ahead_of_time
 
 # The gradients are taken at this many points, unless that is more than this much work.
@@ -33,23 +37,28 @@ _tasks_on_devices = weakref.WeakKeyDictionary[Task, Task]()
 class Simulator:
     """It compiles on creation, and trains if its recipe has a control."""
 
+    rotation: np.ndarray  # once it has been aimed
+
     def __init__(self, rng: np.random.Generator, recipe: Recipe, rung: int) -> None:
         self.recipe, self.rung, self._rng = recipe, rung, rng
         plan, mesh = recipe.plan_for(rung), recipe.mesh
-        grid = recipe.marks.refined(recipe.base, cuts(rung), plan.steps)
-        chain, control = make_chain(recipe.task, grid, plan), None
+        chain, control = make_chain(recipe.task, recipe.grid(rung), plan), None
         self.block = phases.block_size(chain, plan.method, mesh, bridged=True)
         self.bridges = Bridges.of(chain, may_defer=not recipe.has_control)
         if recipe.has_control:
             key = jax.random.wrap_key_data(self._new_key(), impl="threefry2x32")
-            control = phases.regress(key, chain, plan, mesh)
+            control = self._common("control", lambda: phases.regress(key, chain, plan, mesh))
         sampling = Sampling.of(self.bridges, None, recipe.mixture.steering(self.bridges))
+        lines = [None] if recipe.stencil is None else self._bumps(chain, recipe.stencil)
         if chain.task not in _tasks_on_devices:
             _tasks_on_devices[chain.task] = devices.put(chain.task, mesh)
         chain = dataclasses.replace(chain, task=_tasks_on_devices[chain.task])
-        inputs = devices.put((chain, control, sampling, self._new_source()), mesh)
-        self._chain, self._control, self._sampling, self._source = inputs
-        self._program = ahead_of_time(outcomes, *inputs, np.int32(0), mesh=mesh)
+        inputs = devices.put((chain, control, sampling, lines, self._new_source()), mesh)
+        self._chain, self._control, self._sampling, self._lines, self._source = inputs
+        self._programs = [
+            ahead_of_time(outcomes, *inputs[:3], line, self._source, np.int32(0), mesh=mesh)
+            for line in self._lines
+        ]
         if plan.method.guarded:
             self._guard()
 
@@ -72,11 +81,47 @@ class Simulator:
 
     def aim(self, below: "Simulator | None") -> None:
         """Rotates the Sobol points: as on the grid `below`, if its bins are as good as these."""
-        if below is not None and self.recipe.steps(below.rung) >= 2 * len(self.bridges.steps.used):
-            rotation = below._sampling.rotation
+        recipe = self.recipe
+        if below is not None and recipe.steps(below.rung) >= 2 * len(self.bridges.steps.used):
+            rotation = below.rotation
+        elif recipe.mixture.is_idle and recipe.martingales is None:
+            rotation = self._common("rotation", self._probe)
         else:
-            rotation = devices.put(self._probe().astype(np.float32), self.recipe.mesh)
+            rotation = self._probe()
+        self.rotation = rotation
+        shift = np.zeros(1) if self._lines[0] is None else np.asarray(self._lines[0].shifts)[-1]
+        if shift.any() and len(shift) > 1:
+            # The weights vary along the shift, so it gets the second best coordinate.
+            rotation = np.linalg.qr(np.insert(rotation, 1, shift, axis=1))[0]
+        rotation = devices.put(rotation.astype(np.float32), recipe.mesh)
         self._sampling = dataclasses.replace(self._sampling, rotation=rotation)
+
+    def _common(self, name: str, make: Callable[[], Any]) -> Any:
+        """Under a stencil, what the first simulator of its kind made, as a rule for the price."""
+        recipe = self.recipe
+        key = name, recipe.plan_for(self.rung), self.rung, recipe.owner, recipe.task.forward is None
+        if recipe.stencil is None:
+            return make()
+        if key not in recipe.common:
+            recipe.common[key] = make()
+        return recipe.common[key]
+
+    def _bumps(self, chain: Chain, stencil: Stencil) -> list[Any]:
+        recipe, edges = self.recipe, stencil.lines[0].edges[0]
+
+        def point(task: Task, moved: np.ndarray) -> Chain:
+            grid = chain.grid if np.array_equal(moved, edges) else recipe.grid(self.rung, moved)
+            return make_chain(task, grid, recipe.plan)
+
+        return [
+            Bumps.of(
+                list(map(point, line.tasks, line.edges)),
+                stencil.shifts(line, self.bridges),
+                line.weights,
+                stencil.prices,
+            )
+            for line in stencil.lines
+        ]
 
     def _probe(self) -> np.ndarray:
         recipe, used = self.recipe, self.bridges.used
@@ -112,11 +157,15 @@ class Simulator:
     def _run(
         self, blocks: range, sampling: Sampling, source: Any, unread: Sequence[str]
     ) -> Outcomes:
+        def one_line(program: Callable[..., Outcomes], line: Any, first: int) -> Outcomes:
+            new = program(self._chain, self._control, sampling, line, source, np.int32(first))
+            new = new._replace(**dict.fromkeys(unread))
+            return Outcomes(*(x if x is None else np.asarray(x) for x in new))
+
         parts, count = [], devices.count(self.recipe.mesh)
+        lines = list(zip(self._programs, self._lines, strict=True))
         for first in blocks[::count]:
-            stacked = self._program(self._chain, self._control, sampling, source, np.int32(first))
-            fields = stacked._replace(**dict.fromkeys(unread))
-            fields = [x if x is None else np.asarray(x) for x in fields]
+            fields = functools.reduce(_summed, (one_line(*each, first) for each in lines))
             for device in range(min(count, blocks.stop - first)):
                 parts.append(Outcomes(*(x if x is None else x[device] for x in fields)))
         new, martingales = _joined(parts), self.recipe.martingales
@@ -128,6 +177,13 @@ class Simulator:
     def _new_source(self, alike: bool = False) -> Any:
         source = Threefry(tuple(self._new_key()), self.block)
         return Sobol.of(source, alike) if self.recipe.sobol else source
+
+
+def _summed(a: Outcomes, b: Outcomes) -> Outcomes:
+    names = [
+        name for name in ("payoff", "control", "wild", "checks") if getattr(a, name) is not None
+    ]
+    return a._replace(**{name: getattr(a, name) + getattr(b, name) for name in names})
 
 
 def _joined(parts: Sequence[Outcomes]) -> Outcomes:

@@ -42,6 +42,8 @@ class Verdict:
     error: float
     # A part of the error that only finer grids can remove, where the last gap shows one clearly.
     floor: float = 0.0
+    # The combination of the grids' means that comes closest to `mean`.
+    weights: Sequence[float] = (1.0,)
 
     @property
     def bias(self) -> float:
@@ -92,9 +94,10 @@ def judge(
         # No order fits, so the grids are too coarse to say more than how much they differ.
         low, high = min(low, -np.ptp(m)), max(high, np.ptp(m))
     middle = (low + high) / 2
-    stderr = math.sqrt(weights[room >= 0][np.abs(centres - middle).argmin()] ** 2 @ s**2)
+    closest = weights[room >= 0][np.abs(centres - middle).argmin()]
     error = (high - low) / 2 + _DISTRUST * abs(middle)
     noise = Z95 * math.sqrt(weights[0] ** 2 @ s**2)
     clear = max(abs(m[1]) - _CLEAR * math.hypot(s[1], s[2]), 0) * h[2] / (h[1] - h[2])
-    parts = stderr, min(noise, error), error, _LASTING * clear
-    return Verdict(means[-1] + unit * middle, *(unit * part for part in parts))
+    stderr, floor = math.sqrt(closest**2 @ s**2), _LASTING * clear
+    stderr, noise, error, floor = (unit * x for x in (stderr, min(noise, error), error, floor))
+    return Verdict(means[-1] + unit * middle, stderr, noise, error, floor, closest)

@@ -79,12 +79,14 @@ def _lift(function: Function, depth: int) -> Function:
     program = dataclasses.replace(program, instructions=tuple(instructions), literals=literals)
     program = program.returning(program.outputs)
 
-    # Fixed indices stay in the code, where they are checked and cost nothing.
+    # Fixed indices stay in the code, where they are checked and cost nothing. So does infinity,
+    # which marks a comparison as a guard.
     indices = {s for i in instructions if i.name in ("dynamic_slice", "gather") for s in i.inputs}
     exponents = {i.inputs[1] for i in instructions if i.name == "pow"}
     literals, numbers = {}, dict[int, Any]()
     for slot, value in program.literals.items():
-        if slot in indices or value.ndim or (slot in exponents and value in _FAST_EXPONENTS):
+        fast = not value.ndim and slot in exponents and value in _FAST_EXPONENTS
+        if slot in indices or value.ndim or fast or np.isinf(value):
             literals[slot] = value
         else:
             (numbers if jnp.issubdtype(value.dtype, jnp.floating) else constants)[slot] = value

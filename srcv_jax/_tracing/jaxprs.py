@@ -1,5 +1,6 @@
 """JAX's tracers and intermediate language, with what differs between the versions we support."""
 
+import os
 from collections.abc import Hashable, Iterator
 from typing import Any
 
@@ -75,8 +76,13 @@ def closed(jaxpr: Any) -> Any:
     return jaxpr if hasattr(jaxpr, "consts") else core.ClosedJaxpr(jaxpr, ())
 
 
-def nested(equation: core.JaxprEqn) -> Iterator[core.JaxprEqn]:
-    """The equations in the bodies of a loop, a branch or a call."""
+def is_jaxs_own(jaxpr: Any) -> bool:
+    """Whether it was traced from a function in JAX's own source."""
+    source = closed(jaxpr).jaxpr.debug_info.func_filename
+    return (source or "").startswith(os.path.dirname(jax.__file__) + os.sep)
+
+
+def bodies(equation: core.JaxprEqn) -> Iterator[Any]:
+    """The jaxprs of a loop, a branch or a call."""
     for value in equation.params.values():
-        for body in filter(is_jaxpr, value if isinstance(value, tuple) else (value,)):
-            yield from body.eqns
+        yield from filter(is_jaxpr, value if isinstance(value, tuple) else (value,))

@@ -10,32 +10,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 BLOCK = "block"
-# Kernel widths, as fractions of the gap's spread over a block of paths. The bias is of the order
-# of their fourth powers.
-JUMP_WIDTH = 0.15
-_KINK_WIDTH = 0.08
 _GAUSS_NODES = (0.5 - 12**-0.5, 0.5 + 12**-0.5)
 
 
 class NotDifferentiableError(ValueError):
     """A derivative was asked for that cannot be estimated correctly."""
-
-
-def kernel_width(gap: Array, fraction: float) -> Array:
-    """A kernel width for each gap, from its distribution over the block."""
-    gap = lax.stop_gradient(gap)
-    usable = jnp.isfinite(gap) & (gap != 0)
-    share = jnp.maximum(lax.pmean(usable.astype(gap.dtype), BLOCK), 1e-9)
-
-    def mean(values: Array) -> Array:
-        return lax.pmean(jnp.where(usable, values.astype(gap.dtype), 0), BLOCK) / share
-
-    width = fraction * 1.25 * mean(jnp.abs(gap - mean(gap)))
-    # A heavy tail inflates the spread. Narrow the kernel until it holds no more of the paths than
-    # it would at the centre of a normal law.
-    for _ in range(2):
-        width *= 0.8 * fraction / jnp.maximum(mean(jnp.abs(gap) < width), 0.8 * fraction)
-    return width
 
 
 def _jump_kernel(u: Array) -> Array:
@@ -56,14 +35,16 @@ def _near_zero(gap: Array, width: Array) -> tuple[Array, Array, Array]:
     return u - lax.stop_gradient(u), u, width
 
 
-def unit_step(gap: Array, width: Array) -> Array:
+def unit_step(gap: Array, width: Array, crowded: Array) -> Array:
     """Zero, with the derivatives of a unit step at gap = 0, up to the fourth.
 
+    It is `crowded` if another switch is in the same place.
     It integrates the kernel from the frozen gap to the live one. A `custom_jvp` would be simpler,
     but JAX drops its rule from a scan that it has already differentiated once.
     """
     change, u, _ = _near_zero(gap, width)
-    return change * sum(_jump_kernel(u - node * change) for node in _GAUSS_NODES) / 2
+    points = [u - node * change for node in _GAUSS_NODES]
+    return change * sum(jnp.where(crowded, _kink_kernel(x), _jump_kernel(x)) for x in points) / 2
 
 
 def undefined(x: Array, where: Any = True) -> Array:
@@ -71,22 +52,10 @@ def undefined(x: Array, where: Any = True) -> Array:
     return 0 * jnp.sqrt(jnp.where(where & jnp.isfinite(x), x - lax.stop_gradient(x), 1.0))
 
 
-def maximum(a: Any, b: Any) -> Array:
+def maximum(a: Any, b: Any, width: Array) -> Array:
     """The larger of two values, with a kernel for its second and third derivatives."""
-    gap = a - b
-    change, u, width = _near_zero(gap, kernel_width(gap, _KINK_WIDTH))
+    change, u, width = _near_zero(a - b, width)
     return jnp.maximum(a, b) + width * change**2 / 2 * _kink_kernel(u - 2 / 3 * change)
-
-
-def largest(values: Array, axes: tuple[int, ...]) -> Array:
-    """A maximum over `axes` as a tournament of pairs."""
-    values = jnp.moveaxis(values, axes, range(len(axes)))
-    values = values.reshape(-1, *values.shape[len(axes) :])
-    while (half := len(values) // 2) > 0:
-        values = jnp.concatenate(
-            [maximum(values[:half], values[half : 2 * half]), values[2 * half :]]
-        )
-    return values[0]
 
 
 def once_only(why: str, value: Any) -> Any:

@@ -1,6 +1,5 @@
 """Branches, loops and custom derivatives, as pytrees whose inner code is traced `Function`s."""
 
-import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -17,8 +16,6 @@ from srcv_jax._tracing.tree import node, static
 
 # Takes the primitive's operands, and returns a sequence of its results.
 Call = Callable[..., Sequence[Any]]
-
-_JAX_SOURCE = os.path.dirname(jax.__file__) + os.sep
 
 
 def unpack(instruction: Instruction, lift: Callable[..., Any]) -> Call | None:
@@ -39,7 +36,8 @@ def unpack(instruction: Instruction, lift: Callable[..., Any]) -> Call | None:
             pairs = (instruction.operands, body.in_avals), (instruction.results, body.out_avals)
             whole, carried = (sum(a.ndim == b.ndim for a, b in zip(*x, strict=True)) for x in pairs)
             return _Scan(lift(body), whole - carried, carried, params["length"], params["reverse"])
-        case "custom_jvp_call" if not _is_jaxs_own(instruction):
+        # The rules of JAX's own functions close over nothing.
+        case "custom_jvp_call" if not jaxprs.is_jaxs_own(params["call_jaxpr"]):
             return _CustomJvp(*_with_rule(instruction, lift, _forward_rule))
         case "custom_vjp_call":
             return _CustomVjp(*_with_rule(instruction, lift, _backward_rule))
@@ -161,12 +159,6 @@ class _CustomVjp(_Custom):
         function = jax.custom_vjp(self.entry_point())
         function.defvjp(forward, backward, symbolic_zeros=True)
         return function(self, *operands)
-
-
-def _is_jaxs_own(instruction: Instruction) -> bool:
-    """Whether this is a function such as `jax.nn.relu`, whose rule closes over nothing."""
-    source = jaxprs.closed(instruction.params["call_jaxpr"]).jaxpr.debug_info.func_filename
-    return (source or "").startswith(_JAX_SOURCE)
 
 
 def _with_rule(

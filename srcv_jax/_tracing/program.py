@@ -13,6 +13,7 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend import core
@@ -20,6 +21,9 @@ from jax.extend import core
 from srcv_jax._tracing import jaxprs
 from srcv_jax._tracing.compiling import as_compiled
 from srcv_jax._tracing.tree import node, static
+
+# `jnp.interp` has more primitives than this, which spares most calls a comparison with it.
+_LEAST_INTERPOLATION = 16
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -47,6 +51,10 @@ class Instruction:
     def results(self) -> list[Any]:
         """The shapes and dtypes of the outputs."""
         return [variable.aval for variable in self.equation.outvars]
+
+    @property
+    def bodies(self) -> list[Any]:
+        return list(jaxprs.bodies(self.equation))
 
     @property
     def identity(self) -> Hashable:
@@ -201,11 +209,29 @@ def flatten(jaxpr: Any) -> Function:
 
 
 def _plain_call(equation: core.JaxprEqn) -> Any:
-    """The body of a `jit` or a `checkpoint`."""
-    name = equation.primitive.name
-    # `jnp.interp` stays whole: it is continuous, though its search for a knot is not.
-    inlined = name == "remat2" or (name == "jit" and equation.params["name"] != "_interp")
-    return equation.params["jaxpr"] if inlined else None
+    """The body of a `jit` or a `checkpoint`, or of a function of JAX's that only takes extremes."""
+    name, params = equation.primitive.name, equation.params
+    if name == "custom_jvp_call" and jaxprs.is_jaxs_own(body := params["call_jaxpr"]):
+        extremes = {each.name for each in flatten(body).program.instructions} <= {"max", "min"}
+        return body if extremes else None
+    inlined = name == "remat2" or (name == "jit" and not _is_interpolation(params["jaxpr"]))
+    return params["jaxpr"] if inlined else None
+
+
+def _is_interpolation(closed: Any) -> bool:
+    """Whether this is the code of `jnp.interp`, which is continuous though its search is not.
+
+    With a value for outside its knots, or with a period, it is other code.
+    """
+    ranks, size = [aval.ndim for aval in closed.in_avals], len(closed.jaxpr.eqns)
+    if ranks[1:] != [1, 1] or size < _LEAST_INTERPOLATION:
+        return False
+    shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in closed.in_avals]
+    try:
+        (call,) = jax.make_jaxpr(jnp.interp)(*shapes).eqns
+    except (TypeError, ValueError):
+        return False
+    return str(call.params["jaxpr"]) == str(closed)
 
 
 def _freeze(value: Any) -> Hashable:

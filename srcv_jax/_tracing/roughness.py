@@ -1,12 +1,13 @@
-"""Which primitives make a function jump or bend sharply."""
+"""Which primitives make a function jump or bend sharply. One that is not known here may jump."""
 
 import enum
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 
-from srcv_jax._tracing import jaxprs
-from srcv_jax._tracing.program import Function, Instruction
+from srcv_jax._tracing import jaxprs, marks
+from srcv_jax._tracing.program import Function, Instruction, flatten
 
 
 class Roughness(enum.Enum):
@@ -23,27 +24,79 @@ COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1, "sign": 1}
 PRIMITIVES = {
     **dict.fromkeys(COMPARISONS, Roughness.JUMP),
     **dict.fromkeys(("max", "min", "abs", "clamp", "reduce_max", "reduce_min"), Roughness.KINK),
-    **dict.fromkeys(("floor", "ceil", "round", "rem"), Roughness.OPAQUE_JUMP),
     **dict.fromkeys(("sort", "top_k", "cummax", "cummin"), Roughness.OPAQUE_KINK),
 }
-# These change their answer only at single points.
-_GUARDS = ("eq", "ne", "is_finite")
+# These change their answer only at single points, unless a switch has made their operand flat.
+_GUARDS = ("eq", "ne")
 # Sigmoids are smooth too, but they are how steep steps get written.
 _ENTIRE = """
     add add_any broadcast_in_dim concatenate convert_element_type copy cos cosh dot_general
     dynamic_slice exp expm1 mul neg pad reduce_prod reduce_sum reshape rev sin sinh slice square
     squeeze stack sub transpose unstack
 """.split()  # noqa: SIM905
+# Wherever they are finite. An index comes from a primitive that counts as a jump itself.
+_SMOOTH = """
+    acos acosh asin asinh atan atanh bessel_i0e bessel_i1e cbrt cholesky complex conj
+    conv_general_dilated cumlogsumexp cumprod cumsum custom_linear_solve debug_callback debug_print
+    device_put digamma div dynamic_update_slice erf erf_inv erfc exp2 fft gather igamma igammac imag
+    integer_pow is_finite lgamma log log1p logistic lu name optimization_barrier polygamma pow real
+    reduce_window_sum regularized_incomplete_beta rsqrt scatter scatter-add scatter-mul scatter-sub
+    select_n sharding_constraint split sqrt stop_gradient tan tanh tile triangular_solve
+    tridiagonal_solve zeta
+""".split()  # noqa: SIM905
 
 
 def switches(function: Function) -> dict[Instruction, Roughness]:
     """The rough instructions that depend on the function's arguments."""
-    reached = function.program.downstream(function.program.inputs)
-    return {instruction: kind for instruction in reached if (kind := _roughness(instruction))}
+    program = function.program
+    return _switches(function, [True] * len(program.inputs), [False] * len(program.inputs))
+
+
+def _switches(function: Function, varying: Any, flat: Any) -> dict[Instruction, Roughness]:
+    """Given which arguments vary, and which may be constant over a range of what they vary with."""
+    program, found = function.program, {}
+    reached, flattened = (
+        {s for s, flag in zip(program.inputs, x, strict=True) if flag} for x in (varying, flat)
+    )
+    for instruction in program.instructions:
+        if not reached.intersection(instruction.inputs):
+            continue
+        is_flat = bool(flattened.intersection(instruction.inputs))
+        infinite = any(np.isinf(program.literals.get(slot, 0)).all() for slot in instruction.inputs)
+        harmless = infinite or len(set(instruction.inputs)) == 1 or not is_flat
+        if not (instruction.name in _GUARDS and harmless) and (
+            kind := _roughness(instruction, is_flat)
+        ):
+            found[instruction] = kind
+        reached.update(instruction.outputs)
+        flattened.update(instruction.outputs if is_flat or instruction in found else ())
+    return found
 
 
 def is_smooth(function: Function) -> bool:
     return not switches(function)
+
+
+def has_jumps(function: Function) -> bool:
+    return bool({Roughness.JUMP, Roughness.OPAQUE_JUMP} & set(switches(function).values()))
+
+
+def moves_a_jump_in_time(function: Function, moved: list[bool]) -> bool:
+    """Whether a jump depends on the first argument and on a `moved` constant, but not on the last.
+
+    The times of a step function do not count, since grids move with those.
+    """
+    program, kinds = function.program, switches(function)
+    timed, others = (set(program.downstream(x)) for x in (program.inputs[:1], program.inputs[-1:]))
+    reached = {slot for slot, flag in zip(program.constants, moved, strict=True) if flag}
+    for each in program.instructions:
+        if each.name == "stop_gradient" or marks.is_mark(each, "knots") or each in others:
+            continue
+        if reached.intersection(each.inputs):
+            if each in timed and kinds.get(each) in (Roughness.JUMP, Roughness.OPAQUE_JUMP):
+                return True
+            reached.update(each.outputs)
+    return False
 
 
 def is_entire(function: Function) -> bool:
@@ -54,7 +107,7 @@ def is_entire(function: Function) -> bool:
             return instruction.inputs[1] not in varying
         if instruction.name == "integer_pow":
             return instruction.params["y"] >= 0
-        return instruction.name in _ENTIRE and not _roughness(instruction)
+        return instruction.name in _ENTIRE and not _roughness(instruction, False)
 
     program = function.program
     reached = list(program.downstream(program.inputs))
@@ -67,30 +120,34 @@ def is_transparent(function: Function) -> bool:
     return Roughness.OPAQUE_JUMP not in switches(function).values()
 
 
-def rectifier(instruction: Instruction) -> str | None:
-    """ "relu" or "relu6", if the instruction is one of those."""
-    body = instruction.params.get("call_jaxpr")
-    name = None if body is None else body.jaxpr.debug_info.func_name
-    return name if name in ("relu", "relu6") else None
-
-
-def _roughness(instruction: Instruction) -> Roughness | None:
-    if rectifier(instruction):
-        return Roughness.KINK
-    if instruction.name == "jit":
+def _roughness(instruction: Instruction, is_flat: bool) -> Roughness | None:
+    name, bodies = instruction.name, instruction.bodies
+    if name == "jit":  # Only an interpolation is not inlined.
         return Roughness.OPAQUE_KINK
-    return _equation_roughness(instruction.equation)
-
-
-def _equation_roughness(equation: Any) -> Roughness | None:
-    name = equation.primitive.name
-    if name.startswith("custom_"):  # Its author has said what its derivative is.
-        return None
-    if inside := set(map(_equation_roughness, jaxprs.nested(equation))) - {None}:
+    if name in ("custom_jvp_call", "custom_vjp_call"):
+        # Its author has said what its first derivative is. Those of JAX's that are left are smooth.
+        is_own = jaxprs.is_jaxs_own(instruction.params["call_jaxpr"])
+        rough = not is_own and _inside(bodies, is_flat, trusting=True)
+        return Roughness.OPAQUE_KINK if rough else None
+    if name in ("cond", "scan", "while"):
+        inside = _inside(bodies, is_flat)
         only_kinks = inside <= {Roughness.KINK, Roughness.OPAQUE_KINK}
-        return Roughness.OPAQUE_KINK if only_kinks else Roughness.OPAQUE_JUMP
-    if not any(jnp.issubdtype(v.aval.dtype, jnp.floating) for v in equation.invars):
+        return (Roughness.OPAQUE_KINK if only_kinks else Roughness.OPAQUE_JUMP) if inside else None
+    if not any(jnp.issubdtype(x.dtype, jnp.inexact) for x in instruction.operands):
         return None
-    # Whatever its name, a primitive that turns floats into integers has jumps.
-    rounds = not all(jnp.issubdtype(v.aval.dtype, jnp.inexact) for v in equation.outvars)
-    return PRIMITIVES.get(name, Roughness.OPAQUE_JUMP if rounds and name not in _GUARDS else None)
+    rounds = name == "convert_element_type" and not jnp.issubdtype(
+        instruction.results[0].dtype, jnp.inexact
+    )
+    if (name in _ENTIRE or name in _SMOOTH) and not rounds:
+        return None
+    return PRIMITIVES.get(name, Roughness.OPAQUE_JUMP)
+
+
+def _inside(bodies: list[Any], is_flat: bool, trusting: bool = False) -> set[Roughness]:
+    """The kinds of switch in some nested code. If `trusting`, only those that are known as such."""
+    kinds = set()
+    for function in map(flatten, bodies):
+        count = len(function.program.inputs)
+        found = _switches(function, [True] * count, [is_flat] * count)
+        kinds |= {kind for each, kind in found.items() if not trusting or each.name in PRIMITIVES}
+    return kinds

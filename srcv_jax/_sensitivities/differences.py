@@ -1,0 +1,139 @@
+"""Finite differences of the price, of any width, inside the problem's domain.
+
+A derivative is that of the polynomial through seven prices on a line. The polynomial's two highest
+terms are the *checks*: they are counted as if they were errors in those prices. That far overstates
+the bias where the price is smooth, and about covers it where a kink or a jump is within reach.
+"""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from srcv_jax._problem.task import Task
+from srcv_jax._sensitivities.numbers import Move, Numbers
+from srcv_jax._solving.stencil import POINTS, Line, Stencil
+from srcv_jax._tracing.compiling import compiled
+from srcv_jax.schemes._dynamics import Dynamics
+
+# In widths, under each side. One-sided nodes crowd at the ends, or they would magnify the noise.
+_ONE_SIDED = np.array([0, 1, 3, 6, 9, 11, 12]) / 4
+_NODES = {0: np.array([0.0, -1, 1, -2, 2, -3, 3]), 1: _ONE_SIDED, -1: -_ONE_SIDED}
+# For each order: how many times as large as the estimate's the weights of the two checks are. The
+# fifth power is no part of a central second difference, and is there for a jump in gamma itself.
+_CHECKS = {1: [[2.0], [2.0]], 2: [[0.6], [2.0]]}
+# A first width, as a share of a coordinate's spread, or else of the number; and that for a zero.
+_OF_THE_SPREAD, _OF_THE_NUMBER, _AT_ZERO = 0.3, 1 / 8, 0.1
+# A width is at least this many roundings of its number.
+_LEAST_ROUNDINGS = 64
+# For the mean over a line of the noise that would move x as far.
+_ABSCISSAE, _QUADRATURE = np.polynomial.legendre.leggauss(5)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Difference:
+    """A sum of multiples of the derivatives, of one `order`, along some moves."""
+
+    numbers: Numbers
+    order: int
+    terms: list[tuple[float, Move]]
+    prices: np.ndarray  # a guess at each strike's
+
+    @property
+    def power(self) -> int:
+        """That of the width, by which the checks fall where the price is smooth."""
+        return POINTS - 2 - self.order
+
+    @property
+    def size(self) -> float:
+        """That of the numbers which it moves, in units of the move."""
+        values, move = self.numbers.values, self.terms[0][1]
+        sizes = [np.abs(values[name][x != 0] / x[x != 0]) for name, x in move.items()]
+        return float(np.concatenate(sizes).max())
+
+    @property
+    def least_width(self) -> float:
+        return _LEAST_ROUNDINGS * float(np.spacing(self.numbers.task.x0.dtype.type(self.size)))
+
+    def first_width(self) -> float:
+        task, move = self.numbers.task, self.terms[0][1]
+        if move.keys() == {"x0"}:
+            sigma = _diffusions(task, self._horizon, task.x0[None])[0]
+            spreads = np.linalg.norm(sigma, axis=1) * math.sqrt(self._horizon)
+            moved = move["x0"] != 0
+            if 0 < (spread := np.min(spreads[moved] / np.abs(move["x0"][moved]))) < math.inf:
+                return _OF_THE_SPREAD * float(spread)
+        return _OF_THE_NUMBER * self.size or _AT_ZERO
+
+    def stencils(self, width: float) -> Iterator[tuple[float, int, Stencil]]:
+        """Those in the domain, the best first, each with its width and its side."""
+        for each, side in ((width, 0), (width / 2, 0), (width / 4, 0), (width, 1), (width, -1)):
+            if (stencil := self.stencil(each, side)) is not None:
+                yield each, side, stencil
+
+    def stencil(self, width: float, side: int) -> Stencil | None:
+        # On this mesh the nodes suffer no rounding.
+        mesh = self.least_width / 8
+        width = max(width - math.remainder(width, mesh), self.least_width)
+        lines, nodes = [], width * _NODES[side]
+        for coefficient, move in self.terms:
+            points: list[Any] = []
+            # The furthest are the likeliest to be refused.
+            for node in nodes[:0:-1]:
+                points.append(self.numbers.moved({name: node * x for name, x in move.items()}))
+                if points[-1] is None:
+                    return None
+            tasks, edges = zip((self.numbers.task, self.numbers.edges), *points[::-1], strict=True)
+            weights = coefficient * _weights(_NODES[side], self.order) / width**self.order
+            lines.append(Line(list(tasks), list(edges), weights))
+        return Stencil(lines, self.prices, self._horizon)
+
+    def offset(self, stencil: Stencil) -> Stencil | None:
+        """For moves of x0: with noise that takes each path back by the first date.
+
+        The difference then falls on the likelihood ratio, whose noise does not grow as the width
+        shrinks. Whatever the noise fails to undo is still differenced, so it needs no accuracy.
+        """
+        task, lines = self.numbers.task, []
+        if self.terms[0][1].keys() != {"x0"} or not self._horizon > 0:
+            return None
+        for line in stencil.lines:
+            moves = np.array([each.x0 for each in line.tasks], float) - task.x0
+            states = task.x0 + moves[:, None] * (1 + _ABSCISSAE[:, None]) / 2
+            sigma = _diffusions(task, self._horizon, states.reshape(-1, task.d))
+            inverses = np.linalg.pinv(sigma, 1e-6).reshape(*states.shape[:2], -1, task.d)
+            offsets = -np.einsum("q,pqmd,pd->pm", _QUADRATURE / 2, inverses, moves)
+            lines.append(line._replace(offsets=offsets))
+        return dataclasses.replace(stencil, lines=lines)
+
+    @property
+    def _horizon(self) -> float:
+        """The first time that the grids land on."""
+        edges = self.numbers.edges
+        return float(edges[np.argmax(edges > 0)])
+
+
+def _weights(nodes: np.ndarray, order: int) -> np.ndarray:
+    """Those of a `Line`, for a width of 1."""
+    powers = np.vander(nodes, increasing=True)
+    estimate = math.factorial(order) * np.linalg.inv(powers)[order]
+    highest = np.linalg.qr(powers)[0].T[-2:]
+    weights = np.vstack([estimate, np.linalg.norm(estimate) * highest * _CHECKS[order]])
+    weights[:, 0] = 0
+    return weights
+
+
+def _diffusions(task: Task, horizon: float, states: np.ndarray) -> np.ndarray:
+    """σ at each state, of shape (states, d, m), with 0 for what is not finite."""
+    padded = np.resize(states, (POINTS * len(_ABSCISSAE), task.d)).astype(task.x0.dtype)
+    sigma = np.asarray(_matrices(task.sde, task.x0.dtype.type(horizon / 2), padded), float)
+    return np.nan_to_num(sigma[: len(states)], posinf=0, neginf=0)
+
+
+@compiled()
+def _matrices(sde: Dynamics, t: Any, states: Any) -> Array:
+    return jax.vmap(sde.matrix, (None, 0))(t, states)

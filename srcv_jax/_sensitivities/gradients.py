@@ -1,0 +1,163 @@
+"""Reverse mode in place of a bump for each entry, where a problem has large arrays of numbers.
+
+It is used only where derivatives along each path are exact, and only if one bump agrees with it.
+"""
+
+import dataclasses
+import math
+from collections.abc import Generator
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from srcv_jax._engine import phases
+from srcv_jax._engine.control import Control
+from srcv_jax._engine.plan import Plan, make_chain
+from srcv_jax._noise.sobol import SCRAMBLES
+from srcv_jax._paths.chain import Chain
+from srcv_jax._problem.grid import Landmarks
+from srcv_jax._problem.task import lower
+from srcv_jax._sensitivities.bumping import Bumper, Run
+from srcv_jax._sensitivities.goals import FixedBudget
+from srcv_jax._sensitivities.numbers import Move
+from srcv_jax._solving.finding import Finding
+from srcv_jax._solving.solution import Solution
+from srcv_jax._solving.verdict import judge
+from srcv_jax._tracing import roughness
+from srcv_jax._tracing.capture import capture
+from srcv_jax._tracing.compiling import compiled
+from srcv_jax._tracing.program import Function
+
+# It takes the arrays of more entries than the first, if together they have more than the second.
+_LARGE, _WORTHWHILE = 32, 128
+_DEFAULT_PATHS = 2**17
+# On the standard error of so few replicates, as in `Sample`; and in roundings of the largest entry.
+_CAUTION, _ROUNDINGS = 1.2, 16
+# What JAX raises where it has no rule, of which `NotDifferentiableError` is one.
+_REFUSALS = (TypeError, ValueError, NotImplementedError)
+
+
+def by_autodiff(key: Array, bumper: Bumper) -> dict[tuple[str, tuple[int, ...]], Run]:
+    """The runs that it can stand in for, under each number's name and entry."""
+    numbers, task = bumper.numbers, bumper.numbers.task
+    names = [name for name in numbers.values if math.prod(numbers.shape(name)) > _LARGE]
+    names = [name for name in names if not numbers.moves_time(name)]
+    entries = [(name, each) for name in names for each in numbers.entries(name)]
+    jumps = any(roughness.has_jumps(f) for f in (task.final, task.init, task.update) if f)
+    if len(entries) <= _WORTHWHILE or jumps or not bumper.is_sound:
+        return {}
+    gradients = _Gradients(key, bumper, entries)
+    try:
+        gradients.add_a_round()
+    except _REFUSALS:
+        return {}
+    if not gradients.agrees_with_a_bump():
+        return {}
+    runs = {(name, each[0]): Run() for name, each in entries}
+    bumper.include(Run(actions=gradients.pursue(list(runs.values()))))
+    return runs
+
+
+class _Gradients:
+    """Independent batches on each of the price's grids."""
+
+    def __init__(self, key: Array, bumper: Bumper, entries: list[tuple[str, Any]]) -> None:
+        self._key, self._bumper, self._entries, self._rounds = key, bumper, entries, 0
+        self._values = {name: bumper.numbers.values[name] for name, _ in entries}
+        self._steps = [bumper.recipe.steps(rung) for rung in bumper.rungs]
+        self._batch = -(-(bumper.goal.paths or _DEFAULT_PATHS) // SCRAMBLES)
+        self._grids: list[tuple[Function, Control]] = []
+        self._sums: Any = 0.0  # (grids, replicates, strikes, entries)
+
+    def add_a_round(self) -> None:
+        self._grids = self._grids or list(map(self._prepare, self._steps))
+        keys = jax.random.split(jax.random.fold_in(self._key, self._rounds), (3, SCRAMBLES))
+        rows = zip(self._grids, keys, strict=False)
+        self._sums += np.array([[self._run(key, *grid) for key in row] for grid, row in rows])
+        self._rounds += 1
+
+    def agrees_with_a_bump(self) -> bool:
+        """Along the signs of one replicate, which the others are then compared on."""
+        bumper, slopes = self._bumper, self._sums[-1]
+        if not np.isfinite(self._sums).all():
+            return False
+        signs, move = np.where(slopes[0].sum(axis=0) < 0, -1.0, 1.0), dict[str, Any]()
+        for sign, (name, entries) in zip(signs, self._entries, strict=True):
+            move[name] = move.get(name, 0) + sign * bumper.numbers.axis(name, entries)[name]
+        along = self._sums[:, 1:] @ signs
+        for strike, bump in enumerate(bumper.alone(move)):
+            own = self._finding(along[..., strike], 0.0).solution
+            if not abs(own.mean - bump.solution.mean) <= 2 * (own.error + bump.solution.error):
+                return False
+        return True
+
+    def pursue(self, runs: list[Run]) -> Generator[None, None, list[Finding]]:
+        budget, why = self._bumper.goal.budget, ""
+        work = SCRAMBLES * self._batch * sum(self._steps)
+        while True:
+            eps = float(np.finfo(self._bumper.numbers.task.x0.dtype).eps)
+            slopes = self._sums.T / self._rounds
+            rounding = _ROUNDINGS * eps * np.abs(slopes).mean()
+            for run, entry in zip(runs, slopes, strict=True):
+                run.findings = [self._finding(each.T, rounding, why) for each in entry]
+            if why or all(x.solution.converged for run in runs for x in run.findings):
+                return runs[0].findings
+            for _ in range(self._rounds):
+                if why := budget.obstacle(0, work):
+                    break
+                with budget.timing(work):
+                    self.add_a_round()
+                yield
+
+    def _finding(self, grids: np.ndarray, rounding: float, why: str = "") -> Finding:
+        """From the replicates on each grid."""
+        goal, means = self._bumper.goal, grids.mean(axis=1)
+        stderrs = _CAUTION * grids.std(axis=1, ddof=1) / math.sqrt(grids.shape[1])
+        verdict = judge(
+            self._steps, means, np.maximum(stderrs, rounding), self._bumper.recipe.order
+        )
+        replicates = np.dot(verdict.weights, grids)
+        replicates += verdict.mean - replicates.mean()
+        if isinstance(goal, FixedBudget):
+            replicates = grids[self._bumper.rungs.index(0)]
+        mean = replicates.mean()
+        error = verdict.error + abs(mean - verdict.mean) + rounding
+        converged = bool(error <= goal.tolerance(mean))
+        solution = Solution(mean, error, verdict.stderr, verdict.bias, converged, 0, 0, 0.0)
+        return Finding(solution, "" if converged else why, replicates, rounding)
+
+    def _prepare(self, steps: int) -> tuple[Function, Control]:
+        numbers, recipe = self._bumper.numbers, self._bumper.recipe
+        plan: Plan = self._bumper.goal.control or dataclasses.replace(
+            recipe.plan, train_paths=2**13
+        )
+        plan = dataclasses.replace(plan, steps=steps)
+
+        def chain_at(values: Move) -> Chain:
+            task = lower(numbers.rebuild(values))
+            grid = Landmarks.of(task, numbers.marks.timeline).grid(steps)
+            return make_chain(task, grid, plan).without_kernels()
+
+        control = phases.train(self._key, chain_at({}), plan, recipe.mesh)
+        return capture(chain_at, self._values), control
+
+    def _run(self, key: Array, chain_at: Function, control: Control) -> np.ndarray:
+        """Of shape (strikes, entries)."""
+        settings = self._batch, self._bumper.recipe.mesh
+        slopes = jax.device_get(_slopes(self._values, key, chain_at, control, *settings))
+        self._bumper.tick()
+        return np.transpose(
+            [sum(slopes[name][:, *i] for i in each) for name, each in self._entries]
+        ).astype(float)
+
+
+@compiled("paths", "mesh")
+def _slopes(
+    values: Move, key: Array, chain_at: Function, control: Control, paths: int, mesh: Any
+) -> Move:
+    def prices(values: Move) -> Array:
+        return phases.average(key, chain_at(values), control, paths, mesh).mean.reshape(-1)
+
+    return jax.jacrev(prices)(values)

@@ -1,0 +1,177 @@
+"""Chooses the width of a finite difference, from pilots on a coarse grid.
+
+It starts wide, where the checks stand out from the noise, and narrows by their power law.
+"""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from srcv_jax._sensitivities.differences import Difference
+from srcv_jax._solving.level import Level
+from srcv_jax._solving.stencil import Stencil
+
+# A check is clear if it stands out by this many standard errors.
+CLEAR = 4.0
+# The most that a width changes from one pilot to the next, and the least.
+_STRIDE, _LEAST_STRIDE = 4.0, 1.5
+_MAX_WIDENINGS, _MAX_NARROWINGS, _MAX_RETREATS = 24, 12, 5
+# The checks of a smooth price fall by at least this power of the width.
+_SMOOTH = 1.5
+# Checks that end this many times larger than they were show a jump.
+_DIVERGED = 30.0
+# Another stencil is taken if it leaves this share of the noise, or less.
+_CLEAR_GAIN = 0.7
+# A one-sided stencil has the noise of a central one that is this many times narrower.
+_ONE_SIDED_COST = 16
+
+# From a derivative's size, a standard error and the paths behind it, to the bias that is allowed.
+Allowance = Callable[[float, float, int], float]
+
+
+class Trial(NamedTuple):
+    """A pilot. Each array has an entry for each strike."""
+
+    width: float
+    side: int
+    stencil: Stencil
+    allowed: np.ndarray
+    noise: np.ndarray
+    rounding: np.ndarray
+    checks: np.ndarray
+    is_clear: bool  # whether any check stands out from the noise and the rounding
+
+    @property
+    def scatter(self) -> float:
+        return float(np.sum(self.noise + self.rounding))
+
+
+class NoDerivativeError(Exception):
+    """For the reason given."""
+
+
+@dataclasses.dataclass
+class Tuner:
+    difference: Difference
+    pilot: Callable[[Stencil], Level]
+    allowance: Allowance
+    # Whether a narrower difference has been seen to be no better.
+    is_stuck: bool = False
+    # Whether the bumps have changed the payoff on any path of any pilot.
+    has_moved: bool = False
+    # Whether checks have failed to fall on the way.
+    _is_beside_a_break: bool = False
+
+    def tune(self) -> Trial:
+        wide = self._widened(self._first())
+        trial = self._narrowed(wide)
+        if self._is_beside_a_break and not self.is_stuck:
+            # Few paths feel a narrow bump, so a pilot would understate its noise.
+            wider = (x for x in self._one_sided(wide) if x.width > _ONE_SIDED_COST * trial.width)
+            trial = max(wider, key=lambda each: each.width, default=trial)
+        if (stencil := self.difference.offset(trial.stencil)) is not None:
+            other = self._run(trial.width, trial.side, stencil)
+            if other is not None and other.scatter < _CLEAR_GAIN * trial.scatter:
+                return self._narrowed(other, trusted=True)
+        return trial
+
+    def resized(self, trial: Trial, factor: float) -> Trial | None:
+        """The same kind of stencil at another width, if there is one and it is finite."""
+        width = trial.width * factor
+        stencil = self.difference.stencil(width, trial.side)
+        if stencil is None or width < self.difference.least_width:
+            return None
+        if trial.stencil.lines[0].offsets is not None:
+            stencil = self.difference.offset(stencil) or stencil
+        return self._run(width, trial.side, stencil)
+
+    def shrinkage(self, checks: Any, allowed: Any, rounding: Any) -> float:
+        """The factor on the width that brings checks down to their allowance or the rounding."""
+        power, order = self.difference.power, self.difference.order
+        level = np.divide(rounding, checks) ** (1 / (power + order))
+        factor = np.nanmin(np.append(np.fmax(np.divide(allowed, checks) ** (1 / power), level), 1))
+        return float(np.clip(factor, 1 / _STRIDE, 1 / _LEAST_STRIDE))
+
+    def _first(self) -> Trial:
+        width, why = self.difference.first_width(), "it cannot move either way on its own."
+        for _ in range(_MAX_RETREATS):
+            for each in self.difference.stencils(width):
+                if (trial := self._run(*each)) is not None:
+                    return trial
+                why = "some paths are not finite as soon as it moves."
+            width /= _STRIDE
+        raise NoDerivativeError(why)
+
+    def _widened(self, trial: Trial) -> Trial:
+        """A number can be tiny beside the changes that matter to the price."""
+        for _ in range(_MAX_WIDENINGS):
+            if trial.is_clear or _STRIDE**2 * trial.width > 2 * max(self.difference.size, 1):
+                break
+            wider = self.resized(trial, _STRIDE)
+            if wider is None and trial.side == 0 and np.any(trial.rounding >= trial.allowed):
+                sides = (self.resized(trial._replace(side=side), _STRIDE**2) for side in (1, -1))
+                wider = next(filter(None, sides), None)
+            coarse = not trial.noise.any() or np.any(_STRIDE * trial.rounding >= trial.allowed)
+            if wider is None or not (coarse or wider.scatter < _CLEAR_GAIN * trial.scatter):
+                break
+            trial = wider
+        return trial
+
+    def _narrowed(self, trial: Trial, trusted: bool = False) -> Trial:
+        """Small checks are `trusted` only once they have been seen to fall as they should.
+
+        A narrow feature of the price shows as a check that grows instead.
+        """
+        trials, expected = [trial], trial.checks * trial.is_clear
+        for _ in range(_MAX_NARROWINGS):
+            excess = float(np.max(expected / trial.allowed))
+            if not excess or (excess <= _LEAST_STRIDE and trusted):
+                return trial
+            factor = self.shrinkage(expected, trial.allowed, trial.rounding)
+            narrower = self.resized(trial, factor)
+            if narrower is None or narrower.rounding.sum() > trial.checks.sum():
+                break
+            fallen = narrower.checks.sum() <= factor**_SMOOTH * trial.checks.sum()
+            trusted = fallen or not narrower.is_clear
+            # Where noise hides the checks, the power law stands in, unless they belie it.
+            expected = expected * factor**self.difference.power
+            expected = (
+                narrower.checks if narrower.is_clear else expected * (expected < narrower.checks)
+            )
+            self._is_beside_a_break |= not trusted
+            trials.append(trial := narrower)
+        self.is_stuck = True
+        best = min(trials, key=lambda each: each.checks.sum() + each.scatter)
+        if trial.is_clear and trial.checks.sum() > _DIVERGED * best.checks.sum():
+            what = "price" if self.difference.order == 1 else "price or its slope"
+            raise NoDerivativeError(f"the {what} jumps here, at a value that noise does not move.")
+        # A kink leaves the checks level at every width, and the widest has the least noise.
+        return best
+
+    def _one_sided(self, wide: Trial) -> Iterator[Trial]:
+        """A jump or a kink of the price is close by, so one side may allow far more width."""
+        for side in (1, -1):
+            tuner = Tuner(self.difference, self.pilot, self.allowance)
+            with contextlib.suppress(NoDerivativeError):
+                if start := tuner.resized(wide._replace(side=side), 1.0):
+                    trial = tuner._narrowed(start)
+                    yield from [trial] * (not tuner.is_stuck)
+
+    def _run(self, width: float, side: int, stencil: Stencil) -> Trial | None:
+        level = self.pilot(stencil)
+        samples = [level.sample(strike) for strike in range(len(stencil.prices))]
+        if any(sample.nonfinite for sample in samples):
+            return None
+        self.has_moved |= any(sample.extremes.any() for sample in samples)
+        rows: Any = [
+            (self.allowance(x.mean, x.stderr, x.paths), x.stderr, level.rounding(x), x.smoothing(0))
+            for x in samples
+        ]
+        allowed, noise, rounding, checks = np.transpose(rows)
+        clear = any(x.smoothing(CLEAR) > each for x, each in zip(samples, rounding, strict=True))
+        return Trial(
+            width, side, stencil, np.maximum(allowed, rounding), noise, rounding, checks, clear
+        )
