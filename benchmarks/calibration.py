@@ -27,12 +27,21 @@ def build(p: dict[str, Any]) -> list[sj.Problem]:
     ]
 
 
-if __name__ == "__main__":
+def fit() -> sj.Calibration:
     jax.config.update("jax_enable_x64", True)
     bounds = {**dict.fromkeys(START, (0, None)), "rho": (-1, 1)}
-    found, seconds = common.timed(
-        sj.calibrate, jax.random.key(0), build, START, surface(TRUE), bounds=bounds
+    return sj.calibrate(
+        jax.random.key(0), build, START, surface(TRUE), bounds=bounds, progress=False
     )
-    miss = np.abs(surface(found.params) - surface(TRUE)).max()
+
+
+def repricing_error(found: sj.Calibration) -> float:
+    return float(np.abs(surface(found.params) - surface(TRUE)).max())
+
+
+if __name__ == "__main__":
+    found, seconds = common.timed(fit)
     print(f"{found}\ntrue {TRUE}")
-    print(f"repricing error {miss:.4f}; {len(found.losses) - 1} iterations, {seconds:.0f} s")
+    print(
+        f"repricing error {repricing_error(found):.4f}; {len(found.losses) - 1} iterations, {seconds:.0f} s"
+    )

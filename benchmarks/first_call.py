@@ -1,4 +1,4 @@
-"""`solve` beside an earlier commit: its first call in a new process, and its later calls."""
+"""First calls in a new process, and later calls of `solve`, beside an earlier commit."""
 
 import argparse
 import dataclasses
@@ -9,7 +9,9 @@ import sys
 import tarfile
 import tempfile
 from pathlib import Path
+from typing import Any
 
+import calibration
 import common
 import jax
 import jax.numpy as jnp
@@ -42,6 +44,32 @@ JOBS = {
 }
 
 
+def time_greeks() -> dict[str, Any]:
+    """With every standard error."""
+    g, seconds = common.timed(
+        sj.greeks, jax.random.key(0), common.heston(), gamma=True, progress=False
+    )
+    found = {"price": g.price, **g, "gamma": g.gamma}
+    return {"seconds": seconds, **{name: np.ravel(x.stderr).tolist() for name, x in found.items()}}
+
+
+def time_calibration() -> dict[str, Any]:
+    """With the largest error of the semi-analytic prices at the fit."""
+    found, seconds = common.timed(calibration.fit)
+    return {"seconds": seconds, "error": [calibration.repricing_error(found)]}
+
+
+ONCE = {"greeks": time_greeks, "calibration": time_calibration}
+
+
+def compare_once(job: str, now: dict[str, Any], then: dict[str, Any]) -> None:
+    a, b = now.pop("seconds"), then.pop("seconds")
+    print(f"{job}: first call {a:.3g} s ({b / a:.1f} x; it was {b:.3g} s)")
+    for name, errors in now.items():
+        pairs = (f"{x:.2g} (it was {y:.2g})" for x, y in zip(errors, then[name], strict=True))
+        print(f"  {name}: {', '.join(pairs)}", flush=True)
+
+
 def time_here(job: str) -> list[float]:
     """The first call, and the median of five later ones, or of as many as start within 15 s."""
     make, atol = JOBS[job]
@@ -54,7 +82,7 @@ def time_here(job: str) -> list[float]:
     return [times[0], float(np.median(times[1:]))]
 
 
-def time_in_a_new_process(job: str, source: Path | str) -> list[float]:
+def time_in_a_new_process(job: str, source: Path | str) -> Any:
     settings = {"PYTHONPATH": str(source), "JAX_ENABLE_COMPILATION_CACHE": "false"}
     command = [sys.executable, __file__, "--child", job]
     return json.loads(subprocess.check_output(command, env=os.environ | settings))
@@ -73,18 +101,22 @@ def quantlib_seconds(atol: float) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--against", default="773da5d", metavar="COMMIT")
-    parser.add_argument("--only", action="append", choices=JOBS, help="may be repeated")
+    parser.add_argument("--only", action="append", choices=[*JOBS, *ONCE], help="may be repeated")
     parser.add_argument("--child", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.child:
-        return print(json.dumps(time_here(options.child)))
+        job = options.child
+        return print(json.dumps(ONCE[job]() if job in ONCE else time_here(job)))
     with tempfile.TemporaryDirectory() as folder:
         archive = Path(folder, "source.tar")
         subprocess.run(["git", "archive", "-o", archive, options.against], cwd=ROOT, check=True)
         with tarfile.open(archive) as tar:
             tar.extractall(folder, filter="data")
-        for job in options.only or JOBS:
+        for job in options.only or [*JOBS, *ONCE]:
             now, then = (time_in_a_new_process(job, source) for source in (ROOT, folder))
+            if job in ONCE:
+                compare_once(job, now, then)
+                continue
             cells = [
                 f"{a:.3g} s ({b / a:.1f} x; it was {b:.3g} s)"
                 for a, b in zip(now, then, strict=True)

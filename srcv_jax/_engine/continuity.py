@@ -38,7 +38,11 @@ _LEAST_JUMP, _PERSISTENCE, _LONGER = 1e-4, 0.6, 32
 def guard(key: Array, chain: Chain) -> Any:
     """Zero. A derivative of it that autodiff would get wrong is refused, or else is not finite."""
     task = chain.task
-    timed = [task.sde.drift, task.sde.diffusion, *([task.update] * task.updates_every_step)]
+    timed: list[Any] = [
+        task.sde.drift,
+        task.sde.diffusion,
+        *([task.update] * task.updates_every_step),
+    ]
     if all(map(roughness.is_smooth, timed)):
         return 0.0
     return _first_order(key, chain.frozen(), (timed, task.sde.factor, task.x0, task.maturity))
@@ -165,7 +169,8 @@ def _search(function: Callable[[Array, Array], Array], chain: Chain, states: Arr
             piece = odd.max(axis=1).argmax()
             return marks[piece], marks[piece + 1]
 
-        steps = changes(t, *lax.fori_loop(0, _CUTS, cut, (a, b)), [-_LONGER, 0, 1, _LONGER])[1]
+        a, b = lax.fori_loop(0, _CUTS, cut, (a, b))
+        steps = changes(t, a, b, [-_LONGER, 0, 1, _LONGER])[1]
         return jnp.abs(steps[1]) > jnp.maximum(
             _PERSISTENCE * jnp.abs(steps).sum(axis=0), _LEAST_JUMP
         )

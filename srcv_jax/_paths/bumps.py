@@ -51,7 +51,7 @@ class Bumps:
         def at(leaves: list[Any], shift: Array) -> Any:
             own = [x if y is None else y for x, y in zip(shared, leaves, strict=True)]
             shifted = coarse._replace(noise=coarse.noise + shift[:, None])
-            return function(structure.unflatten(own), shifted)
+            return function(jax.tree.unflatten(structure, own), shifted)
 
         return jax.vmap(at)(self.leaves, self.shifts)
 

@@ -66,10 +66,10 @@ def put(tree: Any, mesh: Mesh | None) -> Any:
     """Copies arrays to where paths run, unless they are there."""
     if mesh is not None:
         return jax.device_put(tree, NamedSharding(mesh, PartitionSpec()))
-    leaves, structure = jax.tree.flatten(tree)
+    leaves = jax.tree.leaves(tree)
     # One call for all is three times as fast.
     copies = iter(jax.device_put([x for x in leaves if not isinstance(x, jax.Array)]))
-    return structure.unflatten([x if isinstance(x, jax.Array) else next(copies) for x in leaves])
+    return jax.tree.map(lambda x: x if isinstance(x, jax.Array) else next(copies), tree)
 
 
 def replicate(tree: Any, mesh: Mesh | None) -> Any:

@@ -181,17 +181,3 @@ def built_in(model: Model, sde: SDE) -> SDE:
     assign(sde, _model=model)
     _sde_is_valid(sde)
     return sde
-
-
-def with_strike(problem: Problem, strike: Numbers) -> Problem:
-    """A problem with many strikes, at one of them."""
-    args = {**problem.payoff.args, "strike": strike}
-    payoff = dataclasses.replace(problem.payoff, args=args, many=False, caution=None)
-    return dataclasses.replace(problem, payoff=payoff)
-
-
-def single_strikes(problem: Problem) -> list[Problem]:
-    """A problem for each strike, or the problem itself if it has no vector of them."""
-    if not problem.payoff.many:
-        return [problem]
-    return [with_strike(problem, strike) for strike in problem.payoff.args["strike"]]

@@ -13,6 +13,9 @@ from srcv_jax._tracing.tree import node
 
 Bounds = Mapping[str, tuple[float | None, float | None]]
 
+# A free value beyond this leaves less than a hundredth of the start's distance from a bound.
+_PRESSED = 4.6
+
 
 @node
 class Box:
@@ -24,6 +27,15 @@ class Box:
 
     def __call__(self, free: Any) -> Any:
         return jax.tree.map(_bounded, free, self.start, self.low, self.high)
+
+    def pressed(self, free: Any) -> list[str]:
+        """The names of the parameters that are all but on a bound."""
+
+        def is_pressed(free: Any, low: Any, high: Any) -> bool:
+            return bool(np.any(np.isfinite(np.where(free < 0, low, high)) & (abs(free) > _PRESSED)))
+
+        flags = jax.tree.map(is_pressed, *jax.device_get((free, self.low, self.high)))
+        return [name for name, each in flags.items() if any(jax.tree.leaves(each))]
 
 
 def make_box(initial: Any, bounds: Bounds | None) -> Box:

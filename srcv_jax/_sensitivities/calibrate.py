@@ -1,45 +1,42 @@
-"""`calibrate`: fits parameters to quoted prices.
-
-The optimiser works on a cheap model, plain Monte Carlo on a few fixed paths, plus an offset for
-each quote. Between rounds an accurate run resets the offsets to the cheap model's error. That
-error barely moves with the parameters, so the fit ends as good as the accurate prices are.
-"""
+"""`calibrate`: fits parameters to quoted prices, on fixed Sobol points."""
 
 import dataclasses
-import functools
+import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+import warnings
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import Array, lax
+from jax import Array
+from jax.flatten_util import ravel_pytree
 
-from srcv_jax import methods
-from srcv_jax._engine.estimate import evaluate, fit
-from srcv_jax._problem.definition import Problem, is_float, single_strikes
-from srcv_jax._problem.grid import Landmarks
-from srcv_jax._problem.task import lower
-from srcv_jax._problem.timeline import Timeline, survey
+from srcv_jax._paths import workers
+from srcv_jax._problem.definition import Problem
 from srcv_jax._reporting import checks
 from srcv_jax._reporting.digits import plus_minus
 from srcv_jax._reporting.progress import progress_bar
+from srcv_jax._sensitivities import descent
 from srcv_jax._sensitivities.bounds import Bounds, Box, make_box
-from srcv_jax._tracing.compiling import compiled
+from srcv_jax._sensitivities.descent import Iterate
+from srcv_jax._sensitivities.quoting import Build, Quoter, problems_of
+from srcv_jax._tracing.compiling import ahead_of_time
 from srcv_jax._tracing.program import Function, trace
 
-_ROUNDS = 4
-# After this many rounds the parameters barely move, and the controls are kept.
-_FITTED_ROUNDS = 2
-_CHEAP_PATHS = 8000
-_CHEAP_STEPS = 12
-# A round ends once this many iterations have not cut the loss by a thousandth.
-_PATIENCE = 8
+# The optimiser sees one run of at most this many paths. Once it has settled, or has used this share
+# of the iterations, that run's error is measured on all the paths and taken out.
+_RUN_PATHS, _FIRST_SHARE = 2**14, 0.75
+# Beyond this many parameters, reverse mode is cheaper than a difference for each.
+_MAX_BUMPED = 40
 _LBFGS = optax.lbfgs(memory_size=30)
-
-Build = Callable[[dict[str, Any]], Problem | Sequence[Problem]]
+# A fit has stalled if a straight step could still remove this share of its loss, beyond the noise,
+# along directions of at least this share of the largest effect.
+_STALLED, _WEAKEST = 0.5, 1e-3
+# The residuals are all noise within this many standard errors.
+_NOISE = 3.0
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -48,10 +45,11 @@ class Calibration:
 
     Attributes:
         params: the fitted parameters, as `initial` holds them.
-        prices: the accurate model prices there, shaped like the quotes.
-        stderr: their standard errors.
+        prices: the model prices there, on fresh paths and shaped like the quotes.
+        stderr: their standard errors, which leave out the time-step bias.
         residuals: `prices` minus the quotes.
         losses: the weighted mean squared residual before each iteration, and last at `params`.
+        reason: why `params` may be no minimum, or one only within the bounds; otherwise "".
     """
 
     params: dict[str, Any]
@@ -59,6 +57,11 @@ class Calibration:
     stderr: np.ndarray
     residuals: np.ndarray
     losses: np.ndarray
+    reason: str = ""
+
+    @property
+    def converged(self) -> bool:
+        return not self.reason
 
     def __repr__(self) -> str:
         shown = [
@@ -66,7 +69,8 @@ class Calibration:
         ]
         worst = np.abs(self.residuals).argmax()
         miss = plus_minus(self.residuals.flat[worst], self.stderr.flat[worst])
-        return f"Calibration({', '.join(shown)}; largest residual {miss})"
+        doubt = f"; NOT converged: {self.reason}" * bool(self.reason)
+        return f"Calibration({', '.join(shown)}; largest residual {miss}{doubt})"
 
 
 def calibrate(
@@ -80,10 +84,12 @@ def calibrate(
     optimizer: optax.GradientTransformation | None = None,
     iterations: int = 400,
     steps: int | None = None,
-    paths: float = 2**16,
+    paths: float = 2**19,
     progress: bool = True,
 ) -> Calibration:
     """Minimises the weighted mean of (model price − quote)².
+
+    It warns if it stalls, runs out of iterations or ends on a bound.
 
     Args:
         key: a random key.
@@ -93,67 +99,128 @@ def calibrate(
         quotes: one price for each problem and strike, in their order: flat, or a row a problem.
         weights: shaped like `quotes`; equal by default.
         bounds: (low, high) under a parameter's name, with None for no bound. They are open.
-        optimizer: any optax optimiser; L-BFGS by default. It sees parameters of size about 1.
-        iterations: the most iterations, shared among four rounds.
-        steps: as in `estimate`, for the accurate prices.
-        paths: as in `estimate`, for the accurate prices.
+        optimizer: any optax optimiser, which sees parameters of size about 1 and their gradient by
+            autodiff. The default is Levenberg–Marquardt, or L-BFGS beyond 40 parameters.
+        iterations: the most iterations.
+        steps: by default 64, or more to suit the dates; or one a date, where they are exact.
+        paths: for each problem, behind the fit and again behind `prices`.
         progress: whether a long run shows a progress bar.
     """
     key, box = checks.random_key(key), make_box(initial, bounds)
     iterations, paths = checks.count("iterations", iterations), checks.count("paths", paths)
-    optimizer = _LBFGS if optimizer is None else optimizer
-    checks.instance("optimizer", optimizer, optax.GradientTransformation, "an optax optimiser")
-    problems = _problems(build, box.start)
+    if optimizer is not None:
+        checks.instance("optimizer", optimizer, optax.GradientTransformation, "an optax optimiser")
+    problems = problems_of(build, box.start)
     quotes, weights = _checked_quotes(problems, quotes, weights)
-    marks = [Landmarks.of(task, survey(task)) for task in map(lower, problems)]
-    due = max(max(each.spans() + 1, math.ceil(each.timeline.resolution)) for each in marks)
-    timelines = [each.timeline for each in marks]
-    prices_at = functools.partial(_cheap_prices, key, build, timelines, max(_CHEAP_STEPS, due))
-    cheap = trace(prices_at, box.start)
-
-    free, targets, losses = jax.tree.map(jnp.zeros_like, box.start), quotes.ravel(), list[float]()
-    with progress_bar("calibrate", iterations, progress) as bar:
-        for round_ in range(_ROUNDS):
-            end = iterations * (round_ + 1) // _ROUNDS
-            state, history = _start(optimizer, free), list[float]()
-            best = np.inf, free
-            while len(losses) + len(history) < end and not _stalled(history):
-                before = free
-                loss, free, state = _iterate(optimizer, cheap, box, targets, weights, free, state)
-                history.append(float(loss))
-                best = min(best, (history[-1], before), key=lambda pair: pair[0])
-                bar.set_postfix_str(f"loss {loss:.3g}", refresh=False)
-                bar.update()
-            if history and best[0] == np.inf:
+    runs = -(-paths // _RUN_PATHS)
+    quoter = Quoter.of(key, build, problems, steps, -(-paths // runs))
+    fitting_keys, fresh_keys = (list(x) for x in jax.random.split(key, (2, runs)))
+    fit, losses = _Fit(quoter, box, fitting_keys[0], quotes.ravel(), weights), list[float]()
+    free = fit.origin
+    with progress_bar("calibrate", iterations, progress) as bar, np.errstate(all="ignore"):
+        for last in (False, True)[runs == 1 :]:
+            allowed = iterations - len(losses) if last else math.ceil(_FIRST_SHARE * iterations)
+            history = list(_shown(itertools.islice(fit.descend(optimizer, free), allowed + 1), bar))
+            if not np.isfinite(history[0].loss):
                 raise ValueError("initial gives prices that are not finite; start elsewhere.")
-            losses, free = losses + history, best[1]
-            singles = [x for each in _problems(build, box(free)) for x in single_strikes(each)]
-            if round_ < _FITTED_ROUNDS:
-                controls = [fit(key, single, steps=steps) for single in singles]
-            runs = [
-                evaluate(key, *pair, paths=paths) for pair in zip(singles, controls, strict=True)
-            ]
-            prices, stderr = np.array([(run.mean, run.stderr) for run in runs], dtype=float).T
-            targets = quotes.ravel() - (prices - np.asarray(_call(cheap, box(free))))
+            free = min(history, key=lambda each: each.loss).free
+            losses += [each.loss for each in history[:allowed]]
+            if not last:
+                fit.correct(free, fitting_keys)
+        prices, stderr = fit.pooled(free, fresh_keys)
+        reason = fit.doubt(free, stderr, iterations * (len(history) > allowed))
+    if reason:
+        warnings.warn(f"calibrate has not converged: {reason}", RuntimeWarning, stacklevel=2)
     residuals = prices - quotes.ravel()
-    params = jax.tree.map(lambda x: x if x.ndim else float(x), box(free))
-    shaped = (x.reshape(quotes.shape) for x in (prices, stderr, residuals))
-    history_array = np.array([*losses, weights @ residuals**2])
-    return Calibration({name: params[name] for name in initial}, *shaped, history_array)  # type: ignore[call-arg]
+    params = jax.tree.map(lambda x: x if x.ndim else float(x), fit.parameters(free))
+    prices, stderr, misses = (x.reshape(quotes.shape) for x in (prices, stderr, residuals))
+    params, losses = {name: params[name] for name in initial}, [*losses, weights @ residuals**2]
+    return Calibration(params, prices, stderr, misses, np.array(losses), reason)
 
 
-def _problems(build: Build, params: dict[str, Any]) -> list[Problem]:
-    built = build(params)
-    problems = list(built) if isinstance(built, list | tuple) and built else [built]
-    for problem in problems:
-        checks.instance("What build returns", problem, Problem, "a Problem or a list of them")
-    return problems  # type: ignore[return-value]
+def _shown(iterates: Iterator[Iterate], bar: Any) -> Iterator[Iterate]:
+    for iterate in iterates:
+        bar.set_postfix_str(f"loss {iterate.loss:.3g}", refresh=False)
+        bar.update()
+        yield iterate
+
+
+class _Fit:
+    """The prices as a function of one vector of free parameters."""
+
+    def __init__(self, quoter: Quoter, box: Box, key: Array, quotes: Any, weights: Any) -> None:
+        self._box, self._key, self._quotes, self._weights = box, key, quotes, weights
+        start, self._unravel = ravel_pytree(box.start)
+        self.origin = np.zeros(start.shape, start.dtype)
+        self._traced = trace(self._quoted(quoter), self.origin, key)
+        self._inputs = jax.device_put(self._traced)
+        self._program = ahead_of_time(Function.__call__, self._inputs, self.origin, key)
+
+    def parameters(self, free: Any) -> Any:
+        return self._box(self._tree(free))
+
+    def prices(self, free: Any, key: Array) -> np.ndarray:
+        """With their standard errors in a second row."""
+        return np.asarray(
+            self._program(self._inputs, np.asarray(free, self.origin.dtype), key), float
+        )
+
+    def pooled(self, free: Any, keys: list[Array]) -> tuple[np.ndarray, np.ndarray]:
+        runs = np.array(workers.run_all(lambda key: self.prices(free, key), keys, None))
+        return runs[:, 0].mean(axis=0), np.linalg.norm(runs[:, 1], axis=0) / len(runs)
+
+    def correct(self, free: Any, keys: list[Array]) -> None:
+        """Allows for the error of its own run, which barely moves with the parameters."""
+        error = self.prices(free, self._key)[0] - self.pooled(free, keys)[0]
+        self._quotes = self._quotes + np.nan_to_num(error)
+
+    def residuals(self, free: Any) -> np.ndarray:
+        return np.sqrt(self._weights) * (self.prices(free, self._key)[0] - self._quotes)
+
+    def descend(self, optimizer: Any, free: Any) -> Iterator[Iterate]:
+        if optimizer is None and len(self.origin) <= _MAX_BUMPED:
+            return descent.least_squares(self.residuals, free)
+
+        def loss(tree: Any) -> Array:
+            prices = self._traced(ravel_pytree(tree)[0], self._key)[0]
+            return (
+                self._weights.astype(prices.dtype)
+                @ (prices - self._quotes.astype(prices.dtype)) ** 2
+            )
+
+        start = self._tree(free)
+        iterates = descent.with_optax(optimizer or _LBFGS, trace(loss, start), start)
+        return (each._replace(free=ravel_pytree(each.free)[0]) for each in iterates)
+
+    def doubt(self, free: Any, stderr: np.ndarray, spent: int) -> str:
+        """Why `free` may be no true minimum. `spent` is the cap on iterations, if it was met."""
+        now, noise = self.residuals(free), _NOISE**2 * self._weights @ stderr**2
+        if names := self._box.pressed(self._tree(free)):
+            return f"{', '.join(names)} ended on a bound."
+        if now @ now <= noise:
+            return ""
+        why = f"it used all {spent} iterations." if spent else ""
+        if len(self.origin) > _MAX_BUMPED:
+            return why
+        slopes = descent.jacobian(self.residuals, np.asarray(free))
+        left, values, _ = np.linalg.svd(slopes, full_matrices=False)
+        if not values[0] > 0:
+            return "the prices do not move with the parameters here; start elsewhere."
+        gain = np.sum((now @ left)[values > _WEAKEST * values[0]] ** 2)
+        stalled = gain > _STALLED * (now @ now) + noise
+        return why or "it stalled where the loss still falls; start elsewhere." * bool(stalled)
+
+    def _tree(self, free: Any) -> Any:
+        return self._unravel(jnp.asarray(free, self.origin.dtype))
+
+    def _quoted(self, quoter: Quoter) -> Any:
+        return lambda free, key: quoter(self._box(self._unravel(free)), key)
 
 
 def _checked_quotes(problems: list[Problem], quotes: Any, weights: Any) -> tuple[Any, Any]:
     quotes, counts = (
         checks.numbers("quotes", quotes, 2),
-        [len(single_strikes(p)) for p in problems],
+        [len(p.payoff.args["strike"]) if p.payoff.many else 1 for p in problems],
     )
     checks.require(np.isfinite(quotes), "quotes must be finite; leave out those that are missing.")
     rows_match = quotes.ndim < 2 or counts == [quotes.shape[1]] * len(quotes)
@@ -170,57 +237,3 @@ def _checked_quotes(problems: list[Problem], quotes: Any, weights: Any) -> tuple
     usable = np.all((weights >= 0) & (weights < np.inf)) and weights.any()
     checks.require(usable, "weights must be finite, not negative and not all zero.")
     return quotes, weights.ravel() / weights.sum()
-
-
-def _cheap_prices(
-    key: Array, build: Build, timelines: list[Timeline], steps: int, params: dict[str, Any]
-) -> Array:
-    """Plain Monte Carlo, on grids that follow the `timelines` of the starting point."""
-
-    def price(case: tuple[Problem, Timeline]) -> Array:
-        problem, timeline = case
-        control = fit(key, problem, method=methods.smc(), steps=steps)
-        control = dataclasses.replace(control, timeline=timeline)
-        return evaluate(key, problem, control, paths=_CHEAP_PATHS).mean
-
-    cases = list(zip(_problems(build, params), timelines, strict=True))
-    leaves = [jax.tree.leaves(case) for case in cases]
-    kinds = {(jax.tree.structure(c), *map(np.shape, x)) for c, x in zip(cases, leaves, strict=True)}
-    if len(kinds) > 1 or not all(is_float(leaf) for row in leaves for leaf in row):
-        return jnp.concatenate([price(case).ravel() for case in cases])
-    # Problems that differ only in their numbers share one piece of code.
-    return lax.map(price, jax.tree.map(lambda *xs: jnp.array(xs), *cases)).ravel()
-
-
-def _stalled(history: list[float]) -> bool:
-    if history and not np.isfinite(history[-1]):
-        return True
-    return len(history) > _PATIENCE and min(history) > 0.999 * min(history[:-_PATIENCE])
-
-
-def _start(optimizer: Any, free: Any) -> Any:
-    """The optimiser's first state, without weak types, which would compile a second time."""
-    return jax.tree.map(lambda x: jnp.asarray(x, x.dtype), optimizer.init(free))
-
-
-@compiled()
-def _call(function: Function, params: Any) -> Array:
-    return function(params)
-
-
-@compiled("optimizer")
-def _iterate(
-    optimizer: Any, cheap: Function, box: Box, targets: Array, weights: Array, free: Any, state: Any
-) -> tuple[Array, Any, Any]:
-    """The loss at `free`, and the next point and state."""
-
-    def loss(free: Any) -> Array:
-        return weights @ (cheap(box(free)) - targets) ** 2
-
-    value, gradient = jax.value_and_grad(loss)(free)
-    extras = {"value": value, "grad": gradient, "value_fn": loss}
-    with jax.numpy_dtype_promotion("standard"):  # optax's line search mixes dtypes.
-        change, state = optax.with_extra_args_support(optimizer).update(
-            gradient, state, free, **extras
-        )
-    return value, optax.apply_updates(free, change), state

@@ -127,7 +127,7 @@ def _weights(nodes: np.ndarray, order: int) -> np.ndarray:
     return weights
 
 
-def _diffusions(task: Task, horizon: float, states: np.ndarray) -> np.ndarray:
+def _diffusions(task: Task, horizon: float, states: Any) -> np.ndarray:
     """σ at each state, of shape (states, d, m), with 0 for what is not finite."""
     padded = np.resize(states, (POINTS * len(_ABSCISSAE), task.d)).astype(task.x0.dtype)
     sigma = np.asarray(_matrices(task.sde, task.x0.dtype.type(horizon / 2), padded), float)

@@ -81,7 +81,7 @@ def greeks(
     checks.instance("problem", problem, Problem, "an srcv_jax.Problem")
     tolerance = None if atol is None and rtol is None else Tolerance.checked(atol, rtol)
     if max_seconds is ...:
-        max_seconds = tolerance and _DEFAULT_SECONDS
+        max_seconds = None if tolerance is None else _DEFAULT_SECONDS
     cap = math.inf if max_seconds is None else checks.positive("max_seconds", max_seconds)
     budget = Budget(cap, math.inf, shared=mesh is not None)
     count = None if paths is None else checks.count("paths", paths, _FEWEST_PATHS)
@@ -106,7 +106,7 @@ def greeks(
         bumper = Bumper(rng, numbers, scouting, goal, least, bar)
         first, second = _first_derivatives(key, bumper), _gamma(bumper) if gamma else {}
         bumper.finish()
-        found = {"the price": ((), {(): bumper.price})}
+        found: dict[str, Any] = {"the price": ((), {(): bumper.price})}
         found |= {name: (numbers.shape(name), runs) for name, runs in first.items()}
         # No number has a space in its name.
         found |= {"the gamma": ((numbers.task.d,) * 2, second)} if gamma else {}
@@ -148,8 +148,9 @@ def _gathered(problem: Problem, shape: tuple[int, ...], runs: Mapping[Any, Run])
     reason = ""
     for index, run in runs.items():
         for strike, found in enumerate(run.findings):
-            replicates[:, strike, *index] = found.scrambles
-            bounds[:, strike, *index] = found.solution.error, found.rounding
+            where: Any = slice(None), strike, *index
+            replicates[where] = found.scrambles
+            bounds[where] = found.solution.error, found.rounding
             reason = reason or found.why * math.isnan(found.solution.mean)
     result = Sensitivity._of(replicates, reason, *bounds)
     return result if many else result[0]

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import time
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 from jax.experimental import multihost_utils
@@ -21,7 +21,8 @@ class StoppedError(Exception):
     """The search cannot go on, for the reason given."""
 
 
-class Tolerance(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Tolerance:
     atol: float
     rtol: float
 

@@ -7,6 +7,7 @@ fuses a time step into a few vectorised loops. Larger arrays stay *packed*, path
 primitive without a rule here falls back to `vmap`.
 """
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -72,7 +73,8 @@ def over_paths(function: Callable[..., Any], *args: Any) -> Any:
     paths = blocks[0].paths
     one_path = [jax.ShapeDtypeStruct(block.shape, block.dtype) for block in blocks]
     traced = trace(function, *jax.tree.unflatten(structure, one_path))
-    out = traced.run(blocks, functools.partial(_apply, paths))
+    traced = dataclasses.replace(traced, program=traced.program.without_repeats())
+    out = traced.run(blocks, functools.partial(_apply, paths, {}))
     return jax.tree.unflatten(traced.structure, [_on_every_path(value, paths) for value in out])
 
 
@@ -90,7 +92,9 @@ def _on_every_path(value: Any, paths: int) -> Lanes:
     return value
 
 
-def _apply(paths: int, instruction: Instruction, *operands: Any) -> list[Any]:
+def _apply(
+    paths: int, widened: dict[Any, Array], instruction: Instruction, *operands: Any
+) -> list[Any]:
     varying = [isinstance(operand, Lanes) for operand in operands]
     if not any(varying):
         return instruction.bind(*operands)
@@ -108,11 +112,14 @@ def _apply(paths: int, instruction: Instruction, *operands: Any) -> list[Any]:
     if instruction.name in ELEMENTWISE:
         # `vmap` would move the paths to the front here, and the loop would not vectorise.
         shape = (*instruction.results[0].shape, paths)
-        aligned = (
-            _widen(x, shape) if flag else jnp.broadcast_to(jnp.expand_dims(x, -1), shape)
-            for x, flag in zip(arrays, varying, strict=True)
-        )
-        return [Lanes.of(instruction.bind(*aligned)[0])]
+        keys = [(slot, shape) for slot in instruction.inputs]
+        for key, x, flag in zip(keys, arrays, varying, strict=True):
+            # Each value is broadcast once, since reverse mode makes a slow sum of each broadcast.
+            if key not in widened:
+                widened[key] = (
+                    _widen(x, shape) if flag else jnp.broadcast_to(jnp.expand_dims(x, -1), shape)
+                )
+        return [Lanes.of(instruction.bind(*(widened[key] for key in keys))[0])]
     if instruction.name in _PACKED_RULES:
         whole = (_on_every_path(x, paths).array for x in operands)
         shape = (*instruction.results[0].shape, paths)

@@ -109,6 +109,23 @@ class Program:
             self, instructions=tuple(kept[::-1]), outputs=tuple(outputs), literals=literals
         )
 
+    def without_repeats(self) -> "Program":
+        """With each value computed once.
+
+        XLA finds repeats too, but only after reverse mode has given each its own derivative.
+        """
+        first: dict[Hashable, Any] = {}
+        same = {s: first.setdefault(_freeze(value), s) for s, value in self.literals.items()}
+        kept = []
+        for each in self.instructions:
+            inputs = tuple(same.get(slot, slot) for slot in each.inputs)
+            key = each if each.equation.effects else (each.identity, inputs)
+            outputs = first.setdefault(key, each.outputs)
+            same.update(zip(each.outputs, outputs, strict=True))
+            kept += [dataclasses.replace(each, inputs=inputs)] * (outputs is each.outputs)
+        program = dataclasses.replace(self, instructions=tuple(kept))
+        return program.returning([same.get(slot, slot) for slot in self.outputs])
+
     def readers(self, slot: int) -> list[Instruction]:
         return [instruction for instruction in self.instructions if slot in instruction.inputs]
 
@@ -226,7 +243,9 @@ def _is_interpolation(closed: Any) -> bool:
     ranks, size = [aval.ndim for aval in closed.in_avals], len(closed.jaxpr.eqns)
     if ranks[1:] != [1, 1] or size < _LEAST_INTERPOLATION:
         return False
-    shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in closed.in_avals]
+    shapes = [
+        jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in closed.in_avals
+    ]
     try:
         (call,) = jax.make_jaxpr(jnp.interp)(*shapes).eqns
     except (TypeError, ValueError):

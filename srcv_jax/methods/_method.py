@@ -87,13 +87,6 @@ class Smc(Method):
         return jnp.zeros(z.paths)
 
 
-@dataclasses.dataclass(frozen=True)
-class Averaged(Smc):
-    """No control, but the last step averaged."""
-
-    averages: ClassVar[bool] = True
-
-
 def smc() -> Method:
     """Standard Monte Carlo: the control with no terms."""
     return Smc()

@@ -1,0 +1,90 @@
+"""Two ways down a weighted sum of squared residuals, over free parameters of size about 1."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import optax
+from jax import Array
+
+from srcv_jax._paths import workers
+from srcv_jax._tracing.compiling import compiled
+from srcv_jax._tracing.program import Function
+
+# Half the width of a difference. It is wide enough to span the steps of a sampled digital.
+_BUMP = 0.02
+# The first damping, relative to the largest curvature; the least; and its factor after each trial.
+_FIRST_DAMPING, _LEAST_DAMPING, _DAMPING_FACTOR = 1e-3, 1e-12, 6.0
+_MAX_TRIALS, _LONGEST_MOVE = 12, 1.5
+# A descent is over once its loss has fallen by less than this share: in one iteration of the first
+# kind, or in so many of the second.
+_LEAST_GAIN, _PATIENCE = 1e-3, 16
+
+
+class Iterate(NamedTuple):
+    free: Any
+    loss: float
+
+
+def least_squares(
+    residuals: Callable[[np.ndarray], np.ndarray], free: np.ndarray
+) -> Iterator[Iterate]:
+    """Levenberg and Marquardt's method, on central differences. It needs no derivative of code."""
+    now, damping = residuals(free), _FIRST_DAMPING
+    while True:
+        yield Iterate(free, loss := float(now @ now))
+        slopes = jacobian(residuals, free)
+        left, values, right = np.linalg.svd(slopes, full_matrices=False)
+        if not values[0] > 0:
+            return
+        for _ in range(_MAX_TRIALS):
+            move = -(values / (values**2 + damping * values[0] ** 2) * (now @ left)) @ right
+            if np.abs(move).max() <= _LONGEST_MOVE and (new := residuals(free + move)) @ new < loss:
+                break
+            damping *= _DAMPING_FACTOR
+        else:
+            return
+        free, now, damping = free + move, new, max(damping / _DAMPING_FACTOR, _LEAST_DAMPING)
+        # A damped step gains little even where much is left to gain.
+        if loss - now @ now < _LEAST_GAIN * loss and damping < _FIRST_DAMPING**2:
+            yield Iterate(free, float(now @ now))
+            return
+
+
+def jacobian(function: Callable[[np.ndarray], np.ndarray], free: np.ndarray) -> np.ndarray:
+    """With 0 for a difference that is not finite."""
+    moves = _BUMP * np.eye(len(free))
+    up, down = np.split(
+        np.array(workers.run_all(function, [*free + moves, *free - moves], None)), 2
+    )
+    return np.nan_to_num((up - down).T / (2 * _BUMP), posinf=0, neginf=0)
+
+
+def with_optax(optimizer: Any, loss: Function, free: Any) -> Iterator[Iterate]:
+    """An optax optimiser, on the gradient by reverse mode."""
+    # Weak types would compile a second time.
+    state = jax.tree.map(lambda x: jax.numpy.asarray(x, x.dtype), optimizer.init(free))
+    history = list[float]()
+    while len(history) <= _PATIENCE or min(history) < (1 - _LEAST_GAIN) * min(history[:-_PATIENCE]):
+        value, moved, state = _update(optimizer, loss, free, state)
+        history.append(float(value))
+        yield Iterate(free, history[-1])
+        if not np.isfinite(history[-1]):
+            return
+        free = moved
+
+
+@compiled("optimizer")
+def _update(optimizer: Any, loss: Function, free: Any, state: Any) -> tuple[Array, Any, Any]:
+    """The loss at `free`, and the next point and state."""
+
+    def at(free: Any) -> Array:
+        return loss(free)
+
+    value, gradient = jax.value_and_grad(at)(free)
+    extras = {"value": value, "grad": gradient, "value_fn": at}
+    with jax.numpy_dtype_promotion("standard"):  # optax's line search mixes dtypes.
+        extended = optax.with_extra_args_support(optimizer)
+        change, state = extended.update(gradient, state, free, **extras)
+    return value, optax.apply_updates(free, change), state
