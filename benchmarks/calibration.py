@@ -41,7 +41,5 @@ def repricing_error(found: sj.Calibration) -> float:
 
 if __name__ == "__main__":
     found, seconds = common.timed(fit)
-    print(f"{found}\ntrue {TRUE}")
-    print(
-        f"repricing error {repricing_error(found):.4f}; {len(found.losses) - 1} iterations, {seconds:.0f} s"
-    )
+    print(f"{found}\ntrue {TRUE}\nrepricing error {repricing_error(found):.4f}")
+    print(f"{len(found.losses) - 1} iterations, {seconds:.0f} s")

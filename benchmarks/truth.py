@@ -47,3 +47,22 @@ def heston_call(
     moneyness = np.log(spot / strike) + rate * maturity
     integral = 0.05 * np.sum((np.exp(1j * u * moneyness) * transform).real / (u**2 + 0.25))
     return float(spot - np.sqrt(spot * strike) * np.exp(-rate * maturity / 2) * integral / np.pi)
+
+
+def autocallable(spot: float, vol: float, dates: int = 4, coupon: float = 2.0) -> float:
+    """At zero rates over a year: 100 and the coupons so far on the first date at or above 100, or
+    else at maturity 100, unless the spot is below 70, when it pays the spot."""
+    # Both levels fall halfway between nodes.
+    h = np.log(100 / 70) / 400
+    logs = np.log(100) + h * (np.arange(-2400, 1600) + 0.5)
+    spread, x = vol / dates**0.5, np.exp(logs)
+
+    def expected(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
+        z = (logs[None] - starts[:, None]) / spread + spread / 2
+        return np.exp(-(z**2) / 2) @ values * h / (spread * (2 * np.pi) ** 0.5)
+
+    values = np.where(x < 70, x, 100.0)
+    for date in range(dates, 0, -1):
+        values = np.where(x >= 100, 100 + coupon * date, values)
+        values = expected(values, logs if date > 1 else np.log([spot]))
+    return float(values[0])

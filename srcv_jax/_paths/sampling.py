@@ -67,10 +67,15 @@ class Sampling:
         scales = np.ones(shifts.shape, np.float32)
         return dataclasses.replace(self, scales=scales, shifts=shifts, weighted=np.False_)
 
-    def weights(self, noise: np.ndarray) -> np.ndarray:
+    def weights(self, noise: np.ndarray, steps: int) -> np.ndarray:
         """About the weight that an unsteered path of this coarse `noise` gets, on the host."""
         first = np.einsum("k,kp->p", np.asarray(self.rotation, np.float64)[:, 0], noise)
-        return _WIDENING * np.exp(first**2 * (_WIDENING**-2 - 1) / 2)
+        weights = _WIDENING * np.exp(first**2 * (_WIDENING**-2 - 1) / 2)
+        if not self.bridges.has_lone_draw:
+            return weights
+        # Every path has a draw in each of the lattice's outermost strata.
+        draws = int(_lattice_size(steps))
+        return weights / np.where(np.abs(noise[-1]) > NormalDist().inv_cdf(1 - 1 / draws), draws, 1)
 
     def coarse(self, source: Source) -> Coarse:
         size, steering = self.bridges.size, self.steering
@@ -106,8 +111,7 @@ class Ending(NamedTuple):
         if self.unsettled is None:
             return chain.payoff(self.state)
 
-        steps = chain.grid.steps
-        draws = namespace(steps).clip(steps // 4 * 2, _FEWEST_DRAWS, _MOST_DRAWS).astype(np.uint32)
+        draws = _lattice_size(chain.grid.steps)
 
         @functools.partial(jax.checkpoint, prevent_cse=False)
         def add(k: Array, total: Array) -> Array:
@@ -121,6 +125,10 @@ class Ending(NamedTuple):
 
         total = lax.fori_loop(np.uint32(0), draws, add, jnp.zeros(self.state.paths))
         return total / draws.astype(float)
+
+
+def _lattice_size(steps: Any) -> Any:
+    return namespace(steps).clip(steps // 4 * 2, _FEWEST_DRAWS, _MOST_DRAWS).astype(np.uint32)
 
 
 def walk(

@@ -35,8 +35,9 @@ _LBFGS = optax.lbfgs(memory_size=30)
 # A fit has stalled if a straight step could still remove this share of its loss, beyond the noise,
 # along directions of at least this share of the largest effect.
 _STALLED, _WEAKEST = 0.5, 1e-3
-# The residuals are all noise within this many standard errors.
-_NOISE = 3.0
+# The residuals are all noise within this many standard errors, and nothing at this share of the
+# first loss.
+_NOISE, _SOLVED = 3.0, 1e-6
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -128,7 +129,7 @@ def calibrate(
             if not last:
                 fit.correct(free, fitting_keys)
         prices, stderr = fit.pooled(free, fresh_keys)
-        reason = fit.doubt(free, stderr, iterations * (len(history) > allowed))
+        reason = fit.doubt(free, stderr, losses[0], iterations * (len(history) > allowed))
     if reason:
         warnings.warn(f"calibrate has not converged: {reason}", RuntimeWarning, stacklevel=2)
     residuals = prices - quotes.ravel()
@@ -192,12 +193,12 @@ class _Fit:
         iterates = descent.with_optax(optimizer or _LBFGS, trace(loss, start), start)
         return (each._replace(free=ravel_pytree(each.free)[0]) for each in iterates)
 
-    def doubt(self, free: Any, stderr: np.ndarray, spent: int) -> str:
+    def doubt(self, free: Any, stderr: np.ndarray, first_loss: float, spent: int) -> str:
         """Why `free` may be no true minimum. `spent` is the cap on iterations, if it was met."""
         now, noise = self.residuals(free), _NOISE**2 * self._weights @ stderr**2
         if names := self._box.pressed(self._tree(free)):
             return f"{', '.join(names)} ended on a bound."
-        if now @ now <= noise:
+        if now @ now <= max(noise, _SOLVED * first_loss):
             return ""
         why = f"it used all {spent} iterations." if spent else ""
         if len(self.origin) > _MAX_BUMPED:

@@ -19,7 +19,7 @@ _FIRST_DAMPING, _LEAST_DAMPING, _DAMPING_FACTOR = 1e-3, 1e-12, 6.0
 _MAX_TRIALS, _LONGEST_MOVE = 12, 1.5
 # A descent is over once its loss has fallen by less than this share: in one iteration of the first
 # kind, or in so many of the second.
-_LEAST_GAIN, _PATIENCE = 1e-3, 16
+_LEAST_GAIN, _PATIENCE = 1e-3, 32
 
 
 class Iterate(NamedTuple):

@@ -99,7 +99,7 @@ class Numbers:
         return self._moves_time[name]
 
     def _is_timing(self, name: str) -> bool:
-        breaks = self._timeline.breaks
+        breaks = self.marks.timeline.breaks
         if name not in self._of_the_dynamics or not len(breaks) + len(self.task.knots):
             return False
         task = self._jolted([name], -_JOLT)
@@ -131,7 +131,8 @@ class Numbers:
     def _edges_of(self, task: Task) -> Any:
         """Those of a task whose breaks have moved, unless one has met another or a date."""
         own, old = self.marks.timeline.breaks, self._timeline.breaks
-        breaks = np.append(survey(task).breaks, own[self._unmatched(own, old)])
+        breaks = survey(task).breaks
+        breaks = np.append(breaks, own[self._unmatched(own, np.append(old, breaks))])
         new = Landmarks.of(task, dataclasses.replace(EVEN, breaks=breaks)).edges()
         if not np.array_equal(np.diff(new) > 0, np.diff(self.edges) > 0):
             return None

@@ -21,7 +21,8 @@ _STRIDE, _LEAST_STRIDE = 4.0, 1.5
 _MAX_WIDENINGS, _MAX_NARROWINGS, _MAX_RETREATS = 24, 12, 5
 # The checks of a smooth price fall by at least this power of the width.
 _SMOOTH = 1.5
-# Checks that end this many times larger than they were show a jump.
+# Checks that end this many times larger than they were show a jump, unless they were as many times
+# smaller than the derivative.
 _DIVERGED = 30.0
 # Another stencil is taken if it leaves this share of the noise, or less.
 _CLEAR_GAIN = 0.7
@@ -38,6 +39,7 @@ class Trial(NamedTuple):
     width: float
     side: int
     stencil: Stencil
+    values: np.ndarray
     allowed: np.ndarray
     noise: np.ndarray
     rounding: np.ndarray
@@ -145,8 +147,9 @@ class Tuner:
             trials.append(trial := narrower)
         self.is_stuck = True
         best = min(trials, key=lambda each: each.checks.sum() + each.scatter)
-        if trial.is_clear and trial.checks.sum() > _DIVERGED * best.checks.sum():
-            what = "price" if self.difference.order == 1 else "price or its slope"
+        matters = _DIVERGED * best.checks.sum() > np.abs(best.values).sum()
+        if matters and trial.is_clear and trial.checks.sum() > _DIVERGED * best.checks.sum():
+            what = "price or its slope" if self.difference.order == 2 else "price"
             raise NoDerivativeError(f"the {what} jumps here, at a value that noise does not move.")
         # A kink leaves the checks level at every width, and the widest has the least noise.
         return best
@@ -171,7 +174,6 @@ class Tuner:
             for x in samples
         ]
         allowed, noise, rounding, checks = np.transpose(rows)
+        values, allowed = np.array([x.mean for x in samples]), np.maximum(allowed, rounding)
         clear = any(x.smoothing(CLEAR) > each for x, each in zip(samples, rounding, strict=True))
-        return Trial(
-            width, side, stencil, np.maximum(allowed, rounding), noise, rounding, checks, clear
-        )
+        return Trial(width, side, stencil, values, allowed, noise, rounding, checks, clear)

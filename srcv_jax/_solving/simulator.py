@@ -77,7 +77,8 @@ class Simulator:
 
     def weights(self, noise: np.ndarray) -> Any:
         """Those that it would give to scouts of this coarse `noise`, if they could be its paths."""
-        return self._sampling.weights(noise) if len(noise) == self.bridges.size else 1.0
+        steps = self.recipe.steps(self.rung)
+        return self._sampling.weights(noise, steps) if len(noise) == self.bridges.size else 1.0
 
     def aim(self, below: "Simulator | None") -> None:
         """Rotates the Sobol points: as on the grid `below`, if its bins are as good as these."""

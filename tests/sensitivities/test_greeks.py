@@ -1,77 +1,188 @@
-"""`greeks`, against closed forms."""
+"""`greeks`, against closed forms and quadrature."""
 
 import common
 import jax
 import jax.numpy as jnp
 import numpy as np
+import piecewise_payoffs
 import pytest
 import truth
-from checking import assert_mean_near
+from checking import assert_bars_cover
+from conftest import SEED
+from families import scalar_sde
 
 import srcv_jax as sj
+from srcv_jax._sensitivities import bumping, differences, gradients
 
-SMC = sj.methods.smc()
+SMC, GBM = sj.methods.smc(), sj.models.gbm(0.0, 0.2)
 
 
-def assert_matches(sensitivity, value):
-    assert np.all(assert_mean_near(sensitivity.replicates, value) < 0.05 * np.abs(value))
+def assert_matches(found, value, within=0.05):
+    np.testing.assert_array_less(np.abs(found.value - value), 3 * found.error)
+    np.testing.assert_array_less(found.error, within * np.abs(value))
 
 
 @pytest.mark.core
 @pytest.mark.smoke
-def test_greeks_of_a_call(key):
-    g = sj.greeks(key, common.black_scholes(), gamma=True, steps=8, paths=2**17)
-    delta, strike, rho, vega, theta = jax.grad(truth.call, range(5))(100.0, 100.0, 0.05, 0.2, 1.0)
+def test_greeks_of_calls(key):
+    strikes = np.array([90.0, 115.0])
+    g = sj.greeks(key, common.black_scholes(sj.payoffs.call(strikes)), gamma=True, rtol=5e-3)
+    point, each = (100.0, strikes, 0.05, 0.2, 1.0), (None, 0, None, None, None)
+    delta, strike, rho, vega, theta = jax.vmap(jax.grad(truth.call, range(5)), each)(*point)
     assert set(g) == {"x0", "rate", "vol", "dividend", "strike", "maturity", "discount"}
     for found, exact in [
-        (g.price, truth.call()),
-        (g["x0"][0], delta),
+        (g.price, truth.call(*point)),
+        (g["x0"][:, 0], delta),
         (g["strike"], strike),
         (g["rate"] + g["discount"], rho),
         (g["vol"], vega),
         (g["maturity"], theta),
-        (g.gamma[0, 0], jax.hessian(truth.call)(100.0)),
+        (g.gamma[:, 0, 0], jax.vmap(jax.hessian(truth.call), each)(*point)),
     ]:
-        assert_matches(found, exact)
-    # A plain path's vega has variance 5,600.
-    assert g["vol"].stderr ** 2 * 2**17 < 5600 / 10
+        assert_matches(found, np.asarray(exact), 0.01)
+    assert g.converged and all(np.all(x.error <= 5e-3 * np.abs(x.value)) for x in g.values())
     assert "d/d vol" in repr(g)
 
 
-def test_greeks_by_correlation(key):
-    def margrabe(rho):
-        return truth.call(1.0, 1.0, 0.0, jnp.sqrt(0.08 - 0.08 * rho))
+def test_two_assets_up_to_the_edge_of_the_correlations(key):
+    def margrabe(x, rho):
+        return truth.call(x[0], x[1], 0.0, jnp.sqrt(0.13 - 0.12 * rho))
 
-    sde = sj.models.gbm(0.0, 0.2, corr=[[1, 0.3], [0.3, 1]])
-    problem = sj.Problem(sde, sj.payoffs.basket(0, [1, -1]), [1, 1], 1)
-    g = sj.greeks(key, problem, method=SMC, steps=1, paths=2**17)
-    assert_matches(g["corr"][0, 1], jax.grad(margrabe)(0.3))
+    x0 = np.array([1.0, 1.1])
+    for rho in (0.3, 1.0):
+        sde = sj.models.gbm(0.0, [0.2, 0.3], corr=[[1, rho], [rho, 1]])
+        g = sj.greeks(key, sj.Problem(sde, sj.payoffs.basket(0, [1, -1]), x0, 1), gamma=True)
+        assert_matches(g["corr"][0, 1], jax.grad(margrabe, 1)(x0, rho))
+        assert_matches(g.gamma, jax.hessian(margrabe)(x0, rho))
+        assert g["corr"].value[0, 0] == 0
 
 
-def step_in(variable):
-    def drift(t, x, p):
-        return jnp.where((x if variable == "x" else t) > p["start"], 1.0, 0.0) + 0 * x
+@pytest.mark.core
+def test_the_errors_cover_random_piecewise_payoffs():
+    rows = [piecewise_payoffs.misses(SEED, number, 1e3)[0] for number in (0, 1, 2, 5, 6, 9)]
+    # The Greeks of one payoff are all but multiples of two of them.
+    assert_bars_cover([[row["x0"], row["vol"]] for row in rows])
+    assert max(max(row.values()) for row in rows) < 3
 
-    return sj.Problem(
-        sj.SDE(drift, lambda t, x, _: 1 + 0 * x, {"start": 0.4}), lambda x: x[0], 0, 1
+
+@pytest.mark.parametrize("order", [1, 2])
+@pytest.mark.parametrize("side", [0, 1])
+def test_the_checks_notice_a_jump_or_a_kink_anywhere_within_reach(order, side):
+    nodes = differences._NODES[side]
+    weights = differences._weights(nodes, order)
+    for place in np.arange(-2.995, 3, 0.01):
+        for power in range(order + 1):
+            beyond = np.sign(place) * (nodes - place)
+            bias, *checks = np.abs(weights @ np.where(beyond > 0, np.abs(beyond) ** power, 0))
+            assert side == 1 or bias <= 3 * sum(checks)
+            assert not bias or sum(checks) > 0
+
+
+def test_an_autocallable(key):
+    def update(t, weight, x, paid, _):
+        return jnp.where((paid == 0) & (x[0] >= 100), 100 + 8 * t, paid)
+
+    def final(t, x, paid, _):
+        return jnp.where(paid > 0, paid, jnp.where(x[0] < 70, x[0], 100))
+
+    payoff = sj.payoffs.path_dependent(lambda *_: 0.0, update, final, np.arange(1, 5) / 4)
+    g = sj.greeks(key, sj.Problem(GBM, payoff, 95, 1))
+    assert_matches(g["x0"], (truth.autocallable(95.1, 0.2) - truth.autocallable(94.9, 0.2)) / 0.2)
+    assert_matches(g["vol"], (truth.autocallable(95, 0.201) - truth.autocallable(95, 0.199)) / 2e-3)
+
+
+def test_a_drift_that_jumps(key):
+    sde = scalar_sde(lambda t, x: jnp.where(x > 2.5, 5.0, 0.0), lambda t, x: 1)
+    g = sj.greeks(
+        key, sj.Problem(sde, lambda x: jnp.maximum(x[0] - 3, 0), 0, 1), steps=64, paths=2**15
     )
+    # By finite differences on the backward equation. Following each path gives 0.0044.
+    assert_matches(g["x0"], 0.02152, within=1)
 
 
-REFUSALS = {
-    "jumps in x": (step_in("x"), "x0"),
-    "moves a jump": (step_in("t"), "start"),
-    "noise does not move": (
-        sj.Problem(sj.models.gbm(0, 0), sj.payoffs.digital_call(1), 1, 1),
-        "x0",
-    ),
-    "floor": (common.black_scholes(lambda x: jnp.floor(x[0])), "x0"),
-}
+def test_heston_on_the_edge_of_its_domain(key):
+    problem = sj.Problem(
+        sj.models.heston(0.02, 2, 0.04, 0.3, -1), sj.payoffs.call(100), [100, 0.04], 1, 0.02
+    )
+    exact = (truth.heston_call(rate=0.02, rho=-0.999) - truth.heston_call(rate=0.02, rho=-1)) / 1e-3
+    found = sj.greeks(key, problem, steps=8, paths=2**15)["rho"]
+    assert_matches(found, exact, within=3)
 
 
-@pytest.mark.parametrize("reason", REFUSALS)
-def test_greeks_says_what_it_cannot_estimate(key, reason):
-    problem, name = REFUSALS[reason]
-    with pytest.warns(RuntimeWarning, match=reason):
-        g = sj.greeks(key, problem, method=SMC, steps=4, paths=2**13)
-    assert np.isnan(g[name].value).all() and np.isfinite(g.price.value)
+def test_numbers_that_move_a_jump_in_time_or_hide_one(key):
+    def drift(t, x, p):
+        return jnp.where(t > p["start"], 1.0, 0.0) + jnp.where(t > 0.73, p["extra"], 0.0) + 0 * x
+
+    sde = sj.SDE(drift, lambda t, x, _: 1 + 0 * x, {"start": 0.4, "extra": 0.0, "unused": 3.0})
+    g = sj.greeks(key, sj.Problem(sde, lambda x: x[0], 0, 1), paths=2**13)
+    assert_matches(g["start"], -1, 0.01)
+    assert_matches(g["extra"], 0.27, 1e-3)
+    assert g["unused"].value == g["unused"].error == 0
+
+
+def test_a_small_step_in_a_steep_price_is_not_smoothed_over(key):
+    problem = sj.Problem(
+        sj.models.gbm(0, 1e-3), lambda x: x[0] + jnp.where(x[0] > 100, 0.02, 0), 100, 1
+    )
+    exact = 1 + 0.02 * jax.grad(truth.digital)(100.0, rate=0.0, vol=1e-3)
+    assert_matches(sj.greeks(key, problem)["x0"], exact, 0.01)
+
+
+def test_a_barrier_that_is_watched_now_and_all_but_touched(key):
+    def exact(spot):
+        return truth.call(spot, rate=0.0)
+
+    g = sj.greeks(key, sj.Problem(GBM, sj.payoffs.barrier(100, 99.9, [0.0]), 100, 1), gamma=True)
+    assert_matches(g["x0"], jax.grad(exact)(100.0))
+    assert_matches(g.gamma, jax.hessian(exact)(100.0))
+
+
+def test_a_derivative_that_does_not_exist_is_refused_or_spans_both_slopes(key):
+    with pytest.warns(RuntimeWarning, match="noise does not move"):
+        g = sj.greeks(key, sj.Problem(sj.models.gbm(0, 0), sj.payoffs.digital_call(1), 1, 1))
+    assert np.isnan(g["x0"].value).all() and g.price.value == 0 and not g.converged
     assert "not available" in repr(g)
+    with pytest.warns(RuntimeWarning, match="kink|NaN for maturity"):
+        g = sj.greeks(key, sj.Problem(GBM, sj.payoffs.call(1), 1, 0), atol=1e-3, max_seconds=20)
+    assert abs(g["x0"].value - 0.5) < 0.01 and 0.4 < g["x0"].error < 1
+
+
+def test_paths_that_are_not_finite_are_named(key):
+    with pytest.warns(RuntimeWarning, match="NaN or infinite|price is not finite"):
+        g = sj.greeks(key, sj.Problem(GBM, lambda x: jnp.sqrt(x[0] - 100), 100, 1))
+    assert np.isnan(g["x0"].value).all() and "payoff" in g.price.reason
+
+
+def test_a_cap_leaves_honest_errors(key):
+    with pytest.warns(RuntimeWarning, match="max_seconds"):
+        g = sj.greeks(key, common.black_scholes(), rtol=1e-5, max_seconds=1e-3)
+    assert not g.converged
+    assert_matches(g["x0"], jax.grad(truth.call)(100.0))
+
+
+def test_under_a_control(key):
+    method = sj.methods.srcv(sj.bases.polynomial(2))
+    g = sj.greeks(
+        key, common.black_scholes(), method=method, steps=2, train_paths=2000, paths=2**13
+    )
+    assert_matches(g["vol"], jax.grad(truth.call, 3)(100.0, 100.0, 0.05, 0.2))
+
+
+@pytest.mark.parametrize("honest", [True, False])
+def test_autodiff_stands_in_for_many_bumps_only_if_one_agrees(key, honest, monkeypatch):
+    monkeypatch.setattr(gradients, "_LARGE", 2)
+    monkeypatch.setattr(gradients, "_WORTHWHILE", 2)
+    bumped, derivative = [], bumping.Bumper.derivative
+    monkeypatch.setattr(
+        bumping.Bumper, "derivative", lambda *x: bumped.extend(x[2]) or derivative(*x)
+    )
+    powers = np.arange(3.0)
+
+    def final(t, x, state, w):
+        return (w if honest else jax.lax.stop_gradient(w)) @ x[0] ** powers
+
+    problem = sj.Problem(GBM, sj.payoffs.Payoff(final, np.ones(3)), 1, 1)
+    assert_matches(
+        sj.greeks(key, problem, rtol=0.01, atol=1e-4)["args"], np.exp(0.02 * powers * (powers - 1))
+    )
+    assert ("args" in bumped) != honest

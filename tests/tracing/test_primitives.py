@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from jax import lax
 
-from srcv_jax._tracing import jaxprs, roughness
+from srcv_jax._tracing import roughness
 from srcv_jax._tracing.capture import capture
 from srcv_jax._tracing.indices import index_out_of_range
-from srcv_jax._tracing.program import trace
+from srcv_jax._tracing.program import flatten, trace
 from srcv_jax._tracing.roughness import Roughness
 
 pytestmark = pytest.mark.smoke
@@ -29,7 +29,7 @@ ROUGH = {
         "clamp": lambda x: lax.clamp(0.1, x, 0.4),
         "reduce_max": jnp.max,
         "reduce_min": jnp.min,
-        "custom_jvp_call": jax.nn.relu,
+        "relu": jax.nn.relu6,
     },
     Roughness.OPAQUE_JUMP: {
         "floor": jnp.floor,
@@ -42,6 +42,8 @@ ROUGH = {
         "compare_all": lambda x: jnp.searchsorted(X, x, "right", method="compare_all"),
         "signbit": jnp.signbit,
         "convert_element_type": lambda x: x.astype(int),
+        "ne": lambda x: jnp.maximum(x, 0.4) != 0.4,
+        "interp": lambda x: jnp.interp(x, X, X, left=0.0),
         "scan": lambda x: lax.map(lambda y: y > 0.4, x),
     },
     Roughness.OPAQUE_KINK: {
@@ -70,6 +72,26 @@ def test_smooth_code_is_smooth():
     assert roughness.is_smooth(trace(lambda x: lax.map(jnp.tanh, x) @ jnp.exp(x) + jnp.max(X), X))
 
 
+def test_smooth_functions_of_jaxs_are_known():
+    special, square = jax.scipy.special, np.eye(3) + 0.1
+
+    def function(x):
+        matrix = square + jnp.outer(x, x)
+        return [
+            *(
+                jnp.arcsinh(x),
+                jnp.cumsum(x),
+                x[np.array([2, 0])],
+                x.at[1].add(x[0]),
+                jnp.tile(x, 2),
+            ),
+            *(jax.nn.softplus(x), jax.nn.gelu(x), special.erf(x), special.gammaln(x)),
+            *(jnp.linalg.solve(matrix, x), jnp.convolve(x, x), jnp.where(x == 0, 1.0, x) ** x),
+        ]
+
+    assert roughness.switches(trace(function, X)) == {}
+
+
 def test_only_what_is_smooth_everywhere_is_entire():
     assert roughness.is_entire(trace(lambda x: jnp.sin(x[0]) * jnp.exp(x / 2) ** 3, X))
     for function in (
@@ -85,7 +107,7 @@ def test_only_what_is_smooth_everywhere_is_entire():
 
 def test_nested_calls_are_inlined_and_loops_are_seen_into():
     (loop,) = trace(jax.jit(lambda x: lax.map(jnp.sin, x)), X).program.instructions
-    assert [inner.primitive.name for inner in jaxprs.nested(loop.equation)] == ["sin"]
+    assert [inner.name for inner in flatten(*loop.bodies).program.instructions] == ["sin"]
 
 
 @pytest.mark.parametrize(("index", "found"), [(3, (3, 3)), (2, None), (-3, None), (-4, (-1, 3))])
