@@ -4,6 +4,8 @@ import json
 from pathlib import Path
 from typing import Any
 
+import jax.numpy as jnp
+
 import srcv_jax as sj
 
 REFERENCE_FILE = Path(__file__).with_name("reference_prices.json")
@@ -64,6 +66,15 @@ def _payoff(p: Record) -> sj.payoffs.Payoff:
     match name:
         case "vanilla":
             return getattr(make, kind)(strike)
+        case "bermudan_vanilla" | "bermudan_max":
+            european = _payoff({**p, "name": name.removeprefix("bermudan_")})
+            return make.bermudan(european, p["exercise_times"])
+        case "bermudan_geometric":
+            sign = 1 if kind == "call" else -1
+            return make.bermudan(
+                lambda x: jnp.maximum(sign * (jnp.exp(jnp.log(x).mean()) - strike), 0),
+                p["exercise_times"],
+            )
         case "cash_or_nothing":
             return getattr(make, f"digital_{kind}")(strike, p["cash"])
         case "asset_or_nothing":

@@ -11,7 +11,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from srcv_jax._problem.definition import Payoff
+from srcv_jax._problem.definition import Payoff, as_payoff
 from srcv_jax._reporting import checks
 from srcv_jax._reporting.checks import Numbers
 
@@ -21,6 +21,7 @@ __all__ = [
     "asset_or_nothing",
     "barrier",
     "basket",
+    "bermudan",
     "call",
     "digital_call",
     "digital_put",
@@ -169,6 +170,22 @@ def min_call(strike: Numbers) -> Payoff:
 def min_put(strike: Numbers) -> Payoff:
     """(strike − minᵢ Sᵢ)⁺, over all coordinates."""
     return _on(_worst, "put", strike)
+
+
+def bermudan(payoff: Payoff | Callable[[Array], Any], dates: Numbers) -> Payoff:
+    """The right to take `payoff` on any one of `dates`, discounted from that date.
+
+    `payoff` is a function of `x`, or a built-in that reads only the present state. The holder sees
+    the whole of `x`, and may also never take it. `dates` may include 0, and may end early.
+    """
+    payoff = as_payoff(payoff)
+    if payoff.init is not None or payoff.exercisable:
+        raise ValueError(
+            "payoff of bermudan must depend on the present state alone, and this one is "
+            "path-dependent. Make what it carries a coordinate of the SDE."
+        )
+    dates = checks.numbers("dates", dates, 1).reshape(-1)
+    return dataclasses.replace(payoff, dates=dates, exercisable=True)
 
 
 def _zero(x0: Array, p: _Args) -> Array:

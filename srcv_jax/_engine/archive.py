@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 _FORMAT = "srcv_jax control"
-_VERSION = 1
+_VERSION = 2
 # A file may unpack to this, or to its own size if that is more. `save` compresses nothing.
 _MAX_BYTES = 2**28
 _FAULTS = (
@@ -22,7 +22,7 @@ _FAULTS = (
 )
 
 
-def write(path: Path, header: dict[str, Any], arrays: dict[str, Any]) -> None:
+def write(path: Path, version: int, header: dict[str, Any], arrays: dict[str, Any]) -> None:
     """The file appears whole or not at all. An old one keeps its permissions and symlinks."""
     if not path.parent.is_dir():
         raise FileNotFoundError(f"path must be in a folder that exists; got {str(path)!r}.")
@@ -30,7 +30,7 @@ def write(path: Path, header: dict[str, Any], arrays: dict[str, Any]) -> None:
     shapes = {name: array.shape for name, array in arrays.items()}
     header = {
         "format": _FORMAT,
-        "version": _VERSION,
+        "version": version,
         **header,
         "arrays": sorted(arrays),
         "shapes": shapes,

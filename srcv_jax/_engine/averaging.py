@@ -31,29 +31,22 @@ class Block(NamedTuple):
 
 
 def simulate(chain: Chain, control: Control, source: Source) -> Block:
-    method, smoothed, tilts = (
-        control.method,
-        chain.scheme.smoothed,
-        lax.stop_gradient(control.tilts),
-    )
+    method, parameters, tilts = control.method, control.parameters, lax.stop_gradient(control.tilts)
     sample = chain.sampler(source) if tilts is None else tilts.sampler(chain, source)
 
-    def step(carry: tuple[Lanes, Array, Any], j: Any) -> tuple[Any, None]:
-        (z, total, evidence), noise = carry, sample(j)
-        total += method.increment(chain, control.parameters, j, z, noise)
+    def step(carry: tuple[Lanes, Any, Any], j: Any) -> tuple[Any, None]:
+        (z, account, evidence), noise = carry, sample(j)
+        moved = chain.advance(j, z, noise)
+        account = method.follow(chain, parameters, account, (j, z, noise, moved), source)
         if tilts is not None:
             evidence = jax.tree.map(jnp.add, evidence, tilts.evidence(chain, j, noise))
-        return (chain.advance(j, z, noise), total, evidence), None
+        return (moved, account, evidence), None
 
     none = tilts and (jnp.zeros((chain.law.m, source.paths)), jnp.zeros_like(tilts.shares))
-    start = chain.start(source.paths), jnp.zeros(source.paths), none
-    (z, total, evidence), _ = chain.scan(step, start, skip=int(smoothed))
-    if smoothed:
-        bare, averaged = chain.finish(z, source, chain.draws if method.averages else 1)
-    else:
-        bare = averaged = chain.payoff(z)
-    total = jnp.where(control.weight > 0, control.weight * total, 0.0)
-    values = (chain.discount_factor * x for x in (bare, averaged, total))
+    z = chain.start(source.paths)
+    start = z, method.open(chain, parameters, z), none
+    (z, account, evidence), _ = chain.scan(step, start, skip=int(chain.averages_last_step))
+    values = control.settle(chain, account, z, source)[:3]
     return Block(*values, *(() if tilts is None else tilts.weigh(*evidence)))
 
 

@@ -1,11 +1,17 @@
 """A fitted control variate."""
 
+from typing import Any
+
+import jax.numpy as jnp
 from jax import Array
 
+from srcv_jax._noise.source import Source
+from srcv_jax._paths.chain import Chain
 from srcv_jax._paths.tilting import Tilts
 from srcv_jax._problem.timeline import Timeline
+from srcv_jax._tracing.lanes import Lanes
 from srcv_jax._tracing.tree import node, static
-from srcv_jax.methods._method import Method, Parameters
+from srcv_jax.methods._method import Method, Parameters, Settlement
 from srcv_jax.schemes import Scheme
 
 
@@ -29,6 +35,11 @@ class Control:
     timeline: Timeline | None = None
     # The importance sampling that goes with it, for all strikes alike.
     tilts: Tilts | None = None
+
+    def settle(self, chain: Chain, account: Any, z: Lanes, source: Source) -> Settlement:
+        """The method's settlement, with the control at its weight."""
+        found = self.method.settle(chain, account, z, source)
+        return found._replace(control=jnp.where(self.weight > 0, self.weight * found.control, 0.0))
 
     def __repr__(self) -> str:
         d, m, _ = self.dimensions

@@ -4,6 +4,7 @@ import dataclasses
 import warnings
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,11 +15,13 @@ from srcv_jax._engine.control import Control
 from srcv_jax._engine.plan import check_steps, make_chain, make_plan
 from srcv_jax._engine.results import Estimate
 from srcv_jax._paths import devices
+from srcv_jax._paths.chain import Chain
 from srcv_jax._problem.definition import Problem
 from srcv_jax._problem.grid import Landmarks
 from srcv_jax._problem.task import Task, lower
 from srcv_jax._problem.timeline import EVEN, survey
 from srcv_jax._reporting import checks
+from srcv_jax._tracing import kernels, roughness
 from srcv_jax._tracing.jaxprs import is_traced
 from srcv_jax.methods import Method
 from srcv_jax.schemes import Scheme
@@ -74,11 +77,8 @@ def evaluate(
     if paths > (most := _MAX_BLOCKS * phases.block_size(chain, control.method, mesh)):
         raise ValueError(f"paths must be at most {most:,}; make several runs and merge them.")
     result = phases.average(key, chain, control, paths, mesh, bool(samples))
-    # A built-in model's coefficients are continuous.
-    if is_traced(chain) and problem.sde._model.scheme is None and chain.scheme.has_density:
-        zero = continuity.guard(key, chain)
-        kept = None if result.samples is None else result.samples + zero
-        result = dataclasses.replace(result, mean=result.mean + zero, samples=kept)
+    if is_traced(chain):
+        result = _guarded(key, problem, chain, result)
     if not is_traced(result) and np.any(result.nonfinite):
         warnings.warn(
             f"{np.max(result.nonfinite):,.0f} of {paths:,} paths were NaN or infinite, so the mean "
@@ -105,6 +105,8 @@ def estimate(
 ) -> Estimate:
     """Fits a control variate and evaluates it. Works under `jit`, `vmap` and `grad`.
 
+    For early exercise it gives the lower bound: the value of the fitted rule.
+
     Args:
         key: a random key.
         problem: what to compute. A payoff with a vector of strikes gives vectors of results.
@@ -123,7 +125,29 @@ def estimate(
     return evaluate(key, problem, control, paths=paths, samples=samples, mesh=mesh)
 
 
+def _guarded(key: Array, problem: Problem, chain: Chain, result: Estimate) -> Estimate:
+    """The result, refusing the derivatives that autodiff would get wrong."""
+    task, values = chain.task, (result.mean, result.samples)
+    # A built-in model's coefficients are continuous.
+    if problem.sde._model.scheme is None and chain.scheme.has_density:
+        zero = continuity.guard(key, chain)
+        values = jax.tree.map(lambda x: x + zero, values)
+    if task.exercise is not None and roughness.has_jumps(task.payoff):
+        why = "payoff of bermudan may jump, which autodiff would miss. Use srcv_jax.greeks."
+        values = jax.tree.map(lambda x: kernels.never(why, x), values)
+    elif task.exercise is not None:
+        why = "each path's exercise date is held fixed"
+        values = jax.tree.map(lambda x: kernels.once_only(why, x), values)
+    return dataclasses.replace(result, mean=values[0], samples=values[1])
+
+
 def check_fits(control: Control, problem: Problem, task: Task) -> None:
+    if control.method.exercises != (task.exercise is not None):
+        has = "an" if control.method.exercises else "no"
+        raise ValueError(
+            f"control has {has} exercise rule, which a bermudan payoff needs and no other can use. "
+            "Fit a new one."
+        )
     if control.dimensions != task.dimensions:
         raise ValueError(
             "control does not fit this problem: its dimensions (state, Brownian motions, carried "

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from srcv_jax._engine.averaging import each_strike
 from srcv_jax._engine.control import Control
 from srcv_jax._noise.laws import Noise
 from srcv_jax._noise.source import Source
@@ -37,7 +38,7 @@ class Outcomes(NamedTuple):
     leverage: Any
     control: Any
     log_weight: Any
-    # The rest are for paths without a control.
+    # The rest are for paths without a control, or with early exercise.
     coarse: Any = None  # (size of the coarse noise, paths)
     state: Any = None  # (size, paths), at maturity
     wild: Any = None  # whether a step lost hold of the path; None for a model's own step
@@ -47,6 +48,9 @@ class Outcomes(NamedTuple):
     driver: Any = None
     # (2, strikes, paths): under bumps, the checks on the bias of the difference.
     checks: Any = None
+    # (strikes, paths): under early exercise, the upper bound's summand less the lower one's. The
+    # payoff is then halfway between them, or under bumps the lower.
+    gap: Any = None
 
 
 def outcomes(
@@ -75,9 +79,10 @@ def outcomes(
             return _controlled(chain, control, sampling.bridges, coarse, source)
 
         coarse = sampling.coarse(source)
-        if bumps is None:
-            return run(chain, coarse)
-        return _differenced(bumps, bumps.map(run, chain, coarse), coarse)
+        if bumps is not None:
+            return _differenced(bumps, bumps.map(run, chain, coarse), coarse)
+        found = run(chain, coarse)
+        return found if found.gap is None else found._replace(payoff=found.payoff + found.gap / 2)
 
     return devices.on_each(mesh, on_device, (chain, control, sampling, bumps, source, first))
 
@@ -93,53 +98,72 @@ def _differenced(bumps: Bumps, points: Outcomes, coarse: Coarse) -> Outcomes:
         control=None if hedges is None else hedges[0],
         wild=None if points.wild is None else points.wild.any(axis=0),
         checks=rows[1:] if hedges is None else rows[1:] - hedges[1:],
+        gap=None,
     )
 
 
 def _controlled(
     chain: Chain, control: Control, bridges: Bridges, coarse: Coarse, source: Source
 ) -> Outcomes:
-    def watch(total: Array, j: Any, z: Lanes, noise: Noise, _: Lanes) -> Array:
-        return total + control.method.increment(chain, control.parameters, j, z, noise)
+    def one_strike(chain: Chain, control: Control) -> Any:
+        method, parameters = control.method, control.parameters
 
-    smoothed, zero = chain.scheme.smoothed, jnp.zeros(source.paths)
-    z, total, *_ = walk(chain, bridges, coarse.noise, source, watch, zero, int(smoothed))
-    payoff = chain.finish(z, source, chain.draws)[1] if smoothed else chain.payoff(z)
-    total = jnp.where(control.weight > 0, control.weight * total, 0.0)
-    factor = chain.discount_factor
-    return Outcomes(
-        factor * payoff[None], _leverage(chain, z)[None], factor * total[None], coarse.log_weight
+        def watch(total: Any, *step: Any) -> Any:
+            wild = total[1] if total[1] is None else total[1] | _is_wild(chain, step[1], step[3])
+            return method.follow(chain, parameters, total[0], step, source), wild
+
+        calm = _calm(chain, source) if method.exercises else None
+        start = method.open(chain, parameters, chain.start(source.paths)), calm
+        skip = int(chain.averages_last_step)
+        z, (account, wild), *_ = walk(chain, bridges, coarse.noise, source, watch, start, skip)
+        return (control.settle(chain, account, z, source), _leverage(chain, z)), (z.array, wild)
+
+    values, ends = each_strike(one_strike, chain, control)
+    (found, leverage) = jax.tree.map(jnp.atleast_2d, values)
+    if found.gap is None:
+        return Outcomes(found.averaged, leverage, found.control, coarse.log_weight)
+    # Scouts go out under this control too, to see the tails of what it leaves.
+    state, wild = jax.tree.map(lambda x: x[0], ends) if chain.task.strike.ndim else ends
+    lower = Outcomes(
+        found.averaged - found.control, leverage, None, coarse.log_weight, gap=found.gap
     )
+    return _for_scouts(lower, chain, coarse, Lanes.of(state), wild)
 
 
 def _plain(chain: Chain, bridges: Bridges, coarse: Coarse, source: Source) -> Outcomes:
-    task = chain.task
-    t, maturity = chain.grid.lengths[0] / 2, task.maturity
-    spread = jnp.abs(task.x0) + task.sde.scale(t, task.x0) * jnp.sqrt(maturity)
+    def watch(wild: Any, j: Any, z: Lanes, noise: Noise, moved: Lanes) -> Any:
+        return None if wild is None else wild | _is_wild(chain, z, moved)
+
+    end = walk(chain, bridges, coarse.noise, source, watch, _calm(chain, source))
+    z = end.state
+    values = chain.each_strike(lambda c: (end.mean_payoff(c, coarse), _leverage(c, z)))
+    payoff, leverage = map(jnp.atleast_2d, values)
+    driver = None if end.pending is None else over_paths(_driver, end.pending).array
+    found = Outcomes(
+        chain.discount_factor * payoff, leverage, None, coarse.log_weight, driver=driver
+    )
+    return _for_scouts(found, chain, coarse, z, end.total)
+
+
+def _for_scouts(found: Outcomes, chain: Chain, coarse: Coarse, z: Lanes, wild: Any) -> Outcomes:
+    rates = over_paths(lambda z: _rates(chain, z[: chain.task.d]), z).array
+    return found._replace(coarse=coarse.noise, state=z.array, wild=wild, rates=rates)
+
+
+def _calm(chain: Chain, source: Source) -> Array | None:
+    return None if chain.scheme.model_only else jnp.zeros(source.paths, bool)
+
+
+def _is_wild(chain: Chain, before: Lanes, after: Lanes) -> Array:
+    task, t = chain.task, chain.grid.lengths[0] / 2
+    spread = jnp.abs(task.x0) + task.sde.scale(t, task.x0) * jnp.sqrt(task.maturity)
     limit = jnp.where(spread > 0, _WILD_SPREADS * spread, jnp.inf)
 
-    def is_wild(before: Array, after: Array) -> Array:
+    def one_path(before: Array, after: Array) -> Array:
         x, moved = before[: task.d], after[: task.d]
         return jnp.any(jnp.abs(moved - x) > jnp.maximum(_WILD_GROWTH * jnp.abs(x), limit))
 
-    def watch(wild: Any, j: Any, z: Lanes, noise: Noise, moved: Lanes) -> Any:
-        return None if wild is None else wild | over_paths(is_wild, z, moved).array
-
-    calm = None if chain.scheme.model_only else jnp.zeros(source.paths, bool)
-    end = walk(chain, bridges, coarse.noise, source, watch, calm)
-    z = end.state
-    payoff, leverage = chain.each_strike(lambda c: (end.mean_payoff(c, coarse), _leverage(c, z)))
-    return Outcomes(
-        payoff=chain.discount_factor * jnp.atleast_2d(payoff),
-        leverage=jnp.atleast_2d(leverage),
-        control=None,
-        log_weight=coarse.log_weight,
-        coarse=coarse.noise,
-        state=z.array,
-        wild=end.total,
-        rates=over_paths(lambda z: _rates(chain, z[: task.d]), z).array,
-        driver=None if end.pending is None else over_paths(_driver, end.pending).array,
-    )
+    return over_paths(one_path, before, after).array
 
 
 def _driver(pending: Array) -> Array:

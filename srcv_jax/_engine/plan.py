@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from srcv_jax import methods, schemes
+from srcv_jax import bases, methods, schemes
 from srcv_jax._engine.control import Control
 from srcv_jax._noise.laws import Noise
 from srcv_jax._paths.chain import Chain
@@ -22,7 +22,12 @@ from srcv_jax._tracing.jaxprs import is_traced, known
 from srcv_jax._tracing.lanes import SPLIT_LIMIT
 from srcv_jax._tracing.program import fingerprint, trace
 from srcv_jax.bases._basis import Custom
+from srcv_jax.bases._leading import Leading
 from srcv_jax.methods import Method
+from srcv_jax.methods._auto import Default
+from srcv_jax.methods._exercise import Exercising
+from srcv_jax.methods._rrcv import Rrcv
+from srcv_jax.methods._srcv import Srcv
 from srcv_jax.schemes import Scheme
 from srcv_jax.schemes._scheme import as_scheme
 from srcv_jax.schemes._taylor import DAMPED_TAYLOR, TAMED_TAYLOR, taylor_step
@@ -56,8 +61,9 @@ def make_plan(
 ) -> Plan:
     method = methods.auto() if method is None else method
     checks.instance("method", method, Method, "a call such as srcv_jax.methods.srcv()")
+    method = method if task.exercise is None else _exercising(method)
     if scheme is None:
-        noise = schemes.gaussian if method.is_sobol else schemes.smoothed
+        noise = schemes.gaussian if method.is_sobol or method.exercises else schemes.smoothed
         scheme = noise(_default_scheme(problem, task, method))
     scheme = as_scheme(scheme)
     if scheme.step is taylor_step and not _is_twice_differentiable(task):
@@ -70,9 +76,13 @@ def make_plan(
         train_paths = method.default_paths(law, task.size)
     train_paths = checks.count(paths_name, train_paths)
     if steps is None:
-        # A control needs short steps even where they are exact.
+        # A control needs short steps even where they are exact, unless it has inner draws.
         exact = weak_order(scheme, task) == math.inf
-        steps = marks.spans() if exact and method.is_sobol else default_steps(marks)
+        steps = (
+            marks.spans()
+            if exact and (method.is_sobol or method.exercises)
+            else default_steps(marks)
+        )
     steps = checks.count("steps", steps)
     check_steps(task, steps)
     return Plan(method.resolve(law, task.size, train_paths), scheme, steps, train_paths)
@@ -127,6 +137,21 @@ def make_chain(task: Task, grid: Grid, settings: Plan | Control) -> Chain:
         own = trace(basis.function, numbers(task.size))
         task = dataclasses.replace(task, own_basis=fingerprint(own))
     return Chain(task, grid, scheme)
+
+
+def _exercising(method: Method) -> Method:
+    """The form of a method that holds an exercise rule."""
+    if method.exercises:
+        return method
+    if not isinstance(method, Default | Srcv | Rrcv):
+        raise ValueError(
+            f"method {method.name}() fits no value function, so it cannot exercise a bermudan "
+            "payoff. Use methods.auto(), srcv() or rrcv()."
+        )
+    if getattr(method, "truncate", None) is not None:
+        raise ValueError("truncate does not apply to a bermudan payoff; leave it out of method.")
+    basis = getattr(method, "basis", bases.auto())
+    return Exercising(Leading() if basis == bases.auto() else basis)
 
 
 def _default_scheme(problem: Problem, task: Task, method: Method) -> Scheme:

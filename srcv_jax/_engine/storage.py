@@ -24,6 +24,9 @@ from srcv_jax._problem.timeline import Timeline
 from srcv_jax._reporting import checks
 from srcv_jax._tracing.compiling import as_compiled
 from srcv_jax.bases._basis import Custom, as_basis
+from srcv_jax.bases._leading import Leading
+from srcv_jax.methods._exercise import Exercising
+from srcv_jax.methods._method import at_step
 from srcv_jax.schemes import _exact, _square_root, _taylor
 from srcv_jax.schemes._scheme import as_scheme
 
@@ -35,6 +38,8 @@ _KINDS: dict[str, Any] = {
     **{name: type(getattr(methods, name)()) for name in ("adjoint", "neural", "auto", "sobol")},
     **{name: type(getattr(bases, name)()) for name in ("polynomial", "piecewise_polynomial")},
     "auto_basis": type(bases.auto()),
+    "exercise": Exercising,
+    "leading_basis": Leading,
 }
 _STEPS = {
     "euler": schemes.weak_euler(),
@@ -67,7 +72,7 @@ def save(path: str | os.PathLike[str], control: Control) -> None:
     }
     arrays = {name: np.asarray(leaf) for name, leaf in entries.items() if not _is_empty(leaf)}
     header["empty"] = sorted(entries.keys() - arrays.keys())
-    archive.write(path, header, arrays)
+    archive.write(path, 2 if control.method.exercises else 1, header, arrays)
 
 
 def load(
@@ -156,6 +161,9 @@ def _is_consistent(control: Control) -> bool:
         task = lower(Problem(sde, payoff, np.ones(d), 1.0))
         scheme = dataclasses.replace(schemes.weak_euler(), noise=control.scheme.noise)
         chain = Chain(task, Landmarks.of(task).grid(1), scheme)
+        if isinstance(control.method, Exercising):
+            step = at_step(parameters["steps"], 0)
+            return control.method.continuation(step, chain.start(2).array, jnp.zeros(2))
         noise = chain.law.noise(jnp.zeros((m + chain.law.pairs, 2)))
         return control.method.increment(chain, parameters, 0, chain.start(2), noise)
 

@@ -37,6 +37,15 @@ def directions() -> np.ndarray:
         return np.load(file)
 
 
+@functools.cache
+def first_points(count: int, dimensions: int) -> np.ndarray:
+    """Unscrambled points (count, dimensions), as words. Past the table its dimensions repeat."""
+    columns = directions()[np.arange(dimensions) % DIMENSIONS]
+    bits = np.arange(count)[:, None, None] >> np.arange(_BITS) & 1
+    reversed_ = np.bitwise_xor.reduce(columns[None] * bits, axis=-1)
+    return sum((reversed_ >> i & 1) << 31 - i for i in range(32)).astype(np.uint32)  # type: ignore[union-attr]
+
+
 @node
 class Sobol(Source):
     """Consecutive points of each scramble. A word's position is its dimension."""

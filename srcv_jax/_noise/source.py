@@ -28,8 +28,9 @@ class Branch(enum.IntEnum):
     FIRST_FIT = 4
     WEIGHTS = 5
     STEERING = 6
+    INNER_DRAWS = 7
     # Batch i of a network's training has this number plus i, so it must stay the last.
-    BATCHES = 7
+    BATCHES = 8
 
 
 class Source(abc.ABC):

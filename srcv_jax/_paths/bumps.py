@@ -14,8 +14,6 @@ from srcv_jax._tracing.tree import node
 
 # An array of more entries than this is copied for each point only if it differs among them.
 _SMALL = 256
-# Multiples of this are added to float32 noise without a rounding that the weights would miss.
-_SHIFT_MESH = 2.0**-20
 
 
 @node
@@ -41,7 +39,6 @@ class Bumps:
             return np.stack([first, *others]) if floats and not shared else None
 
         leaves = list(map(stacked, *map(jax.tree.leaves, chains)))
-        shifts = np.round(shifts / _SHIFT_MESH) * _SHIFT_MESH
         dtype = chains[0].task.x0.dtype
         return Bumps(
             leaves, shifts.astype(np.float32), weights.astype(dtype), centres.astype(dtype)

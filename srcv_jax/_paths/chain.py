@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from srcv_jax._noise.laws import Law, Noise, Sampler
+from srcv_jax._noise.laws import Law, Noise, Sampler, TwoPoint
 from srcv_jax._noise.normal import normal
 from srcv_jax._noise.source import Branch, Source
 from srcv_jax._problem.grid import Grid
@@ -39,6 +39,16 @@ class Chain:
     def discount_factor(self) -> Array:
         return jnp.exp(-self.task.discounting)
 
+    def discount_at(self, node: Any) -> Array:
+        """Under early exercise: the factor of the latest date that is not after a node."""
+        assert self.task.exercise is not None
+        dates = jnp.round(jnp.cumsum(self.grid.weights)[node] * len(self.task.exercise))
+        return jnp.exp(-jnp.asarray(self.task.exercise)[jnp.maximum(dates.astype(int) - 1, 0)])
+
+    @property
+    def averages_last_step(self) -> bool:
+        return self.scheme.smoothed and self.task.exercise is None
+
     @property
     def draws(self) -> int:
         """How many draws a smoothed scheme's last step averages. They help less as m grows."""
@@ -56,6 +66,15 @@ class Chain:
 
     def is_smoothed(self, j: Any) -> Array:
         return (self.grid.weights[j + 1] > 0) & self.smooths_dates
+
+    def noise_of(self, j: Any, gaussian: Array) -> Noise:
+        """Step j's noise, from standard normal variables of shape (m + pairs, paths)."""
+        law, xi = self.law, self.law.rounded(gaussian[: self.law.m])
+        if self.scheme.smoothed and not law.has_density:
+            xi = jnp.where(self.is_smoothed(j) | (j == self.grid.steps - 1), gaussian[: law.m], xi)
+        return Noise(
+            Lanes.of(xi), Lanes.of(TwoPoint.rounded(gaussian[law.m :])) if law.pairs else None
+        )
 
     def struck(self, strike: Array) -> "Chain":
         return dataclasses.replace(self, task=dataclasses.replace(self.task, strike=strike))

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from srcv_jax._noise.laws import Noise, TwoPoint
+from srcv_jax._noise.laws import Noise
 from srcv_jax._noise.normal import normal32
 from srcv_jax._noise.sobol import SCRAMBLES
 from srcv_jax._noise.source import Source
@@ -157,21 +157,13 @@ def walk(
     def step(carry: tuple[Lanes, Array, Any], j: Any) -> tuple[Any, None]:
         z, left, total = carry
         left, gaussian = draw(bridges.steps, j, j, coarse, left)
-        noise = _noise(chain, j, gaussian)
+        noise = chain.noise_of(j, gaussian)
         moved = chain.advance(j, z, noise)
         return (moved, left, watch(total, j, z, noise, moved)), None
 
     start = chain.start(source.paths), coarse[: bridges.steps.width], total
     (z, _, total), _ = chain.scan(step, start, skip=skip)
     return Ending(z, total)
-
-
-def _noise(chain: Chain, j: Any, gaussian: Array) -> Noise:
-    law, grid = chain.law, chain.grid
-    xi = law.rounded(gaussian[: law.m])
-    if chain.scheme.smoothed and not law.has_density:
-        xi = jnp.where(chain.is_smoothed(j) | (j == grid.steps - 1), gaussian[: law.m], xi)
-    return Noise(Lanes.of(xi), Lanes.of(TwoPoint.rounded(gaussian[law.m :])) if law.pairs else None)
 
 
 def _deferred(chain: Chain, bridges: Bridges, coarse: Array, draw: Callable[..., Any]) -> Ending:

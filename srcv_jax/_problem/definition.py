@@ -75,6 +75,8 @@ class Payoff:
     many: bool = static(default=False)
     # From (args, dates, x0) to a warning about a contract that may not be what was meant, or "".
     caution: Callable[..., str] | None = static(default=None, repr=False)
+    # Whether `final` may be taken on any one of `dates`.
+    exercisable: bool = static(default=False)
 
 
 @node
@@ -93,12 +95,9 @@ class Problem:
 
     def __post_init__(self) -> None:
         checks.instance("sde", self.sde, SDE, "an srcv_jax.SDE, or a model from srcv_jax.models")
-        if not isinstance(self.payoff, Payoff):
-            if not callable(self.payoff):
-                raise TypeError("payoff must be a function of x, or come from srcv_jax.payoffs.")
-            assign(self, payoff=Payoff(_Plain(self.payoff)))
         assign(
             self,
+            payoff=as_payoff(self.payoff),
             x0=checks.numbers("x0", self.x0, 1).reshape(-1),
             maturity=checks.numbers("maturity", self.maturity),
             discount=parameter("discount", self.discount),
@@ -117,6 +116,14 @@ class _Plain:
 
     def __call__(self, t: Any, x: Any, state: Any, args: Any) -> Any:
         return self.function(x)
+
+
+def as_payoff(payoff: Any) -> Payoff:
+    if isinstance(payoff, Payoff):
+        return payoff
+    if not callable(payoff):
+        raise TypeError("payoff must be a function of x, or come from srcv_jax.payoffs.")
+    return Payoff(_Plain(payoff))
 
 
 def parameter(name: str, value: Any, max_ndim: int = 0) -> Any:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from srcv_jax._problem.correlation import correlation_factor
-from srcv_jax._problem.definition import Problem, is_float, is_valid
+from srcv_jax._problem.definition import DATE_TOLERANCE, Problem, is_float, is_valid
 from srcv_jax._reporting import checks
 from srcv_jax._tracing.capture import capture
 from srcv_jax._tracing.compiling import as_compiled
@@ -42,6 +42,8 @@ class Task:
     # A user's own step, (sde, t, x, dt, noise) -> x, and the fingerprint of their own basis.
     own_step: Function | None = None
     own_basis: Hashable = static(default=None)
+    # Under early exercise, the integral of the discount rate up to each date. The last is maturity.
+    exercise: Array | None = None
 
     @property
     def payoff(self) -> Function:
@@ -97,8 +99,14 @@ def _task(
     x0, maturity, dates = _start(problem.x0), _floats(problem.maturity), problem.payoff.dates
     timed = [sde.drift, sde.diffusion, *([update] if update and dates is None else [])]
     knots = _distinct([times for function in timed for times in knots_in(function)])
-    forward = None
-    if problem.sde._model.has_forward:
+    forward, exercise, discount = None, None, jax.tree.map(_floats, problem.discount)
+    if problem.payoff.exercisable:
+        xp = namespace(dates, maturity, discount)
+        times = xp.where(
+            _floats(dates) >= maturity * (1 - DATE_TOLERANCE), maturity, _floats(dates)
+        )
+        maturity, exercise = _floats(times[-1]), _integral(discount, times)
+    elif problem.sde._model.has_forward:
         carry = [_integral(sde.args[name], maturity) for name in ("rate", "dividend")]
         forward = _floats(x0[0] * namespace(carry).exp(carry[0] - carry[1]).reshape(-1)[0])
     return Task(
@@ -109,12 +117,13 @@ def _task(
         update=update,
         x0=x0,
         maturity=maturity,
-        discounting=_integral(jax.tree.map(_floats, problem.discount), maturity),
+        discounting=_integral(discount, maturity),
         forward=forward,
         dates=None if dates is None else _floats(dates),
         knots=knots,
         valid=namespace(valid).asarray(valid),
         size=size,
+        exercise=exercise,
     )
 
 
@@ -254,6 +263,8 @@ def _payoff_functions(problem: Problem, x0: Array) -> tuple[tuple[Any, Any, Any]
     size = d + int(np.prod(carried[0]))
     t, z = (jax.ShapeDtypeStruct(shape, x0.dtype) for shape in ((), (size,)))
     value = _reading_x("payoff", d, _with_args(final, shared, t, t, z))
+    if payoff.exercisable and value.program.uses(value.program.inputs[0]):
+        raise ValueError("payoff of bermudan must depend on the state alone, and this one reads t.")
     value = value.partial(_floats(problem.maturity))
     if payoff.update is None:
         return (value, start, None), size

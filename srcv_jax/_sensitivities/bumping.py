@@ -25,6 +25,9 @@ from srcv_jax._solving.stencil import Stencil
 _TOO_WIDE, _MAX_RESTARTS = 2.0, 6
 # The relative tolerance of a bump that only checks autodiff.
 _MODEST = 0.02
+# An exercise rule that is wrong by ε costs the price ε², and a derivative ε. This is the relative
+# error of a derivative, for each root of the price's relative gap.
+_RULE_ERROR = 0.5
 # The work that a run without a ladder is taken to start from, and to double in each turn.
 _TURN = 1e7
 
@@ -72,12 +75,20 @@ class Bumper:
         bar: Any,
     ) -> None:
         self.numbers, self.recipe, self.goal, self._rng, self._bar = numbers, recipe, goal, rng, bar
-        ladder = self._ladder(Stencil.of_the_price(numbers.task, numbers.edges), rng)
+        # The price goes through the program of the differences, unless it needs inner draws.
+        alone = Stencil.of_the_price(numbers.task, numbers.edges)
+        ladder = self._ladder(None if recipe.exercises else alone, rng)
         self.price = Run(goal.pursue(ladder, least), ladder)
         self.price.advance()
         self.rungs, self._runs = ladder.rungs(ladder.top.rung), [self.price]
         self.is_sound = not any(sample.nonfinite for sample in ladder.samples)
         self._prices = np.nan_to_num([tails.mean for tails in ladder.scouts.tails])
+        self._spreads = np.array([tails.spread for tails in ladder.scouts.tails])
+        self._spreads += recipe.exercises * np.abs(self._prices)
+        gaps = [
+            abs(x.gap / x.mean) for x in map(ladder.top.sample, range(len(self._prices))) if x.mean
+        ]
+        self._rule_error = _RULE_ERROR * math.sqrt(max(gaps, default=0))
         self._is_seen = ladder.scouts.calm or all(tails.hits for tails in ladder.scouts.tails)
 
     def derivative(self, order: int, move: Move) -> Run:
@@ -141,7 +152,10 @@ class Bumper:
         width = trial.width * (trial.side or 1)
         run.bump = {name: width * x for name, x in difference.terms[0][1].items()}
         for restarts in itertools.count():
-            run.ladder = self._ladder(trial.stencil, rng)
+            jumps = self._spreads if tuner.is_tiny(trial) else None
+            run.ladder = self._ladder(
+                dataclasses.replace(trial.stencil, jumps=jumps, rule_error=self._rule_error), rng
+            )
             tuner.is_stuck |= restarts == _MAX_RESTARTS
             outcome = yield from self._attempt(run.ladder, goal, tuner, trial)
             if not isinstance(outcome, Trial):
@@ -185,8 +199,10 @@ class Bumper:
         sampled = any(level.sample(ladder.strike).extremes.any() for level in ladder.levels)
         return self._is_seen and not scouted and not sampled
 
-    def _ladder(self, stencil: Stencil, rng: np.random.Generator) -> Ladder:
-        scouting = dataclasses.replace(self.recipe, stencil=stencil)
+    def _ladder(self, stencil: Stencil | None, rng: np.random.Generator) -> Ladder:
+        scouting = dataclasses.replace(
+            self.recipe, stencil=stencil, draws=0 if stencil else self.recipe.draws
+        )
         return Ladder(rng, scouting, self.goal.budget, self.tick)
 
     def _constant(self, value: float, why: str) -> list[Finding]:

@@ -46,7 +46,7 @@ def by_autodiff(key: Array, bumper: Bumper) -> dict[tuple[str, tuple[int, ...]],
     names = [name for name in names if not numbers.moves_time(name)]
     entries = [(name, each) for name in names for each in numbers.entries(name)]
     jumps = any(roughness.has_jumps(f) for f in (task.final, task.init, task.update) if f)
-    if len(entries) <= _WORTHWHILE or jumps or not bumper.is_sound:
+    if len(entries) <= _WORTHWHILE or jumps or bumper.recipe.exercises or not bumper.is_sound:
         return {}
     gradients = _Gradients(key, bumper, entries)
     try:

@@ -118,6 +118,8 @@ class Numbers:
     def _matured(self, problem: Any) -> tuple[Problem, Any]:
         """Dates at maturity move with it. It may pass no other date, and no step in a curve."""
         old, new, edges = self.edges[-1], float(problem.maturity), self.edges.astype(float)
+        if self.problem.maturity * (1 - DATE_TOLERANCE) > old:
+            return problem, edges  # Early exercise ends on its last date.
         last = (edges == old) & (old > 0)
         last[-1] = True
         curves = filter(is_piecewise, self._leaves)

@@ -41,22 +41,28 @@ def _default_steps(problem: Problem) -> int:
 @dataclasses.dataclass(frozen=True)
 class Quoter:
     build: Build
-    # The rotation and the grid of each problem, as found at the starting point.
-    controls: list[Control]
+    # The rotation and the grid of each problem, as found at the starting point. An exercise rule
+    # must follow the parameters, so it is fitted anew each time instead.
+    controls: list[Control | None]
+    steps: int | None
     paths: int
 
     @staticmethod
     def of(key: Array, build: Build, problems: list[Problem], steps: Any, paths: int) -> "Quoter":
-        counts = [_default_steps(each) if steps is None else steps for each in problems]
-        pairs = zip(problems, counts, strict=True)
-        controls = [fit(key, each, method=methods.sobol(), steps=n) for each, n in pairs]
-        return Quoter(build, controls, paths)
+        def rotated(problem: Problem) -> Control:
+            count = _default_steps(problem) if steps is None else steps
+            return fit(key, problem, method=methods.sobol(), steps=count)
+
+        controls = [None if each.payoff.exercisable else rotated(each) for each in problems]
+        return Quoter(build, controls, steps, paths)
 
     def __call__(self, params: dict[str, Any], key: Array) -> Array:
         """Each price, and in a second row its standard error."""
 
-        def price(case: tuple[Problem, Control, Array]) -> Array:
-            found = evaluate(case[2], *case[:2], paths=self.paths)
+        def price(case: tuple[Problem, Control | None, Array]) -> Array:
+            problem, control, key = case
+            control = control or fit(key, problem, steps=self.steps)
+            found = evaluate(key, problem, control, paths=self.paths)
             return jnp.stack([found.mean, found.stderr]).reshape(2, -1)
 
         keys = jax.random.split(key, len(self.controls))
@@ -65,7 +71,12 @@ class Quoter:
         kinds = {
             (jax.tree.structure(p), *map(np.shape, x)) for p, x in zip(pairs, leaves, strict=True)
         }
-        if len(kinds) > 1 or not all(is_float(leaf) for row in leaves for leaf in row):
+        # Traced dates would cost early exercise a step.
+        if (
+            len(kinds) > 1
+            or None in self.controls
+            or not all(is_float(leaf) for row in leaves for leaf in row)
+        ):
             return jnp.hstack([price((*pair, key)) for pair, key in zip(pairs, keys, strict=True)])
         # Problems that differ only in their numbers share one piece of code.
         stacked = jax.tree.map(lambda *xs: jnp.array(xs, float), *pairs)

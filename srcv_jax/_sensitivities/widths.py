@@ -28,6 +28,8 @@ _DIVERGED = 30.0
 _CLEAR_GAIN = 0.7
 # A one-sided stencil has the noise of a central one that is this many times narrower.
 _ONE_SIDED_COST = 16
+# A width is tiny at this many times less than the one that it started from.
+_TINY = 64
 
 # From a derivative's size, a standard error and the paths behind it, to the bias that is allowed.
 Allowance = Callable[[float, float, int], float]
@@ -66,19 +68,27 @@ class Tuner:
     has_moved: bool = False
     # Whether checks have failed to fall on the way.
     _is_beside_a_break: bool = False
+    _widest: float = 0.0
 
     def tune(self) -> Trial:
         wide = self._widened(self._first())
-        trial = self._narrowed(wide)
+        self._widest, trial = wide.width, self._narrowed(wide)
         if self._is_beside_a_break and not self.is_stuck:
             # Few paths feel a narrow bump, so a pilot would understate its noise.
             wider = (x for x in self._one_sided(wide) if x.width > _ONE_SIDED_COST * trial.width)
             trial = max(wider, key=lambda each: each.width, default=trial)
         if (stencil := self.difference.offset(trial.stencil)) is not None:
             other = self._run(trial.width, trial.side, stencil)
-            if other is not None and other.scatter < _CLEAR_GAIN * trial.scatter:
+            fits = other is not None and np.all(
+                (other.rounding < other.allowed) | (other.rounding < 2 * trial.rounding)
+            )
+            if other is not None and fits and other.scatter < _CLEAR_GAIN * trial.scatter:
                 return self._narrowed(other, trusted=True)
         return trial
+
+    def is_tiny(self, trial: Trial) -> bool:
+        """Whether few paths would straddle a jump of the payoff."""
+        return _TINY * trial.width < self._widest
 
     def resized(self, trial: Trial, factor: float) -> Trial | None:
         """The same kind of stencil at another width, if there is one and it is finite."""
@@ -86,7 +96,7 @@ class Tuner:
         stencil = self.difference.stencil(width, trial.side)
         if stencil is None or width < self.difference.least_width:
             return None
-        if trial.stencil.lines[0].offsets is not None:
+        if trial.stencil.is_offset:
             stencil = self.difference.offset(stencil) or stencil
         return self._run(width, trial.side, stencil)
 

@@ -11,7 +11,7 @@ from srcv_jax._solving import growth
 from srcv_jax._solving.ladder import Ladder
 from srcv_jax._solving.level import Level
 from srcv_jax._solving.recipe import Recipe
-from srcv_jax._solving.sample import ENOUGH_HITS, Sample
+from srcv_jax._solving.sample import ENOUGH_HITS, RULE_OF_THREE, Sample
 from srcv_jax._solving.tails import Scouts, Tails
 from srcv_jax._solving.verdict import Verdict, judge
 from srcv_jax._tracing import roughness
@@ -19,12 +19,12 @@ from srcv_jax.schemes._taylor import damped_step
 
 # Where paths that pay are too few to measure, what the scouts found is taken this many times.
 _SCOUTS_MARGIN = 10
-# An event that n paths did not meet has a chance below this over n, at 95%.
-_RULE_OF_THREE = 3
 # The finest grid has this many steps for each that a timeline needs at the least.
 _STEPS_PER_DETAIL = 4
 # A smooth price's checks far overstate its bias, so this much of their noise is let off.
 _CHECK_STDERRS = 2.5
+# As a share of the gap between the bounds of early exercise: the doubt of each grid's mean.
+_PLACE_IN_GAP = 0.1
 # The share of a tolerance that is nothing at all.
 _NEGLIGIBLE = 1e-6
 TOO_EXTREME = "much of the value comes from paths too extreme to simulate"
@@ -35,6 +35,8 @@ class Assessment:
     verdict: Verdict
     rounding: float
     smoothing: float  # the bias of a finite difference
+    # For early exercise: half the gap between the bounds, or what the rule may cost a derivative.
+    exercise: float
     # For the payments that the sample cannot have shown.
     tail: float
     # Why the sample's own spread gives no bound, if it does not.
@@ -50,23 +52,34 @@ class Assessment:
     def error(self) -> float:
         tail = math.inf if self.doubt else self.tail
         # A difference's checks measure its rounding too.
-        return self.verdict.error + max(self.rounding, self.smoothing) + min(tail, self.crude)
+        biases = max(self.rounding, self.smoothing) + self.exercise
+        return self.verdict.error + biases + min(tail, self.crude)
 
 
 def assess(ladder: Ladder) -> Assessment:
     levels, samples, tails = ladder.levels, ladder.samples, ladder.tails
     top, sample, order = levels[-1], samples[-1], levels[-1].recipe.order
     finest, rounding = sample.cautious_stderr, top.rounding(sample)
+    # Where the value lies between its bounds may differ from grid to grid.
+    unsure = _PLACE_IN_GAP * (len(levels) > 1)
     stderrs = [
-        max(x.cautious_stderr, finest * (x.hits < ENOUGH_HITS), level.rounding(x) / 4)
+        max(
+            x.cautious_stderr,
+            finest * (x.hits < ENOUGH_HITS),
+            level.rounding(x) / 4,
+            x.gap * unsure,
+        )
         for x, level in zip(samples, levels, strict=True)
     ]
     steps, means = [level.steps for level in levels], [x.mean for x in samples]
     verdict = judge(steps, means, stderrs, order, _is_smooth(top.recipe.task))
     ratios = stderrs[-1] / sample.stderr if sample.stderr else math.inf, verdict.noise / stderrs[-1]
     smoothing = sample.smoothing(_CHECK_STDERRS)
+    exercise = sample.cautious_gap / 2
+    if top.recipe.stencil:
+        exercise = top.recipe.stencil.rule_error * abs(verdict.mean)
     if ladder.scouts.calm:
-        return Assessment(verdict, rounding, smoothing, 0.0, "", math.inf, *ratios)
+        return Assessment(verdict, rounding, smoothing, exercise, 0.0, "", math.inf, *ratios)
 
     doubt, crude = "", math.inf
     if sample.hits < ENOUGH_HITS:
@@ -80,10 +93,10 @@ def assess(ladder: Ladder) -> Assessment:
             "seems to have no finite variance"
         )
     if tails.hit_chance * sample.paths < ENOUGH_HITS or sample.hits < ENOUGH_HITS:
-        unmet = _RULE_OF_THREE / (sample.paths * top.recipe.mixture.shares[0])
+        unmet = RULE_OF_THREE / (sample.paths * top.recipe.mixture.shares[0])
         crude = _SCOUTS_MARGIN * tails.total + unmet * hidden_payment(top, tails)
-    tail = top.unseen(tails, sample.paths)
-    return Assessment(verdict, rounding, smoothing, tail, doubt, crude, *ratios)
+    tail = top.unseen(tails, ladder.strike, sample.paths)
+    return Assessment(verdict, rounding, smoothing, exercise, tail, doubt, crude, *ratios)
 
 
 def _steps_due(recipe: Recipe, scouts: Scouts) -> tuple[float, str]:

@@ -38,6 +38,7 @@ def conclude(
     mean, converged = float(verdict.mean), error <= tolerance(verdict.mean) and error < math.inf
     parts = float(verdict.stderr / found.caution), float(verdict.bias)
     scrambles = np.dot(verdict.weights, [sample.scrambles for sample in ladder.samples])
-    solution = Solution(mean, error, *parts, bool(converged), *work)
+    half = ladder.samples[-1].gap / 2
+    solution = Solution(mean, error, *parts, bool(converged), *work, mean - half, mean + half)
     why = "" if converged else why or found.doubt
     return Finding(solution, why, scrambles - scrambles.mean() + mean, found.rounding)

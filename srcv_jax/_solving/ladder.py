@@ -17,6 +17,8 @@ from srcv_jax._solving.simulator import Simulator
 from srcv_jax._solving.tails import Scouts, Tails
 
 _PILOT_PATHS = 2**13
+# With inner draws a pilot has fewer paths, and the scouts have this many draws at most.
+_NESTED_PILOT_PATHS, _SCOUTS_DRAWS = 2**11, 8
 # The probes for a rotation are about this many paths.
 _PROBES = 2**14
 # The scouts: at least this many, and this many for each drift.
@@ -92,10 +94,10 @@ class Ladder:
     def obstacle(self, recipe: Recipe, rungs: Sequence[int], more_work: float = 0.0) -> str:
         """The cap that a pilot on each of `rungs` would overrun, if any."""
         work = sum(pilot_cost(recipe, rung) for rung in rungs)
-        times = _CONTROL_COMPILATIONS if recipe.has_control else 1
+        times = _CONTROL_COMPILATIONS if recipe.has_control and not recipe.exercises else 1
         programs = {recipe.program(rung) for rung in rungs}
         waiting = sum(compile_seconds(each, self.plain.program(0), times) for each in programs)
-        return self._budget.obstacle(_PILOT_PATHS * len(rungs), work + more_work, waiting)
+        return self._budget.obstacle(_pilot_paths(recipe) * len(rungs), work + more_work, waiting)
 
     def scout(self, rung: int) -> None:
         self.scouts = self._survey(self._mixture, rung)
@@ -117,7 +119,9 @@ class Ladder:
             level = Level(Simulator(self._rng, recipe, rung))
             if recipe.sobol:
                 level.simulator.aim(below.simulator if below else None)
-            self._run([(level, range(i, i + 1)) for i in range(-(-_PILOT_PATHS // level.block))])
+            self._run(
+                [(level, range(i, i + 1)) for i in range(-(-_pilot_paths(recipe) // level.block))]
+            )
         return level
 
     def rebuild(self, recipe: Recipe, finest: int, spare: Sequence[Level] = ()) -> None:
@@ -182,18 +186,27 @@ class Ladder:
         self._tick()
 
     def _scouting(self, mixture: Mixture) -> Recipe:
-        return dataclasses.replace(self.plain, mixture=mixture)
+        return dataclasses.replace(
+            self.plain, mixture=mixture, draws=min(self.plain.draws, _SCOUTS_DRAWS)
+        )
 
     def _survey(self, mixture: Mixture, rung: int) -> Scouts:
         recipe = self._scouting(mixture)
-        with self._budget.timing(self.scouting_cost(rung), recipe.program(rung)):
+        with self._budget.timing(
+            self.scouting_cost(rung) + recipe.training_cost(rung), recipe.program(rung)
+        ):
             simulator = Simulator(self._rng, recipe, rung)
             paths = simulator.survey(self._scouts)
         return Scouts.of(paths, mixture.lift(simulator.bridges), np.asarray(recipe.task.x0))
 
 
 def pilot_cost(recipe: Recipe, rung: int) -> float:
-    return recipe.training_cost(rung) + (_PILOT_PATHS + _PROBES) * recipe.path_cost(rung)
+    paths = _pilot_paths(recipe) + _PROBES * (not (recipe.exercises and recipe.draws))
+    return recipe.training_cost(rung) + paths * recipe.path_cost(rung)
+
+
+def _pilot_paths(recipe: Recipe) -> int:
+    return _NESTED_PILOT_PATHS if recipe.exercises and recipe.draws else _PILOT_PATHS
 
 
 def _by_rung(levels: Sequence[Level], recipe: Recipe) -> dict[int, Level]:

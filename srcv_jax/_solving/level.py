@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from srcv_jax._solving.sample import Sample
+from srcv_jax._solving.sample import RULE_OF_THREE, Sample
 from srcv_jax._solving.simulator import Simulator
 from srcv_jax._solving.tails import Tails
 
@@ -32,13 +32,16 @@ class Level:
     def add(self, sample: Sample) -> None:
         self._sample = sample if self._sample is None else self._sample.merge(sample)
 
-    def unseen(self, tails: Tails, paths: Any) -> Any:
+    def unseen(self, tails: Tails, strike: int, paths: Any) -> Any:
         """What is paid beyond the reach of so many of its paths."""
+        unmet = (
+            RULE_OF_THREE * self.recipe.stencil.unmet(strike) / paths if self.recipe.stencil else 0
+        )
         if not self.recipe.mixture.is_idle:
-            return tails.out_of_reach
+            return unmet + tails.out_of_reach
         if self._reach is None or self._reach[0] is not tails:
             self._reach = tails, tails.reweighted(self.simulator.weights(tails.scouts.noise))
-        return np.maximum(self._reach[1].unseen(paths), tails.out_of_reach / 2)
+        return unmet + np.maximum(self._reach[1].unseen(paths), tails.out_of_reach / 2)
 
     def rounding(self, sample: Sample) -> float:
         """A bound on the rounding that does not average out."""
@@ -49,6 +52,8 @@ class Level:
         if self.recipe.stencil and self.recipe.stencil.is_a_difference:
             # Its points share most of both, and its checks measure the rest.
             drift, drawing = self.recipe.gain * sample.leverage / 2, 1e-6 * abs(sample.mean)
+            # A shift is added to the noise in float32.
+            drawing += 1e-7 * drift * self.recipe.stencil.is_offset
         # A steered path's weight is the exponential of a number of up to about 100.
         weighting = (2 if self.recipe.mixture.is_idle else 100) * abs(sample.mean - sample.centre)
         own = float(limits.eps) * (drift + weighting + 4 * abs(sample.mean))

@@ -32,7 +32,7 @@ def first_recipes(
     mesh: Mesh | None,
     train_paths: Any = None,
 ) -> tuple[Recipe, Plan | None]:
-    """The recipe of the scouts, and the plan of a control unless `method` has none."""
+    """The recipe of the scouts, and the plan of a control to bring in, if there is one."""
     plan = make_plan(problem, marks, task, method, scheme, None, train_paths)
     if not plan.scheme.has_density:
         raise ValueError(
@@ -46,6 +46,8 @@ def first_recipes(
     uncontrolled = isinstance(method, Smc)
     bare = method if uncontrolled else methods.sobol()
     plain = Plan(bare, dataclasses.replace(gaussian, smoothed=False), 1, 1)
+    if plan.method.exercises:
+        plain, uncontrolled = dataclasses.replace(plan, scheme=plain.scheme), True
     base, detail = marks.spans(), float(marks.timeline.resolution)
     if detail > 2 * COARSEST_STEPS or len(marks.timeline.cells):
         # The coarsest grid sees every bump and cycle, and each span gets its share of the steps.

@@ -76,7 +76,7 @@ class Planner:
         sample, tails = level.sample(self.ladder.strike), self.ladder.tails
         now = max(found.amplification, Z95) * sample.cautious_stderr
         noise = now * np.sqrt(sample.paths / _PATH_COUNTS)
-        tail = level.unseen(tails, _PATH_COUNTS)
+        tail = level.unseen(tails, self.ladder.strike, _PATH_COUNTS)
         paths = _PATH_COUNTS[np.argmax(np.append((noise + tail)[:-1] <= room, True))]
         if sample.hits < ENOUGH_HITS:
             chance = max(sample.hits / sample.paths, tails.hit_chance, 1 / _PATH_COUNTS[-1])

@@ -29,6 +29,8 @@ _PATH, _COARSE_VARIABLE, _STRIKE = 10, 1.5, 3
 _MARTINGALES = 25
 # The points of a line share their noise, so they cost as much as this many paths.
 _LINE = 4
+# That of an inner draw, and the factor on the training of early exercise; and the draws at first.
+_INNER_DRAW, _EXERCISE_TRAINING, _FIRST_DRAWS = 5, 5, 64
 # In steps under a control: the average over a last one.
 _LAST_STEP = 8
 # That of a steered path's weight, for each drift of the mixture and each coarse variable.
@@ -62,9 +64,11 @@ class Recipe:
     martingales: Martingales | None = None
     # The one strike that it was steered or trained for, if it was.
     owner: int | None = None
+    # The inner draws of early exercise. Without any there is a rule, but no martingale.
+    draws: int = _FIRST_DRAWS
     # A finite difference to solve for, in place of the price.
     stencil: Stencil | None = None
-    # The controls and rotations that the differences of one problem have in common.
+    # The controls and rotations that are kept for other recipes of the same problem.
     common: dict[Hashable, Any] = dataclasses.field(default_factory=dict)
 
     @property
@@ -78,6 +82,11 @@ class Recipe:
     @property
     def has_control(self) -> bool:
         return not isinstance(self.plan.method, Smc)
+
+    @property
+    def exercises(self) -> bool:
+        """Whether its control holds an exercise rule. It serves every strike, and the scouts."""
+        return self.plan.method.exercises
 
     @property
     def sobol(self) -> bool:
@@ -107,7 +116,7 @@ class Recipe:
 
     def row(self, strike: int) -> int:
         """Where a strike of the problem is in the outcomes."""
-        return 0 if self.has_control else strike
+        return 0 if self.has_control and not self.exercises else strike
 
     def steps(self, rung: int) -> int:
         """Below rung 0 they fall as they would rise above it."""
@@ -123,7 +132,10 @@ class Recipe:
 
     def path_cost(self, rung: int) -> float:
         steps, drifts = self.steps(rung), len(self.mixture.shares) * (not self.mixture.is_idle)
-        steps = _CONTROLLED_STEP * (steps + _LAST_STEP) if self.has_control else steps
+        if self.exercises:
+            steps *= _INNER_DRAW * (1 + self.draws) * len(self.centres)
+        elif self.has_control:
+            steps = _CONTROLLED_STEP * (steps + _LAST_STEP)
         coarse = most_coarse_variables(self.plan.scheme.law(self.task.sde.m), self._capacity(rung))
         ends = _PATH + _COARSE_VARIABLE * coarse + _STRIKE * len(self.centres)
         ends += _MARTINGALES * (self.martingales is not None)
@@ -132,6 +144,9 @@ class Recipe:
 
     def training_cost(self, rung: int) -> float:
         paths = self.plan_for(rung).train_paths if self.has_control else 0
+        if self.exercises:
+            known = ("control", self.plan_for(rung), rung) in self.common
+            paths *= _EXERCISE_TRAINING * len(self.centres) * (not known)
         return _TRAINING_STEP * paths * self.steps(rung) * self.task.size
 
     def fits_in_memory(self, rung: int) -> bool:
@@ -151,7 +166,9 @@ class Recipe:
         return hash((structure, *shapes, self.plan_for(rung), self.mesh, self.stencil is None))
 
     def _capacity(self, rung: int) -> int:
-        if self.has_control:
+        if self.exercises and self.order == math.inf:
+            capacity = self.marks.most_spans
+        elif self.has_control:
             capacity = max(_CONTROL_CAPACITY >> (self.task.size - 1).bit_length(), 64)
         else:
             capacity = self.marks.most_spans if self.order == math.inf else _PLAIN_CAPACITY

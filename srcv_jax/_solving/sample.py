@@ -11,6 +11,8 @@ from srcv_jax._noise.sobol import SCRAMBLES
 
 # A rare event needs this many hits before its sample variance is believed.
 ENOUGH_HITS = 100
+# An event that n paths did not meet has a chance below this over n, at 95%.
+RULE_OF_THREE = 3
 # The index α of the tail, where P(|summand| > y) falls as y^−α, comes from this many extremes.
 _EXTREMES = 48
 # Below 2 there is no variance. Below this there is no bound that a sample can be trusted with.
@@ -18,6 +20,8 @@ _LEAST_TAIL_INDEX = 1.5
 # Student's t for the scrambles over the normal quantile is 1.09. The rest allows for stopping just
 # when they happen to agree.
 _FEW_SCRAMBLES = 1.2
+# Few paths make the gap of early exercise, so it is widened by this many standard errors.
+_GAP_STDERRS = 2.5
 # Weighted paths go far out, where a step may lose hold of them or values may overflow. Those of a
 # smaller logarithmic weight than this are then set aside, and `Tails` allows for them.
 _FAR_OUT = -8.0
@@ -49,6 +53,7 @@ class Sample(NamedTuple):
     extremes: Any  # the largest distances from the centre, in increasing order
     sums: Any  # of each scramble's distances
     check_sums: Any  # (checks, SCRAMBLES); there are none but for a finite difference
+    gap_sums: Any  # (SCRAMBLES,), between the bounds of early exercise
     total_leverage: Any
     hits: Any  # the paths that leave the payoff's usual value
     # Paths that are not finite; those of them whose state is not; and those that blew up.
@@ -76,7 +81,10 @@ class Sample(NamedTuple):
         rounding = 16 * np.finfo(new.payoff.dtype).eps * np.abs(usual)
         hits = np.count_nonzero(np.abs(new.payoff - usual) > rounding, axis=1)
         leverage = np.einsum("sp,sp->s", new.leverage, weights)
-        totals = sums, checks.swapaxes(0, 1), leverage, hits, *broken
+        gaps = np.zeros_like(sums)
+        if new.gap is not None:
+            gaps = _by_scramble(np.where(weights == 0, 0.0, new.gap * weights), block)
+        totals = sums, checks.swapaxes(0, 1), gaps, leverage, hits, *broken
         return Sample(paths, centres, _largest(np.abs(values)), *totals)
 
     def merge(self, other: "Sample") -> "Sample":
@@ -99,6 +107,15 @@ class Sample(NamedTuple):
     def scrambles(self) -> np.ndarray:
         """The mean of each."""
         return self.centre + self.sums * SCRAMBLES / self.paths
+
+    @property
+    def gap(self) -> float:
+        return float(self.gap_sums.sum() / self.paths)
+
+    @property
+    def cautious_gap(self) -> float:
+        noise = self.gap_sums.std(ddof=1) * math.sqrt(SCRAMBLES) / self.paths
+        return self.gap + _GAP_STDERRS * float(noise)
 
     def smoothing(self, stderrs: float) -> float:
         """The bias of a finite difference, as far as its checks stand out by so many `stderrs`."""

@@ -23,6 +23,7 @@ from srcv_jax._solving.finding import Actions, Finding, conclude
 from srcv_jax._solving.ladder import MAX_STEPS, Ladder
 from srcv_jax._solving.planner import Planner
 from srcv_jax._solving.sample import ENOUGH_HITS
+from srcv_jax._solving.sharpening import Sharpener
 
 # The fewest steps of a ladder's coarsest grid.
 COARSEST_STEPS = 4
@@ -31,7 +32,7 @@ _SOUND_STEPS, _STABLE_STEPS = 200, 10_000
 # A sample this large stands for "as many as is reasonable", and one this small for "quick".
 _MANY_PATHS, _FEW_PATHS = 2**23, 2**19
 # Shares of the tolerance: what the tail may take before parity is tried, what the bias may take
-# unopposed, and what leaves rounding no room.
+# unopposed, and what leaves the noise no room.
 _TAIL_SHARE, _BIAS_SHARE, _ROUNDING_SHARE = 0.2, 0.5, 0.8
 # A bias is resolved at this many standard errors of the finest grid.
 _RESOLVED = 6
@@ -80,13 +81,14 @@ class Search:
     ) -> Generator[None, None, Finding]:
         self.ladder.turn_to(strike)
         planner, why, self._veto = Planner(self.ladder, control), "", ""
+        sharpener = Sharpener(self.ladder)
         try:
             self._mend()
             if required:
                 planner.require_control()
             self.ladder.extend(self.fewest_paths)
             yield
-            while not self._improve(planner):
+            while not self._improve(planner, sharpener):
                 yield
         except StoppedError as stop:
             why = str(stop)
@@ -102,7 +104,7 @@ class Search:
     def _finding(self, why: str = "") -> Finding:
         return conclude(self.ladder, self.budget, self.tolerance, why, bool(self._veto))
 
-    def _improve(self, planner: Planner) -> bool:
+    def _improve(self, planner: Planner, sharpener: Sharpener) -> bool:
         """Takes the most useful next action, or says that none is needed."""
         self._mend()
         ladder, found = self.ladder, assess(self.ladder)
@@ -122,6 +124,9 @@ class Search:
         # A new finest grid starts with few paths, and its noise must not pass for bias.
         noise = max(verdict.noise, _RESOLVED * ladder.samples[-1].cautious_stderr)
         bias = max(verdict.floor, verdict.bias * (verdict.bias > noise))
+        if found.exercise > max(bias, _BIAS_SHARE * room) and self._sharpen(sharpener, found, room):
+            return False
+        room = max(room - found.exercise, found.exercise / 4)
         # A finer ladder costs 2.6 times as much a path, and leaves the noise most of that room.
         if bias > _BIAS_SHARE * room:
             ladder.climb(ladder.top.rung + 1, f"the bias is still about {bias:.2g}")
@@ -129,6 +134,16 @@ class Search:
         room -= min(verdict.bias, _BIAS_SHARE * room)
         if not planner.try_an_upgrade(found, room):
             self._add_paths(planner.paths_due(ladder.top, found, room), found, room)
+        return False
+
+    def _sharpen(self, sharpener: Sharpener, found: Assessment, room: float) -> bool:
+        """Works on the gap of early exercise if it can, and stops once only that is left."""
+        why = "a derivative follows one exercise rule. Raise the tolerance or train_paths."
+        if self.ladder.plain.stencil is None and not (why := sharpener.why):
+            sharpener.sharpen()
+            return True
+        if found.exercise > _ROUNDING_SHARE * room and found.error < 2 * found.exercise:
+            raise StoppedError(f"early exercise leaves a doubt of {found.exercise:.2g}, and {why}")
         return False
 
     def _add_paths(self, due: float, found: Assessment, room: float) -> None:

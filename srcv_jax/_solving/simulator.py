@@ -42,12 +42,16 @@ class Simulator:
     def __init__(self, rng: np.random.Generator, recipe: Recipe, rung: int) -> None:
         self.recipe, self.rung, self._rng = recipe, rung, rng
         plan, mesh = recipe.plan_for(rung), recipe.mesh
-        chain, control = make_chain(recipe.task, recipe.grid(rung), plan), None
+        chain = make_chain(recipe.task, recipe.grid(rung), plan)
+        control: Any = None
         self.block = phases.block_size(chain, plan.method, mesh, bridged=True)
         self.bridges = Bridges.of(chain, may_defer=not recipe.has_control)
         if recipe.has_control:
             key = jax.random.wrap_key_data(self._new_key(), impl="threefry2x32")
             control = self._common("control", lambda: phases.regress(key, chain, plan, mesh))
+        if recipe.exercises:
+            draws = {"draws": np.full(control.weight.shape, recipe.draws, np.int32)}
+            control = dataclasses.replace(control, parameters=control.parameters | draws)
         sampling = Sampling.of(self.bridges, None, recipe.mixture.steering(self.bridges))
         lines = [None] if recipe.stencil is None else self._bumps(chain, recipe.stencil)
         if chain.task not in _tasks_on_devices:
@@ -98,11 +102,15 @@ class Simulator:
         self._sampling = dataclasses.replace(self._sampling, rotation=rotation)
 
     def _common(self, name: str, make: Callable[[], Any]) -> Any:
-        """Under a stencil, what the first simulator of its kind made, as a rule for the price."""
+        """For differences and for early exercise: what the first simulator of its kind made."""
         recipe = self.recipe
-        key = name, recipe.plan_for(self.rung), self.rung, recipe.owner, recipe.task.forward is None
-        if recipe.stencil is None:
+        key: tuple[Any, ...] = name, recipe.plan_for(self.rung), self.rung
+        if recipe.exercises:
+            key += (recipe.draws > 0,) * (name == "rotation")
+        elif recipe.stencil is None:
             return make()
+        else:
+            key += recipe.owner, recipe.task.forward is None
         if key not in recipe.common:
             recipe.common[key] = make()
         return recipe.common[key]
@@ -127,7 +135,8 @@ class Simulator:
     def _probe(self) -> np.ndarray:
         recipe, used = self.recipe, self.bridges.used
         rotation = np.eye(len(used))[:, np.argsort(~used, kind="stable")]
-        if used.sum() == 1:
+        # What inner draws leave is all but noise.
+        if used.sum() == 1 or (recipe.exercises and recipe.draws):
             return rotation
         moves = probes(used.sum())
         shifts = np.zeros((len(moves), len(used), SCRAMBLES), np.float32)

@@ -22,6 +22,8 @@ class Solution:
         paths: the testing paths on all grids.
         seconds: the wall time, with compilation.
         method: the name, in `srcv_jax.methods`, of the method that it ended on.
+        lower, upper: for early exercise, the estimates of the two bounds, both within `error` of
+            `mean`. Otherwise both equal `mean`.
     """
 
     mean: Any
@@ -33,12 +35,19 @@ class Solution:
     paths: Any
     seconds: Any
     method: Any = "auto"
+    lower: Any = None
+    upper: Any = None
+
+    def __post_init__(self) -> None:
+        vars(self).update(
+            {name: self.mean for name in ("lower", "upper") if vars(self)[name] is None}
+        )
 
     def __repr__(self) -> str:
         rows = zip(*map(np.ravel, dataclasses.astuple(self)), strict=True)
         return "\n".join(
             f"Solution({plus_minus(mean, error)} (95%), {'' if converged else 'NOT '}converged; "
-            f"stderr {stderr:.2g}, bias {bias:.2g}; {method}, {steps} steps, "
-            f"{paths:,} paths, {seconds:.1f} s)"
-            for mean, error, stderr, bias, converged, steps, paths, seconds, method in rows
+            f"stderr {stderr:.2g}, bias {bias:.2g}{f', gap {high - low:.2g}' * int(high > low)}; "
+            f"{method}, {steps} steps, {paths:,} paths, {took:.1f} s)"
+            for mean, error, stderr, bias, converged, steps, paths, took, method, low, high in rows
         )

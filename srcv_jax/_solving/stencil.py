@@ -31,6 +31,11 @@ class Stencil:
     lines: list[Line]
     prices: np.ndarray  # a guess at each strike's
     horizon: float = 0.0
+    # For each strike: how far the payoff may jump, if the bumps are so small that a sample could
+    # straddle no jump at all.
+    jumps: np.ndarray | None = None
+    # Under early exercise: the relative error that a rule short of the best may cause.
+    rule_error: float = 0.0
 
     @staticmethod
     def of_the_price(task: Task, edges: np.ndarray) -> "Stencil":
@@ -42,6 +47,14 @@ class Stencil:
     @property
     def is_a_difference(self) -> bool:
         return not self.lines[0].weights[0, 0]
+
+    @property
+    def is_offset(self) -> bool:
+        return self.lines[0].offsets is not None
+
+    def unmet(self, strike: int) -> float:
+        """What one path that did straddle a jump would add to the sum."""
+        return 0.0 if self.jumps is None else self.gain * float(self.jumps[strike])
 
     @property
     def gain(self) -> float:

@@ -58,13 +58,26 @@ def maximum(a: Any, b: Any, width: Array) -> Array:
     return jnp.maximum(a, b) + width * change**2 / 2 * _kink_kernel(u - 2 / 3 * change)
 
 
+def never(why: str, value: Any) -> Any:
+    """`value`, refusing any derivative."""
+
+    def refuse(*_: Any) -> Any:
+        raise NotDifferentiableError(why)
+
+    same = jax.custom_jvp(lambda x: x)
+    same.defjvp(refuse)
+    return same(value)
+
+
 def once_only(why: str, value: Any) -> Any:
     """`value`, refusing a second derivative."""
     if not jnp.issubdtype(jnp.result_type(value), jnp.floating):
         return value
 
     def refuse(*_: Any) -> Any:
-        raise NotDifferentiableError(f"{why}, so no second derivative can be estimated.")
+        raise NotDifferentiableError(
+            f"{why}, so autodiff has no second derivative. Use srcv_jax.greeks."
+        )
 
     # Where JAX drops the rule that refuses, the derivative is NaN instead.
     one, same = jax.custom_jvp(lambda x: 1 + undefined(x)), jax.custom_jvp(lambda x: x)

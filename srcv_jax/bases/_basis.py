@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from srcv_jax._reporting import checks
+from srcv_jax._tracing.lanes import Lanes, over_paths
 
 # What a basis has learnt from one step's training states.
 Layout = dict[str, Array]
@@ -41,6 +42,11 @@ class Basis(abc.ABC):
     def features(self, layout: Layout, z: Array, payoff: Array) -> Features:
         """The features at one path's state `z`, where the payoff function has value `payoff`."""
 
+    def on_block(self, layout: Layout, z: Array, payoff: Array) -> Features:
+        """The same at states (size, paths), with the paths last."""
+        groups = over_paths(lambda *x: self.features(layout, *x), Lanes.of(z), Lanes.of(payoff))
+        return [(u.array, w.array) for u, w in groups]
+
     def size(self, state_size: int, samples: int) -> int:
         """The paper's K."""
 
@@ -65,18 +71,37 @@ def flat(features: Features) -> Array:
 
 def combine(coefficients: Array, features: Features) -> Array:
     """`coefficients @ flat(features)`, for coefficients of shape (T, K)."""
-    size = sum(len(u) * len(w) for u, w in features)
-    if size != coefficients.shape[1]:
-        raise ValueError(
-            f"basis has {size} features, but the control was fitted on {coefficients.shape[1]}. "
-            "Pass the basis that it was fitted with."
-        )
+    _check_size(coefficients, features)
     total, rows = jnp.zeros(()), len(coefficients)
     for u, w in features:
         block, coefficients = jnp.split(coefficients, [len(u) * len(w)], axis=1)
         partial = block.reshape(rows, len(w), -1).swapaxes(0, 1).reshape(-1, len(u)) @ u
         total += sum(partial[b * rows : (b + 1) * rows] * w[b] for b in range(len(w)))
     return total
+
+
+def design_of(features: Features) -> Array:
+    """The design matrix (K, paths) of a block's features."""
+    return jnp.concatenate([(w[:, None] * u[None]).reshape(-1, u.shape[1]) for u, w in features])
+
+
+def combine_block(coefficients: Array, features: Features) -> Array:
+    """`coefficients @ design_of(features)`, for coefficients of shape (K,)."""
+    _check_size(coefficients, features)
+    total = jnp.zeros(())
+    for u, w in features:
+        block, coefficients = jnp.split(coefficients, [len(u) * len(w)])
+        total += sum(a * b for a, b in zip(block.reshape(len(w), -1) @ u, w, strict=True))
+    return total
+
+
+def _check_size(coefficients: Array, features: Features) -> None:
+    size = sum(len(u) * len(w) for u, w in features)
+    if size != coefficients.shape[-1]:
+        raise ValueError(
+            f"basis has {size} features, but the control was fitted on {coefficients.shape[-1]}. "
+            "Pass the basis that it was fitted with."
+        )
 
 
 def standardiser(states: Array) -> Layout:

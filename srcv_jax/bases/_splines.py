@@ -43,6 +43,13 @@ def splines(knots: Array, u: Array) -> Array:
     return share * rise**2 + (1 - share) * ease * (2 - ease)
 
 
+def open_splines(knots: Array, u: Array) -> Array:
+    """`splines`, and two more that leave the outermost knots with a slope."""
+    (start, slope), u = knots, u[None]
+    depth = jnp.concatenate([(start[1:2] - u) * slope[:1], (u - start[-1:]) * slope[-1:]])
+    return jnp.concatenate([splines(knots, u[0]), _unit(depth) * (depth - _unit(depth) / 2)])
+
+
 def _unit(x: Array) -> Array:
     """`jnp.clip(x, 0, 1)`, whose derivative costs several times more for handling ties."""
     return jnp.where(x < 0, 0.0, jnp.where(x > 1, 1.0, x))

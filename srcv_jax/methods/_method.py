@@ -2,19 +2,30 @@
 
 import abc
 import dataclasses
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from srcv_jax._noise.laws import Law, Noise
+from srcv_jax._noise.source import Source
 from srcv_jax._paths.chain import Chain
 from srcv_jax._paths.training import Training
 from srcv_jax._tracing.lanes import Lanes
 
 # A tree of dicts of arrays, with plain string keys so that it can be saved.
 Parameters = dict[str, Any]
+
+
+class Settlement(NamedTuple):
+    """The discounted values on each path of a block."""
+
+    bare: Array  # the payoff
+    averaged: Array  # the payoff, with a smoothed scheme's last step averaged
+    control: Array
+    # Under early exercise: how far the upper bound's summand is above the lower one's.
+    gap: Array | None = None
 
 
 class Method(abc.ABC):
@@ -33,6 +44,8 @@ class Method(abc.ABC):
     guarded: ClassVar[bool] = False
     # Whether `evaluate` tilts the paths toward very volatile coordinates, where that helps.
     tilted: ClassVar[bool] = False
+    # Whether it holds a rule for early exercise.
+    exercises: ClassVar[bool] = False
 
     def default_paths(self, law: Law, size: int) -> int:
         """The training paths to use where none are given."""
@@ -67,6 +80,24 @@ class Method(abc.ABC):
         self, chain: Chain, parameters: Parameters, j: Any, z: Lanes, noise: Noise
     ) -> Array:
         """What step j adds to the control, on each path of a block."""
+
+    def open(self, chain: Chain, parameters: Parameters, z: Lanes) -> Any:
+        """What it keeps of each path at the start: its *account*."""
+        return jnp.zeros(z.paths)
+
+    def follow(
+        self, chain: Chain, parameters: Parameters, account: Any, step: Any, source: Source
+    ) -> Any:
+        """The account after a `step`, which is (j, state, noise, next state)."""
+        return account + self.increment(chain, parameters, *step[:3])
+
+    def settle(self, chain: Chain, account: Any, z: Lanes, source: Source) -> Settlement:
+        """From the last state, or the one before it if the chain `averages_last_step`."""
+        if chain.averages_last_step:
+            bare, averaged = chain.finish(z, source, chain.draws if self.averages else 1)
+        else:
+            bare = averaged = chain.payoff(z)
+        return Settlement(*(chain.discount_factor * x for x in (bare, averaged, account)))
 
 
 def at_step(parameters: Parameters, j: Any) -> Parameters:

@@ -28,9 +28,10 @@ class Piecewise:
         return jnp.asarray(self.values)[jnp.sum(t > ends, axis=-1)]
 
     def integral(self, t: Numbers) -> Numbers:
-        """The integral from 0 to `t`, shaped like one value."""
+        """The integral from 0 to `t`, or to each entry of `t`."""
         xp = namespace(self, t)
-        ends = xp.append(xp.minimum(self.times[:-1], t), t)
+        t, times = xp.broadcast_arrays(xp.asarray(t)[..., None], self.times)
+        ends = xp.concatenate([xp.minimum(times, t)[..., :-1], t[..., :1]], axis=-1)
         return xp.diff(ends, prepend=0.0) @ self.values
 
     def conditions(self) -> dict[str, Numbers]:

@@ -1,0 +1,181 @@
+"""Early exercise: one backward regression gives the rule, and the martingale of both bounds.
+
+Let C̃ⱼ be the fitted value of going on from node j, and Ṽⱼ the larger of that and the discounted
+payoff on a date, or else C̃ⱼ. Step j adds to M the next Ṽ, less its mean over some *inner draws* of
+that step. So M is a martingale however poor C̃ is, and
+
+    E[payoff − M at the first date where payoff > C̃] ≤ value ≤ E max over dates of (payoff − M).
+
+The right-hand bound is that of Rogers (2002) and of Haugh and Kogan (2004).
+"""
+
+import dataclasses
+import functools
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from srcv_jax._noise import sobol
+from srcv_jax._noise.laws import Law, Noise
+from srcv_jax._noise.normal import normal
+from srcv_jax._noise.source import Branch, Source
+from srcv_jax._paths.chain import Chain
+from srcv_jax._paths.training import Training
+from srcv_jax._tracing.lanes import Lanes, over_paths
+from srcv_jax.bases import Basis
+from srcv_jax.bases._basis import combine_block, design_of
+from srcv_jax.bases._least_squares import least_squares
+from srcv_jax.methods._expansion import MAX_FEATURES, every_stratum
+from srcv_jax.methods._method import Method, Parameters, Settlement, at_step
+
+MAX_DRAWS = 2**12
+# Noise that takes at most this many values is summed over exactly.
+_MAX_STRATA = 64
+_TRAINING_DRAWS = 16
+# Knots crowd where the payoff is within this many spreads of the value of going on.
+_NEAR = 0.1
+
+
+class Account(NamedTuple):
+    """What has happened on each path so far, in money of time 0."""
+
+    martingale: Array
+    alive: Array
+    paid: Array
+    hedge: Array  # the martingale, stopped at exercise
+    best: Array  # the largest payoff less martingale
+
+
+@dataclasses.dataclass(frozen=True)
+class Exercising(Method):
+    name: ClassVar[str] = "srcv"
+    exercises: ClassVar[bool] = True
+
+    basis: Basis
+    # Under `solve` the inner draws are `parameters["draws"]` instead, so that they can change.
+    draws: int = 8
+
+    def default_paths(self, law: Law, size: int) -> int:
+        return 2**13 if size == 1 else 2**14
+
+    def resolve(self, law: Law, size: int, paths: int) -> Method:
+        if (features := self.basis.size(size, paths)) > min(paths, MAX_FEATURES):
+            raise ValueError(
+                f"basis has {features:,} features, and may have no more than {MAX_FEATURES:,}, or "
+                f"than the {paths:,} training paths. Use a smaller basis, or more train_paths."
+            )
+        return self
+
+    def width(self, law: Law, size: int) -> int:
+        return 512 + 32 * size
+
+    def train(self, training: Training) -> Parameters:
+        training = dataclasses.replace(training, chain=training.chain.frozen())
+        # On a lattice, a cloud would put the paths where no other path can go.
+        paths = training.simulate(self.basis.wants_cloud and training.chain.scheme.has_density)
+        chain, source = training.chain, training.source
+
+        def fitted(j: Any, states: Array, targets: Array) -> Parameters:
+            payoff = _payoff(chain, Lanes.of(states))
+            distance = jnp.nan_to_num(
+                (targets - chain.discount_at(j) * payoff) / jnp.nanstd(targets)
+            )
+            near = (payoff > 0) / (1 + (distance / _NEAR) ** 2) + 3 / len(payoff)
+            layout = self.basis.adapt(states, near / near.sum(), payoff, len(payoff))
+            design = design_of(self.basis.on_block(layout, states, payoff))
+            coefficients = least_squares(design, targets[None], self.basis.penalty)[0]
+            return {"layout": layout, "coefficients": coefficients}
+
+        def regress(later: Parameters, j: Any) -> tuple[Parameters, Parameters]:
+            states = paths.at(j)
+            targets = self._mean(chain, later, j, Lanes.of(states), source, _TRAINING_DRAWS)
+            return (step := fitted(j, states, targets)), step
+
+        shapes = jax.eval_shape(fitted, 0, paths.states[0], paths.kink_weights)
+        return {"steps": paths.backward(regress, jax.tree.map(jnp.zeros_like, shapes))}
+
+    def open(self, chain: Chain, parameters: Parameters, z: Lanes) -> Account:
+        zero = jnp.zeros(z.paths)
+        account = Account(zero, jnp.ones(z.paths, bool), zero, zero, zero - jnp.inf)
+        return _decide(chain, account, 0, *self._choices(chain, _at(chain, parameters, 0), 0, z))
+
+    def follow(
+        self, chain: Chain, parameters: Parameters, account: Account, step: Any, source: Source
+    ) -> Account:
+        j, z, _, moved = step
+        later = _at(chain, parameters, j + 1)
+        draws = parameters.get("draws", self.draws)
+        taken, going_on = self._choices(chain, later, j + 1, moved)
+        change = jnp.maximum(taken, going_on) - self._mean(chain, later, j, z, source, draws)
+        change = jnp.where(draws > 0, change, 0.0)
+        hedge = account.hedge + jnp.where(account.alive, change, 0.0)
+        account = account._replace(martingale=account.martingale + change, hedge=hedge)
+        return _decide(chain, account, j + 1, taken, going_on)
+
+    def settle(self, chain: Chain, account: Account, z: Lanes, source: Source) -> Settlement:
+        sound = over_paths(lambda z: jnp.isfinite(z).all(), lax.stop_gradient(z)).array
+        paid = account.paid + jnp.where(sound, 0.0, jnp.nan)
+        return Settlement(paid, paid, account.hedge, account.best - (paid - account.hedge))
+
+    def increment(self, *_: Any) -> Array:  # type: ignore[override]
+        raise TypeError("The martingale of early exercise needs inner draws; use `follow`.")
+
+    def continuation(self, step: Parameters, z: Array, payoff: Array) -> Array:
+        """C̃ on a block of states (size, paths)."""
+        return combine_block(step["coefficients"], self.basis.on_block(step["layout"], z, payoff))
+
+    def _choices(self, chain: Chain, step: Parameters, node: Any, z: Lanes) -> tuple[Array, Array]:
+        """The discounted payoff, or −∞ off the dates; and C̃, which is at least 0."""
+        payoff = _payoff(chain, z)
+        going_on = jnp.where(node < chain.grid.steps, self.continuation(step, z.array, payoff), 0.0)
+        taken = jnp.where(chain.grid.weights[node] > 0, chain.discount_at(node) * payoff, -jnp.inf)
+        return taken, jnp.where(going_on > 0, going_on, 0.0)
+
+    def _mean(
+        self, chain: Chain, later: Parameters, j: Any, z: Lanes, source: Source, draws: Any
+    ) -> Array:
+        """An unbiased estimate of the mean of Ṽ after step j."""
+        law = chain.law
+        if not chain.scheme.has_density and law.strata.count <= _MAX_STRATA:
+            values = jnp.maximum(*self._choices(chain, later, j + 1, every_stratum(chain, j, z)))
+            return jnp.asarray(law.strata.probabilities) @ values.reshape(law.strata.count, -1)
+
+        # Antithetic pairs of Sobol points, whose digits each path shifts by words of its own.
+        width = law.m + law.pairs
+        rows = (
+            jnp.asarray(j).astype(jnp.uint32) * width + np.arange(width, dtype=np.uint32)[:, None]
+        )
+        shifts = source.branch(Branch.INNER_DRAWS).words(rows)
+        points = jnp.asarray(sobol.first_points(MAX_DRAWS // 2, width))
+        both = jax.tree.map(lambda row: jnp.tile(row, 2), z)
+
+        @functools.partial(jax.checkpoint, prevent_cse=False)
+        def add(k: Any, total: Array) -> Array:
+            gaussian = normal(shifts ^ points[k][:, None])
+            noise: Noise = chain.noise_of(j, jnp.concatenate([gaussian, -gaussian], axis=1))
+            moved = chain.advance(j, both, noise)
+            return total + jnp.maximum(*self._choices(chain, later, j + 1, moved))
+
+        total = lax.fori_loop(0 * draws, draws // 2, add, jnp.zeros(2 * z.paths))
+        return (total[: z.paths] + total[z.paths :]) / jnp.maximum(draws, 1).astype(float)
+
+
+def _payoff(chain: Chain, z: Lanes) -> Array:
+    return over_paths(chain.task.payoff, z).array
+
+
+def _at(chain: Chain, parameters: Parameters, node: Any) -> Parameters:
+    return at_step(parameters["steps"], jnp.minimum(node, chain.grid.steps - 1))
+
+
+def _decide(chain: Chain, account: Account, node: Any, taken: Array, going_on: Array) -> Account:
+    """A date on which nothing is paid is never better than the last, so the bound leaves it out."""
+    last = node == chain.grid.steps
+    stops = account.alive & ~(taken <= going_on)
+    taken = jnp.where(last, jnp.maximum(taken, 0.0), taken)
+    offered = jnp.where(~(taken <= 0) | last, taken - account.martingale, -jnp.inf)
+    paid, best = jnp.where(stops, taken, account.paid), jnp.maximum(account.best, offered)
+    return account._replace(alive=account.alive & ~stops, paid=paid, best=best)
