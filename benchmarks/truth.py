@@ -4,6 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+import scipy.signal
 from jax.scipy.stats import norm
 
 
@@ -66,3 +67,18 @@ def autocallable(spot: float, vol: float, dates: int = 4, coupon: float = 2.0) -
         values = np.where(x >= 100, 100 + coupon * date, values)
         values = expected(values, logs if date > 1 else np.log([spot]))
     return float(values[0])
+
+
+def bermudan(
+    payoff: Any, dates: Any, spot: float = 100.0, rate: float = 0.05, vol: float = 0.2
+) -> float:
+    """Under Black and Scholes, by quadrature from date to date. `payoff` takes arrays."""
+    h, reach = 4e-4, 6000
+    x, values = spot * np.exp(h * np.arange(-reach, reach + 1)), np.zeros(2 * reach + 1)
+    for before, date in reversed(list(zip([0, *dates], dates, strict=False))):
+        values = np.maximum(values, np.exp(-rate * date) * payoff(x))
+        if spread := vol * (date - before) ** 0.5:
+            z = (np.log(x / spot) - rate * (date - before)) / spread + spread / 2
+            weights = np.exp(-(z**2) / 2)
+            values = scipy.signal.correlate(values, weights / weights.sum(), "same")
+    return float(values[reach])

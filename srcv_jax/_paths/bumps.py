@@ -1,5 +1,6 @@
 """Runs several copies of a chain, with other numbers in each, on the same noise."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -51,7 +52,9 @@ class Bumps:
         def at(leaves: list[Any], shift: Array) -> Any:
             own = [x if y is None else y for x, y in zip(shared, leaves, strict=True)]
             shifted = coarse._replace(noise=coarse.noise + shift[:, None])
-            return function(jax.tree.unflatten(structure, own), shifted)
+            origin = None if chain.task.exercise is None else chain.task
+            bumped = dataclasses.replace(jax.tree.unflatten(structure, own), origin=origin)
+            return function(bumped, shifted)
 
         return jax.vmap(at)(self.leaves, self.shifts)
 

@@ -30,6 +30,8 @@ class Chain:
     grid: Grid
     scheme: Scheme = static()
     kernels: bool = static(default=True)
+    # Under early exercise, the task that this one is a bump of. It decides when to exercise.
+    origin: Task | None = None
 
     @property
     def law(self) -> Law:
@@ -76,8 +78,14 @@ class Chain:
             Lanes.of(xi), Lanes.of(TwoPoint.rounded(gaussian[law.m :])) if law.pairs else None
         )
 
-    def struck(self, strike: Array) -> "Chain":
-        return dataclasses.replace(self, task=dataclasses.replace(self.task, strike=strike))
+    def _struck(self, strike: Array, original: Any) -> "Chain":
+        origin = self.origin and dataclasses.replace(self.origin, strike=original)
+        return dataclasses.replace(
+            self, task=dataclasses.replace(self.task, strike=strike), origin=origin
+        )
+
+    def unbumped(self) -> "Chain":
+        return dataclasses.replace(self, task=self.origin or self.task, origin=None)
 
     def each_strike(self, function: Callable[..., Any], *args: Any) -> Any:
         """`function(chain, *args)`, mapped over a vector of strikes and the first axis of `args`.
@@ -86,7 +94,8 @@ class Chain:
         """
         if not self.task.strike.ndim:
             return function(self, *args)
-        return jax.vmap(lambda k, *xs: function(self.struck(k), *xs))(self.task.strike, *args)
+        strikes = self.task.strike, self.origin and self.origin.strike
+        return jax.vmap(lambda ks, *xs: function(self._struck(*ks), *xs))(strikes, *args)
 
     def frozen(self) -> "Chain":
         return lax.stop_gradient(self)

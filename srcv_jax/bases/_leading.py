@@ -125,7 +125,7 @@ def _variables(layout: Layout, states: Array, values: Array) -> Layout:
     along = y @ index / (index @ index + 1e-30)
     rest = y - along[:, None] * index[None]
     across = jnp.linalg.eigh(rest @ rest.T)[1].T[::-1][: min(_SECONDS, d - 1)]
-    mix = jnp.concatenate([by_y * (choice != 1), by_x * (choice == 1)])
+    mix = jnp.concatenate([jnp.where(choice == 1, 0, by_y), jnp.where(choice == 1, by_x, 0)])
     seconds = jnp.pad(across, ((0, 0), (0, d))) - (across @ along)[:, None] * mix[None]
     rank = jnp.maximum(choice - 2, 0)
     found = {"is_ranked": choice > 1, "slopes": slopes[rank], "offsets": offsets[rank]}

@@ -83,7 +83,7 @@ class Exercising(Method):
             distance = jnp.nan_to_num(
                 (targets - chain.discount_at(j) * payoff) / jnp.nanstd(targets)
             )
-            near = (payoff > 0) / (1 + (distance / _NEAR) ** 2) + 3 / len(payoff)
+            near = jnp.where(payoff > 0, 1 / (1 + (distance / _NEAR) ** 2), 0) + 3 / len(payoff)
             layout = self.basis.adapt(states, near / near.sum(), payoff, len(payoff))
             design = design_of(self.basis.on_block(layout, states, payoff))
             coefficients = least_squares(design, targets[None], self.basis.penalty)[0]
@@ -100,7 +100,8 @@ class Exercising(Method):
     def open(self, chain: Chain, parameters: Parameters, z: Lanes) -> Account:
         zero = jnp.zeros(z.paths)
         account = Account(zero, jnp.ones(z.paths, bool), zero, zero, zero - jnp.inf)
-        return _decide(chain, account, 0, *self._choices(chain, _at(chain, parameters, 0), 0, z))
+        choices = self._choices(chain.unbumped(), _at(chain, parameters, 0), 0, z)
+        return _decide(chain, account, 0, z, *choices)
 
     def follow(
         self, chain: Chain, parameters: Parameters, account: Account, step: Any, source: Source
@@ -108,12 +109,13 @@ class Exercising(Method):
         j, z, _, moved = step
         later = _at(chain, parameters, j + 1)
         draws = parameters.get("draws", self.draws)
-        taken, going_on = self._choices(chain, later, j + 1, moved)
-        change = jnp.maximum(taken, going_on) - self._mean(chain, later, j, z, source, draws)
-        change = jnp.where(draws > 0, change, 0.0)
-        hedge = account.hedge + jnp.where(account.alive, change, 0.0)
-        account = account._replace(martingale=account.martingale + change, hedge=hedge)
-        return _decide(chain, account, j + 1, taken, going_on)
+        taken, going_on = self._choices(chain.unbumped(), later, j + 1, moved)
+        # A bump moves few paths' payoffs far, and no martingale would help with those.
+        if chain.origin is None:
+            change = jnp.maximum(taken, going_on) - self._mean(chain, later, j, z, source, draws)
+            hedge = account.hedge + jnp.where(account.alive, change, 0.0)
+            account = account._replace(martingale=account.martingale + change, hedge=hedge)
+        return _decide(chain, account, j + 1, moved, taken, going_on)
 
     def settle(self, chain: Chain, account: Account, z: Lanes, source: Source) -> Settlement:
         sound = over_paths(lambda z: jnp.isfinite(z).all(), lax.stop_gradient(z)).array
@@ -160,7 +162,7 @@ class Exercising(Method):
             return total + jnp.maximum(*self._choices(chain, later, j + 1, moved))
 
         total = lax.fori_loop(0 * draws, draws // 2, add, jnp.zeros(2 * z.paths))
-        return (total[: z.paths] + total[z.paths :]) / jnp.maximum(draws, 1).astype(float)
+        return (total[: z.paths] + total[z.paths :]) / jnp.asarray(draws, float)
 
 
 def _payoff(chain: Chain, z: Lanes) -> Array:
@@ -171,10 +173,16 @@ def _at(chain: Chain, parameters: Parameters, node: Any) -> Parameters:
     return at_step(parameters["steps"], jnp.minimum(node, chain.grid.steps - 1))
 
 
-def _decide(chain: Chain, account: Account, node: Any, taken: Array, going_on: Array) -> Account:
+def _decide(
+    chain: Chain, account: Account, node: Any, z: Lanes, taken: Array, going_on: Array
+) -> Account:
     """A date on which nothing is paid is never better than the last, so the bound leaves it out."""
     last = node == chain.grid.steps
     stops = account.alive & ~(taken <= going_on)
+    if chain.origin is not None:
+        own = chain.discount_at(node) * _payoff(chain, z)
+        # On the last date the best rule is known, whatever the bump.
+        stops, taken = jnp.where(last, account.alive, stops), own
     taken = jnp.where(last, jnp.maximum(taken, 0.0), taken)
     offered = jnp.where(~(taken <= 0) | last, taken - account.martingale, -jnp.inf)
     paid, best = jnp.where(stops, taken, account.paid), jnp.maximum(account.best, offered)
