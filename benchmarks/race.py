@@ -55,6 +55,13 @@ def courses() -> dict[str, Course]:
         **{name: Course(contracts.problem(case), case["value"], 2e-3) for name, case in others},
         "gbm_10d": Course(sj.examples.gbm_10d(), 5.616414, 1e-2),
         "heston_9d": Course(sj.examples.heston_9d(), math.nan, 2e-2),
+        **{
+            name: Course(contracts.problem(listed[id_]), listed[id_]["value"], target)
+            for name, id_, target in [
+                ("bermudan_put", "bermudan_put_ls_36", 5e-3),
+                ("bermudan_max", "bermudan_max2_ab", 2e-2),
+            ]
+        },
     }
 
 
@@ -78,9 +85,23 @@ def euler_steps(course: Course, coarse: int, mean: float) -> tuple[int, float]:
     return steps, slope / steps
 
 
+def exercising_runners(problem: sj.Problem) -> Iterator[tuple[str, int, float | None, rivals.Run]]:
+    steps = len(problem.payoff.dates)
+    for train_paths in (500, 2000):
+        yield OURS, steps, None, rivals.ours(problem, 256, train_paths)
+    for order, paths in [(3, 2**12), (4, 2**14), (6, 2**16)]:
+        basis = {"polynomOrder": order, "nCalibrationSamples": paths}
+        yield "QuantLib Sobol", steps, None, rivals.quantlib("", problem, steps, False, **basis)
+    basis = {"polynomOrder": 4, "nCalibrationSamples": 2**14}
+    yield "QuantLib antithetic", steps, 0.0, rivals.quantlib("", problem, steps, True, **basis)
+
+
 def runners(name: str, course: Course) -> Iterator[tuple[str, int, float | None, rivals.Run]]:
     """Each runner's name, steps, bias if it is known, and run. A name may enter several times."""
     problem, wide = course.problem, len(course.problem.x0) > 3
+    if problem.payoff.exercisable:
+        yield from exercising_runners(problem)
+        return
     dates, exact = problem.payoff.dates, "heston" not in name
     coarse = len(dates) if dates is not None else 24 if len(problem.x0) > 5 else 12
     steps, bias = euler_steps(course, coarse, rivals.sobol(problem, coarse, EULER)(0, 64)[0])

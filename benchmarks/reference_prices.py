@@ -16,6 +16,7 @@ def price(case: contracts.Record, rtol: float, seed: int) -> contracts.Record:
     start = time.perf_counter()
     found = sj.solve(jax.random.key(seed), contracts.problem(case), rtol=rtol)
     numbers = {"mean": found.mean, "error": found.error}
+    numbers |= {"lower": found.lower, "upper": found.upper} if found.upper > found.lower else {}
     return {
         "id": case["id"],
         # JSON has no NaN or infinity.

@@ -121,7 +121,7 @@ def diffrax_euler(problem: sj.Problem, steps: int, paths: int = 2048) -> Run:
     return run
 
 
-def quantlib(name: str, problem: sj.Problem, steps: int, antithetic: bool) -> Run:
+def quantlib(name: str, problem: sj.Problem, steps: int, antithetic: bool, **more: Any) -> Run:
     """QuantLib's antithetic engine, or else its Sobol one, with a bridge where it offers one."""
     today = ql.Date(1, 1, 2025)
     ql.Settings.instance().evaluationDate = today
@@ -146,7 +146,22 @@ def quantlib(name: str, problem: sj.Problem, steps: int, antithetic: bool) -> Ru
         return ql.BlackScholesMertonProcess(*market(i)[::-1], ql.BlackVolTermStructureHandle(vol))
 
     settings = {"timeSteps": steps, "brownianBridge": not antithetic}
-    if name == "heston":
+    if problem.payoff.exercisable:
+        # Its Longstaff-Schwartz engines exercise at every step, and the steps are the dates.
+        exercise = ql.AmericanExercise(today, exercise.lastDate())
+        if d == 1:
+            option = ql.VanillaOption(ql.PlainVanillaPayoff(ql.Option.Put, strike), exercise)
+            process, engine, settings = asset(0), ql.MCAmericanEngine, {"timeSteps": steps}
+        else:
+            process = ql.StochasticProcessArray(
+                list(map(asset, range(d))), problem.sde.corr.tolist()
+            )
+            option, engine = (
+                ql.BasketOption(ql.MaxBasketPayoff(payoff), exercise),
+                ql.MCAmericanBasketEngine,
+            )
+            settings["brownianBridge"] = False
+    elif name == "heston":
         shape = (float(p[key]) for key in ("kappa", "theta", "xi", "rho"))
         process = ql.HestonProcess(*market(0), float(problem.x0[1]), *shape)
         option, engine = ql.VanillaOption(payoff, exercise), ql.MCEuropeanHestonEngine
@@ -181,7 +196,7 @@ def quantlib(name: str, problem: sj.Problem, steps: int, antithetic: bool) -> Ru
         paths = chunks * (256 + (0 if antithetic else 5 * (seed % 8))) - (not antithetic)
         source = "pseudorandom" if antithetic else "lowdiscrepancy"
         sampling = {"antitheticVariate": antithetic, "requiredSamples": paths, "seed": seed + 1}
-        option.setPricingEngine(engine(process, source, **sampling, **settings))
+        option.setPricingEngine(engine(process, source, **sampling, **settings, **more))
         return option.NPV(), option.errorEstimate() if antithetic else math.nan
 
     return run

@@ -7,14 +7,21 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from srcv_jax._paths.chain import Chain
 from srcv_jax._paths.sampling import Coarse
-from srcv_jax._tracing.tree import node
+from srcv_jax._tracing.tree import node, static
 
 # An array of more entries than this is copied for each point only if it differs among them.
 _SMALL = 256
+_POINTS = "points"
+
+
+def at_the_first_point(tree: Any) -> Any:
+    """Inside `Bumps.map`: the same values for all points, so what they feed is computed once."""
+    first = lax.axis_index(_POINTS) == 0
+    return jax.tree.map(lambda x: lax.psum(jnp.where(first, x, 0), _POINTS), tree)
 
 
 @node
@@ -28,9 +35,12 @@ class Bumps:
     # (rows, points), for the first point's value and for the others' differences from it.
     weights: Any
     centres: Any  # (strikes,): guesses at the price. Only the distance from one is reweighted
+    follows: bool = static()  # that of `Chain`
 
     @staticmethod
-    def of(chains: Sequence[Chain], shifts: Any, weights: Any, centres: Any) -> "Bumps":
+    def of(
+        chains: Sequence[Chain], shifts: Any, weights: Any, centres: Any, follows: bool
+    ) -> "Bumps":
         timing = {id(x) for x in jax.tree.leaves(chains[0].grid)}
 
         def stacked(first: Any, *others: Any) -> Any:
@@ -42,7 +52,7 @@ class Bumps:
         leaves = list(map(stacked, *map(jax.tree.leaves, chains)))
         dtype = chains[0].task.x0.dtype
         return Bumps(
-            leaves, shifts.astype(np.float32), weights.astype(dtype), centres.astype(dtype)
+            leaves, shifts.astype(np.float32), weights.astype(dtype), centres.astype(dtype), follows
         )
 
     def map(self, function: Callable[[Chain, Coarse], Any], chain: Chain, coarse: Coarse) -> Any:
@@ -53,10 +63,12 @@ class Bumps:
             own = [x if y is None else y for x, y in zip(shared, leaves, strict=True)]
             shifted = coarse._replace(noise=coarse.noise + shift[:, None])
             origin = None if chain.task.exercise is None else chain.task
-            bumped = dataclasses.replace(jax.tree.unflatten(structure, own), origin=origin)
+            bumped = dataclasses.replace(
+                jax.tree.unflatten(structure, own), origin=origin, follows=self.follows
+            )
             return function(bumped, shifted)
 
-        return jax.vmap(at)(self.leaves, self.shifts)
+        return jax.vmap(at, axis_name=_POINTS)(self.leaves, self.shifts)
 
     def combine(self, values: Array, coarse: Coarse, centred: bool = True) -> Array:
         """From values (points, strikes, paths) to each row's difference (rows, strikes, paths)."""

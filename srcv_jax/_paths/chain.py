@@ -30,8 +30,10 @@ class Chain:
     grid: Grid
     scheme: Scheme = static()
     kernels: bool = static(default=True)
-    # Under early exercise, the task that this one is a bump of. It decides when to exercise.
+    # Under early exercise, the task that this one is a bump of. It decides when to exercise: by the
+    # state of its own path, if the bump `follows` it, and otherwise by that of the bumped path.
     origin: Task | None = None
+    follows: bool = static(default=False)
 
     @property
     def law(self) -> Law:

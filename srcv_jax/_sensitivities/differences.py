@@ -18,6 +18,7 @@ from srcv_jax._problem.task import Task
 from srcv_jax._sensitivities.numbers import Move, Numbers
 from srcv_jax._solving.stencil import POINTS, Line, Stencil
 from srcv_jax._tracing.compiling import compiled
+from srcv_jax._tracing.roughness import has_jumps
 from srcv_jax.schemes._dynamics import Dynamics
 
 # In widths, under each side. One-sided nodes crowd at the ends, or they would magnify the noise.
@@ -90,7 +91,10 @@ class Difference:
             tasks, edges = zip((self.numbers.task, self.numbers.edges), *points[::-1], strict=True)
             weights = coefficient * _weights(_NODES[side], self.order) / width**self.order
             lines.append(Line(list(tasks), list(edges), weights))
-        return Stencil(lines, self.prices, self._horizon)
+        # At the best date, moving the date changes nothing to first order, unless the payoff jumps.
+        task = self.numbers.task
+        follows = task.exercise is not None and self.order == 1 and not has_jumps(task.payoff)
+        return Stencil(lines, self.prices, self._horizon, follows=follows)
 
     def offset(self, stencil: Stencil) -> Stencil | None:
         """For moves of x0: with noise that takes each path back by the first date.
@@ -99,7 +103,7 @@ class Difference:
         shrinks. Whatever the noise fails to undo is still differenced, so it needs no accuracy.
         """
         task, lines = self.numbers.task, []
-        if self.terms[0][1].keys() != {"x0"} or not self._horizon > 0:
+        if self.terms[0][1].keys() != {"x0"} or stencil.follows or not self._horizon > 0:
             return None
         for line in stencil.lines:
             moves = np.array([each.x0 for each in line.tasks], float) - task.x0

@@ -163,7 +163,15 @@ class Recipe:
         """Equal for the recipes and rungs that run the same compiled code."""
         leaves, structure = jax.tree.flatten(self.task)
         shapes = ((x.shape, x.dtype) for x in map(np.asarray, leaves))
-        return hash((structure, *shapes, self.plan_for(rung), self.mesh, self.stencil is None))
+        return hash(
+            (
+                structure,
+                *shapes,
+                self.plan_for(rung),
+                self.mesh,
+                self.stencil and self.stencil.follows,
+            )
+        )
 
     def _capacity(self, rung: int) -> int:
         if self.exercises and self.order == math.inf:

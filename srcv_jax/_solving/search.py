@@ -138,12 +138,14 @@ class Search:
 
     def _sharpen(self, sharpener: Sharpener, found: Assessment, room: float) -> bool:
         """Works on the gap of early exercise if it can, and stops once only that is left."""
-        why = "a derivative follows one exercise rule. Raise the tolerance or train_paths."
-        if self.ladder.plain.stencil is None and not (why := sharpener.why):
+        why = f"early exercise leaves a doubt of {found.exercise:.2g}, and {sharpener.why}"
+        if stencil := self.ladder.plain.stencil:
+            why = f"the exercise rule may cost {stencil.rule_error:.2%}. Raise train_paths."
+        elif not sharpener.why:
             sharpener.sharpen()
             return True
         if found.exercise > _ROUNDING_SHARE * room and found.error < 2 * found.exercise:
-            raise StoppedError(f"early exercise leaves a doubt of {found.exercise:.2g}, and {why}")
+            raise StoppedError(why)
         return False
 
     def _add_paths(self, due: float, found: Assessment, room: float) -> None:

@@ -128,6 +128,7 @@ class Simulator:
                 stencil.shifts(line, self.bridges),
                 line.weights,
                 stencil.prices,
+                stencil.follows,
             )
             for line in stencil.lines
         ]

@@ -34,7 +34,9 @@ class Stencil:
     # For each strike: how far the payoff may jump, if the bumps are so small that a sample could
     # straddle no jump at all.
     jumps: np.ndarray | None = None
-    # Under early exercise: the relative error that a rule short of the best may cause.
+    # Under early exercise: whether each bumped path stops when its unbumped one does.
+    follows: bool = False
+    # And the relative error that a rule short of the best may cause.
     rule_error: float = 0.0
 
     @staticmethod

@@ -7,18 +7,25 @@ few features of its own, for what the leader and the seconds treat alike.
 """
 
 import dataclasses
-from typing import ClassVar
+import itertools
+from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from srcv_jax._tracing.compiling import stored
-from srcv_jax.bases._basis import Basis, Features, Layout, standardiser
+from srcv_jax.bases._basis import Basis, Features, standardiser
 from srcv_jax.bases._least_squares import least_squares
 from srcv_jax.bases._splines import density, open_splines, place_knots
 
+# Some of its entries are scalings, which are dicts themselves.
+Layout = dict[str, Any]
+
 _SECONDS = 3
+# Up to this many coordinates, each has shares of three sharpnesses, and each pair has features.
+_MAX_PAIRED = 6
 # In spreads: how far the splines reach beyond the training paths.
 _OVERHANG = 0.5
 # With this many samples: the splines of the leader, of the first second and of each other, for one,
@@ -26,8 +33,10 @@ _OVERHANG = 0.5
 _SAMPLES, _SPLINES, _GROWTH = 2**14, {1: (20,), 2: (12, 10), 3: (8, 4, 2)}, 0.25
 # A coordinate competes for the lead if its effect on the payoff is this share of the strongest.
 _RIVAL = 0.05
+# One that seldom leads still matters, so a ranking of all may correlate this much less.
+_INCLUSIVE = 0.01
 # In spreads: how fast a coordinate's share of the lead falls as it trails; and the most it trails.
-_SHARPNESS, _FAR_BEHIND = 2.0, 8.0
+_SHARPNESS, _FAR_BEHIND = 1.0, 8.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,13 +49,15 @@ class Leading(Basis):
         layout = _scales(states)
         layout |= _variables(layout, states, values)
         variables = _read(layout, states)[0]
-        layout["variables"] = standardiser(variables)  # type: ignore[assignment]
+        layout["variables"] = standardiser(variables)
         u = _standard(layout["variables"], variables)
         layout["range"] = jnp.stack([u.min(axis=1) - _OVERHANG, u.max(axis=1) + _OVERHANG])
         counts = _SPLINES[min(len(states), 3)]
-        for i, row in enumerate(u):
+        cells = list(zip(*jax.vmap(density, (0, None))(u, kink_weights), strict=True))
+        for i, each in enumerate(cells):
             count = round(counts[min(i, len(counts) - 1)] * (samples / _SAMPLES) ** _GROWTH)
-            layout[f"knots{i}"] = place_knots(*density(row, kink_weights), max(count, 1))
+            layout[f"knots{i}"] = place_knots(*each, max(count, 1))
+        layout["coarse"] = place_knots(*cells[0], 2)
         return layout
 
     def features(self, layout: Layout, z: Array, payoff: Array) -> Features:
@@ -59,13 +70,16 @@ class Leading(Basis):
         curves = [open_splines(layout[f"knots{i}"][..., None], row) for i, row in enumerate(u)]
         # These alone grow outside the training range.
         x = _standard(layout["plain"], z)
-        linear = [one, x, *(x * shares for shares in own[1:])]
+        linear = [one, x, *(x * shares for shares in own[1:][-2:])]
         if len(z) == 1:
             return [(curves[0], one), (jnp.concatenate(linear), one)]
         groups = [(curves[0], jnp.concatenate([one, curves[1]])), (curves[1], one)]
         if len(z) > 2:
-            few = jnp.stack([one[0], u[0], u[0] ** 2 / 2, u[1]])
-            groups += [(each, few) for each in (*curves[2:], *own)]
+            coarse = open_splines(layout["coarse"][..., None], u[0])
+            few = jnp.concatenate([one, coarse, u[1:2]])
+            groups.append((jnp.concatenate([*curves[2:], *own]), few))
+        if 2 < len(z) <= _MAX_PAIRED:
+            groups += [(own[0], own[2]), (own[1], own[3])]
         return [*groups, (jnp.concatenate(linear), one)]
 
 
@@ -86,7 +100,7 @@ def _scales(states: Array) -> Layout:
     skews = [jnp.abs(jnp.mean(_standard(standardiser(x), x) ** 3, axis=1)) for x in (logs, states)]
     logged = (states.min(axis=1) > 0) & (skews[0] < skews[1] + 0.2)
     natural = standardiser(jnp.where(logged[:, None], logs, states))
-    return {"plain": plain, "unit": unit, "logged": logged, "natural": natural}  # type: ignore[dict-item]
+    return {"plain": plain, "unit": unit, "logged": logged, "natural": natural}
 
 
 def _natural(layout: Layout, z: Array) -> Array:
@@ -105,21 +119,27 @@ def _variables(layout: Layout, states: Array, values: Array) -> Layout:
 
     target = centred(jnp.nan_to_num(_standard(standardiser(values[None]), values[None])))
     # The small term decides where the payoff says nothing.
-    by_y, by_x = (least_squares(centred(rows), target, 1e-3)[0] + 1e-6 for rows in (y, x))
+    by_y, by_x = (
+        jax.vmap(lambda rows: least_squares(centred(rows), target, 1e-3)[0])(jnp.stack([y, x]))
+        + 1e-6
+    )
     rivals = jnp.abs(by_y) > _RIVAL * jnp.abs(by_y).max()
     spreads = jnp.where(layout["natural"]["gain"] > 0, 1 / layout["natural"]["gain"], 0.0)
     levels = layout["natural"]["centre"] + jnp.where(layout["logged"], jnp.log(layout["unit"]), 0.0)
     scale = jnp.mean(spreads, where=rivals) + 1e-30
     levels = (levels - jnp.mean(levels, where=rivals)) / scale
-    # Best or worst, in levels or in performance.
-    signs, keeps = np.array([[1.0, -1, 1, -1], [1, 1, 0, 0]])[:, :, None]
-    slopes = jnp.where(rivals[None], signs * spreads[None] / scale, 0.0)
-    offsets = jnp.where(rivals[None], signs * keeps * levels[None], -1e3)
+    # Best or worst; in levels or in performance; and among all coordinates or only the rivals.
+    signs, keeps, everyone = np.array(list(itertools.product((1.0, -1), (1, 0), (1, 0)))).T[
+        ..., None
+    ]
+    competes = rivals[None] | (everyone > 0)
+    slopes = jnp.where(competes, signs * spreads[None] / scale, 0.0)
+    offsets = jnp.where(competes, signs * keeps * levels[None], -1e3)
     best = jnp.max(slopes[..., None] * y[None] + offsets[..., None], axis=1)
     candidates = centred(jnp.vstack([by_y @ y, by_x @ x, best]))
     merits = jnp.abs(candidates @ target[0]) / (jnp.linalg.norm(candidates, axis=1) + 1e-30)
-    may_rank = np.array([0, 0, 1, 1, 1, 1], bool) & (rivals.sum() > 1) & (d > 2)
-    choice = jnp.argmax(jnp.where(may_rank | (np.arange(6) < 2), merits, -1.0))
+    ranked = jnp.where((rivals.sum() > 1) & (d > 2), merits[2:] + _INCLUSIVE * everyone[:, 0], -1.0)
+    choice = jnp.argmax(jnp.concatenate([merits[:2], ranked]))
 
     index = jnp.where(choice == 1, by_x @ x, by_y @ y)
     along = y @ index / (index @ index + 1e-30)
@@ -146,7 +166,8 @@ def _read(layout: Layout, z: Array) -> tuple[Array, list[Array]]:
         for i, held in enumerate(ranks):
             ranks[i], score = jnp.maximum(held, score), jnp.minimum(held, score)
     trailing = [jnp.minimum(ranks[0] - each, _FAR_BEHIND) for each in ranks[1:]]
-    leads = stored(jnp.exp(_SHARPNESS * (scores - ranks[0][None])))
-    shares = leads / (jnp.ones(len(z)) @ leads)[None]
+    soft = stored(jnp.exp(_SHARPNESS * (scores - ranks[0][None])))
+    powers = (soft, soft**2, soft**4) if len(z) <= _MAX_PAIRED else (soft**2,)
+    shares = [stored(x / (jnp.ones(len(z)) @ x)[None]) for x in powers]
     variables = jnp.where(layout["is_ranked"], jnp.stack([ranks[0], *trailing]), indices)
-    return variables, [jnp.clip(y, -_FAR_BEHIND, _FAR_BEHIND), shares]
+    return variables, [jnp.clip(y, -_FAR_BEHIND, _FAR_BEHIND), *shares]

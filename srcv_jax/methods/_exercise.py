@@ -22,6 +22,7 @@ from srcv_jax._noise import sobol
 from srcv_jax._noise.laws import Law, Noise
 from srcv_jax._noise.normal import normal
 from srcv_jax._noise.source import Branch, Source
+from srcv_jax._paths.bumps import at_the_first_point
 from srcv_jax._paths.chain import Chain
 from srcv_jax._paths.training import Training
 from srcv_jax._tracing.lanes import Lanes, over_paths
@@ -86,7 +87,11 @@ class Exercising(Method):
             near = jnp.where(payoff > 0, 1 / (1 + (distance / _NEAR) ** 2), 0) + 3 / len(payoff)
             layout = self.basis.adapt(states, near / near.sum(), payoff, len(payoff))
             design = design_of(self.basis.on_block(layout, states, payoff))
-            coefficients = least_squares(design, targets[None], self.basis.penalty)[0]
+            # A few huge values would otherwise decide the fit.
+            root = jnp.nan_to_num(lax.rsqrt(1 + jnp.abs(targets / jnp.nanmean(targets))), nan=1.0)[
+                None
+            ]
+            coefficients = least_squares(design * root, targets[None] * root, self.basis.penalty)[0]
             return {"layout": layout, "coefficients": coefficients}
 
         def regress(later: Parameters, j: Any) -> tuple[Parameters, Parameters]:
@@ -100,8 +105,9 @@ class Exercising(Method):
     def open(self, chain: Chain, parameters: Parameters, z: Lanes) -> Account:
         zero = jnp.zeros(z.paths)
         account = Account(zero, jnp.ones(z.paths, bool), zero, zero, zero - jnp.inf)
-        choices = self._choices(chain.unbumped(), _at(chain, parameters, 0), 0, z)
-        return _decide(chain, account, 0, z, *choices)
+        if chain.origin is not None:
+            return self._bumped(chain, _at(chain, parameters, 0), account, 0, z)
+        return _decide(chain, account, 0, *self._choices(chain, _at(chain, parameters, 0), 0, z))
 
     def follow(
         self, chain: Chain, parameters: Parameters, account: Account, step: Any, source: Source
@@ -109,13 +115,13 @@ class Exercising(Method):
         j, z, _, moved = step
         later = _at(chain, parameters, j + 1)
         draws = parameters.get("draws", self.draws)
-        taken, going_on = self._choices(chain.unbumped(), later, j + 1, moved)
-        # A bump moves few paths' payoffs far, and no martingale would help with those.
-        if chain.origin is None:
-            change = jnp.maximum(taken, going_on) - self._mean(chain, later, j, z, source, draws)
-            hedge = account.hedge + jnp.where(account.alive, change, 0.0)
-            account = account._replace(martingale=account.martingale + change, hedge=hedge)
-        return _decide(chain, account, j + 1, moved, taken, going_on)
+        if chain.origin is not None:
+            return self._bumped(chain, later, account, j + 1, moved)
+        taken, going_on = self._choices(chain, later, j + 1, moved)
+        change = jnp.maximum(taken, going_on) - self._mean(chain, later, j, z, source, draws)
+        hedge = account.hedge + jnp.where(account.alive, change, 0.0)
+        account = account._replace(martingale=account.martingale + change, hedge=hedge)
+        return _decide(chain, account, j + 1, taken, going_on)
 
     def settle(self, chain: Chain, account: Account, z: Lanes, source: Source) -> Settlement:
         sound = over_paths(lambda z: jnp.isfinite(z).all(), lax.stop_gradient(z)).array
@@ -135,6 +141,27 @@ class Exercising(Method):
         going_on = jnp.where(node < chain.grid.steps, self.continuation(step, z.array, payoff), 0.0)
         taken = jnp.where(chain.grid.weights[node] > 0, chain.discount_at(node) * payoff, -jnp.inf)
         return taken, jnp.where(going_on > 0, going_on, 0.0)
+
+    def _bumped(
+        self, chain: Chain, step: Parameters, account: Account, node: Any, z: Lanes
+    ) -> Account:
+        """A decision under the rule of the chain's origin. A difference gains nothing from M."""
+        weights, last = at_the_first_point(chain.grid.weights), node == chain.grid.steps
+        judge = dataclasses.replace(
+            chain.unbumped(), grid=dataclasses.replace(chain.grid, weights=weights)
+        )
+
+        def decide() -> Account:
+            taken, going_on = self._choices(judge, step, node, seen)
+            # On the last date the best rule is known, whatever the bump.
+            stops, own = account.alive & (last | (taken > going_on)), _payoff(chain, z)
+            own = chain.discount_at(node) * jnp.where(last, jnp.maximum(own, 0.0), own)
+            return account._replace(
+                alive=account.alive & ~stops, paid=jnp.where(stops, own, account.paid)
+            )
+
+        seen = at_the_first_point(z) if chain.follows else z
+        return lax.cond(weights[node] > 0, decide, lambda: account)
 
     def _mean(
         self, chain: Chain, later: Parameters, j: Any, z: Lanes, source: Source, draws: Any
@@ -173,16 +200,10 @@ def _at(chain: Chain, parameters: Parameters, node: Any) -> Parameters:
     return at_step(parameters["steps"], jnp.minimum(node, chain.grid.steps - 1))
 
 
-def _decide(
-    chain: Chain, account: Account, node: Any, z: Lanes, taken: Array, going_on: Array
-) -> Account:
+def _decide(chain: Chain, account: Account, node: Any, taken: Array, going_on: Array) -> Account:
     """A date on which nothing is paid is never better than the last, so the bound leaves it out."""
     last = node == chain.grid.steps
     stops = account.alive & ~(taken <= going_on)
-    if chain.origin is not None:
-        own = chain.discount_at(node) * _payoff(chain, z)
-        # On the last date the best rule is known, whatever the bump.
-        stops, taken = jnp.where(last, account.alive, stops), own
     taken = jnp.where(last, jnp.maximum(taken, 0.0), taken)
     offered = jnp.where(~(taken <= 0) | last, taken - account.martingale, -jnp.inf)
     paid, best = jnp.where(stops, taken, account.paid), jnp.maximum(account.best, offered)

@@ -1,6 +1,7 @@
 """Early exercise, against enumerated trees and quadrature."""
 
 import dataclasses
+from pathlib import Path
 
 import common
 import jax
@@ -139,6 +140,19 @@ def test_a_saved_control_holds_its_rule(key, tmp_path):
     assert_near(after, exact(), slack=2e-3)
     with pytest.raises(ValueError, match="exercise rule"):
         sj.evaluate(key, common.black_scholes(), control)
+
+
+def test_a_version_2_file_removes_the_variance_that_it_did(key):
+    problem = sj.Problem(
+        sj.models.gbm(0.05, [0.2, 0.3, 0.4], 0.1),
+        sj.payoffs.bermudan(sj.payoffs.max_call(100), [1.0, 2.0]),
+        [100] * 3,
+        2,
+        0.05,
+    )
+    control = sj.load(Path(__file__).parents[1] / "data/exercise_v2.npz", problem)
+    found = sj.evaluate(key, problem, control, paths=8000)
+    assert found.plain_variance > 40 * found.variance
 
 
 def test_what_cannot_be_exercised_is_refused_by_name(key):
