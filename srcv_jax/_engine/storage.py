@@ -99,8 +99,8 @@ def load(
         base = dataclasses.replace(base, **{k: header["scheme"][k] for k in ("noise", "smoothed")})
         shape = header["steps"], tuple(header["dimensions"])
         timeline = Timeline(**tree["timeline"]) if "timeline" in tree else None
-        parameters, weight = jax.tree.map(jnp.asarray, (tree["parameters"], tree["weight"]))
-        tilts = Tilts(**jax.tree.map(jnp.asarray, tree["tilts"])) if "tilts" in tree else None
+        parameters, weight = jax.tree.map(_array, (tree["parameters"], tree["weight"]))
+        tilts = Tilts(**jax.tree.map(_array, tree["tilts"])) if "tilts" in tree else None
         control = Control(parameters, weight, method, base, *shape, timeline, tilts)
     except KeyError as error:
         raise ValueError(
@@ -117,6 +117,11 @@ def load(
         check_strikes(control, problem)
         check_fits(control, problem, lower(problem))
     return control
+
+
+def _array(entry: np.ndarray) -> jax.Array:
+    """In the working precision, which need not be the one that it was saved in."""
+    return jnp.asarray(entry, float if entry.dtype.kind == "f" else None)
 
 
 def _tree(arrays: dict[str, np.ndarray], empty: Sequence[str]) -> dict[str, Any]:

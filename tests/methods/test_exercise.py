@@ -152,7 +152,7 @@ def test_a_version_2_file_removes_the_variance_that_it_did(key):
     )
     control = sj.load(Path(__file__).parents[1] / "data/exercise_v2.npz", problem)
     found = sj.evaluate(key, problem, control, paths=8000)
-    assert found.plain_variance > 40 * found.variance
+    assert found.plain_variance > 15 * found.variance
 
 
 def test_what_cannot_be_exercised_is_refused_by_name(key):

@@ -17,10 +17,15 @@ def build(p):
     return common.black_scholes(sj.payoffs.call(STRIKES), vol=p["vol"])
 
 
-@pytest.mark.core
-@pytest.mark.parametrize("optimizer", [None, optax.adam(0.05)], ids=["default", "adam"])
+@pytest.mark.parametrize(
+    "optimizer", [pytest.param(None, marks=pytest.mark.core), optax.adam(0.05)]
+)
 def test_calibrate_finds_a_volatility_and_obeys_weights(key, optimizer):
-    settings = {"weights": [1, 1, 0], "bounds": {"vol": (0, 1)}, "paths": 2**15}
+    settings = {
+        "weights": [1, 1, 0],
+        "bounds": {"vol": (0, 1)},
+        "paths": 2**12 if optimizer else 2**15,
+    }
     quotes = QUOTES + np.array([0, 0, 5.0])
     found = sj.calibrate(key, build, {"vol": 0.15}, quotes, optimizer=optimizer, **settings)
     assert found.params["vol"] == pytest.approx(0.27, abs=1e-3) and found.converged

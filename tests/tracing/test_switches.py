@@ -76,7 +76,7 @@ def test_heston_gradients_are_finite_at_zero_variance(key, x64, request):
         assert np.isfinite(slopes(jnp.array(point, float))).all()
 
 
-def slopes(key, payoff, order=1, paths=2**17):
+def slopes(key, payoff, order, paths):
     def price(spot, key):
         problem = sj.Problem(sj.models.gbm(0.0, 0.2), payoff, spot, 1.0)
         return sj.estimate(key, problem, method=SMC, steps=1, paths=paths).mean
@@ -115,7 +115,8 @@ NEARBY = {
 def test_switches_that_are_close_together(key, name):
     payoff, price, order = NEARBY[name]
     exact = (jax.grad if order == 1 else jax.hessian)(price)(100.0)
-    assert_mean_near(slopes(key, payoff, order), exact, slack=0.002)
+    paths = 2**16 if name in ("window", "fold", "clip") else 2**13
+    assert_mean_near(slopes(key, payoff, order, paths), exact, slack=0.002)
 
 
 def test_a_function_is_not_known_by_its_name(key):
