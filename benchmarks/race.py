@@ -89,7 +89,7 @@ def exercising_runners(problem: sj.Problem) -> Iterator[tuple[str, int, float | 
     steps = len(problem.payoff.dates)
     for train_paths in (500, 2000):
         yield OURS, steps, None, rivals.ours(problem, 256, train_paths)
-    for order, paths in [(3, 2**12), (4, 2**14), (6, 2**16)]:
+    for order, paths in [(4, 2**12), (4, 2**14)]:
         basis = {"polynomOrder": order, "nCalibrationSamples": paths}
         yield "QuantLib Sobol", steps, None, rivals.quantlib("", problem, steps, False, **basis)
     basis = {"polynomOrder": 4, "nCalibrationSamples": 2**14}

@@ -191,9 +191,12 @@ def quantlib(name: str, problem: sj.Problem, steps: int, antithetic: bool, **mor
     else:
         process, option, engine = asset(0), ql.VanillaOption(payoff, exercise), ql.MCEuropeanEngine
 
+    # A shorter run would be mostly the fit of its exercise rule.
+    size = 256 if problem.payoff.exercisable else 1
+
     def run(seed: int, chunks: int) -> tuple[float, float]:
         # The Sobol engine is not scrambled, so its seeds differ a little in their path counts.
-        paths = chunks * (256 + (0 if antithetic else 5 * (seed % 8))) - (not antithetic)
+        paths = chunks * size * (256 + (0 if antithetic else 5 * (seed % 8))) - (not antithetic)
         source = "pseudorandom" if antithetic else "lowdiscrepancy"
         sampling = {"antitheticVariate": antithetic, "requiredSamples": paths, "seed": seed + 1}
         option.setPricingEngine(engine(process, source, **sampling, **settings, **more))

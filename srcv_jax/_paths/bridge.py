@@ -121,13 +121,27 @@ class Bridges:
         motions between the times `edges`, of shape (size, periods, m)."""
         rows, deferred = [], int(self.spans is not None)
         for bridge, first in zip(self._all, (deferred, 0), strict=False):
-            own = np.asarray(bridge.edges, np.float64)[:, None]
-            overlap = np.minimum(own[1:], edges[1:]) - np.maximum(own[:-1], edges[:-1])
-            scale = np.sqrt(np.diff(own, axis=0) * np.diff(edges))
-            shared = np.maximum(overlap, 0) / np.where(scale > 0, scale, np.inf)
+            shared = _overlap(bridge.edges, edges)
             rows += [*np.einsum("bp,wm->bwpm", shared, np.eye(bridge.width, m, first))]
         return np.concatenate(rows)
+
+    def covariance(self, other: "Bridges") -> np.ndarray:
+        """That of the coarse noise with the coarse noise of the same paths on another grid."""
+        whole, row, column = np.zeros((self.size, other.size)), 0, 0
+        for a, b in zip(self._all, other._all, strict=True):
+            part = np.kron(_overlap(a.edges, b.edges), np.eye(a.width))
+            whole[row : row + a.size, column : column + b.size] = part
+            row, column = row + a.size, column + b.size
+        return whole
 
     @property
     def _all(self) -> list[Bridge]:
         return [self.steps] if self.spans is None else [self.steps, self.spans]
+
+
+def _overlap(edges: Any, others: Any) -> np.ndarray:
+    """The correlations of a Brownian motion's increments between two sets of times."""
+    own, others = np.asarray(edges, np.float64)[:, None], np.asarray(others, np.float64)
+    overlap = np.minimum(own[1:], others[1:]) - np.maximum(own[:-1], others[:-1])
+    scale = np.sqrt(np.diff(own, axis=0) * np.diff(others))
+    return np.maximum(overlap, 0) / np.where(scale > 0, scale, np.inf)

@@ -28,6 +28,8 @@ from srcv_jax._tracing.compiling import ahead_of_time
 
 # The gradients are taken at this many points, unless that is more than this much work.
 _PROBED_POINTS, _PROBING_WORK = 256, 2e8
+# Bins are about as fine as others if there are this many for each of those.
+_AS_FINE = 0.75
 # What only the scouts read.
 _BULKY = ("coarse", "rates")
 # Copying a task's many small arrays takes as long as a pilot, so the grids share one copy.
@@ -85,10 +87,12 @@ class Simulator:
         return self._sampling.weights(noise, steps) if len(noise) == self.bridges.size else 1.0
 
     def aim(self, below: "Simulator | None") -> None:
-        """Rotates the Sobol points: as on the grid `below`, if its bins are as good as these."""
+        """Rotates the Sobol points: as on the grid `below`, if its bins are about as fine."""
         recipe = self.recipe
-        if below is not None and recipe.steps(below.rung) >= 2 * len(self.bridges.steps.used):
-            rotation = below.rotation
+        if below is not None and below.bridges.used.sum() >= _AS_FINE * self.bridges.used.sum():
+            rotation = np.linalg.qr(
+                self.bridges.covariance(below.bridges) @ below.rotation, "complete"
+            )[0]
         elif recipe.mixture.is_idle and recipe.martingales is None:
             rotation = self._common("rotation", self._probe)
         else:
