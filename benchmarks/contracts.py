@@ -49,6 +49,8 @@ def _model(m: Record) -> tuple[sj.SDE, Any]:
             return sj.models.heston(*parameters, dividend), [m["spot"], m["v0"]]
         case "cev":
             return sj.models.cev(m["rate"], m["vol"], m["beta"], dividend), m["spot"]
+        case "sabr":
+            return sj.models.sabr(m["beta"], m["rho"], m["nu"]), [m["forward"], m["alpha"]]
         case "vasicek" | "cir":
             return getattr(sj.models, m["name"])(m["kappa"], m["theta"], m["vol"]), m["r0"]
     raise ValueError(f"unknown model {m['name']!r}")
@@ -61,8 +63,12 @@ def _payoff(p: Record) -> sj.payoffs.Payoff:
     kind, strike = p["kind"], p.get("strike")
     if kind not in ("call", "put"):
         raise ValueError(f"kind must be 'call' or 'put'; got {kind!r}")
-    if p.get("monitoring", "discrete") not in ("discrete", "continuous" if name == "asian" else ""):
+    if p.get("monitoring", "discrete") not in (
+        "discrete",
+        "" if "lookback" in name else "continuous",
+    ):
         raise ValueError(f"{name} does not offer monitoring {p['monitoring']!r}")
+    watched = None if p.get("monitoring") == "continuous" else p.get("monitoring_times", ())
     match name:
         case "vanilla":
             return getattr(make, kind)(strike)
@@ -87,8 +93,11 @@ def _payoff(p: Record) -> sj.payoffs.Payoff:
             dates = None if p["monitoring"] == "continuous" else list(p["fixing_times"])
             return make.asian(strike, dates, kind, p["average"])
         case "barrier":
-            terms = p["monitoring_times"], kind, p["direction"], p["knock"], p.get("rebate") or 0.0
+            terms = watched, kind, p["direction"], p["knock"], p.get("rebate") or 0.0
             return make.barrier(strike, p["barrier"], *terms)
+        case "double_barrier":
+            levels = strike, p["lower"], p["upper"]
+            return make.double_barrier(*levels, watched, kind, p["knock"], p.get("rebate") or 0.0)
         case "lookback_floating":
             return make.floating_lookback(p["monitoring_times"], kind)
         case "lookback_fixed":

@@ -4,6 +4,7 @@ from srcv_jax import bases, diagnostics, examples, methods, models, payoffs, sch
 from srcv_jax._engine.control import Control
 from srcv_jax._engine.estimate import estimate, evaluate, fit
 from srcv_jax._engine.results import Estimate, merge
+from srcv_jax._engine.simulate import simulate
 from srcv_jax._engine.storage import load, save
 from srcv_jax._problem.definition import SDE, Problem
 from srcv_jax._sensitivities.calibrate import Calibration, calibrate
@@ -42,5 +43,6 @@ __all__ = [
     "piecewise",
     "save",
     "schemes",
+    "simulate",
     "solve",
 ]

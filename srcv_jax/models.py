@@ -13,11 +13,12 @@ from jax import Array
 
 from srcv_jax._problem.definition import SDE, Model, built_in, parameter, values_of
 from srcv_jax._reporting.checks import Numbers
+from srcv_jax._tracing.jaxprs import namespace
 from srcv_jax.schemes import _exact, _square_root
-from srcv_jax.schemes._dynamics import safe_sqrt
+from srcv_jax.schemes._dynamics import safe_power, safe_sqrt
 from srcv_jax.schemes._piecewise import is_piecewise, values_at
 
-__all__ = ["cev", "cir", "gbm", "heston", "local_vol", "vasicek"]
+__all__ = ["cev", "cir", "gbm", "heston", "local_vol", "sabr", "vasicek"]
 
 _Args = dict[str, Any]
 _Conditions = dict[str, Numbers]
@@ -30,15 +31,19 @@ def _parameters(max_ndim: int = 0, **values: Numbers) -> _Args:
 def _domain(p: _Args) -> _Conditions:
     p = {name: values_of(value) for name, value in p.items()}
     conditions = {f"{name} must be finite.": abs(value) < np.inf for name, value in p.items()}
-    for name in p.keys() & {"vol", "xi"}:
+    for name in p.keys() & {"vol", "xi", "nu"}:
         conditions[f"{name} must not be negative."] = p[name] >= 0
+    if "rho" in p:
+        conditions["rho must lie in [-1, 1]."] = abs(p["rho"]) <= 1
     return conditions
+
+
+def _sabr_domain(p: _Args) -> _Conditions:
+    return {**_domain(p), "beta must lie in [0, 1].": abs(2 * values_of(p["beta"]) - 1) <= 1}
 
 
 def _square_root_domain(p: _Args) -> _Conditions:
     conditions = {f"{k} must not be negative.": values_of(p[k]) >= 0 for k in ("kappa", "theta")}
-    if "rho" in p:
-        conditions["rho must lie in [-1, 1]."] = abs(values_of(p["rho"])) <= 1
     return {**_domain(p), **conditions}
 
 
@@ -57,6 +62,30 @@ def _per_asset(p: _Args, x0: Numbers) -> _Conditions:
 
 def _spot_and_variance(p: _Args, x0: Numbers) -> _Conditions:
     return {"x0 must be (spot, variance) in this model.": len(x0) == 2, **_not_negative(p, x0)}
+
+
+def _forward_and_vol(p: _Args, x0: Numbers) -> _Conditions:
+    return {"x0 must be (forward, alpha) in this model.": len(x0) == 2, **_not_negative(p, x0)}
+
+
+def _rate_and_dividend(p: _Args) -> tuple[Any, Any]:
+    return p["rate"], p["dividend"]
+
+
+def _sabr_carry(p: _Args) -> tuple[Any, Any]:
+    """A lognormal forward that rises with its volatility loses some of its mean."""
+    leaks = (values_of(p["beta"]) == 1).any() & (values_of(p["rho"]) > 0).any()
+    return namespace(leaks).where(leaks, np.nan, 0.0), 0.0
+
+
+def _no_drift(t: Array, x: Array, args: _Args) -> Array:
+    return jnp.zeros_like(x)
+
+
+def _sabr_diffusion(t: Array, x: Array, args: _Args) -> Array:
+    p = values_at(args, t)
+    own, level = safe_sqrt(1 - p["rho"] ** 2), safe_power(x[0], p["beta"])
+    return x[1] * jnp.array([[own * level, p["rho"] * level], [0.0, p["nu"]]])
 
 
 def _carry(t: Array, x: Array, args: _Args) -> Array:
@@ -87,7 +116,7 @@ def _heston_diffusion(t: Array, x: Array, args: _Args) -> Array:
 
 def _cev_diffusion(t: Array, x: Array, args: _Args) -> Array:
     p = values_at(args, t)
-    return jnp.where(x > 0, p["vol"] * jnp.where(x > 0, x, 1.0) ** p["beta"], 0.0)
+    return p["vol"] * safe_power(x, p["beta"])
 
 
 def _cev_drift(t: Array, x: Array, p: _Args) -> Array:
@@ -116,9 +145,10 @@ class _LocalDiffusion:
         return jnp.stack([self.vol(t, spot) * spot for spot in x])
 
 
-_GBM = Model(_exact.GBM, _domain, _per_asset, has_forward=True)
-_HESTON = Model(_square_root.HESTON, _square_root_domain, _spot_and_variance, has_forward=True)
+_GBM = Model(_exact.GBM, _domain, _per_asset, _rate_and_dividend)
+_HESTON = Model(_square_root.HESTON, _square_root_domain, _spot_and_variance, _rate_and_dividend)
 _CEV = Model(_square_root.CEV, _domain, _not_negative)
+_SABR = Model(_square_root.SABR, _sabr_domain, _forward_and_vol, _sabr_carry)
 _VASICEK = Model(_exact.VASICEK, _domain)
 _CIR = Model(_square_root.CIR, _square_root_domain, _not_negative)
 
@@ -153,6 +183,14 @@ def cev(rate: Numbers, vol: Numbers, beta: Numbers, dividend: Numbers = 0.0) -> 
     """dS = (rate − dividend) S dt + vol S^beta dW, absorbed at 0. `beta` may be negative."""
     args = _parameters(rate=rate, vol=vol, beta=beta, dividend=dividend)
     return built_in(_CEV, SDE(_cev_drift, _cev_diffusion, args))
+
+
+def sabr(beta: Numbers, rho: Numbers, nu: Numbers) -> SDE:
+    """dF = a F^beta dW, da = nu a dZ, with F absorbed at 0.
+
+    The state is (F, a), so x0 is (forward, alpha). W and Z have correlation `rho`.
+    """
+    return built_in(_SABR, SDE(_no_drift, _sabr_diffusion, _parameters(beta=beta, rho=rho, nu=nu)))
 
 
 def local_vol(rate: Numbers, vol: Callable[[Array, Array], Any], dividend: Numbers = 0.0) -> SDE:

@@ -135,8 +135,12 @@ def _guarded(key: Array, problem: Problem, chain: Chain, result: Estimate) -> Es
     if task.exercise is not None and roughness.has_jumps(task.payoff):
         why = "payoff of bermudan may jump, which autodiff would miss. Use srcv_jax.greeks."
         values = jax.tree.map(lambda x: kernels.never(why, x), values)
-    elif task.exercise is not None:
-        why = "each path's exercise date is held fixed"
+    elif task.exercise is not None or task.barriers is not None:
+        why = (
+            "a path's chance of survival has kinks"
+            if task.barriers
+            else "each path's exercise date is held fixed"
+        )
         values = jax.tree.map(lambda x: kernels.once_only(why, x), values)
     return dataclasses.replace(result, mean=values[0], samples=values[1])
 

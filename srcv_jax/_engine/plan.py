@@ -29,6 +29,7 @@ from srcv_jax.methods._exercise import Exercising
 from srcv_jax.methods._rrcv import Rrcv
 from srcv_jax.methods._srcv import Srcv
 from srcv_jax.schemes import Scheme
+from srcv_jax.schemes._exact import GBM
 from srcv_jax.schemes._scheme import as_scheme
 from srcv_jax.schemes._taylor import DAMPED_TAYLOR, TAMED_TAYLOR, taylor_step
 
@@ -63,7 +64,9 @@ def make_plan(
     checks.instance("method", method, Method, "a call such as srcv_jax.methods.srcv()")
     method = method if task.exercise is None else _exercising(method)
     if scheme is None:
-        noise = schemes.gaussian if method.is_sobol or method.exercises else schemes.smoothed
+        # A barrier that is watched at all times would feel a lattice at every step.
+        dense = method.is_sobol or method.exercises or task.barriers is not None
+        noise = schemes.gaussian if dense else schemes.smoothed
         scheme = noise(_default_scheme(problem, task, method))
     scheme = as_scheme(scheme)
     if scheme.step is taylor_step and not _is_twice_differentiable(task):
@@ -89,7 +92,9 @@ def make_plan(
 
 
 def weak_order(scheme: Scheme, task: Task) -> float:
-    """Even with exact steps, an average over time is a trapezoid rule."""
+    """An average over time is a trapezoid rule, and only a lognormal spot's bridge is exact."""
+    if task.barriers is not None and scheme.step is not GBM.step:
+        return min(scheme.order, 1)
     return min(scheme.order, 2) if task.updates_every_step else scheme.order
 
 

@@ -52,6 +52,7 @@ _STEPS = {
     "cir": _square_root.CIR,
     "heston": _square_root.HESTON,
     "cev": _square_root.CEV,
+    "sabr": _square_root.SABR,
 }
 
 

@@ -13,6 +13,7 @@ from jax import Array, lax
 from srcv_jax._noise.laws import Law, Noise, Sampler, TwoPoint
 from srcv_jax._noise.normal import normal
 from srcv_jax._noise.source import Branch, Source
+from srcv_jax._paths.crossing import survival
 from srcv_jax._problem.grid import Grid
 from srcv_jax._problem.task import Task
 from srcv_jax._tracing import switches
@@ -115,7 +116,10 @@ class Chain:
         task, x = self.task, z[: self.task.d]
         step = task.own_step or self.scheme.step
         moved = step(task.sde, self.grid.start(j), x, self.grid.lengths[j], noise)
-        return moved if task.size == task.d else jnp.concatenate([moved, z[task.d :]])
+        carried = z[task.d :]
+        if task.barriers is not None:
+            carried *= survival(task, self.grid.start(j), self.grid.lengths[j], x, moved)
+        return jnp.concatenate([moved, carried]) if task.is_path_dependent else moved
 
     def surprise(self, j: Any, z: Array, noise: Noise) -> Array:
         """The part of one path's move in x that has mean zero."""

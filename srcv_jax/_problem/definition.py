@@ -31,8 +31,9 @@ class Model:
     # Conditions on the parameters and on (parameters, x0), each under the message for its failure.
     domain: Callable[[Any], Mapping[str, Numbers]] = lambda args: {}
     start: Callable[[Any, Numbers], Mapping[str, Numbers]] = lambda args, x0: {}
-    # Whether coordinate 0, less its carry of args["rate"] − args["dividend"], is a true martingale.
-    has_forward: bool = False
+    # The rate and the dividend by which coordinate 0 grows, if it is otherwise a true martingale.
+    # They are NaN for parameters at which it is not.
+    carry: Callable[[Any], tuple[Any, Any]] | None = None
 
 
 @node
@@ -77,6 +78,9 @@ class Payoff:
     caution: Callable[..., str] | None = static(default=None, repr=False)
     # Whether `final` may be taken on any one of `dates`.
     exercisable: bool = static(default=False)
+    # The names in `args` of a lower and an upper barrier that are watched at all times, or None for
+    # either. The state is then the chance that the path has touched neither.
+    watched: tuple[str | None, str | None] | None = static(default=None)
 
 
 @node

@@ -44,6 +44,8 @@ class Task:
     own_basis: Hashable = static(default=None)
     # Under early exercise, the integral of the discount rate up to each date. The last is maturity.
     exercise: Array | None = None
+    # A lower and an upper barrier that are watched between the nodes too, or None for either.
+    barriers: tuple[Any, Any] | None = None
 
     @property
     def payoff(self) -> Function:
@@ -53,6 +55,10 @@ class Task:
     @property
     def updates_every_step(self) -> bool:
         return self.update is not None and self.dates is None
+
+    @property
+    def is_path_dependent(self) -> bool:
+        return self.size > self.d
 
     @property
     def d(self) -> int:
@@ -97,6 +103,7 @@ def _task(
     problem: Problem, valid: Any, sde: Dynamics, final: Any, init: Any, update: Any, size: int
 ) -> Task:
     x0, maturity, dates = _start(problem.x0), _floats(problem.maturity), problem.payoff.dates
+    watched: Any = problem.payoff.watched
     timed = [sde.drift, sde.diffusion, *([update] if update and dates is None else [])]
     knots = _distinct([times for function in timed for times in knots_in(function)])
     forward, exercise, discount = None, None, jax.tree.map(_floats, problem.discount)
@@ -106,8 +113,8 @@ def _task(
             _floats(dates) >= maturity * (1 - DATE_TOLERANCE), maturity, _floats(dates)
         )
         maturity, exercise = _floats(times[-1]), _integral(discount, times)
-    elif problem.sde._model.has_forward:
-        carry = [_integral(sde.args[name], maturity) for name in ("rate", "dividend")]
+    elif (rates := problem.sde._model.carry) is not None:
+        carry = [_integral(rate, maturity) for rate in rates(sde.args)]
         forward = _floats(x0[0] * namespace(carry).exp(carry[0] - carry[1]).reshape(-1)[0])
     return Task(
         sde=sde,
@@ -124,6 +131,7 @@ def _task(
         valid=namespace(valid).asarray(valid),
         size=size,
         exercise=exercise,
+        barriers=watched and tuple(name and _floats(problem.payoff.args[name]) for name in watched),
     )
 
 

@@ -107,7 +107,7 @@ def _steps_due(recipe: Recipe, scouts: Scouts) -> tuple[float, str]:
     task = recipe.task
     # The damped step is exact for a linear drift and additive noise in one coordinate.
     exact = recipe.plan.scheme.step is damped_step and scouts.has_steady_slopes and task.d == 1
-    exact = exact and not task.updates_every_step and _is_smooth(task)
+    exact = exact and not (task.updates_every_step or task.barriers) and _is_smooth(task)
     return max(
         (0.0 if exact else scouts.stiffness * float(task.maturity), "the SDE changes with x"),
         (_STEPS_PER_DETAIL * float(recipe.marks.timeline.resolution), "the SDE changes with t"),

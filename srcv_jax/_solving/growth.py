@@ -22,7 +22,7 @@ def grows(task: Task, runaway: np.ndarray) -> bool:
 
     `runaway` is that of `Tails`.
     """
-    if task.update is not None:
+    if task.is_path_dependent:
         return True
     sizes = np.where(task.x0 == 0, 1, np.abs(task.x0))
     rays = np.stack([np.diag(sizes), -np.diag(sizes)])[runaway]
@@ -38,7 +38,7 @@ def by_parity(task: Task) -> Task | None:
     it pays f − b (S − F) instead. That turns a call into a put.
     """
     forward = task.forward
-    if forward is None or task.update is not None or not forward > 0:
+    if forward is None or task.is_path_dependent or not forward > 0:
         return None
     spots = _FAR * max(forward, task.x0[0])
     others = task.x0[1:], 1 + 1e12 * np.abs(task.x0[1:])

@@ -60,3 +60,8 @@ class Dynamics:
 def safe_sqrt(x: Any) -> Array:
     """√x⁺, masked before the call so that its derivative at 0 and below is 0, not NaN."""
     return jnp.where(x <= 0, 0.0, jnp.sqrt(jnp.where(x <= 0, 1.0, x)))
+
+
+def safe_power(x: Any, exponent: Any) -> Array:
+    """The power of a positive `x`, and otherwise 0, masked likewise."""
+    return jnp.where(x > 0, jnp.where(x > 0, x, 1.0) ** exponent, 0.0)

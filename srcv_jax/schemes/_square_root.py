@@ -12,7 +12,7 @@ from jax import Array
 from srcv_jax._noise.laws import Gaussian, Noise
 from srcv_jax._noise.normal import exponential_of
 from srcv_jax._tracing.compiling import stored
-from srcv_jax.schemes._dynamics import Dynamics, safe_sqrt
+from srcv_jax.schemes._dynamics import Dynamics, safe_power, safe_sqrt
 from srcv_jax.schemes._exact import decay_time, mean_decay
 from srcv_jax.schemes._scheme import Pending, Scheme
 
@@ -127,18 +127,33 @@ def _heston_variance(
     return jnp.maximum(mean + xi * spread * shock, 0.0)[None], pending
 
 
+def _absorbed_step(x: Array, mean: Array, vol: Array, beta: Array, dt: Array, z: Array) -> Array:
+    """A step under the diffusion vol · x^beta."""
+    # Below β = ½ the diffusion near zero overstates how far a path can get. From x below `reach`
+    # it gets that far with a chance of about x / reach, and otherwise is absorbed.
+    power = 1 - jnp.minimum(beta, 0.5)
+    reach = jnp.maximum(power * vol * jnp.sqrt(dt), 1e-30) ** (1 / power)
+    level = jnp.maximum(x, jnp.where(beta < 0.5, reach, 0.0))
+    share = x / jnp.where(level > 0, level, 1.0)
+    return _positive_step(mean, vol * safe_power(level, beta) * safe_sqrt(share * dt), z)
+
+
 def cev_step(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Array:
     p = sde.parameters(t)
     mean = x * jnp.exp((p["rate"] - p["dividend"]) * dt)
-    # Below β = ½ the diffusion near zero overstates how far a path can get. From x below `reach`
-    # it gets that far with a chance of about x / reach, and otherwise is absorbed.
-    power = 1 - jnp.minimum(p["beta"], 0.5)
-    reach = jnp.maximum(power * p["vol"] * jnp.sqrt(dt), 1e-30) ** (1 / power)
-    level = jnp.maximum(x, jnp.where(p["beta"] < 0.5, reach, 0.0))
-    share = x / jnp.where(level > 0, level, 1.0)
-    return _positive_step(mean, sde.diffusion(t, level) * safe_sqrt(share * dt), noise.xi)
+    return _absorbed_step(x, mean, p["vol"], p["beta"], dt, noise.xi)
+
+
+def sabr_step(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Array:
+    """The volatility's step is exact, and the forward is a martingale on any grid."""
+    p, (forward, vol), (own, shared) = sde.parameters(t), x, noise.xi
+    spread = p["nu"] * jnp.sqrt(dt)
+    z = safe_sqrt(1 - p["rho"] ** 2) * own + p["rho"] * shared
+    moved = _absorbed_step(forward, forward, vol, p["beta"], dt, z)
+    return jnp.stack([moved, vol * jnp.exp(spread * (shared - spread / 2))])
 
 
 CIR = Scheme(cir_step, Gaussian.name, 2, model_only=True)
 HESTON = Scheme(heston_step, Gaussian.name, 2, model_only=True, conditional=_heston_variance)
 CEV = Scheme(cev_step, Gaussian.name, 1, model_only=True)
+SABR = Scheme(sabr_step, Gaussian.name, 1, model_only=True)

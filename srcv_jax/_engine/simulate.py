@@ -1,0 +1,101 @@
+"""`simulate`: the paths themselves."""
+
+import math
+import os
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from srcv_jax import methods
+from srcv_jax._engine.plan import make_chain, make_plan
+from srcv_jax._noise.source import Phase
+from srcv_jax._noise.threefry import Threefry
+from srcv_jax._paths import devices
+from srcv_jax._paths.chain import Chain
+from srcv_jax._problem.definition import SDE, Payoff, Problem
+from srcv_jax._problem.grid import Landmarks
+from srcv_jax._problem.task import lower
+from srcv_jax._problem.timeline import survey
+from srcv_jax._reporting import checks
+from srcv_jax._reporting.checks import Numbers
+from srcv_jax._tracing.compiling import compiled
+from srcv_jax._tracing.lanes import Lanes
+from srcv_jax.schemes import Scheme
+from srcv_jax.schemes._scheme import Step
+
+# The blocks and their concatenation are in memory together.
+_COPIES = 2
+
+
+def simulate(
+    key: Array,
+    sde: SDE,
+    x0: Numbers,
+    times: Numbers,
+    *,
+    paths: float = 1000,
+    scheme: Scheme | Step | None = None,
+    steps: int | None = None,
+) -> Array:
+    """Independent paths, of shape (paths, times, d). Works under `jit`, `vmap` and `grad`.
+
+    Args:
+        times: increasing times, evenly spaced or not. They may include 0.
+        scheme: by default that of `solve`: the model's own step or one of order 2, on normal noise.
+        steps: up to the last time; by default one a time if they are exact, and else as `estimate`.
+
+    >>> import jax, srcv_jax as sj
+    >>> simulate(jax.random.key(0), sj.models.gbm(0.05, 0.2), 100.0, [0, 0.5, 1], paths=4).shape
+    (4, 3, 1)
+    """
+    key, paths = checks.random_key(key), checks.count("paths", paths)
+    times = checks.numbers("times", times, 1).reshape(-1)
+    checks.require((times >= 0) & (times < math.inf), "times must be finite and not negative.")
+    checks.require(times[1:] >= times[:-1], "times must be in increasing order.")
+    problem = Problem(sde, Payoff(_nothing, dates=times), x0, times[-1])
+    task = lower(problem)
+    _check_memory(paths * len(times) * task.d * task.x0.dtype.itemsize)
+    marks = Landmarks.of(task, survey(task))
+    plan = make_plan(problem, marks, task, methods.sobol(), scheme, steps)
+    chain = make_chain(task, marks.within(plan.steps).grid(plan.steps), plan)
+    return _states(key, chain, paths, min(devices.block_size(plan.steps * task.d, None), paths))
+
+
+def _nothing(*_: Any) -> float:
+    return 0.0
+
+
+def _check_memory(needed: int) -> None:
+    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+    if limit is None and hasattr(os, "sysconf"):
+        limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    if limit is not None and _COPIES * needed > limit:
+        raise ValueError(
+            f"paths × times × d would take {needed / 1e9:,.1f} GB, twice over while it is made, "
+            f"and there are {limit / 1e9:,.1f} GB. Ask for fewer paths, in calls with new keys."
+        )
+
+
+@compiled("paths", "block")
+def _states(key: Array, chain: Chain, paths: int, block: int) -> Array:
+    task, grid = chain.task, chain.grid
+    assert task.dates is not None
+    passed = jnp.round(jnp.cumsum(grid.weights) * len(task.dates)).astype(int)
+    nodes = jnp.searchsorted(passed, jnp.arange(len(task.dates)), "right")
+
+    def one_block(number: Array) -> Array:
+        sample = chain.sampler(Threefry.of(key, Phase.TESTING, block).block(number))
+
+        def step(z: Lanes, j: Any) -> tuple[Lanes, Array]:
+            z = chain.advance(j, z, sample(j))
+            return z, z.array
+
+        start = chain.start(block)
+        states = jnp.concatenate([start.array[None], chain.scan(step, start)[1]])
+        return jnp.moveaxis(states[nodes], -1, 0)
+
+    blocks = lax.map(one_block, jnp.arange(-(-paths // block), dtype=jnp.uint32))
+    states = blocks.reshape(-1, *blocks.shape[2:])[:paths]
+    return states * jnp.where(task.valid & grid.valid, 1.0, jnp.nan)

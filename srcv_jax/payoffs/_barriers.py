@@ -1,0 +1,123 @@
+"""Vanilla options that a barrier knocks in or out."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array
+
+from srcv_jax._problem.definition import Payoff
+from srcv_jax._reporting import checks
+from srcv_jax._reporting.checks import Numbers
+from srcv_jax.payoffs._parts import (
+    Args,
+    bind,
+    extreme,
+    option,
+    path_dependent,
+    sign_of,
+    spot,
+    struck,
+)
+
+# For a lower and an upper barrier: its name in `args`, or None.
+_Names = tuple[str | None, str | None]
+
+
+def barrier(
+    strike: Numbers,
+    barrier: Numbers,
+    dates: Numbers = None,
+    kind: str = "call",
+    direction: str = "down",
+    knock: str = "out",
+    rebate: Numbers = 0.0,
+) -> Payoff:
+    """A vanilla option, knocked "in" or "out" if S is at or beyond the barrier on any date.
+
+    Without `dates` the barrier is watched at all times. `direction` is "down" or "up". An option
+    that ends up dead pays `rebate` at maturity.
+    """
+    up = checks.choice("direction", direction, ("up", "down")) == "up"
+    names = (None, "barrier") if up else ("barrier", None)
+    if dates is None:
+        return _watched(names, strike, kind, knock, barrier=barrier, rebate=rebate)
+    side = 1 if up else -1
+    final = bind(_knocked, side, _is_out(knock), sign_of(kind))
+    payoff = path_dependent(bind(_far_side, side, "barrier"), bind(extreme, side), final, dates)
+    return _with_terms(payoff, names, strike, barrier=barrier, rebate=rebate)
+
+
+def double_barrier(
+    strike: Numbers,
+    lower: Numbers,
+    upper: Numbers,
+    dates: Numbers = None,
+    kind: str = "call",
+    knock: str = "out",
+    rebate: Numbers = 0.0,
+) -> Payoff:
+    """Like `barrier`, but knocked if S is at or below `lower`, or at or above `upper`."""
+    ordered = checks.numbers("lower", lower) < checks.numbers("upper", upper)
+    checks.require(ordered, "lower must be below upper.")
+    names, terms = ("lower", "upper"), {"lower": lower, "upper": upper, "rebate": rebate}
+    if dates is None:
+        return _watched(names, strike, kind, knock, **terms)
+    final = bind(_knocked_by_either, _is_out(knock), sign_of(kind))
+    return _with_terms(path_dependent(_far_sides, _extremes, final, dates), names, strike, **terms)
+
+
+def _is_out(knock: str) -> bool:
+    return checks.choice("knock", knock, ("in", "out")) == "out"
+
+
+def _with_terms(payoff: Payoff, names: _Names, strike: Numbers, **terms: Numbers) -> Payoff:
+    caution = None if payoff.dates is None else bind(_already_beyond, names)
+    terms = {name: checks.numbers(name, value) for name, value in terms.items()}
+    return struck(dataclasses.replace(payoff, caution=caution), strike, **terms)
+
+
+def _already_beyond(names: _Names, p: Args, dates: Numbers, x0: Numbers) -> str:
+    for side, name in zip((-1, 1), names, strict=True):
+        if name and dates[0] > 0 and side * (float(x0[0]) - float(p[name])) > 0:
+            return (
+                f"The spot, {x0[0]:g}, is already beyond the barrier, {p[name]:g}, but dates leave "
+                "out 0, so the option is not knocked yet. If it is, add 0 to dates."
+            )
+    return ""
+
+
+def _watched(names: _Names, strike: Numbers, kind: str, knock: str, **terms: Numbers) -> Payoff:
+    final = bind(_by_chance, _is_out(knock), sign_of(kind))
+    return _with_terms(Payoff(final, init=_untouched, watched=names), names, strike, **terms)
+
+
+def _untouched(x0: Array, p: Args) -> Array:
+    return jnp.ones(())
+
+
+def _by_chance(out: bool, sign: int, t: Array, x: Array, untouched: Array, p: Args) -> Array:
+    alive = untouched if out else 1 - untouched
+    return alive * option(spot, sign, t, x, None, p) + (1 - alive) * p["rebate"]
+
+
+def _far_side(side: int, name: str, x0: Array, p: Args) -> Array:
+    """A start for the running extreme that is on the safe side, and that any date will replace."""
+    return p[name] - side * 4 * (jnp.abs(p[name]) + jnp.abs(x0[0]))
+
+
+def _knocked(side: int, out: bool, sign: int, t: Array, x: Array, reached: Array, p: Args) -> Array:
+    touched = side * (reached - p["barrier"]) >= 0
+    return jnp.where(touched == out, p["rebate"], option(spot, sign, t, x, None, p))
+
+
+def _far_sides(x0: Array, p: Args) -> Array:
+    return jnp.stack([_far_side(-1, "lower", x0, p), _far_side(1, "upper", x0, p)])
+
+
+def _extremes(t: Array, weight: Array, x: Array, reached: Array, p: Args) -> Array:
+    return jnp.stack([jnp.minimum(reached[0], x[0]), jnp.maximum(reached[1], x[0])])
+
+
+def _knocked_by_either(out: bool, sign: int, t: Array, x: Array, reached: Array, p: Args) -> Array:
+    touched = (reached[0] <= p["lower"]) | (reached[1] >= p["upper"])
+    return jnp.where(touched == out, p["rebate"], option(spot, sign, t, x, None, p))

@@ -1,0 +1,62 @@
+"""Barriers that are watched at all times, against reflections and eigenfunctions."""
+
+import common
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import truth
+from checking import assert_near
+from families import scalar_sde
+
+import srcv_jax as sj
+
+SOBOL = sj.methods.sobol()
+
+
+def down_and_out(spot, barrier=90.0):
+    return truth.call(spot) - (barrier / spot) ** 1.5 * truth.call(barrier**2 / spot)
+
+
+@pytest.mark.core
+def test_one_exact_step_has_no_bias(key):
+    def run(spot, knock="out"):
+        problem = common.black_scholes(sj.payoffs.barrier(100, 90, knock=knock), spot)
+        return sj.estimate(key, problem, method=SOBOL, steps=1)
+
+    assert_near(run(100.0), down_and_out(100.0), slack=1e-4)
+    assert_near(run(100.0, "in"), truth.call() - down_and_out(100.0), slack=1e-4)
+    assert run(90.0).mean == run(80.0).mean == 0
+    delta = jax.grad(lambda spot: run(spot).mean)(100.0)
+    assert delta == pytest.approx(float(jax.grad(down_and_out)(100.0)), rel=1e-3)
+
+
+@pytest.mark.parametrize("half_width", [0.1, 0.6, 1.0, 3.0])
+def test_brownian_motion_in_a_corridor(key, half_width):
+    odd, start = np.arange(1, 200, 2), 0.3 * half_width
+    rates = odd * np.pi / (2 * half_width)
+    stays = np.sum(
+        4 / (np.pi * odd) * np.sin(rates * (start + half_width)) * np.exp(-(rates**2) / 2)
+    )
+    payoff = sj.payoffs.double_barrier(1e9, -half_width, half_width, rebate=1.0)
+    problem = sj.Problem(scalar_sde(lambda t, x: 0, lambda t, x: 1), payoff, start, 1.0)
+    assert_near(sj.estimate(key, problem, method=SOBOL, steps=1), 1 - stays, slack=1e-7)
+
+
+def test_your_own_sde_under_the_default_control(key):
+    problem = common.general(common.black_scholes(sj.payoffs.barrier(100, 90)))
+    found = sj.estimate(key, problem, steps=8, train_paths=2000, paths=2e4)
+    assert_near(found, down_and_out(100.0), slack=0.01)
+    assert found.variance < found.plain_variance / 10
+
+
+def test_two_barriers_on_one_date(key):
+    problem = common.black_scholes(sj.payoffs.double_barrier(100, 105, 120, [1.0]), 110.0)
+    ends = (
+        truth.call(110.0, jnp.array([105.0, 120.0])),
+        truth.digital(110.0, jnp.array([105.0, 120.0])),
+    )
+    value = ends[0][0] - ends[0][1] + 5 * ends[1][0] - 20 * ends[1][1]
+    assert_near(sj.estimate(key, problem, method=SOBOL), value)
+    with pytest.raises(ValueError, match="lower must be below upper"):
+        sj.payoffs.double_barrier(100, 120, 80)
