@@ -47,6 +47,10 @@ def _model(m: Record) -> tuple[sj.SDE, Any]:
         case "heston":
             parameters = (m[name] for name in ("rate", "kappa", "theta", "xi", "rho"))
             return sj.models.heston(*parameters, dividend), [m["spot"], m["v0"]]
+        case "merton" | "kou" | "bates":
+            terms = {k: x for k, x in m.items() if k not in ("name", "spot", "v0", "dividend")}
+            x0 = [m["spot"], m["v0"]] if m["name"] == "bates" else m["spot"]
+            return getattr(sj.models, m["name"])(**terms, dividend=dividend), x0
         case "cev":
             return sj.models.cev(m["rate"], m["vol"], m["beta"], dividend), m["spot"]
         case "sabr":
@@ -63,10 +67,7 @@ def _payoff(p: Record) -> sj.payoffs.Payoff:
     kind, strike = p["kind"], p.get("strike")
     if kind not in ("call", "put"):
         raise ValueError(f"kind must be 'call' or 'put'; got {kind!r}")
-    if p.get("monitoring", "discrete") not in (
-        "discrete",
-        "" if "lookback" in name else "continuous",
-    ):
+    if p.get("monitoring", "discrete") not in ("discrete", "continuous"):
         raise ValueError(f"{name} does not offer monitoring {p['monitoring']!r}")
     watched = None if p.get("monitoring") == "continuous" else p.get("monitoring_times", ())
     match name:
@@ -99,7 +100,7 @@ def _payoff(p: Record) -> sj.payoffs.Payoff:
             levels = strike, p["lower"], p["upper"]
             return make.double_barrier(*levels, watched, kind, p["knock"], p.get("rebate") or 0.0)
         case "lookback_floating":
-            return make.floating_lookback(p["monitoring_times"], kind)
+            return make.floating_lookback(watched, kind)
         case "lookback_fixed":
-            return make.fixed_lookback(strike, p["monitoring_times"], kind)
+            return make.fixed_lookback(strike, watched, kind)
     raise ValueError(f"unknown payoff {name!r}")

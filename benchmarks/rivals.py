@@ -21,7 +21,7 @@ import srcv_jax as sj
 # The Sobol rival borrows the library's own stepping, which is the fastest that we know.
 from srcv_jax._paths.chain import Chain
 from srcv_jax._problem.grid import Landmarks
-from srcv_jax._problem.task import lower
+from srcv_jax._problem.lowering import lower
 
 SEEDS = 6
 Run = Callable[[int, int], tuple[float, float]]

@@ -6,7 +6,7 @@ import numpy as np
 import srcv_jax as sj
 from srcv_jax._paths.chain import Chain
 from srcv_jax._problem.grid import Landmarks
-from srcv_jax._problem.task import lower
+from srcv_jax._problem.lowering import lower
 from srcv_jax._tracing.lanes import Lanes
 
 DRIFT = np.array([[0.1, -0.3], [0.2, -0.2]])

@@ -14,8 +14,8 @@ from srcv_jax._engine.moments import Moments
 from srcv_jax._noise.sobol import SCRAMBLES
 from srcv_jax._noise.source import Source
 from srcv_jax._paths import devices
-from srcv_jax._paths.chain import Chain
-from srcv_jax._tracing.lanes import Lanes
+from srcv_jax._paths.chain import Chain, Transition
+from srcv_jax._paths.jumping import Leap
 from srcv_jax.methods._sobol import Rotated
 
 
@@ -34,19 +34,22 @@ def simulate(chain: Chain, control: Control, source: Source) -> Block:
     method, parameters, tilts = control.method, control.parameters, lax.stop_gradient(control.tilts)
     sample = chain.sampler(source) if tilts is None else tilts.sampler(chain, source)
 
-    def step(carry: tuple[Lanes, Any, Any], j: Any) -> tuple[Any, None]:
-        (z, account, evidence), noise = carry, sample(j)
-        moved = chain.advance(j, z, noise)
-        account = method.follow(chain, parameters, account, (j, z, noise, moved), source)
+    def step(carry: tuple[Leap, Any, Any], j: Any) -> tuple[Any, None]:
+        (before, account, evidence), noise = carry, sample(j)
+        leap = before.onward(chain, j, source)
+        moved = chain.advance(j, leap.state, noise)
+        taken = Transition(j, before.state, leap.state, noise, moved)
+        account = method.follow(chain, parameters, account, taken, source)
         if tilts is not None:
             evidence = jax.tree.map(jnp.add, evidence, tilts.evidence(chain, j, noise))
-        return (moved, account, evidence), None
+        return (leap._replace(state=moved), account, evidence), None
 
     none = tilts and (jnp.zeros((chain.law.m, source.paths)), jnp.zeros_like(tilts.shares))
     z = chain.start(source.paths)
-    start = z, method.open(chain, parameters, z), none
-    (z, account, evidence), _ = chain.scan(step, start, skip=int(chain.averages_last_step))
-    values = control.settle(chain, account, z, source)[:3]
+    start = Leap.first(chain, z), method.open(chain, parameters, z), none
+    (end, account, evidence), _ = chain.scan(step, start, skip=int(chain.averages_last_step))
+    found, score = control.settle(chain, account, end, source)
+    values = [reweighted(x, None if score is None else jnp.exp(score)) for x in found[:3]]
     return Block(*values, *(() if tilts is None else tilts.weigh(*evidence)))
 
 

@@ -21,6 +21,7 @@ from srcv_jax._noise.normal import normal
 from srcv_jax._noise.source import Phase
 from srcv_jax._noise.threefry import Threefry
 from srcv_jax._paths.chain import Chain
+from srcv_jax._paths.jumping import jumped
 from srcv_jax._tracing import roughness
 from srcv_jax._tracing.compiling import compiled
 from srcv_jax._tracing.jaxprs import known
@@ -56,7 +57,7 @@ def _first_order(key: Array, chain: Chain, live: Any) -> Array:
 def _first_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (key, chain, live), moves = primals, tangents[2]
     for function, moved in zip(live[0], moves[0], strict=True):
-        if roughness.moves_a_jump_in_time(function, list(map(_is_moved, moved.constants))):
+        if roughness.moves_a_jump_in_time(function, list(map(is_moved, moved.constants))):
             raise NotDifferentiableError(
                 "a number that is differentiated is compared with t, so it may move a jump in "
                 "time. Use srcv_jax.greeks, or write the jump with srcv_jax.piecewise."
@@ -73,7 +74,7 @@ def _first_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
     if not all(map(roughness.is_smooth, coefficients)):
         factor += _second_order(key, chain, (live[0][:2], *live[1:3]))
     dynamics = jax.tree.leaves((moves[0][:2], moves[1:]))
-    return jnp.zeros(()), factor * sum(jnp.sum(x).astype(float) for x in dynamics if _is_moved(x))
+    return jnp.zeros(()), factor * sum(jnp.sum(x).astype(float) for x in dynamics if is_moved(x))
 
 
 _first_order.defjvp(_first_rule, symbolic_zeros=True)
@@ -110,7 +111,7 @@ def _with_dynamics(chain: Chain, live: Any) -> Chain:
     return dataclasses.replace(chain, task=dataclasses.replace(task, sde=sde, x0=x0))
 
 
-def _is_moved(tangent: Any) -> bool:
+def is_moved(tangent: Any) -> bool:
     return not isinstance(tangent, SymbolicZero) and jnp.issubdtype(tangent.dtype, jnp.floating)
 
 
@@ -122,7 +123,9 @@ def _states(key: Array, chain: Chain, magnification: float) -> Array:
 
     def step(z: Lanes, j: Any) -> tuple[Lanes, Array]:
         xi, v = chain.law.draw(source, j, normal)
-        z = chain.advance(j, z, Noise(Lanes.of(xi.array * scales[None]), v))
+        z = chain.advance(
+            j, jumped(chain, j, z, source), Noise(Lanes.of(xi.array * scales[None]), v)
+        )
         return z, z.array[:d]
 
     start = chain.start(_PATHS)

@@ -7,9 +7,9 @@ from jax import Array
 
 from srcv_jax._noise.source import Source
 from srcv_jax._paths.chain import Chain
+from srcv_jax._paths.jumping import Leap
 from srcv_jax._paths.tilting import Tilts
 from srcv_jax._problem.timeline import Timeline
-from srcv_jax._tracing.lanes import Lanes
 from srcv_jax._tracing.tree import node, static
 from srcv_jax.methods._method import Method, Parameters, Settlement
 from srcv_jax.schemes import Scheme
@@ -28,7 +28,7 @@ class Control:
     method: Method = static()
     scheme: Scheme = static()
     steps: int = static()
-    # The sizes of x, of the Brownian motion and of what the payoff carries.
+    # The sizes of x, of a step's ξ and of what the payoff carries.
     dimensions: tuple[int, int, int] = static()
     # How the problem that it was fitted to varies in time. None for one that was fitted to even
     # steps whatever the problem, as those of the first release were.
@@ -36,10 +36,17 @@ class Control:
     # The importance sampling that goes with it, for all strikes alike.
     tilts: Tilts | None = None
 
-    def settle(self, chain: Chain, account: Any, z: Lanes, source: Source) -> Settlement:
-        """The method's settlement, with the control at its weight."""
-        found = self.method.settle(chain, account, z, source)
-        return found._replace(control=jnp.where(self.weight > 0, self.weight * found.control, 0.0))
+    def settle(
+        self, chain: Chain, account: Any, end: Leap, source: Source
+    ) -> tuple[Settlement, Any]:
+        """The method's settlement, with the control at its weight; and the paths' whole score."""
+        if chain.averages_last_step:
+            last, z = chain.grid.steps - 1, end.state
+            end = end.onward(chain, last, source)
+            account += self.method.jump_terms(chain, self.parameters, last, z, end.state, source)
+        found = self.method.settle(chain, account, end.state, source)
+        control = jnp.where(self.weight > 0, self.weight * found.control, 0.0)
+        return found._replace(control=control), end.score
 
     def __repr__(self) -> str:
         d, m, _ = self.dimensions

@@ -12,13 +12,17 @@ from jax.sharding import Mesh
 
 from srcv_jax._engine import continuity, phases
 from srcv_jax._engine.control import Control
-from srcv_jax._engine.plan import check_steps, make_chain, make_plan
+from srcv_jax._engine.jump_guard import jump_guard
+from srcv_jax._engine.plan import check_noise, check_steps, make_chain, make_plan
 from srcv_jax._engine.results import Estimate
 from srcv_jax._paths import devices
 from srcv_jax._paths.chain import Chain
+from srcv_jax._paths.jumping import BAD_JUMPS
 from srcv_jax._problem.definition import Problem
 from srcv_jax._problem.grid import Landmarks
-from srcv_jax._problem.task import Task, lower
+from srcv_jax._problem.hazard import expected_jumps
+from srcv_jax._problem.lowering import lower
+from srcv_jax._problem.task import Task
 from srcv_jax._problem.timeline import EVEN, survey
 from srcv_jax._reporting import checks
 from srcv_jax._tracing import kernels, roughness
@@ -84,7 +88,8 @@ def evaluate(
             f"{np.max(result.nonfinite):,.0f} of {paths:,} paths were NaN or infinite, so the mean "
             "is NaN. The SDE or the payoff may take a root or a logarithm of a negative number, "
             "the steps may be too long for a stiff drift, or values may overflow. "
-            "solve says which.",
+            + f"{BAD_JUMPS} " * (task.jumps is not None)
+            + "solve says which.",
             RuntimeWarning,
             stacklevel=2,
         )
@@ -132,13 +137,16 @@ def _guarded(key: Array, problem: Problem, chain: Chain, result: Estimate) -> Es
     if problem.sde._model.scheme is None and chain.scheme.has_density:
         zero = continuity.guard(key, chain)
         values = jax.tree.map(lambda x: x + zero, values)
+    if task.jumps is not None:
+        zero = jump_guard(task.jumps, task.x0, task.maturity, weighted=True)
+        values = jax.tree.map(lambda x: x + zero, values)
     if task.exercise is not None and roughness.has_jumps(task.payoff):
         why = "payoff of bermudan may jump, which autodiff would miss. Use srcv_jax.greeks."
         values = jax.tree.map(lambda x: kernels.never(why, x), values)
-    elif task.exercise is not None or task.barriers is not None:
+    elif task.exercise is not None or task.is_watched:
         why = (
-            "a path's chance of survival has kinks"
-            if task.barriers
+            "what a path does between nodes has kinks"
+            if task.is_watched
             else "each path's exercise date is held fixed"
         )
         values = jax.tree.map(lambda x: kernels.once_only(why, x), values)
@@ -164,7 +172,9 @@ def check_fits(control: Control, problem: Problem, task: Task) -> None:
             "control was fitted with another built-in model's own step. Fit a new one, or fit "
             "with a general scheme such as schemes.smoothed(schemes.weak_taylor2())."
         )
+    check_noise(task, control.scheme, "control's scheme")
     check_steps(task, control.steps)
+    expected_jumps(task)
 
 
 def _fit(key: Array, problem: Problem, mesh: Mesh | None, *settings: Any) -> Control:

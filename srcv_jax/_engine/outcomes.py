@@ -11,12 +11,12 @@ from jax.sharding import Mesh
 
 from srcv_jax._engine.averaging import each_strike
 from srcv_jax._engine.control import Control
-from srcv_jax._noise.laws import Noise
 from srcv_jax._noise.source import Source
 from srcv_jax._paths import devices
 from srcv_jax._paths.bridge import Bridges
 from srcv_jax._paths.bumps import Bumps
-from srcv_jax._paths.chain import Chain
+from srcv_jax._paths.chain import Chain, Transition
+from srcv_jax._paths.jumping import Leap
 from srcv_jax._paths.sampling import Coarse, Sampling, walk
 from srcv_jax._tracing import modes
 from srcv_jax._tracing.lanes import SPLIT_LIMIT, Lanes, over_paths
@@ -108,15 +108,16 @@ def _controlled(
     def one_strike(chain: Chain, control: Control) -> Any:
         method, parameters = control.method, control.parameters
 
-        def watch(total: Any, *step: Any) -> Any:
-            wild = total[1] if total[1] is None else total[1] | _is_wild(chain, step[1], step[3])
-            return method.follow(chain, parameters, total[0], step, source), wild
+        def watch(total: Any, step: Transition) -> Any:
+            account = method.follow(chain, parameters, total[0], step, source)
+            return account, _wild(chain, total[1], step)
 
         calm = _calm(chain, source) if method.exercises else None
         start = method.open(chain, parameters, chain.start(source.paths)), calm
         skip = int(chain.averages_last_step)
         z, (account, wild), *_ = walk(chain, bridges, coarse.noise, source, watch, start, skip)
-        return (control.settle(chain, account, z, source), _leverage(chain, z)), (z.array, wild)
+        found = control.settle(chain, account, Leap.first(chain, z), source)[0]
+        return (found, _leverage(chain, z)), (z.array, wild)
 
     values, ends = each_strike(one_strike, chain, control)
     (found, leverage) = jax.tree.map(jnp.atleast_2d, values)
@@ -131,9 +132,7 @@ def _controlled(
 
 
 def _plain(chain: Chain, bridges: Bridges, coarse: Coarse, source: Source) -> Outcomes:
-    def watch(wild: Any, j: Any, z: Lanes, noise: Noise, moved: Lanes) -> Any:
-        return None if wild is None else wild | _is_wild(chain, z, moved)
-
+    watch = functools.partial(_wild, chain)
     end = walk(chain, bridges, coarse.noise, source, watch, _calm(chain, source))
     z = end.state
     values = chain.each_strike(lambda c: (end.mean_payoff(c, coarse), _leverage(c, z)))
@@ -154,7 +153,10 @@ def _calm(chain: Chain, source: Source) -> Array | None:
     return None if chain.scheme.model_only else jnp.zeros(source.paths, bool)
 
 
-def _is_wild(chain: Chain, before: Lanes, after: Lanes) -> Array:
+def _wild(chain: Chain, already: Array | None, step: Transition) -> Array | None:
+    """Whether a step has lost hold of each path, where that is watched."""
+    if already is None:
+        return None
     task, t = chain.task, chain.grid.lengths[0] / 2
     spread = jnp.abs(task.x0) + task.sde.scale(t, task.x0) * jnp.sqrt(task.maturity)
     limit = jnp.where(spread > 0, _WILD_SPREADS * spread, jnp.inf)
@@ -163,7 +165,7 @@ def _is_wild(chain: Chain, before: Lanes, after: Lanes) -> Array:
         x, moved = before[: task.d], after[: task.d]
         return jnp.any(jnp.abs(moved - x) > jnp.maximum(_WILD_GROWTH * jnp.abs(x), limit))
 
-    return over_paths(one_path, before, after).array
+    return already | over_paths(one_path, step.jumped, step.end).array
 
 
 def _driver(pending: Array) -> Array:

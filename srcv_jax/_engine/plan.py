@@ -14,6 +14,7 @@ from srcv_jax._noise.laws import Noise
 from srcv_jax._paths.chain import Chain
 from srcv_jax._problem.definition import Problem
 from srcv_jax._problem.grid import Grid, Landmarks
+from srcv_jax._problem.hazard import expected_jumps
 from srcv_jax._problem.task import Task
 from srcv_jax._reporting import checks
 from srcv_jax._tracing import modes
@@ -29,13 +30,14 @@ from srcv_jax.methods._exercise import Exercising
 from srcv_jax.methods._rrcv import Rrcv
 from srcv_jax.methods._srcv import Srcv
 from srcv_jax.schemes import Scheme
-from srcv_jax.schemes._exact import GBM
 from srcv_jax.schemes._scheme import as_scheme
 from srcv_jax.schemes._taylor import DAMPED_TAYLOR, TAMED_TAYLOR, taylor_step
 
 DEFAULT_STEPS = 32
 # The default gives this many steps to each that a timeline needs at the least, up to a limit.
 _STEPS_PER_DETAIL, _MAX_DEFAULT_STEPS = 4, 4096
+# A step can hold four times as many.
+_JUMPS_PER_STEP = 64
 # The order-2 step grows as m³, and beyond this it takes tens of seconds to compile.
 _MAX_TAYLOR_M = 3
 
@@ -64,8 +66,8 @@ def make_plan(
     checks.instance("method", method, Method, "a call such as srcv_jax.methods.srcv()")
     method = method if task.exercise is None else _exercising(method)
     if scheme is None:
-        # A barrier that is watched at all times would feel a lattice at every step.
-        dense = method.is_sobol or method.exercises or task.barriers is not None
+        # A payoff that watches at all times would feel a lattice at every step.
+        dense = method.is_sobol or method.exercises or task.is_watched
         noise = schemes.gaussian if dense else schemes.smoothed
         scheme = noise(_default_scheme(problem, task, method))
     scheme = as_scheme(scheme)
@@ -74,34 +76,43 @@ def make_plan(
             "scheme needs two forward-mode derivatives of the drift and the diffusion, and one of "
             "them has none, as a custom_vjp or a callback does not. Leave scheme out."
         )
-    law = scheme.law(task.sde.m)
+    law, jumps = scheme.law(task.m), expected_jumps(task)
+    check_noise(task, scheme, "scheme")
     if train_paths is None:
         train_paths = method.default_paths(law, task.size)
     train_paths = checks.count(paths_name, train_paths)
     if steps is None:
         # A control needs short steps even where they are exact, unless it has inner draws.
-        exact = weak_order(scheme, task) == math.inf
-        steps = (
-            marks.spans()
-            if exact and (method.is_sobol or method.exercises)
-            else default_steps(marks)
-        )
+        exact = weak_order(scheme, task) == math.inf and (method.is_sobol or method.exercises)
+        steps = fewest_steps(marks, jumps) if exact else default_steps(marks, jumps)
     steps = checks.count("steps", steps)
     check_steps(task, steps)
     return Plan(method.resolve(law, task.size, train_paths), scheme, steps, train_paths)
 
 
 def weak_order(scheme: Scheme, task: Task) -> float:
-    """An average over time is a trapezoid rule, and only a lognormal spot's bridge is exact."""
-    if task.barriers is not None and scheme.step is not GBM.step:
+    """An average over time is a trapezoid rule, and only a lognormal spot's bridge is exact.
+
+    A built-in model's jumps commute with its own step, so at the nodes they add no bias.
+    """
+    jumping = task.jumps is not None
+    if task.is_watched and (jumping or not scheme.is_lognormal):
         return min(scheme.order, 1)
+    if jumping and not scheme.model_only:
+        return min(scheme.order, 1 if task.updates_every_step else 2)
     return min(scheme.order, 2) if task.updates_every_step else scheme.order
 
 
-def default_steps(marks: Landmarks, wanted: int = DEFAULT_STEPS) -> int:
-    """About `wanted`, or more where time has more detail, and a multiple of the spans."""
-    detail = known(marks.timeline.resolution)
-    if detail is not None and (due := _STEPS_PER_DETAIL * detail) > DEFAULT_STEPS:
+def fewest_steps(marks: Landmarks, jumps: float) -> int:
+    """One for each span, or more for so many expected `jumps` that a step could not hold them."""
+    spans = marks.spans()
+    return spans if jumps <= _JUMPS_PER_STEP else spans + math.ceil(2 * jumps / _JUMPS_PER_STEP)
+
+
+def default_steps(marks: Landmarks, jumps: float = 0.0) -> int:
+    """More where time has more detail or jumps are frequent, and a multiple of the spans."""
+    detail, wanted = known(marks.timeline.resolution), DEFAULT_STEPS
+    if (due := _STEPS_PER_DETAIL * max(0 if detail is None else detail, jumps)) > DEFAULT_STEPS:
         # A power of two, so that nearby numbers share a compilation.
         wanted = 2 ** math.ceil(math.log2(min(due, _MAX_DEFAULT_STEPS)))
     spans = marks.spans()
@@ -115,6 +126,14 @@ def check_steps(task: Task, steps: int) -> None:
         times = "the payoff's dates" if not len(task.knots) else "the dates and the piecewise times"
         raise ValueError(
             f"steps must be at least {marks.spans()}, to land on each of {times}; got {steps}."
+        )
+
+
+def check_noise(task: Task, scheme: Scheme, name: str) -> None:
+    if task.extreme and not scheme.law.has_density:
+        raise ValueError(
+            f"{name} has discrete noise, from which a lookback without dates cannot draw its "
+            "extremes. Use schemes.gaussian(scheme), or leave scheme out."
         )
 
 
@@ -161,12 +180,16 @@ def _exercising(method: Method) -> Method:
 
 def _default_scheme(problem: Problem, task: Task, method: Method) -> Scheme:
     """The model's own step, else order 2, else Euler: the first that suits the method."""
-    m, own = task.sde.m, problem.sde._model.scheme
+    m, own = task.m, problem.sde._model.scheme
     if own is not None and method.accepts(own.law(m)):
         return own
     # Damping takes a derivative for each coordinate.
     taylor = DAMPED_TAYLOR if task.d <= SPLIT_LIMIT else TAMED_TAYLOR
-    if m <= _MAX_TAYLOR_M and method.accepts(taylor.law(m)) and _is_twice_differentiable(task):
+    if (
+        task.sde.m <= _MAX_TAYLOR_M
+        and method.accepts(taylor.law(m))
+        and _is_twice_differentiable(task)
+    ):
         return taylor
     return schemes.weak_euler()
 

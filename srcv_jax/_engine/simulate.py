@@ -9,18 +9,21 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from srcv_jax import methods
+from srcv_jax._engine.jump_guard import jump_guard
 from srcv_jax._engine.plan import make_chain, make_plan
 from srcv_jax._noise.source import Phase
 from srcv_jax._noise.threefry import Threefry
 from srcv_jax._paths import devices
 from srcv_jax._paths.chain import Chain
+from srcv_jax._paths.jumping import jumped
 from srcv_jax._problem.definition import SDE, Payoff, Problem
 from srcv_jax._problem.grid import Landmarks
-from srcv_jax._problem.task import lower
+from srcv_jax._problem.lowering import lower
 from srcv_jax._problem.timeline import survey
 from srcv_jax._reporting import checks
 from srcv_jax._reporting.checks import Numbers
 from srcv_jax._tracing.compiling import compiled
+from srcv_jax._tracing.jaxprs import is_traced
 from srcv_jax._tracing.lanes import Lanes
 from srcv_jax.schemes import Scheme
 from srcv_jax.schemes._scheme import Step
@@ -60,7 +63,10 @@ def simulate(
     marks = Landmarks.of(task, survey(task))
     plan = make_plan(problem, marks, task, methods.sobol(), scheme, steps)
     chain = make_chain(task, marks.within(plan.steps).grid(plan.steps), plan)
-    return _states(key, chain, paths, min(devices.block_size(plan.steps * task.d, None), paths))
+    states = _states(key, chain, paths, min(devices.block_size(plan.steps * task.d, None), paths))
+    if task.jumps is None or not is_traced(chain):
+        return states
+    return states + jump_guard(task.jumps, task.x0, task.maturity, weighted=False)
 
 
 def _nothing(*_: Any) -> float:
@@ -86,10 +92,11 @@ def _states(key: Array, chain: Chain, paths: int, block: int) -> Array:
     nodes = jnp.searchsorted(passed, jnp.arange(len(task.dates)), "right")
 
     def one_block(number: Array) -> Array:
-        sample = chain.sampler(Threefry.of(key, Phase.TESTING, block).block(number))
+        source = Threefry.of(key, Phase.TESTING, block).block(number)
+        sample = chain.sampler(source)
 
         def step(z: Lanes, j: Any) -> tuple[Lanes, Array]:
-            z = chain.advance(j, z, sample(j))
+            z = chain.advance(j, jumped(chain, j, z, source), sample(j))
             return z, z.array
 
         start = chain.start(block)

@@ -19,7 +19,7 @@ from srcv_jax._paths.chain import Chain
 from srcv_jax._paths.tilting import Tilts
 from srcv_jax._problem.definition import SDE, Payoff, Problem
 from srcv_jax._problem.grid import Landmarks
-from srcv_jax._problem.task import lower
+from srcv_jax._problem.lowering import lower
 from srcv_jax._problem.timeline import Timeline
 from srcv_jax._reporting import checks
 from srcv_jax._tracing.compiling import as_compiled

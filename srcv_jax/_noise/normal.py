@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 # Fitted polynomials, highest power first. The ratio of the first two is Φ⁻¹(1 − u) / (1 − 2u) as a
 # function of −log(4u(1 − u)) on [0, 21], to 1e-7. The third is log(1 + x) / x on [−1/3, 1/3].
@@ -41,8 +41,14 @@ def normal32(words: Array) -> Array:
     return centred * _horner(_NUMERATOR, depth) / _horner(_DENOMINATOR, depth)
 
 
-def exponential_of(z: Array) -> Array:
-    """The exponential variable −log Φ(−z) of a standard normal one, floored where z is −1."""
+def exponential(z: Array) -> Array:
+    """The exponential variable −log Φ(−z) of a standard normal one, to float32's precision."""
+    tail = jnp.maximum(lax.erfc(jnp.abs(z.astype(jnp.float32)) / math.sqrt(2)) / 2, 1e-37)
+    return -jnp.where(z < 0, jnp.log1p(-tail), jnp.log(tail)).astype(z.dtype)
+
+
+def floored_exponential(z: Array) -> Array:
+    """The same, and far cheaper, but floored where z is −1."""
     y = jnp.maximum(z + 1, 0.0)
     return _horner(_TAIL, y) / _horner(_TAIL_DENOMINATOR, y)
 

@@ -29,8 +29,11 @@ class Branch(enum.IntEnum):
     WEIGHTS = 5
     STEERING = 6
     INNER_DRAWS = 7
+    JUMPS = 8
+    INNER_JUMPS = 9
+    WHOLE_PATHS_JUMPS = 10
     # Batch i of a network's training has this number plus i, so it must stay the last.
-    BATCHES = 8
+    BATCHES = 16
 
 
 class Source(abc.ABC):

@@ -19,6 +19,8 @@ from srcv_jax._tracing.tree import node, static
 # The bins of each variable, at least and at most, and the size of the coarse noise between those.
 # Noise that is no larger than that has a bin for each step.
 _FEWEST_BINS, _MOST_BINS, _COARSE_SIZE = 4, 16, 48
+# The wait and the mark of each of a path's first six jumps.
+JUMP_VARIABLES = 12
 
 
 def most_coarse_variables(law: Law, steps: int) -> int:
@@ -75,21 +77,23 @@ class Bridge:
 
 @node
 class Bridges:
-    """A chain's bridges. The coarse noise is that of `steps`, followed by that of `spans`."""
+    """A chain's bridges. The coarse noise is that of `steps`, of the first jumps and of `spans`."""
 
     steps: Bridge
     # Where the chain draws the spot's own noise only once between dates: the bridge of that noise,
     # and the number of the span that each step ends, or −1.
     spans: Bridge | None = None
     ends: Any = None
+    jumping: int = static(default=0)  # how many variables the first jumps have
 
     @staticmethod
     def of(chain: Chain, may_defer: bool = True) -> "Bridges":
         grid, task, law, xp = chain.grid, chain.task, chain.law, namespace(chain.grid)
         width = law.m + law.pairs
         bins, terminal = most_coarse_variables(law, grid.capacity) // width, task.size == task.d
+        jumping = JUMP_VARIABLES * (task.jumps is not None)
         if not (may_defer and chain.can_defer and (terminal or task.dates is not None)):
-            return Bridges(Bridge.of(grid.times, grid.steps, bins, width))
+            return Bridges(Bridge.of(grid.times, grid.steps, bins, width), jumping=jumping)
         step = xp.arange(grid.capacity, dtype="int32")
         ends = (step == grid.steps - 1) | ((grid.weights[1:] > 0) & (not terminal))
         counts = xp.cumsum(ends, dtype="int32")
@@ -100,11 +104,17 @@ class Bridges:
             Bridge.of(grid.times, grid.steps, bins, width - 1),
             Bridge.of(times, counts[-1], 1 if terminal else bins, 1),
             xp.where(ends, counts - 1, -1),
+            jumping,
         )
 
     @property
     def size(self) -> int:
-        return sum(bridge.size for bridge in self._all)
+        return self.steps.size + self.jumping + (self.spans.size if self.spans else 0)
+
+    def parts(self, coarse: Any) -> list[Any]:
+        """The rows of `steps`, of the first jumps and of `spans`."""
+        ends = self.steps.size, self.steps.size + self.jumping
+        return [coarse[: ends[0]], coarse[ends[0] : ends[1]], coarse[ends[1] :]]
 
     @property
     def has_lone_draw(self) -> bool:
@@ -114,7 +124,8 @@ class Bridges:
     def used(self) -> Any:
         """Whether each coarse variable reaches any step."""
         xp = namespace(self)
-        return xp.concatenate([xp.repeat(bridge.used, bridge.width) for bridge in self._all])
+        steps, *spans = (xp.repeat(bridge.used, bridge.width) for bridge in self._all)
+        return xp.concatenate([steps, xp.ones(self.jumping, bool), *spans])
 
     def lift(self, edges: np.ndarray, m: int) -> np.ndarray:
         """The coarse noise's covariance with the standardised increments of the m Brownian
@@ -123,15 +134,15 @@ class Bridges:
         for bridge, first in zip(self._all, (deferred, 0), strict=False):
             shared = _overlap(bridge.edges, edges)
             rows += [*np.einsum("bp,wm->bwpm", shared, np.eye(bridge.width, m, first))]
-        return np.concatenate(rows)
+        return np.insert(np.concatenate(rows), [self.steps.size] * self.jumping, 0, axis=0)
 
     def covariance(self, other: "Bridges") -> np.ndarray:
         """That of the coarse noise with the coarse noise of the same paths on another grid."""
+        pairs = zip(self._all, other._all, strict=True)
+        steps, *spans = (np.kron(_overlap(a.edges, b.edges), np.eye(a.width)) for a, b in pairs)
         whole, row, column = np.zeros((self.size, other.size)), 0, 0
-        for a, b in zip(self._all, other._all, strict=True):
-            part = np.kron(_overlap(a.edges, b.edges), np.eye(a.width))
-            whole[row : row + a.size, column : column + b.size] = part
-            row, column = row + a.size, column + b.size
+        for part in (steps, np.eye(self.jumping), *spans):
+            whole[row : (row := row + len(part)), column : (column := column + len(part.T))] = part
         return whole
 
     @property

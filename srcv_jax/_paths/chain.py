@@ -2,8 +2,9 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ from jax import Array, lax
 from srcv_jax._noise.laws import Law, Noise, Sampler, TwoPoint
 from srcv_jax._noise.normal import normal
 from srcv_jax._noise.source import Branch, Source
-from srcv_jax._paths.crossing import survival
+from srcv_jax._paths.crossing import extreme, survival
 from srcv_jax._problem.grid import Grid
 from srcv_jax._problem.task import Task
 from srcv_jax._tracing import switches
@@ -21,6 +22,16 @@ from srcv_jax._tracing.lanes import Lanes, over_paths
 from srcv_jax._tracing.program import Function
 from srcv_jax._tracing.tree import node, static
 from srcv_jax.schemes import Scheme
+
+
+class Transition(NamedTuple):
+    """Step j on a block of paths."""
+
+    j: Any
+    start: Lanes
+    jumped: Lanes  # the state after any jumps, from which it diffuses
+    noise: Noise
+    end: Lanes
 
 
 @node
@@ -38,7 +49,7 @@ class Chain:
 
     @property
     def law(self) -> Law:
-        return self.scheme.law(self.task.sde.m)
+        return self.scheme.law(self.task.m)
 
     @property
     def discount_factor(self) -> Array:
@@ -112,19 +123,28 @@ class Chain:
         return self.observe(0, Lanes.of(jnp.broadcast_to(z[:, None], (len(z), paths))))
 
     def move(self, j: Any, z: Array, noise: Noise) -> Array:
-        """One path's state after step j, before the payoff has seen it."""
-        task, x = self.task, z[: self.task.d]
-        step = task.own_step or self.scheme.step
-        moved = step(task.sde, self.grid.start(j), x, self.grid.lengths[j], noise)
-        carried = z[task.d :]
+        """One path's state once it has diffused in step j, before the payoff has seen it."""
+        task, t, dt = self.task, self.grid.start(j), self.grid.lengths[j]
+        step, x, carried = task.own_step or self.scheme.step, z[: task.d], z[task.d :]
+        moved = step(task.sde, t, x, dt, self._brownian(noise))
         if task.barriers is not None:
-            carried *= survival(task, self.grid.start(j), self.grid.lengths[j], x, moved)
+            carried *= survival(task, t, dt, x, moved)
+        elif task.extreme:
+            reached = extreme(task, t, dt, x, moved, noise.xi[-1], self.scheme.is_lognormal)
+            carried = (jnp.maximum if task.extreme > 0 else jnp.minimum)(carried, reached)
         return jnp.concatenate([moved, carried]) if task.is_path_dependent else moved
 
     def surprise(self, j: Any, z: Array, noise: Noise) -> Array:
         """The part of one path's move in x that has mean zero."""
-        task, grid = self.task, self.grid
+        task, grid, noise = self.task, self.grid, self._brownian(noise)
         return self.scheme.surprise(task.sde, grid.start(j), z[: task.d], grid.lengths[j], noise)
+
+    def _brownian(self, noise: Noise) -> Noise:
+        """Without the variable that draws an extreme."""
+        if not self.task.extreme:
+            return noise
+        m = self.task.sde.m
+        return Noise(noise.xi[:m], noise.v[: math.comb(m, 2)] if self.law.pairs and m > 1 else None)
 
     def advance(self, j: Any, z: Lanes, noise: Noise) -> Lanes:
         return self.observe(j + 1, over_paths(lambda *path: self.move(j, *path), z, noise))

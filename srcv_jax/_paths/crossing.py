@@ -1,14 +1,17 @@
-"""The chance that coordinate 0 touches no barrier between two nodes, from its Brownian bridge.
+"""What coordinate 0 does between two nodes, from its Brownian bridge.
 
 Distances are measured in local standard deviations, ∫ dy / σ(y), with σ taken as linear between the
 state and the barrier and the other coordinates held halfway through the step. That is exact for a
 lognormal or a normal spot, and of weak order 1 otherwise.
 """
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from srcv_jax._noise.normal import exponential
 from srcv_jax._problem.task import Task
 
 # The reflections in each of two barriers. They suffice for a corridor of this many standard
@@ -19,14 +22,9 @@ _LEAST, _TINY = 1e-6, 1e-18
 
 
 def survival(task: Task, t: Array, dt: Array, before: Array, after: Array) -> Array:
-    """For one path's step from x = `before` at time `t` to x = `after`."""
+    """The chance that one path touches no barrier, from x = `before` at time `t` to `after`."""
     assert task.barriers is not None
-    others = (before[1:] + after[1:]) / 2
-
-    def spread(spot: Array) -> Array:
-        row = task.sde.matrix(t + dt / 2, jnp.concatenate([spot[None], others]))[0]
-        return jnp.sqrt(jnp.maximum(jnp.sum(row**2) * dt, _TINY**2))
-
+    spread = functools.partial(_spread, task, t, dt, before, after)
     ends = [(x[0], spread(x[0])) for x in (before, after)]
     distances = [
         [_distance(side * (spot - level), own, spread(level)) for spot, own in ends]
@@ -36,6 +34,28 @@ def survival(task: Task, t: Array, dt: Array, before: Array, after: Array) -> Ar
     if len(distances) == 1:
         return -jnp.expm1(-2 * distances[0][0] * distances[0][1])
     return _between(*distances[0], *distances[1])
+
+
+def extreme(
+    task: Task, t: Array, dt: Array, before: Array, after: Array, xi: Array, lognormal: bool
+) -> Array:
+    """A draw of the step's highest or lowest spot, from a standard normal variable `xi`."""
+    side, spread = task.extreme, functools.partial(_spread, task, t, dt, before, after)
+    outward = side * (after[0] - before[0]) > 0
+    outer, inner = jnp.where(outward, after[0], before[0]), jnp.where(outward, before[0], after[0])
+    own = spread(outer)
+    apart, twice = _distance(side * (outer - inner), own, spread(inner)), 2 * exponential(xi)
+    # It goes further than δ beyond the outer end with the chance exp(−2δ (δ + apart)).
+    beyond = side * own * twice / (2 * (jnp.sqrt(apart**2 + twice) + apart))
+    if lognormal:
+        return outer * jnp.exp(beyond / jnp.where(outer == 0, 1.0, outer))
+    return outer + beyond * spread(outer + beyond / 2) / own
+
+
+def _spread(task: Task, t: Array, dt: Array, before: Array, after: Array, spot: Array) -> Array:
+    """The step's standard deviation, were it at `spot` throughout."""
+    x = jnp.concatenate([spot[None], (before[1:] + after[1:]) / 2])
+    return jnp.sqrt(jnp.maximum(jnp.sum(task.sde.matrix(t + dt / 2, x)[0] ** 2) * dt, _TINY**2))
 
 
 def _distance(gap: Array, a: Array, b: Array) -> Array:

@@ -12,12 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from srcv_jax._noise.laws import Noise
+from srcv_jax._noise.arrivals import Arrivals
 from srcv_jax._noise.normal import normal32
 from srcv_jax._noise.sobol import SCRAMBLES
-from srcv_jax._noise.source import Source
+from srcv_jax._noise.source import Branch, Source
 from srcv_jax._paths.bridge import Bridge, Bridges
-from srcv_jax._paths.chain import Chain
+from srcv_jax._paths.chain import Chain, Transition
+from srcv_jax._paths.jumping import Leap
 from srcv_jax._paths.steering import Steering
 from srcv_jax._tracing.jaxprs import namespace
 from srcv_jax._tracing.lanes import Lanes, over_paths
@@ -33,8 +34,8 @@ _JITTER = [NormalDist(0, 0.1).inv_cdf((i + 0.5) / SCRAMBLES) for i in range(SCRA
 # A lone draw of the spot's noise is averaged over one point for every two steps, within these.
 _FEWEST_DRAWS, _MOST_DRAWS = 8, 128
 
-# From (total, j, state, noise, next state) to the next total.
-Watch = Callable[[Any, Any, Lanes, Noise, Lanes], Any]
+# From a total and a step to the next total.
+Watch = Callable[[Any, Transition], Any]
 
 
 class Coarse(NamedTuple):
@@ -102,6 +103,7 @@ class Sampling:
 class Ending(NamedTuple):
     state: Lanes
     total: Any  # of the `Watch`
+    score: Any  # the sum of each `Leap`'s
     # Where the spot's noise is deferred: what was pending, and the state before a lone last draw.
     pending: Lanes | None = None
     unsettled: Lanes | None = None
@@ -151,25 +153,31 @@ def walk(
         left, values = bridge.draw(number, part, left, source.normals(position))
         return left, values.astype(float)
 
+    arrivals = None
+    if bridges.jumping:
+        arrivals = Arrivals.of(source.branch(Branch.WHOLE_PATHS_JUMPS), 0, bridges.parts(coarse)[1])
+    start = Leap.first(chain, chain.start(source.paths), arrivals)
     if bridges.spans is not None:
-        return _deferred(chain, bridges, coarse, draw)
+        return _deferred(chain, bridges, coarse, draw, start)
 
-    def step(carry: tuple[Lanes, Array, Any], j: Any) -> tuple[Any, None]:
-        z, left, total = carry
+    def step(carry: tuple[Leap, Array, Any], j: Any) -> tuple[Any, None]:
+        before, left, total = carry
         left, gaussian = draw(bridges.steps, j, j, coarse, left)
-        noise = chain.noise_of(j, gaussian)
-        moved = chain.advance(j, z, noise)
-        return (moved, left, watch(total, j, z, noise, moved)), None
+        leap, noise = before.onward(chain, j), chain.noise_of(j, gaussian)
+        moved = chain.advance(j, leap.state, noise)
+        total = watch(total, Transition(j, before.state, leap.state, noise, moved))
+        return (leap._replace(state=moved), left, total), None
 
-    start = chain.start(source.paths), coarse[: bridges.steps.width], total
-    (z, _, total), _ = chain.scan(step, start, skip=skip)
-    return Ending(z, total)
+    (end, _, total), _ = chain.scan(step, (start, coarse[: bridges.steps.width], total), skip=skip)
+    return Ending(end.state, total, end.score)
 
 
-def _deferred(chain: Chain, bridges: Bridges, coarse: Array, draw: Callable[..., Any]) -> Ending:
+def _deferred(
+    chain: Chain, bridges: Bridges, coarse: Array, draw: Callable[..., Any], start: Leap
+) -> Ending:
     """Steps the other coordinates, and brings the spot up to date only where the payoff looks."""
     task, grid, spans = chain.task, chain.grid, bridges.spans
-    others, own = coarse[: bridges.steps.size], coarse[bridges.steps.size :]
+    others, _, own = bridges.parts(coarse)
     paths, conditional = coarse.shape[1], chain.scheme.conditional
     assert spans is not None and conditional is not None
 
@@ -182,23 +190,25 @@ def _deferred(chain: Chain, bridges: Bridges, coarse: Array, draw: Callable[...,
         z, pending = over_paths(_settled, z, pending, Lanes.of(xi[0]))
         return chain.observe(j + 1, z), pending, left
 
-    def step(carry: tuple[Lanes, Lanes, Array, Array], j: Any) -> tuple[Any, None]:
-        z, pending, own_left, left = carry
+    def step(carry: tuple[Leap, Lanes, Array, Array], j: Any) -> tuple[Any, None]:
+        before, pending, own_left, left = carry
+        # A model's jumps multiply the spot, so they need not wait for what is pending.
+        leap = before.onward(chain, j)
         left, xi = draw(bridges.steps, j, j, others, left)
-        z, pending = over_paths(lambda *path: move(j, *path), z, pending, Lanes.of(xi))
+        z, pending = over_paths(lambda *path: move(j, *path), leap.state, pending, Lanes.of(xi))
         if task.size > task.d:
             z, pending, own_left = lax.cond(
                 bridges.ends[j] >= 0, settle, lambda _, *same: same, j, z, pending, own_left
             )
-        return (z, pending, own_left, left), None
+        return (leap._replace(state=z), pending, own_left, left), None
 
     nothing = Lanes.of(jnp.zeros((len(Pending._fields), paths)))
-    start = chain.start(paths), nothing, own[:1], others[: bridges.steps.width]
-    (z, pending, _, _), _ = chain.scan(step, start)
+    carry = start, nothing, own[:1], others[: bridges.steps.width]
+    ((z, score, _), pending, _, _), _ = chain.scan(step, carry)
     if task.size > task.d:
-        return Ending(z, None, pending)
+        return Ending(z, None, score, pending)
     xi = Lanes.of(own[0].astype(float))
-    return Ending(over_paths(_settled, z, pending, xi)[0], None, pending, z)
+    return Ending(over_paths(_settled, z, pending, xi)[0], None, score, pending, z)
 
 
 def _settled(z: Array, pending: Array, xi: Array) -> tuple[Array, Array]:

@@ -43,7 +43,9 @@ class Tilts:
         rows = jnp.where(spreads > _LEAST_SPREAD, rows / jnp.maximum(spreads / _MOST_SPREAD, 1), 0)
         even = jnp.any(rows != 0, axis=1).astype(float)
         even /= 2 * jnp.maximum(even.sum(), 1)
-        return Tilts(jnp.pad(rows, ((1, 0), (0, 0))), jnp.append(1 - even.sum(), even))
+        return Tilts(
+            jnp.pad(rows, ((1, 0), (0, task.m - task.sde.m))), jnp.append(1 - even.sum(), even)
+        )
 
     def refit(self, squares: Array, likelihoods: Array) -> "Tilts":
         """The shares of least variance, from squared errors on paths drawn by this mixture."""

@@ -12,6 +12,7 @@ from srcv_jax._noise.normal import normal
 from srcv_jax._noise.source import Branch, Source
 from srcv_jax._paths import devices
 from srcv_jax._paths.chain import Chain
+from srcv_jax._paths.jumping import jumped
 from srcv_jax._tracing.lanes import Lanes, over_paths
 from srcv_jax._tracing.tree import node, static
 
@@ -19,6 +20,8 @@ Carry = TypeVar("Carry")
 
 # In units of one step's noise: how far from x0 a cloud of paths starts.
 _CLOUD_RADIUS = 0.7
+# One in this many paths of a cloud starts after a jump, however rare jumps are.
+_JUMPED_IN_CLOUD = 5
 # A chord's half-length, as a share of the distance between two paths.
 _CHORD = 0.1
 
@@ -41,7 +44,7 @@ class Training:
         sample = self.sampler()
 
         def step(z: Lanes, j: Any) -> tuple[Lanes, Array]:
-            z = self.shard(z)
+            z = self.shard(jumped(chain, j, z, self.source))
             return chain.advance(j, z, sample(j)), self.shard(z.array)
 
         start = self._cloud(chain) if cloud else chain.start(self.source.paths)
@@ -59,13 +62,18 @@ class Training:
         task = chain.task
         z = task.init(task.x0)
 
-        def kick(noise: Noise) -> Array:
+        def kick(noise: Noise, mark: Array, jumps: Array) -> Array:
             calm = chain.move(0, z, Noise(jnp.zeros_like(noise.xi), noise.v))
-            return task.init((z + chain.move(0, z, noise) - calm)[: task.d])
+            x = (z + chain.move(0, z, noise) - calm)[: task.d]
+            if task.jumps is not None:
+                x += jnp.where(jumps, task.jumps.size(chain.grid.start(0), mark, x), 0.0)
+            return task.init(x)
 
         source = self.source.branch(Branch.START_CLOUD)
         noise = chain.law.draw(source, 0, lambda words: _CLOUD_RADIUS * normal(words))
-        return chain.observe(0, over_paths(kick, noise))
+        marks = Lanes.of(normal(source.branch(Branch.JUMPS).words(0)))
+        jumps = Lanes.of(jnp.arange(source.paths) % _JUMPED_IN_CLOUD == 0)
+        return chain.observe(0, over_paths(kick, noise, marks, jumps))
 
 
 @node
@@ -73,7 +81,7 @@ class Paths:
     """Simulated training paths."""
 
     training: Training
-    states: Array  # (steps, size, paths), before each step
+    states: Array  # (steps, size, paths), before each step diffuses
     terminal: Lanes
     # (paths,), summing to 1, and large for the paths that end near a kink or a jump of the payoff.
     kink_weights: Array

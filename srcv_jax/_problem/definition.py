@@ -37,20 +37,47 @@ class Model:
 
 
 @node
+class Jumps:
+    """The jumps of an SDE. Its drift is taken as written, with no compensation.
+
+    Attributes:
+        intensity: jumps for each unit of time: a number, `srcv_jax.piecewise` numbers, or a
+            function `(t, x, args)`.
+        size: at a jump, x gains `size(t, x, z, args)`, of shape (d,). `z` is one standard normal
+            number, which is new for each jump.
+    """
+
+    intensity: Any
+    size: Callable[..., Any] = static()
+
+    def __post_init__(self) -> None:
+        if not callable(self.size):
+            raise TypeError(f"size must be a function size(t, x, z, args); got {self.size!r}.")
+        if callable(self.intensity) and not is_piecewise(self.intensity):
+            # As a pytree, it can stand where a number would.
+            assign(self, intensity=jax.tree_util.Partial(self.intensity))
+        else:
+            assign(self, intensity=parameter("intensity", self.intensity))
+        _has_valid_intensity(self)
+
+
+@node
 class SDE:
-    """dX = drift(t, X, args) dt + diffusion(t, X, args) dW.
+    """dX = drift(t, X, args) dt + diffusion(t, X, args) dW, and any jumps.
 
     Attributes:
         drift: a function of one path, with `x` of shape (d,), that returns shape (d,).
         diffusion: returns a (d, m) matrix, or a (d,) vector for one Brownian motion a coordinate.
         args: any pytree. Its floats are differentiable, and new values do not recompile.
         corr: the (m, m) correlation matrix of W, which may be singular.
+        jumps: an `srcv_jax.Jumps`.
     """
 
     drift: Callable[..., Any] = static()
     diffusion: Callable[..., Any] = static()
     args: Any = None
     corr: Numbers = None
+    jumps: Jumps | None = None
     # Not an argument, so that `dataclasses.replace` with a new drift forgets the model's own step.
     _model: Model = static(default=Model(), init=False, repr=False)
 
@@ -60,6 +87,8 @@ class SDE:
                 raise TypeError(f"{name} must be a function {name}(t, x, args).")
         if self.corr is not None:
             assign(self, corr=checks.numbers("corr", self.corr, 2))
+        if self.jumps is not None:
+            checks.instance("jumps", self.jumps, Jumps, "an srcv_jax.Jumps(intensity, size)")
         _sde_is_valid(self)
 
 
@@ -81,6 +110,8 @@ class Payoff:
     # The names in `args` of a lower and an upper barrier that are watched at all times, or None for
     # either. The state is then the chance that the path has touched neither.
     watched: tuple[str | None, str | None] | None = static(default=None)
+    # 1 or −1 if the state is the highest or the lowest spot at any time so far.
+    extreme: int = static(default=0)
 
 
 @node
@@ -173,9 +204,17 @@ def is_valid(problem: Problem) -> Numbers:
 
 def _sde_is_valid(sde: SDE) -> Numbers:
     valid = _no_nan("args", sde.args) & checks.require_all(sde._model.domain(sde.args))
-    if sde.corr is None:
-        return valid
-    return valid & is_correlation(sde.corr)
+    if sde.jumps is not None:
+        valid &= _has_valid_intensity(sde.jumps)
+    return valid if sde.corr is None else valid & is_correlation(sde.corr)
+
+
+def _has_valid_intensity(jumps: Jumps) -> Numbers:
+    if isinstance(jumps.intensity, jax.tree_util.Partial):
+        return True
+    rates = values_of(jumps.intensity)
+    valid = (rates >= 0) & (rates < np.inf)
+    return checks.require(valid, "intensity must be finite and not negative.")
 
 
 def _no_nan(name: str, tree: Any) -> Numbers:

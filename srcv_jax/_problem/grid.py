@@ -34,6 +34,8 @@ class Grid:
     # The number of steps in use, if it is traced. `solve` varies it without recompiling.
     active: Array | None
     capacity: int = static()
+    # (capacity,): the time whose jumps come at the start of each step; None for its own length.
+    exposures: Array | None = None
 
     @property
     def steps(self) -> Any:
@@ -48,6 +50,9 @@ class Grid:
         """The time at which step j reads the coefficients: just past any jump on its node."""
         return self.times[j] + self.nudge
 
+    def exposure(self, j: Any) -> Array:
+        return (self.lengths if self.exposures is None else self.exposures)[j]
+
 
 @node
 class Landmarks:
@@ -57,10 +62,15 @@ class Landmarks:
     dates: Any
     knots: Any  # (n,), of step functions
     timeline: Timeline
+    # Whether a node takes the jumps of half the step before it and half the step after it. The last
+    # half of a span comes a step early instead, so that a date has seen it. That is of order 2.
+    centres_jumps: bool = static(default=False)
 
     @staticmethod
     def of(task: Task, timeline: Timeline = EVEN) -> "Landmarks":
-        return Landmarks(task.maturity, task.dates, task.knots, timeline)
+        # A payoff that looks at every node must find the jumps of the time before it, and no more.
+        centred = task.jumps is not None and not task.updates_every_step
+        return Landmarks(task.maturity, task.dates, task.knots, timeline, centred)
 
     @property
     def _times(self) -> list[Any]:
@@ -153,9 +163,11 @@ def _lay_out(
             dates
         )
     active = None if cuts is None else xp.asarray(steps, np.int32)
-    return Grid(
-        times, lengths, weights, after_breaks, xp.asarray(last[-1] == steps), active, capacity
-    )
+    valid, exposures = xp.asarray(last[-1] == steps), None
+    if marks.centres_jumps:
+        passed_on = xp.where(node < last[span], lengths / 2, 0.0)
+        exposures = lengths - passed_on + xp.pad(passed_on[:-1], (1, 0))
+    return Grid(times, lengths, weights, after_breaks, valid, active, capacity, exposures)
 
 
 _traced_grid = compiled("base", "cuts", "capacity")(_lay_out)

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from srcv_jax._problem import curves
-from srcv_jax._problem.task import Task
+from srcv_jax._problem.task import Task, TracedJumps
 from srcv_jax._tracing.compiling import compiled
 from srcv_jax._tracing.jaxprs import is_known, known, outside_traces
 from srcv_jax._tracing.program import Function
@@ -23,6 +23,8 @@ from srcv_jax.schemes._piecewise import needs_search
 # The states looked at are x0, and x0 moved by these multiples of its spread at maturity.
 _MOVES = (0.0, -1.0, 1.0)
 _GROWTHS = (-2.5, -1.0, 1.0, 2.5)
+# The marks at which the size of a jump is looked at.
+_MARKS = (-1.3, 0.4, 2.0)
 # More coordinates than this are watched through as many random sums.
 _MAX_WATCHED = 4
 # The problem's own numbers are tried as times, up to this many.
@@ -54,18 +56,19 @@ class _Parts(NamedTuple):
     init: Function
     updates: list[Function]  # the payoff's, if it is called at every step
     x0: Array
+    jumps: TracedJumps | None
 
 
 def survey(task: Task, otherwise: Timeline | None = None) -> Timeline:
-    """The timeline of the drift, the diffusion and a payoff's `update`.
+    """The timeline of the SDE's functions and a payoff's `update`.
 
     If any of their numbers is traced, it is `otherwise` if that is given. If not, the traced
     numbers get stand-ins, which still finds the breaks that do not depend on them.
     """
     updates = [task.update] if task.update and task.updates_every_step else []
-    if not any(map(needs_search, [task.sde.drift, task.sde.diffusion, *updates])):
+    if not any(map(needs_search, [*task.coefficients, *updates])):
         return EVEN
-    parts = _Parts(task.sde.drift, task.sde.diffusion, task.init, updates, task.x0)
+    parts = _Parts(task.sde.drift, task.sde.diffusion, task.init, updates, task.x0, task.jumps)
     maturity = known(task.maturity)
     if otherwise is not None and not is_known((parts, task.maturity)):
         return otherwise
@@ -99,8 +102,8 @@ def _stand_in(leaf: Any) -> np.ndarray:
 
 @compiled()
 def _signals(parts: _Parts, maturity: Any, times: Any) -> Array:
-    """The drift, the diffusion and any update at a few states: (2 or 3, curves, times)."""
-    drift, diffusion, init, updates, x0 = parts
+    """The SDE's functions and any update at a few states: (functions, curves, times)."""
+    drift, diffusion, init, updates, x0, jumps = parts
     d, z0 = len(x0), init(x0)
     spread = jnp.abs(diffusion(maturity / math.pi, x0)).reshape(d, -1).sum(axis=1)
     spread = jnp.nan_to_num(spread * jnp.sqrt(maturity), posinf=0.0)
@@ -121,6 +124,9 @@ def _signals(parts: _Parts, maturity: Any, times: Any) -> Array:
         rows = [drift(t, x) / spread, diffusion(t, x).reshape(d, -1) / spread[:, None]]
         # A weight of one half keeps both the old state and the new term in the update.
         rows += [f(t, jnp.asarray(0.5, float), jnp.concatenate([x, z0[d:]]))[d:] for f in updates]
+        if jumps is not None:
+            sizes = jnp.stack([jumps.size(t, jnp.asarray(mark, float), x) for mark in _MARKS], 1)
+            rows += [jumps.intensity(t, x), sizes / spread[:, None]]
         return jnp.stack(list(map(mixed, rows)))
 
     values = jax.vmap(jax.vmap(at, (None, 0), 1), (0, None), -1)(times, states)

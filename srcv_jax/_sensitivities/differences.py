@@ -92,8 +92,10 @@ class Difference:
             weights = coefficient * _weights(_NODES[side], self.order) / width**self.order
             lines.append(Line(list(tasks), list(edges), weights))
         # At the best date, moving the date changes nothing to first order, unless the payoff jumps.
+        # But a path at one intensity foretells the jumps of its twin at a lower one.
         task = self.numbers.task
-        follows = task.exercise is not None and self.order == 1 and not has_jumps(task.payoff)
+        follows = task.exercise is not None and self.order == 1 and task.jumps is None
+        follows = follows and not has_jumps(task.payoff)
         return Stencil(lines, self.prices, self._horizon, follows=follows)
 
     def offset(self, stencil: Stencil) -> Stencil | None:

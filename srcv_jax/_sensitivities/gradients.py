@@ -18,7 +18,7 @@ from srcv_jax._engine.plan import Plan, make_chain
 from srcv_jax._noise.sobol import SCRAMBLES
 from srcv_jax._paths.chain import Chain
 from srcv_jax._problem.grid import Landmarks
-from srcv_jax._problem.task import lower
+from srcv_jax._problem.lowering import lower
 from srcv_jax._sensitivities.bumping import Bumper, Run
 from srcv_jax._sensitivities.goals import FixedBudget
 from srcv_jax._sensitivities.numbers import Move
@@ -45,7 +45,8 @@ def by_autodiff(key: Array, bumper: Bumper) -> dict[tuple[str, tuple[int, ...]],
     names = [name for name in numbers.values if math.prod(numbers.shape(name)) > _LARGE]
     names = [name for name in names if not numbers.moves_time(name)]
     entries = [(name, each) for name in names for each in numbers.entries(name)]
-    jumps = any(roughness.has_jumps(f) for f in (task.final, task.init, task.update) if f)
+    functions = task.final, task.init, task.update, *task.coefficients[2:]
+    jumps = any(roughness.has_jumps(f) for f in functions if f)
     if len(entries) <= _WORTHWHILE or jumps or bumper.recipe.exercises or not bumper.is_sound:
         return {}
     gradients = _Gradients(key, bumper, entries)

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from srcv_jax._engine.plan import Plan, check_steps, default_steps
+from srcv_jax._engine.plan import Plan, check_steps, default_steps, fewest_steps
 from srcv_jax._noise.sobol import SCRAMBLES
 from srcv_jax._paths import devices
 from srcv_jax._problem.definition import Problem
@@ -117,7 +117,7 @@ def greeks(
 
 def _default_steps(recipe: Recipe, control: Plan | None) -> int:
     exact = recipe.order == math.inf and control is None
-    return recipe.marks.spans() if exact else default_steps(recipe.marks)
+    return (fewest_steps if exact else default_steps)(recipe.marks, recipe.jumps)
 
 
 def _first_derivatives(key: Array, bumper: Bumper) -> dict[str, dict[Any, Run]]:

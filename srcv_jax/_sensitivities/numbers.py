@@ -11,7 +11,8 @@ import numpy as np
 
 from srcv_jax._problem.definition import DATE_TOLERANCE, Problem, is_float
 from srcv_jax._problem.grid import Landmarks
-from srcv_jax._problem.task import Task, lower, renumbered
+from srcv_jax._problem.lowering import lower, renumbered
+from srcv_jax._problem.task import Task
 from srcv_jax._problem.timeline import EVEN, Timeline, survey
 from srcv_jax._tracing.tree import assign
 from srcv_jax.schemes._piecewise import is_piecewise

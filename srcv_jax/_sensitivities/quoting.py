@@ -16,7 +16,7 @@ from srcv_jax._engine.estimate import evaluate, fit
 from srcv_jax._engine.plan import make_plan, weak_order
 from srcv_jax._problem.definition import Problem, is_float
 from srcv_jax._problem.grid import Landmarks
-from srcv_jax._problem.task import lower
+from srcv_jax._problem.lowering import lower
 from srcv_jax._problem.timeline import survey
 from srcv_jax._reporting import checks
 

@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 
+from srcv_jax._paths.jumping import BAD_JUMPS
 from srcv_jax._problem.task import Task
 from srcv_jax._reporting.checks import USE_FLOAT64
 from srcv_jax._solving import growth
@@ -107,10 +108,14 @@ def _steps_due(recipe: Recipe, scouts: Scouts) -> tuple[float, str]:
     task = recipe.task
     # The damped step is exact for a linear drift and additive noise in one coordinate.
     exact = recipe.plan.scheme.step is damped_step and scouts.has_steady_slopes and task.d == 1
-    exact = exact and not (task.updates_every_step or task.barriers) and _is_smooth(task)
+    exact = exact and not (task.updates_every_step or task.is_watched or task.jumps)
+    exact = exact and _is_smooth(task)
+    # A built-in model's jumps add a bias only to what is seen between the dates.
+    commute = recipe.plan.scheme.model_only and not (task.is_watched or task.updates_every_step)
     return max(
         (0.0 if exact else scouts.stiffness * float(task.maturity), "the SDE changes with x"),
         (_STEPS_PER_DETAIL * float(recipe.marks.timeline.resolution), "the SDE changes with t"),
+        (0.0 if commute else recipe.jumps, "the SDE jumps"),
     )
 
 
@@ -133,10 +138,9 @@ def unbounded(ladder: Ladder, tolerance: float) -> str:
 
 def _is_smooth(task: Task) -> bool:
     """Whether nothing that acts at every step has a jump, a kink or a singularity in x."""
-    functions = [f.partial(task.maturity) for f in (task.sde.drift, task.sde.diffusion)]
-    if task.update is not None and task.updates_every_step:
-        functions.append(task.update.partial(task.maturity, task.maturity))
-    return all(map(roughness.is_entire, functions))
+    functions = [*task.coefficients, *([task.update] if task.updates_every_step else [])]
+    fixed = (f.partial(*[task.maturity] * (len(f.program.inputs) - 1)) for f in functions if f)
+    return all(map(roughness.is_entire, fixed))
 
 
 def hidden_payment(level: Level, tails: Tails) -> float:
@@ -155,6 +159,7 @@ def breakage(level: Level, sample: Sample) -> str:
         # Under a control the states are not kept.
         where = "the SDE and the payoff" if recipe.has_control else where
         cause = f"Look in {where} for a root or a logarithm of a negative number, or an overflow."
+        cause += f" {BAD_JUMPS}" * (recipe.task.jumps is not None and where != "the payoff")
     if recipe.task.x0.dtype == np.float32:
         cause += f" If values outgrow float32, change their units, or {USE_FLOAT64}."
     count = f"{sample.nonfinite:,} of {sample.paths:,} paths"

@@ -8,9 +8,10 @@ import numpy as np
 from jax.sharding import Mesh
 
 from srcv_jax import methods, schemes
-from srcv_jax._engine.plan import Plan, make_plan, weak_order
+from srcv_jax._engine.plan import Plan, fewest_steps, make_plan, weak_order
 from srcv_jax._problem.definition import Problem
 from srcv_jax._problem.grid import Landmarks
+from srcv_jax._problem.hazard import expected_jumps
 from srcv_jax._problem.task import Task
 from srcv_jax._solving.mixture import Mixture
 from srcv_jax._solving.recipe import Recipe
@@ -48,7 +49,8 @@ def first_recipes(
     plain = Plan(bare, dataclasses.replace(gaussian, smoothed=False), 1, 1)
     if plan.method.exercises:
         plain, uncontrolled = dataclasses.replace(plan, scheme=plain.scheme), True
-    base, detail = marks.spans(), float(marks.timeline.resolution)
+    jumps = expected_jumps(task)
+    base, detail = fewest_steps(marks, jumps), float(marks.timeline.resolution)
     if detail > 2 * COARSEST_STEPS or len(marks.timeline.cells):
         # The coarsest grid sees every bump and cycle, and each span gets its share of the steps.
         base = max(base, min(math.ceil(detail), _MAX_FIRST_STEPS))
@@ -57,5 +59,5 @@ def first_recipes(
     times = np.asarray(marks.grid(base * (1 if exact else _PERIODS)).times, float)
     edges = times[np.unique(np.linspace(0, len(times) - 1, _PERIODS + 1).round().astype(int))]
     mixture, centres = Mixture.scouting(task, edges), np.zeros(task.strike.size)
-    scouting = Recipe(task, marks, base, plain, mesh, mixture, centres)
+    scouting = Recipe(task, marks, base, plain, mesh, mixture, centres, jumps)
     return scouting, None if uncontrolled else plan

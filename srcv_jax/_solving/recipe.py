@@ -26,7 +26,7 @@ from srcv_jax.methods._method import Smc
 _CONTROLLED_STEP, _TRAINING_STEP = 4, 40
 # That of a path's start and end, of each coarse variable, and of its payoff at each strike.
 _PATH, _COARSE_VARIABLE, _STRIKE = 10, 1.5, 3
-_MARTINGALES = 25
+_MARTINGALES, _JUMP = 25, 3
 # The points of a line share their noise, so they cost as much as this many paths.
 _LINE = 4
 # That of an inner draw, and the factor on the training of early exercise; and the draws at first.
@@ -61,6 +61,7 @@ class Recipe:
     mixture: Mixture
     # A guess at each strike's value. Only the payoff's distance from it is reweighted.
     centres: np.ndarray
+    jumps: float  # how many a path is likely to make
     martingales: Martingales | None = None
     # The one strike that it was steered or trained for, if it was.
     owner: int | None = None
@@ -95,7 +96,7 @@ class Recipe:
 
     @property
     def name(self) -> str:
-        return self.plan.method.choice(self.plan.scheme.law(self.task.sde.m), self.task.size).name
+        return self.plan.method.choice(self.plan.scheme.law(self.task.m), self.task.size).name
 
     def controlled(self, plan: Plan, strike: int) -> "Recipe":
         """With a control, which serves one strike alone."""
@@ -131,12 +132,19 @@ class Recipe:
         return next(rung for rung in itertools.count() if self.steps(rung) >= steps)
 
     def path_cost(self, rung: int) -> float:
-        steps, drifts = self.steps(rung), len(self.mixture.shares) * (not self.mixture.is_idle)
+        steps, drifts = (
+            float(self.steps(rung)),
+            len(self.mixture.shares) * (not self.mixture.is_idle),
+        )
+        if self.task.jumps is not None:
+            # A block goes on jumping until its last path is done.
+            each = self.jumps / steps
+            steps *= 1 + _JUMP * (1 + each + 4 * math.sqrt(each)) / self.task.size
         if self.exercises:
             steps *= _INNER_DRAW * (1 + self.draws) * len(self.centres)
         elif self.has_control:
             steps = _CONTROLLED_STEP * (steps + _LAST_STEP)
-        coarse = most_coarse_variables(self.plan.scheme.law(self.task.sde.m), self._capacity(rung))
+        coarse = most_coarse_variables(self.plan.scheme.law(self.task.m), self._capacity(rung))
         ends = _PATH + _COARSE_VARIABLE * coarse + _STRIKE * len(self.centres)
         ends += _MARTINGALES * (self.martingales is not None)
         copies = _LINE * len(self.stencil.lines) if self.stencil else 1

@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 from srcv_jax._paths import devices
 from srcv_jax._problem.definition import Problem
 from srcv_jax._problem.grid import Landmarks
-from srcv_jax._problem.task import lower
+from srcv_jax._problem.lowering import lower
 from srcv_jax._problem.timeline import survey
 from srcv_jax._reporting import checks
 from srcv_jax._reporting.digits import plus_minus

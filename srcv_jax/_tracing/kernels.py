@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 BLOCK = "block"
-_GAUSS_NODES = (0.5 - 12**-0.5, 0.5 + 12**-0.5)
+GAUSS_NODES = (0.5 - 12**-0.5, 0.5 + 12**-0.5)
 
 
 class NotDifferentiableError(ValueError):
@@ -43,7 +43,7 @@ def unit_step(gap: Array, width: Array, crowded: Array) -> Array:
     but JAX drops its rule from a scan that it has already differentiated once.
     """
     change, u, _ = _near_zero(gap, width)
-    points = [u - node * change for node in _GAUSS_NODES]
+    points = [u - node * change for node in GAUSS_NODES]
     return change * sum(jnp.where(crowded, _kink_kernel(x), _jump_kernel(x)) for x in points) / 2
 
 

@@ -52,14 +52,26 @@ def switches(function: Function) -> dict[Instruction, Roughness]:
     return _switches(function, [True] * len(program.inputs), [False] * len(program.inputs))
 
 
-def _switches(function: Function, varying: Any, flat: Any) -> dict[Instruction, Roughness]:
+def moved_switches(function: Function, moved: list[bool]) -> set[Roughness]:
+    """The kinds that depend on the last argument, or on a `moved` constant."""
+    count = len(function.program.inputs)
+    constants = {x for x, flag in zip(function.program.constants, moved, strict=True) if flag}
+    varying = [False] * (count - 1) + [True]
+    return set(_switches(function, varying, [False] * count, constants).values())
+
+
+def _switches(
+    function: Function, varying: Any, flat: Any, constants: Any = ()
+) -> dict[Instruction, Roughness]:
     """Given which arguments vary, and which may be constant over a range of what they vary with."""
     program, found = function.program, {}
     reached, flattened = (
         {s for s, flag in zip(program.inputs, x, strict=True) if flag} for x in (varying, flat)
     )
+    reached.update(constants)
     for instruction in program.instructions:
-        if not reached.intersection(instruction.inputs):
+        # Grids move with the times of a step function.
+        if not reached.intersection(instruction.inputs) or marks.is_mark(instruction, "knots"):
             continue
         is_flat = bool(flattened.intersection(instruction.inputs))
         infinite = any(np.isinf(program.literals.get(slot, 0)).all() for slot in instruction.inputs)

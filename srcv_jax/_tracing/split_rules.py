@@ -26,7 +26,7 @@ def grid_of(entries: Sequence[Any], shape: Sequence[int]) -> np.ndarray:
 def _elementwise(instruction: Instruction, *grids: np.ndarray) -> np.ndarray:
     together = np.broadcast(*grids)
     rows = zip(*(np.broadcast_to(grid, together.shape).flat for grid in grids), strict=True)
-    if instruction.name in ("select_n", "clamp"):  # The others take scalars as they are.
+    if instruction.name in ("select_n", "clamp", "add_any"):  # The others take scalars as they are.
         rows = (jnp.broadcast_arrays(*row) for row in rows)  # type: ignore[assignment]
     return grid_of([instruction.bind(*row)[0] for row in rows], together.shape)
 

@@ -14,7 +14,7 @@ from srcv_jax._noise.threefry import Threefry
 from srcv_jax._paths.chain import Chain
 from srcv_jax._paths.training import Training
 from srcv_jax._problem.grid import Landmarks
-from srcv_jax._problem.task import lower
+from srcv_jax._problem.lowering import lower
 from srcv_jax._reporting import checks
 from srcv_jax.bases._least_squares import least_squares
 from srcv_jax.diagnostics._experiment import LEVELS, STEPS, Experiment

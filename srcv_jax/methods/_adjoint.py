@@ -9,13 +9,15 @@ from jax import Array
 
 from srcv_jax._noise.laws import Noise
 from srcv_jax._paths.chain import Chain
+from srcv_jax._paths.jumping import arrivals_of, jump_on
 from srcv_jax._paths.training import Paths, Training
 from srcv_jax._problem.task import Task
 from srcv_jax._tracing import modes, roughness, switches
+from srcv_jax._tracing.kernels import GAUSS_NODES
 from srcv_jax._tracing.lanes import Lanes, over_paths
 from srcv_jax.bases import _wide
 from srcv_jax.bases._least_squares import least_squares
-from srcv_jax.methods._method import Method, Parameters, at_step
+from srcv_jax.methods._method import Gain, Method, Parameters, at_step, like
 
 # Over the whole horizon, how many times the paths' own gradients are traded for the fitted ones.
 # The former are unbiased but grow noisy; the latter are quiet but carry the basis's error.
@@ -62,9 +64,7 @@ class Adjoint(Method):
             xi, v = sample(j)
             xi = jax.tree.map(lambda row: jnp.concatenate([row, -row], -1), xi)
             noise = Noise(xi, jax.tree.map(lambda row: jnp.tile(row, 2), v))
-            there, pull_back = jax.vjp(
-                lambda z: chain.advance(j, Lanes.of(jnp.tile(z, 2)), noise).array, here
-            )
+            there, pull_back = jax.vjp(lambda z: _onward(paths, chain, j, z, noise), here)
             g = jnp.pad(finite(hedge(ranking, later, there)[0]), ((0, task.size - d), (0, 0)))
             taken, opposite = jnp.split(g, 2, axis=1)
             trust = jnp.minimum(_FORGETTING * chain.grid.lengths[j] / task.maturity, 0.5)
@@ -88,6 +88,31 @@ class Adjoint(Method):
 
         return over_paths(one_path, z, noise).array
 
+    def gains(self, chain: Chain, parameters: Parameters, j: Any, z: Lanes) -> Gain:
+        """The integral of g along the jump, by Gauss's rule of two points."""
+        step, before = at_step(parameters["steps"], j), z.array
+
+        def gain(after: Lanes) -> Array:
+            start = like(before, after)
+            move = after.array - start
+            points = jnp.concatenate([start + share * move for share in GAUSS_NODES], axis=1)
+            slopes = jnp.split(hedge(parameters[RANKING], step, points)[0], 2, axis=1)
+            return jnp.sum((slopes[0] + slopes[1]) * move[: chain.task.d], axis=0) / 2
+
+        return gain
+
+
+def _onward(paths: Paths, chain: Chain, j: Any, z: Array, noise: Noise) -> Array:
+    """From the training states of step j to those of the next, twice over for the `noise`."""
+    moved = chain.advance(j, Lanes.of(jnp.tile(z, 2)), noise)
+    if chain.task.jumps is None:
+        return moved.array
+    twice = jax.tree.map(
+        lambda x: like(x, moved) if x.ndim else x, arrivals_of(paths.training.source, j + 1)
+    )
+    jumped = jump_on(chain, j + 1, moved, twice, reversible=True).state
+    return jnp.where(j + 1 < chain.grid.steps, jumped.array, moved.array)
+
 
 def hedge(ranking: Parameters, step: Parameters, z: Array) -> tuple[Array, list[Array]]:
     """The fitted gradient at one state (size,) or many (size, paths), and each coordinate's own
@@ -106,6 +131,7 @@ def has_adjoints(task: Task) -> bool:
         (task.sde.diffusion, t, task.x0),
         (task.payoff, z),
     ]
+    calls += [(task.jumps.size, t, t, task.x0)] if task.jumps else []
     calls += [] if task.update is None else [(task.update, t, t, z)]
     return all(modes.has_gradient(*call) for call in calls)
 

@@ -12,7 +12,7 @@ from srcv_jax._paths.training import Training
 from srcv_jax._tracing.lanes import Lanes
 from srcv_jax.methods._adjoint import Adjoint, has_adjoints
 from srcv_jax.methods._expansion import FEW_STRATA
-from srcv_jax.methods._method import Method, Parameters, Smc
+from srcv_jax.methods._method import Gain, Method, Parameters, Smc
 from srcv_jax.methods._srcv import Srcv
 
 
@@ -37,8 +37,13 @@ class Default(Method):
     def increment(
         self, chain: Chain, parameters: Parameters, j: Any, z: Lanes, noise: Noise
     ) -> Array:
-        method = self.choice(chain.law, chain.task.size) if parameters else Smc()
-        return method.increment(chain, parameters, j, z, noise)
+        return self._fitted(chain, parameters).increment(chain, parameters, j, z, noise)
+
+    def gains(self, chain: Chain, parameters: Parameters, j: Any, z: Lanes) -> Gain | None:
+        return self._fitted(chain, parameters).gains(chain, parameters, j, z)
+
+    def _fitted(self, chain: Chain, parameters: Parameters) -> Method:
+        return self.choice(chain.law, chain.task.size) if parameters else Smc()
 
 
 def auto() -> Method:

@@ -10,7 +10,6 @@ The right-hand bound is that of Rogers (2002) and of Haugh and Kogan (2004).
 """
 
 import dataclasses
-import functools
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -23,14 +22,15 @@ from srcv_jax._noise.laws import Law, Noise
 from srcv_jax._noise.normal import normal
 from srcv_jax._noise.source import Branch, Source
 from srcv_jax._paths.bumps import at_the_first_point
-from srcv_jax._paths.chain import Chain
+from srcv_jax._paths.chain import Chain, Transition
+from srcv_jax._paths.jumping import INNER_DIMENSIONS, mean_gain
 from srcv_jax._paths.training import Training
 from srcv_jax._tracing.lanes import Lanes, over_paths
 from srcv_jax.bases import Basis
 from srcv_jax.bases._basis import combine_block, design_of
 from srcv_jax.bases._least_squares import least_squares
 from srcv_jax.methods._expansion import MAX_FEATURES, every_stratum
-from srcv_jax.methods._method import Method, Parameters, Settlement, at_step
+from srcv_jax.methods._method import Method, Parameters, Settlement, at_step, like
 
 MAX_DRAWS = 2**12
 # Noise that takes at most this many values is summed over exactly.
@@ -110,9 +110,14 @@ class Exercising(Method):
         return _decide(chain, account, 0, *self._choices(chain, _at(chain, parameters, 0), 0, z))
 
     def follow(
-        self, chain: Chain, parameters: Parameters, account: Account, step: Any, source: Source
+        self,
+        chain: Chain,
+        parameters: Parameters,
+        account: Account,
+        step: Transition,
+        source: Source,
     ) -> Account:
-        j, z, _, moved = step
+        j, z, moved = step.j, step.start, step.end
         later = _at(chain, parameters, j + 1)
         draws = parameters.get("draws", self.draws)
         if chain.origin is not None:
@@ -167,10 +172,15 @@ class Exercising(Method):
         self, chain: Chain, later: Parameters, j: Any, z: Lanes, source: Source, draws: Any
     ) -> Array:
         """An unbiased estimate of the mean of Ṽ after step j."""
-        law = chain.law
-        if not chain.scheme.has_density and law.strata.count <= _MAX_STRATA:
-            values = jnp.maximum(*self._choices(chain, later, j + 1, every_stratum(chain, j, z)))
-            return jnp.asarray(law.strata.probabilities) @ values.reshape(law.strata.count, -1)
+        law, skipped = chain.law, INNER_DIMENSIONS * (chain.task.jumps is not None)
+        is_summed = not chain.scheme.has_density and law.strata.count <= _MAX_STRATA
+
+        def value(moved: Lanes) -> Array:
+            return jnp.maximum(*self._choices(chain, later, j + 1, moved))
+
+        def summed(z: Lanes) -> Array:
+            values = value(every_stratum(chain, j, z)).reshape(law.strata.count, -1)
+            return jnp.asarray(law.strata.probabilities) @ values
 
         # Antithetic pairs of Sobol points, whose digits each path shifts by words of its own.
         width = law.m + law.pairs
@@ -178,18 +188,27 @@ class Exercising(Method):
             jnp.asarray(j).astype(jnp.uint32) * width + np.arange(width, dtype=np.uint32)[:, None]
         )
         shifts = source.branch(Branch.INNER_DRAWS).words(rows)
-        points = jnp.asarray(sobol.first_points(MAX_DRAWS // 2, width))
-        both = jax.tree.map(lambda row: jnp.tile(row, 2), z)
+        points = jnp.asarray(sobol.first_points(MAX_DRAWS // 2, skipped + width))
 
-        @functools.partial(jax.checkpoint, prevent_cse=False)
-        def add(k: Any, total: Array) -> Array:
-            gaussian = normal(shifts ^ points[k][:, None])
+        def drawn(both: Lanes, point: Array) -> Array:
+            gaussian = normal(shifts ^ point[:, None])
             noise: Noise = chain.noise_of(j, jnp.concatenate([gaussian, -gaussian], axis=1))
-            moved = chain.advance(j, both, noise)
-            return total + jnp.maximum(*self._choices(chain, later, j + 1, moved))
+            return value(chain.advance(j, both, noise))
 
-        total = lax.fori_loop(0 * draws, draws // 2, add, jnp.zeros(2 * z.paths))
-        return (total[: z.paths] + total[z.paths :]) / jnp.asarray(draws, float)
+        if is_summed:
+            calm = summed(z)
+        else:
+            both = jax.tree.map(lambda row: jnp.tile(row, 2), z)
+            add = jax.checkpoint(lambda k, x: x + drawn(both, points[k, :width]), prevent_cse=False)
+            total = lax.fori_loop(0 * draws, draws // 2, add, jnp.zeros(2 * z.paths))
+            calm = (total[: z.paths] + total[z.paths :]) / jnp.asarray(draws, float)
+        if chain.task.jumps is None:
+            return calm
+
+        def gain(y: Lanes, k: Any) -> Array:
+            return (summed(y) if is_summed else drawn(y, points[k, skipped:])) - like(calm, y)
+
+        return calm + mean_gain(chain, j, z, source, draws, gain)
 
 
 def _payoff(chain: Chain, z: Lanes) -> Array:

@@ -17,7 +17,7 @@ from srcv_jax._reporting import checks
 from srcv_jax._tracing.lanes import Lanes, over_paths
 from srcv_jax.bases import Basis, auto
 from srcv_jax.bases._basis import Layout, as_basis, combine, flat
-from srcv_jax.methods._method import Method, Parameters
+from srcv_jax.methods._method import Gain, Method, Parameters, at_step, like
 
 MAX_STRATA = 2**16
 MAX_FULL_STRATA = 2**13
@@ -89,8 +89,9 @@ class Expansion(Method):
 
         def step(targets: Array, j: Any) -> tuple[Array, Parameters]:
             layout, design = self._design(paths, j)
-            coefficients, targets = self.regress(paths, j, layout, design, targets)
-            return targets, {"layout": layout, "coefficients": coefficients}
+            coefficients, value, targets = self.regress(paths, j, layout, design, targets)
+            jumping = {} if training.chain.task.jumps is None else {"value": value}
+            return targets, {"layout": layout, "coefficients": coefficients, **jumping}
 
         return paths.backward(step, self.last_targets(paths))
 
@@ -104,8 +105,19 @@ class Expansion(Method):
     @abc.abstractmethod
     def regress(
         self, paths: Paths, j: Any, layout: Layout, design: Array, targets: Array
-    ) -> tuple[Array, Array]:
-        """Step j's coefficients, and the targets of the step before it."""
+    ) -> tuple[Array, Array, Array]:
+        """Step j's coefficients, those (1, K) of the value, and the targets of the step before."""
+
+    def gains(self, chain: Chain, parameters: Parameters, j: Any, z: Lanes) -> Gain | None:
+        if "value" not in parameters:
+            return None
+        step = at_step(parameters, j)
+        return self.gains_of(lambda z: self.predict(chain, step["layout"], step["value"], z)[0], z)
+
+    @staticmethod
+    def gains_of(value: Callable[[Array], Array], z: Lanes) -> Gain:
+        before = over_paths(value, z).array
+        return lambda after: over_paths(value, after).array - like(before, after)
 
     def _design(self, paths: Paths, j: Any) -> tuple[Layout, Array]:
         """Adapts the basis to a step's states; returns its layout and design matrix (K, paths)."""
@@ -123,6 +135,10 @@ class Expansion(Method):
     def predict(self, chain: Chain, layout: Layout, coefficients: Array, z: Array) -> Array:
         """`coefficients` (T, K) times the features of one path."""
         return combine(coefficients, self.basis.features(layout, z, chain.frozen().task.payoff(z)))
+
+    def fitted(self, chain: Chain, step: Parameters, z: Array) -> Array:
+        """A step's regressions, at one path's state."""
+        return self.predict(chain, step["layout"], step["coefficients"], z)
 
     def expand(self, law: Law, weights: Callable[[Array], Array], z: Lanes, noise: Noise) -> Array:
         """Σₖ aₖ(z) termₖ(noise) on a block, where `weights(z)` gives one path's a."""

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -10,12 +11,18 @@ from jax import Array
 
 from srcv_jax._noise.laws import Law, Noise
 from srcv_jax._noise.source import Source
-from srcv_jax._paths.chain import Chain
+from srcv_jax._paths.chain import Chain, Transition
+from srcv_jax._paths.jumping import mean_gain
 from srcv_jax._paths.training import Training
 from srcv_jax._tracing.lanes import Lanes
 
 # A tree of dicts of arrays, with plain string keys so that it can be saved.
 Parameters = dict[str, Any]
+# Of a block of states, or of several such blocks in a row.
+Gain = Callable[[Lanes], Array]
+
+# The inner draws behind the mean of what a step's jumps gain.
+JUMP_DRAWS = 4
 
 
 class Settlement(NamedTuple):
@@ -81,15 +88,28 @@ class Method(abc.ABC):
     ) -> Array:
         """What step j adds to the control, on each path of a block."""
 
+    def gains(self, chain: Chain, parameters: Parameters, j: Any, z: Lanes) -> Gain | None:
+        """The value that step j's jumps gain, by the state that they take `z` to, if it knows."""
+        return None
+
+    def jump_terms(
+        self, chain: Chain, parameters: Parameters, j: Any, z: Lanes, jumped: Lanes, source: Source
+    ) -> Any:
+        """What step j's jumps add to the control: their gain, less its mean."""
+        if chain.task.jumps is None or (gain := self.gains(chain, parameters, j, z)) is None:
+            return 0.0
+        return gain(jumped) - mean_gain(chain, j, z, source, JUMP_DRAWS, lambda y, _: gain(y))
+
     def open(self, chain: Chain, parameters: Parameters, z: Lanes) -> Any:
         """What it keeps of each path at the start: its *account*."""
         return jnp.zeros(z.paths)
 
     def follow(
-        self, chain: Chain, parameters: Parameters, account: Any, step: Any, source: Source
+        self, chain: Chain, parameters: Parameters, account: Any, step: Transition, source: Source
     ) -> Any:
-        """The account after a `step`, which is (j, state, noise, next state)."""
-        return account + self.increment(chain, parameters, *step[:3])
+        """The account after a `step`."""
+        account += self.jump_terms(chain, parameters, step.j, step.start, step.jumped, source)
+        return account + self.increment(chain, parameters, step.j, step.jumped, step.noise)
 
     def settle(self, chain: Chain, account: Any, z: Lanes, source: Source) -> Settlement:
         """From the last state, or the one before it if the chain `averages_last_step`."""
@@ -98,6 +118,11 @@ class Method(abc.ABC):
         else:
             bare = averaged = chain.payoff(z)
         return Settlement(*(chain.discount_factor * x for x in (bare, averaged, account)))
+
+
+def like(values: Array, z: Lanes) -> Array:
+    """A block's values, repeated for each such block in `z`."""
+    return jnp.tile(values, z.paths // values.shape[-1])
 
 
 def at_step(parameters: Parameters, j: Any) -> Parameters:

@@ -11,11 +11,12 @@ from jax import Array, lax
 from srcv_jax._noise.laws import Law, Noise
 from srcv_jax._noise.source import Branch
 from srcv_jax._paths.chain import Chain
+from srcv_jax._paths.jumping import jumped
 from srcv_jax._paths.training import Training
 from srcv_jax._reporting import checks
 from srcv_jax._tracing.lanes import Lanes, over_paths
 from srcv_jax.methods._adjoint import RANKING, Adjoint, finite, hedge
-from srcv_jax.methods._method import Method, Parameters, at_step
+from srcv_jax.methods._method import Gain, Method, Parameters, at_step
 from srcv_jax.schemes._dynamics import safe_sqrt
 
 _BATCH = 96
@@ -77,6 +78,9 @@ class Neural(Method):
         base, inputs, terms = _observe(chain, parameters, j, z, noise)
         return base + _correction(parameters["network"], inputs, terms)
 
+    def gains(self, chain: Chain, parameters: Parameters, j: Any, z: Lanes) -> Gain:
+        return Adjoint().gains(chain, parameters, j, z)
+
 
 def _observe(chain: Chain, fixed: Parameters, j: Any, z: Lanes, noise: Noise) -> tuple[Any, ...]:
     """The regression's increment, the network's inputs, and the terms that its outputs multiply.
@@ -95,7 +99,8 @@ def _observe(chain: Chain, fixed: Parameters, j: Any, z: Lanes, noise: Noise) ->
     scale = jnp.sqrt(sum(column**2 for column in sigma.swapaxes(0, 1)))
     unit = sigma / jnp.where(scale > 0, scale, 1.0)[:, None]
     columns = unit.swapaxes(0, 1)
-    shock = sum(column * xi for column, xi in zip(columns, noise.xi.array[:, None], strict=True))
+    draws = noise.xi.array[: task.sde.m, None]
+    shock = sum(column * xi for column, xi in zip(columns, draws, strict=True))
     exposure = g * scale
     whole = jnp.abs(exposure).sum(axis=0, keepdims=True)
     share = exposure / jnp.where(whole > 0, whole, 1.0)
@@ -154,14 +159,20 @@ def _loss(batch: Training, fixed: Parameters) -> Any:
     chain, sample = batch.chain, batch.chain.sampler(batch.source)
     smoothed = chain.scheme.smoothed
 
+    def jump(j: Any, z: Lanes) -> tuple[Lanes, Any]:
+        after = jumped(chain, j, z, batch.source)
+        return after, Adjoint().jump_terms(chain, fixed, j, z, after, batch.source)
+
     def step(z: Lanes, j: Any) -> tuple[Lanes, Any]:
-        noise = sample(j)
-        return chain.advance(j, z, noise), _observe(chain, fixed, j, z, noise)
+        (z, gained), noise = jump(j, z), sample(j)
+        base, *rest = _observe(chain, fixed, j, z, noise)
+        return chain.advance(j, z, noise), (base + gained, *rest)
 
     z, seen = chain.scan(step, chain.start(_BATCH), skip=int(smoothed))
+    z, gained = jump(chain.grid.steps - 1, z) if smoothed else (z, 0.0)
     payoff = chain.finish(z, batch.source, chain.draws)[1] if smoothed else chain.payoff(z)
     base, inputs, terms = jax.tree.map(finite, seen)
-    residual = finite(payoff) - base.sum(axis=0)
+    residual = finite(payoff - gained) - base.sum(axis=0)
     # The steps join the paths, so that each layer is one large product.
     inputs, terms = jax.tree.map(
         lambda x: jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1), (inputs, terms)

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, ClassVar
 
+import jax.numpy as jnp
 from jax import Array
 
 from srcv_jax._noise.laws import Noise
@@ -23,19 +24,20 @@ class Rcv(Expansion):
 
     def regress(
         self, paths: Paths, j: Any, layout: Layout, design: Array, targets: Array
-    ) -> tuple[Array, Array]:
+    ) -> tuple[Array, Array, Array]:
         law = paths.training.chain.law
         terms, noise = self.expansion(law), paths.training.sampler()(j)
         values = over_paths(lambda y: law.strata.values(terms, y.variables), noise).array
-        return least_squares(design, targets[None] * values, self.basis.penalty), targets
+        fits = least_squares(
+            design, jnp.vstack([targets, targets[None] * values]), self.basis.penalty
+        )
+        return fits[1:], fits[:1], targets
 
     def increment(
         self, chain: Chain, parameters: Parameters, j: Any, z: Lanes, noise: Noise
     ) -> Array:
         step = at_step(parameters, j)
-        return self.expand(
-            chain.law, lambda z: self.clip(self.predict(chain, z=z, **step)), z, noise
-        )
+        return self.expand(chain.law, lambda z: self.clip(self.fitted(chain, step, z)), z, noise)
 
 
 def rcv(basis: BasisLike = None, terms: str | None = None, truncate: float | None = None) -> Method:

@@ -25,9 +25,9 @@ class Rrcv(Expansion):
 
     def regress(
         self, paths: Paths, j: Any, layout: Layout, design: Array, targets: Array
-    ) -> tuple[Array, Array]:
+    ) -> tuple[Array, Array, Array]:
         q = least_squares(design, targets[None], self.basis.penalty)
-        return q, self.clip(q[0] @ design)
+        return q, q, self.clip(q[0] @ design)
 
     def increment(
         self, chain: Chain, parameters: Parameters, j: Any, z: Lanes, noise: Noise
@@ -36,7 +36,7 @@ class Rrcv(Expansion):
         step = at_step(parameters, jnp.minimum(j + 1, last))
 
         def value(z: Array) -> Array:
-            fitted = self.clip(self.predict(chain, z=z, **step)[0])
+            fitted = self.clip(self.fitted(chain, step, z)[0])
             return jnp.where(j == last, chain.task.payoff(z), fitted)
 
         values = over_paths(value, every_stratum(chain, j, z)).array.reshape(law.strata.count, -1)

@@ -65,7 +65,7 @@ def _payoffs(chain: Chain, sampling: Sampling, source: Source) -> tuple[Array, A
     mean, bare = chain.each_strike(
         lambda one: (end.mean_payoff(one, coarse), one.payoff(end.state))
     )
-    return mean, bare, coarse.log_weight
+    return mean, bare, coarse.log_weight + (0.0 if end.score is None else end.score)
 
 
 def sobol() -> Method:

@@ -6,6 +6,7 @@ slice of the training states and steps them with its own y.
 """
 
 import dataclasses
+import functools
 from typing import Any, ClassVar
 
 import jax
@@ -15,12 +16,13 @@ from jax import Array
 from srcv_jax._noise.laws import Law, Noise
 from srcv_jax._noise.source import Branch
 from srcv_jax._paths.chain import Chain
+from srcv_jax._paths.jumping import mean_gain
 from srcv_jax._paths.training import Paths, Training
 from srcv_jax._tracing.lanes import Lanes, over_paths
 from srcv_jax.bases._basis import Layout
 from srcv_jax.bases._least_squares import least_squares
 from srcv_jax.methods._expansion import BasisLike, Expansion, every_stratum, options
-from srcv_jax.methods._method import Method, Parameters, at_step
+from srcv_jax.methods._method import JUMP_DRAWS, Method, Parameters, at_step
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,13 +56,21 @@ class Srcv(Expansion):
 
     def regress(
         self, paths: Paths, j: Any, layout: Layout, design: Array, targets: Array
-    ) -> tuple[Array, Array]:
+    ) -> tuple[Array, Array, Array]:
         chain, strata = paths.training.chain, paths.training.chain.law.strata
         h = self._regress_strata(design, targets.reshape(strata.count, -1))
-        value = self._value(chain, layout, h, self._successors(paths, jnp.maximum(j - 1, 0)))
+        z, mean = (
+            self._successors(paths, jnp.maximum(j - 1, 0)),
+            (jnp.asarray(strata.probabilities) @ h)[None],
+        )
+        value = functools.partial(self._value, chain, layout, h, mean)
+        earlier = over_paths(value, z).array
+        if chain.task.jumps is not None:
+            source, gain = paths.training.source.first(z.paths), self.gains_of(value, z)
+            earlier += mean_gain(chain, j, z, source, JUMP_DRAWS, lambda y, _: gain(y))
         if self.truncate is not None:
-            return h, value
-        return strata.project(self.expansion(chain.law), h), value
+            return h, mean, earlier
+        return strata.project(self.expansion(chain.law), h), mean, earlier
 
     def increment(
         self, chain: Chain, parameters: Parameters, j: Any, z: Lanes, noise: Noise
@@ -68,7 +78,7 @@ class Srcv(Expansion):
         law, step = chain.law, at_step(parameters, j)
 
         def weights(z: Array) -> Array:
-            fitted = self.predict(chain, z=z, **step)
+            fitted = self.fitted(chain, step, z)
             if self.truncate is None:
                 return fitted
             # A truncated h is not linear in the basis, so it is projected path by path.
@@ -93,13 +103,12 @@ class Srcv(Expansion):
         regress = jax.vmap(least_squares, (1, 0, None))
         return regress(slices, targets[:, None], self.basis.penalty)[:, 0]
 
-    def _value(self, chain: Chain, layout: Layout, h: Array, z: Lanes) -> Array:
-        """q̃ = Σᵧ pᵧ h̃ᵧ on a block."""
-        p = jnp.asarray(chain.law.strata.probabilities)
+    def _value(self, chain: Chain, layout: Layout, h: Array, mean: Array, z: Array) -> Array:
+        """q̃ = Σᵧ pᵧ h̃ᵧ at one path's state, after any jumps."""
         if self.truncate is None:
-            mean = (p @ h)[None]
-            return over_paths(lambda z: self.predict(chain, layout, mean, z)[0], z).array
-        return over_paths(lambda z: p @ self.clip(self.predict(chain, layout, h, z)), z).array
+            return self.predict(chain, layout, mean, z)[0]
+        p = jnp.asarray(chain.law.strata.probabilities)
+        return p @ self.clip(self.predict(chain, layout, h, z))
 
 
 def srcv(

@@ -1,5 +1,7 @@
 """Payoffs of the highest or the lowest spot."""
 
+from collections.abc import Callable
+
 from jax import Array
 
 from srcv_jax._problem.definition import Payoff
@@ -17,26 +19,23 @@ from srcv_jax.payoffs._parts import (
 )
 
 
-def _required(dates: Numbers) -> Numbers:
+def _of_extreme(side: int, final: Callable[..., Array], dates: Numbers) -> Payoff:
     if dates is None:
-        raise ValueError(
-            "dates must list the monitoring times; a lookback cannot be monitored continuously."
-        )
-    return dates
+        return Payoff(final, init=spot, extreme=side)
+    return path_dependent(spot, bind(extreme, side), final, dates)
 
 
 def _floating(sign: int, t: Array, x: Array, extreme: Array, p: Args) -> Array:
     return sign * (x[0] - extreme)
 
 
-def floating_lookback(dates: Numbers, kind: str = "call") -> Payoff:
-    """S − min S for a call and max S − S for a put, over the spot and `dates`."""
+def floating_lookback(dates: Numbers = None, kind: str = "call") -> Payoff:
+    """S − min S for a call and max S − S for a put: over the spot and `dates`, or all times."""
     sign = sign_of(kind)
-    return path_dependent(spot, bind(extreme, -sign), bind(_floating, sign), _required(dates))
+    return _of_extreme(-sign, bind(_floating, sign), dates)
 
 
-def fixed_lookback(strike: Numbers, dates: Numbers, kind: str = "call") -> Payoff:
-    """(max S − strike)⁺ for a call and (strike − min S)⁺ for a put, over the spot and `dates`."""
+def fixed_lookback(strike: Numbers, dates: Numbers = None, kind: str = "call") -> Payoff:
+    """(max S − strike)⁺ for a call and (strike − min S)⁺ for a put, likewise."""
     sign = sign_of(kind)
-    final = bind(option, carried, sign)
-    return struck(path_dependent(spot, bind(extreme, sign), final, _required(dates)), strike)
+    return struck(_of_extreme(sign, bind(option, carried, sign), dates), strike)

@@ -22,16 +22,19 @@ def mean_decay(z: Array) -> Array:
     return jnp.where(tiny, 1 - z / 2 + z**2 / 6, -jnp.expm1(-safe) / safe)
 
 
+def growth_rates(sde: Dynamics, t: Array, x: Array) -> Array:
+    """Those of the coordinates whose drift is in proportion to them."""
+    return sde.drift(t, jnp.ones(x.shape))
+
+
 def gbm_step(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Array:
-    p = sde.parameters(t)
-    growth = (p["rate"] - p["dividend"] - p["vol"] ** 2 / 2) * dt
-    return x * jnp.exp(growth + p["vol"] * jnp.sqrt(dt) * sde.correlate(noise.xi))
+    vol = sde.parameters(t)["vol"]
+    growth = (growth_rates(sde, t, x) - vol**2 / 2) * dt
+    return x * jnp.exp(growth + vol * jnp.sqrt(dt) * sde.correlate(noise.xi))
 
 
 def gbm_surprise(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Array:
-    p = sde.parameters(t)
-    forward = x * jnp.exp((p["rate"] - p["dividend"]) * dt)
-    return gbm_step(sde, t, x, dt, noise) - forward
+    return gbm_step(sde, t, x, dt, noise) - x * jnp.exp(growth_rates(sde, t, x) * dt)
 
 
 def vasicek_step(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Array:
@@ -40,5 +43,7 @@ def vasicek_step(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> 
     return x + sde.drift(t, x) * decay_time(p["kappa"], dt) + spread * noise.xi
 
 
-GBM = Scheme(gbm_step, Gaussian.name, math.inf, model_only=True, surprise=gbm_surprise)
+GBM = Scheme(
+    gbm_step, Gaussian.name, math.inf, model_only=True, surprise=gbm_surprise, is_lognormal=True
+)
 VASICEK = Scheme(vasicek_step, Gaussian.name, math.inf, model_only=True)

@@ -51,6 +51,7 @@ class Scheme:
     surprise: Step = diffusion_term
     # The same step without the spot's own noise, if nothing else depends on the spot.
     conditional: Conditional | None = None
+    is_lognormal: bool = False  # Whether each coordinate's logarithm is a Brownian motion.
 
     @property
     def law(self) -> type[Law]:

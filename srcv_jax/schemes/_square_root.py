@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from srcv_jax._noise.laws import Gaussian, Noise
-from srcv_jax._noise.normal import exponential_of
+from srcv_jax._noise.normal import floored_exponential
 from srcv_jax._tracing.compiling import stored
 from srcv_jax.schemes._dynamics import Dynamics, safe_power, safe_sqrt
-from srcv_jax.schemes._exact import decay_time, mean_decay
+from srcv_jax.schemes._exact import decay_time, growth_rates, mean_decay
 from srcv_jax.schemes._scheme import Pending, Scheme
 
 _SWITCH = 1.5  # Andersen's ψ_c
@@ -55,7 +55,7 @@ class _Shock(NamedTuple):
 
     def at(self, z: Array) -> Array:
         b, c = self.b, (self.ratio**2 + 1) / 2
-        exponential = self.steepness * jnp.maximum(exponential_of(z) - _log(c), 0.0)
+        exponential = self.steepness * jnp.maximum(floored_exponential(z) - _log(c), 0.0)
         square = (jnp.sqrt(1 - 2 * jnp.where(self.quadratic, b, 0.0) ** 2) + b * z) * z
         return stored(jnp.where(self.quadratic, square, exponential) - b)
 
@@ -122,7 +122,7 @@ def _heston_variance(
     loading = rho * (slope - rho * explained * xi * span / 2)
     loading /= jnp.maximum(loading * xi * decay_time(kappa, dt) / _MAX_LOADING, 1.0)
     shared = law.log_martingale(loading * spread, shock)
-    growth, own = (p["rate"] - p["dividend"]) * dt + shared, (1 - rho**2 * explained) * area
+    growth, own = growth_rates(sde, t, x)[0] * dt + shared, (1 - rho**2 * explained) * area
     pending = Pending(growth, own, slope * spread * shock, explained * area)
     return jnp.maximum(mean + xi * spread * shock, 0.0)[None], pending
 

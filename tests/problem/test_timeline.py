@@ -14,7 +14,7 @@ import srcv_jax as sj
 from srcv_jax._engine.plan import default_steps
 from srcv_jax._problem.curves import MESH
 from srcv_jax._problem.grid import Landmarks
-from srcv_jax._problem.task import lower
+from srcv_jax._problem.lowering import lower
 from srcv_jax._problem.timeline import EVEN, survey
 
 SMC = sj.methods.smc()

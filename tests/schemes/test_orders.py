@@ -13,7 +13,7 @@ from trees import DRIFT, NOISE, X0, expectation, kinked, linear
 
 import srcv_jax as sj
 from srcv_jax._noise.laws import Noise
-from srcv_jax._problem.task import lower
+from srcv_jax._problem.lowering import lower
 from srcv_jax.schemes._taylor import DAMPED_TAYLOR
 
 EULER, TAYLOR = sj.schemes.weak_euler(), sj.schemes.weak_taylor2()

@@ -8,7 +8,7 @@ from families import scalar_sde
 
 import srcv_jax as sj
 from srcv_jax._noise.laws import Noise
-from srcv_jax._problem.task import lower
+from srcv_jax._problem.lowering import lower
 from srcv_jax.schemes._square_root import heston_step
 from srcv_jax.schemes._taylor import damped_step
 

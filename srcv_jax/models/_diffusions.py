@@ -1,7 +1,4 @@
-"""Ready-made SDEs. Their parameters are in `sde.args`, under the names of the arguments.
-
-Any parameter may be a step function of time, from `srcv_jax.piecewise`.
-"""
+"""The models whose paths are continuous."""
 
 import dataclasses
 from collections.abc import Callable
@@ -11,128 +8,90 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from srcv_jax._problem.definition import SDE, Model, built_in, parameter, values_of
+from srcv_jax._problem.definition import SDE, Model, built_in, values_of
 from srcv_jax._reporting.checks import Numbers
 from srcv_jax._tracing.jaxprs import namespace
+from srcv_jax.models._domains import (
+    Args,
+    domain,
+    forward_and_vol,
+    not_negative,
+    parameters,
+    per_asset,
+    sabr_domain,
+    spot_and_variance,
+    square_root_domain,
+)
 from srcv_jax.schemes import _exact, _square_root
 from srcv_jax.schemes._dynamics import safe_power, safe_sqrt
 from srcv_jax.schemes._piecewise import is_piecewise, values_at
 
-__all__ = ["cev", "cir", "gbm", "heston", "local_vol", "sabr", "vasicek"]
 
-_Args = dict[str, Any]
-_Conditions = dict[str, Numbers]
-
-
-def _parameters(max_ndim: int = 0, **values: Numbers) -> _Args:
-    return {name: parameter(name, value, max_ndim) for name, value in values.items()}
-
-
-def _domain(p: _Args) -> _Conditions:
-    p = {name: values_of(value) for name, value in p.items()}
-    conditions = {f"{name} must be finite.": abs(value) < np.inf for name, value in p.items()}
-    for name in p.keys() & {"vol", "xi", "nu"}:
-        conditions[f"{name} must not be negative."] = p[name] >= 0
-    if "rho" in p:
-        conditions["rho must lie in [-1, 1]."] = abs(p["rho"]) <= 1
-    return conditions
-
-
-def _sabr_domain(p: _Args) -> _Conditions:
-    return {**_domain(p), "beta must lie in [0, 1].": abs(2 * values_of(p["beta"]) - 1) <= 1}
-
-
-def _square_root_domain(p: _Args) -> _Conditions:
-    conditions = {f"{k} must not be negative.": values_of(p[k]) >= 0 for k in ("kappa", "theta")}
-    return {**_domain(p), **conditions}
-
-
-def _not_negative(p: _Args, x0: Numbers) -> _Conditions:
-    return {"x0 must not be negative in this model.": x0 >= 0}
-
-
-def _per_asset(p: _Args, x0: Numbers) -> _Conditions:
-    return {
-        f"{name} must be one number or one for each of the {len(x0)} assets in x0.": (
-            values_of(value).shape[1:] in ((), (1,), x0.shape)
-        )
-        for name, value in p.items()
-    }
-
-
-def _spot_and_variance(p: _Args, x0: Numbers) -> _Conditions:
-    return {"x0 must be (spot, variance) in this model.": len(x0) == 2, **_not_negative(p, x0)}
-
-
-def _forward_and_vol(p: _Args, x0: Numbers) -> _Conditions:
-    return {"x0 must be (forward, alpha) in this model.": len(x0) == 2, **_not_negative(p, x0)}
-
-
-def _rate_and_dividend(p: _Args) -> tuple[Any, Any]:
+def _rate_and_dividend(p: Args) -> tuple[Any, Any]:
     return p["rate"], p["dividend"]
 
 
-def _sabr_carry(p: _Args) -> tuple[Any, Any]:
+def _sabr_carry(p: Args) -> tuple[Any, Any]:
     """A lognormal forward that rises with its volatility loses some of its mean."""
     leaks = (values_of(p["beta"]) == 1).any() & (values_of(p["rho"]) > 0).any()
     return namespace(leaks).where(leaks, np.nan, 0.0), 0.0
 
 
-def _no_drift(t: Array, x: Array, args: _Args) -> Array:
+def _no_drift(t: Array, x: Array, args: Args) -> Array:
     return jnp.zeros_like(x)
 
 
-def _sabr_diffusion(t: Array, x: Array, args: _Args) -> Array:
+def _sabr_diffusion(t: Array, x: Array, args: Args) -> Array:
     p = values_at(args, t)
     own, level = safe_sqrt(1 - p["rho"] ** 2), safe_power(x[0], p["beta"])
     return x[1] * jnp.array([[own * level, p["rho"] * level], [0.0, p["nu"]]])
 
 
-def _carry(t: Array, x: Array, args: _Args) -> Array:
+def _carry(t: Array, x: Array, args: Args) -> Array:
     p = values_at(args, t)
     return (p["rate"] - p["dividend"]) * x
 
 
-def _reversion(t: Array, x: Array, args: _Args) -> Array:
+def _reversion(t: Array, x: Array, args: Args) -> Array:
     p = values_at(args, t)
     return p["kappa"] * (p["theta"] - x)
 
 
-def _gbm_diffusion(t: Array, x: Array, args: _Args) -> Array:
+def _gbm_diffusion(t: Array, x: Array, args: Args) -> Array:
     p = values_at(args, t)
     return p["vol"] * x
 
 
-def _heston_drift(t: Array, x: Array, p: _Args) -> Array:
+def _heston_drift(t: Array, x: Array, p: Args) -> Array:
     return jnp.stack([_carry(t, x[0], p), _cir_drift(t, x[1], p)])
 
 
-def _heston_diffusion(t: Array, x: Array, args: _Args) -> Array:
+def _heston_diffusion(t: Array, x: Array, args: Args) -> Array:
     p = values_at(args, t)
     # The second Brownian motion is the variance's own, as in the QE step.
     own = safe_sqrt(1 - p["rho"] ** 2)
     return safe_sqrt(x[1]) * jnp.array([[own * x[0], p["rho"] * x[0]], [0.0, p["xi"]]])
 
 
-def _cev_diffusion(t: Array, x: Array, args: _Args) -> Array:
+def _cev_diffusion(t: Array, x: Array, args: Args) -> Array:
     p = values_at(args, t)
     return p["vol"] * safe_power(x, p["beta"])
 
 
-def _cev_drift(t: Array, x: Array, p: _Args) -> Array:
+def _cev_drift(t: Array, x: Array, p: Args) -> Array:
     return _carry(t, jnp.maximum(x, 0.0), p)
 
 
-def _vasicek_diffusion(t: Array, x: Array, args: _Args) -> Array:
+def _vasicek_diffusion(t: Array, x: Array, args: Args) -> Array:
     p = values_at(args, t)
     return p["vol"] * jnp.ones_like(x)
 
 
-def _cir_drift(t: Array, x: Array, p: _Args) -> Array:
+def _cir_drift(t: Array, x: Array, p: Args) -> Array:
     return _reversion(t, jnp.maximum(x, 0.0), p)
 
 
-def _cir_diffusion(t: Array, x: Array, args: _Args) -> Array:
+def _cir_diffusion(t: Array, x: Array, args: Args) -> Array:
     p = values_at(args, t)
     return p["vol"] * safe_sqrt(x)
 
@@ -141,16 +100,16 @@ def _cir_diffusion(t: Array, x: Array, args: _Args) -> Array:
 class _LocalDiffusion:
     vol: Callable[[Array, Array], Any]
 
-    def __call__(self, t: Array, x: Array, p: _Args) -> Array:
+    def __call__(self, t: Array, x: Array, p: Args) -> Array:
         return jnp.stack([self.vol(t, spot) * spot for spot in x])
 
 
-_GBM = Model(_exact.GBM, _domain, _per_asset, _rate_and_dividend)
-_HESTON = Model(_square_root.HESTON, _square_root_domain, _spot_and_variance, _rate_and_dividend)
-_CEV = Model(_square_root.CEV, _domain, _not_negative)
-_SABR = Model(_square_root.SABR, _sabr_domain, _forward_and_vol, _sabr_carry)
-_VASICEK = Model(_exact.VASICEK, _domain)
-_CIR = Model(_square_root.CIR, _square_root_domain, _not_negative)
+_GBM = Model(_exact.GBM, domain, per_asset, _rate_and_dividend)
+_HESTON = Model(_square_root.HESTON, square_root_domain, spot_and_variance, _rate_and_dividend)
+_CEV = Model(_square_root.CEV, domain, not_negative)
+_SABR = Model(_square_root.SABR, sabr_domain, forward_and_vol, _sabr_carry)
+_VASICEK = Model(_exact.VASICEK, domain)
+_CIR = Model(_square_root.CIR, square_root_domain, not_negative)
 
 
 def gbm(rate: Numbers, vol: Numbers, dividend: Numbers = 0.0, corr: Numbers = None) -> SDE:
@@ -158,7 +117,7 @@ def gbm(rate: Numbers, vol: Numbers, dividend: Numbers = 0.0, corr: Numbers = No
 
     Each parameter is one number or one for each asset. The default step is exact.
     """
-    args = _parameters(1, rate=rate, vol=vol, dividend=dividend)
+    args = parameters(1, rate=rate, vol=vol, dividend=dividend)
     return built_in(_GBM, SDE(_carry, _gbm_diffusion, args, corr))
 
 
@@ -175,13 +134,13 @@ def heston(
     The state is (S, v), and W and Z have correlation `rho`. The default step is Andersen's QE. The
     coefficients read v⁺, so `schemes.weak_euler()` on this model is the paper's truncated step.
     """
-    args = _parameters(rate=rate, kappa=kappa, theta=theta, xi=xi, rho=rho, dividend=dividend)
+    args = parameters(rate=rate, kappa=kappa, theta=theta, xi=xi, rho=rho, dividend=dividend)
     return built_in(_HESTON, SDE(_heston_drift, _heston_diffusion, args))
 
 
 def cev(rate: Numbers, vol: Numbers, beta: Numbers, dividend: Numbers = 0.0) -> SDE:
     """dS = (rate − dividend) S dt + vol S^beta dW, absorbed at 0. `beta` may be negative."""
-    args = _parameters(rate=rate, vol=vol, beta=beta, dividend=dividend)
+    args = parameters(rate=rate, vol=vol, beta=beta, dividend=dividend)
     return built_in(_CEV, SDE(_cev_drift, _cev_diffusion, args))
 
 
@@ -190,7 +149,7 @@ def sabr(beta: Numbers, rho: Numbers, nu: Numbers) -> SDE:
 
     The state is (F, a), so x0 is (forward, alpha). W and Z have correlation `rho`.
     """
-    return built_in(_SABR, SDE(_no_drift, _sabr_diffusion, _parameters(beta=beta, rho=rho, nu=nu)))
+    return built_in(_SABR, SDE(_no_drift, _sabr_diffusion, parameters(beta=beta, rho=rho, nu=nu)))
 
 
 def local_vol(rate: Numbers, vol: Callable[[Array, Array], Any], dividend: Numbers = 0.0) -> SDE:
@@ -199,16 +158,16 @@ def local_vol(rate: Numbers, vol: Callable[[Array, Array], Any], dividend: Numbe
         return gbm(rate, vol, dividend)
     if not callable(vol):
         raise TypeError("vol must be a function vol(t, spot); for a constant, use models.gbm.")
-    return SDE(_carry, _LocalDiffusion(vol), _parameters(rate=rate, dividend=dividend))
+    return SDE(_carry, _LocalDiffusion(vol), parameters(rate=rate, dividend=dividend))
 
 
 def vasicek(kappa: Numbers, theta: Numbers, vol: Numbers) -> SDE:
     """dr = kappa (theta − r) dt + vol dW. The default step is exact."""
-    args = _parameters(kappa=kappa, theta=theta, vol=vol)
+    args = parameters(kappa=kappa, theta=theta, vol=vol)
     return built_in(_VASICEK, SDE(_reversion, _vasicek_diffusion, args))
 
 
 def cir(kappa: Numbers, theta: Numbers, vol: Numbers) -> SDE:
     """dr = kappa (theta − r) dt + vol √r dW. The default step is Andersen's QE."""
-    args = _parameters(kappa=kappa, theta=theta, vol=vol)
+    args = parameters(kappa=kappa, theta=theta, vol=vol)
     return built_in(_CIR, SDE(_cir_drift, _cir_diffusion, args))
