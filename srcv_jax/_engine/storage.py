@@ -27,7 +27,7 @@ from srcv_jax.bases._basis import Custom, as_basis
 from srcv_jax.bases._leading import Leading
 from srcv_jax.methods._exercise import Exercising
 from srcv_jax.methods._method import at_step
-from srcv_jax.schemes import _exact, _square_root, _taylor
+from srcv_jax.schemes import _exact, _sabr, _square_root, _taylor
 from srcv_jax.schemes._scheme import as_scheme
 
 _USERS_OWN = "custom"
@@ -52,7 +52,7 @@ _STEPS = {
     "cir": _square_root.CIR,
     "heston": _square_root.HESTON,
     "cev": _square_root.CEV,
-    "sabr": _square_root.SABR,
+    "sabr": _sabr.SABR,
 }
 
 

@@ -1,8 +1,8 @@
 """What coordinate 0 does between two nodes, from its Brownian bridge.
 
 Distances are measured in local standard deviations, ∫ dy / σ(y), with σ taken as linear between the
-state and the barrier and the other coordinates held halfway through the step. That is exact for a
-lognormal or a normal spot, and of weak order 1 otherwise.
+state and the barrier. The other coordinates are taken halfway through the step, and moved with the
+spot as they correlate. That is exact for a lognormal spot, and of weak order 1 otherwise.
 """
 
 import functools
@@ -17,6 +17,8 @@ from srcv_jax._problem.task import Task
 # The reflections in each of two barriers. They suffice for a corridor of this many standard
 # deviations, and a narrower one is left with a chance below 1e-8.
 _REFLECTIONS, _NARROWEST = 6, 0.5
+# The other coordinates follow the spot for this many of the step's standard deviations.
+_REACH = 2.0
 # A spread is at least this share of a distance, or of another spread.
 _LEAST, _TINY = 1e-6, 1e-18
 
@@ -53,9 +55,15 @@ def extreme(
 
 
 def _spread(task: Task, t: Array, dt: Array, before: Array, after: Array, spot: Array) -> Array:
-    """The step's standard deviation, were it at `spot` throughout."""
-    x = jnp.concatenate([spot[None], (before[1:] + after[1:]) / 2])
-    return jnp.sqrt(jnp.maximum(jnp.sum(task.sde.matrix(t + dt / 2, x)[0] ** 2) * dt, _TINY**2))
+    """The step's standard deviation at `spot`, with the other coordinates where that takes them."""
+    x = middle = (before + after) / 2
+    if task.d > 1:
+        sigma = task.sde.matrix(t + dt / 2, middle)
+        variance = jnp.maximum(sigma[0] @ sigma[0], _TINY**2)
+        reach = _REACH * jnp.sqrt(variance * dt)
+        x += sigma @ sigma[0] / variance * jnp.clip(spot - middle[0], -reach, reach)
+    row = task.sde.matrix(t + dt / 2, jnp.concatenate([spot[None], x[1:]]))[0]
+    return jnp.sqrt(jnp.maximum(row @ row * dt, _TINY**2))
 
 
 def _distance(gap: Array, a: Array, b: Array) -> Array:

@@ -132,6 +132,13 @@ class Ladder:
         self.levels = [levels[rung] for rung in self.rungs(finest)]
         self._shared = self.levels if recipe.owner is None else self._shared
 
+    def adopt(self, trial: Level) -> None:
+        """Goes on with a trial's recipe. Parity changes the payoff, and so its tails."""
+        if trial.recipe.task.forward is None and self.plain.task.forward is not None:
+            self.plain = trial.recipe
+            self.scout(trial.rung)
+        self.rebuild(trial.recipe, trial.rung, [trial])
+
     def climb(self, finest: int, why: str) -> None:
         """Moves up to the rung `finest`, or stops, giving `why` that was needed."""
         if self.plain.steps(finest) > MAX_STEPS:

@@ -18,6 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from srcv_jax._engine.plan import Plan
+from srcv_jax._solving import growth
 from srcv_jax._solving.assessment import Assessment
 from srcv_jax._solving.ladder import FITTING_PATHS, STEERING_ROUNDS, Ladder, pilot_cost
 from srcv_jax._solving.level import Level
@@ -25,15 +26,15 @@ from srcv_jax._solving.recipe import Recipe
 from srcv_jax._solving.sample import ENOUGH_HITS
 from srcv_jax._solving.verdict import Z95
 
-# The work that compiling a control is worth.
-_COMPILATION = 2e9
+# The work that compiling a control is worth, and that for plain paths.
+_COMPILATION, _PLAIN_COMPILATION = 2e9, 4e8
 # Sobol points often beat 1 / √paths, so an upgrade waits until this share of its cost is spent.
 _PATIENCE = 1 / 16
 # The share of the plain variance that a good control leaves under Sobol points, and the share of
 # that which a second one leaves, on this many times the training paths.
 _CONTROLLED, _RETRAINED, _RETRAINING = 3e-3, 0.75, 4
-# The share of the work that a stochastic variance's own martingales leave.
-_MARTINGALES = 0.25
+# The share of the work that a stochastic variance's own martingales leave, and that parity does.
+_MARTINGALES, _PARITY = 0.25, 0.5
 # On steps longer than this many relaxation times, their bias and the payoff's can cancel by chance.
 _RELAXATIONS_PER_STEP = 1.5
 # Steering leaves about this many times the squared mean distance of the payoff from its median.
@@ -56,7 +57,7 @@ class Upgrade(NamedTuple):
     share: float  # of the work that it is expected to leave
     rung: int
     like: Recipe  # one that compiles and costs as it will
-    make: Callable[[], Recipe]
+    make: Callable[[], Recipe | None]
 
 
 class Planner:
@@ -100,10 +101,12 @@ class Planner:
                 upgrade.like, rungs
             ):
                 continue
-            trial = ladder.pilot(upgrade.make(), upgrade.rung)
+            if (recipe := upgrade.make()) is None:
+                continue
+            trial = ladder.pilot(recipe, upgrade.rung)
             work = self._work(trial, self.paths_due(trial, found, room))
             if not trial.sample(ladder.strike).nonfinite and work < _CLEAR_GAIN * left:
-                ladder.rebuild(trial.recipe, trial.rung, [trial])
+                ladder.adopt(trial)
             return True
         return False
 
@@ -124,6 +127,10 @@ class Planner:
         if not now.sobol or (tails.hit_chance < _RARE and now.mixture.is_idle):
             return
         plan, sample = self._control, ladder.samples[-1]
+        if now.task.forward is not None and now is ladder.plain and len(now.centres) == 1:
+            cost = _PLAIN_COMPILATION + pilots(now, rung)
+            make = functools.partial(now.transformed, growth.by_parity)
+            yield Upgrade("parity", cost, _PARITY, rung, now, make)
         relaxations = ladder.scouts.stiffness * float(now.task.maturity)
         followed = relaxations <= _RELAXATIONS_PER_STEP * ladder.levels[0].steps
         if ladder.top.simulator.bridges.spans is not None and followed:

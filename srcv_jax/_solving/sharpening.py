@@ -31,7 +31,7 @@ class Sharpener:
             trial = ladder.pilot(recipe, top.rung)
             share = trial.sample(ladder.strike).gap / top.sample(ladder.strike).gap
             if share < _HELPED:
-                ladder.rebuild(recipe, top.rung, [trial])
+                ladder.adopt(trial)
         if share < _WORKING or (share < _HELPED and remedy is _more_training):
             self._remedies.insert(0, remedy)
         if share < _WORKING and remedy is _more_training:

@@ -22,7 +22,7 @@ from srcv_jax.models._domains import (
     spot_and_variance,
     square_root_domain,
 )
-from srcv_jax.schemes import _exact, _square_root
+from srcv_jax.schemes import _exact, _sabr, _square_root
 from srcv_jax.schemes._dynamics import safe_power, safe_sqrt
 from srcv_jax.schemes._piecewise import is_piecewise, values_at
 
@@ -107,7 +107,7 @@ class _LocalDiffusion:
 _GBM = Model(_exact.GBM, domain, per_asset, _rate_and_dividend)
 _HESTON = Model(_square_root.HESTON, square_root_domain, spot_and_variance, _rate_and_dividend)
 _CEV = Model(_square_root.CEV, domain, not_negative)
-_SABR = Model(_square_root.SABR, sabr_domain, forward_and_vol, _sabr_carry)
+_SABR = Model(_sabr.SABR, sabr_domain, forward_and_vol, _sabr_carry)
 _VASICEK = Model(_exact.VASICEK, domain)
 _CIR = Model(_square_root.CIR, square_root_domain, not_negative)
 

@@ -55,7 +55,7 @@ class _Shock(NamedTuple):
 
     def at(self, z: Array) -> Array:
         b, c = self.b, (self.ratio**2 + 1) / 2
-        exponential = self.steepness * jnp.maximum(floored_exponential(z) - _log(c), 0.0)
+        exponential = self.steepness * jnp.maximum(floored_exponential(z) - fast_log(c), 0.0)
         square = (jnp.sqrt(1 - 2 * jnp.where(self.quadratic, b, 0.0) ** 2) + b * z) * z
         return stored(jnp.where(self.quadratic, square, exponential) - b)
 
@@ -63,19 +63,19 @@ class _Shock(NamedTuple):
         """k · shock − log E exp(k · shock)."""
         gain = k / (1 - k * self.steepness)
         # One logarithm serves both branches.
-        log = _log1p(jnp.where(self.quadratic, 2.0, 1.0) * self.b * gain)
+        log = fast_log1p(jnp.where(self.quadratic, 2.0, 1.0) * self.b * gain)
         square = (k * gain * (1 - 2 * self.b**2) + log) / 2
         return k * (shock + self.b) - jnp.where(self.quadratic, square, log)
 
 
-def _log(x: Array) -> Array:
+def fast_log(x: Array) -> Array:
     """To float32's precision, which is all that the noise has. XLA vectorises no other."""
     return jnp.log(x.astype(jnp.float32)).astype(x.dtype)
 
 
-def _log1p(x: Array) -> Array:
+def fast_log1p(x: Array) -> Array:
     series = x * (1 - x * (1 / 2 - x * (1 / 3 - x * (1 / 4 - x / 5))))
-    return jnp.where(jnp.abs(x) < 0.03, series, _log(1 + x))
+    return jnp.where(jnp.abs(x) < 0.03, series, fast_log(1 + x))
 
 
 def _moments(v: Array, kappa: Array, theta: Array, dt: Array) -> tuple[Array, Array]:
@@ -85,14 +85,14 @@ def _moments(v: Array, kappa: Array, theta: Array, dt: Array) -> tuple[Array, Ar
     return v + kappa * (theta - v) * horizon, safe_sqrt(variance)
 
 
-def _positive_step(mean: Array, spread: Array, z: Array) -> Array:
+def positive_step(mean: Array, spread: Array, z: Array) -> Array:
     return jnp.maximum(mean + spread * _Shock.of(mean, spread).at(z), 0.0)
 
 
 def cir_step(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Array:
     p = sde.parameters(t)
     mean, spread = _moments(x, p["kappa"], p["theta"], dt)
-    return _positive_step(mean, p["vol"] * spread, noise.xi)
+    return positive_step(mean, p["vol"] * spread, noise.xi)
 
 
 def heston_step(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Array:
@@ -127,33 +127,18 @@ def _heston_variance(
     return jnp.maximum(mean + xi * spread * shock, 0.0)[None], pending
 
 
-def _absorbed_step(x: Array, mean: Array, vol: Array, beta: Array, dt: Array, z: Array) -> Array:
-    """A step under the diffusion vol · x^beta."""
+def cev_step(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Array:
+    p = sde.parameters(t)
+    vol, beta, mean = p["vol"], p["beta"], x * jnp.exp((p["rate"] - p["dividend"]) * dt)
     # Below β = ½ the diffusion near zero overstates how far a path can get. From x below `reach`
     # it gets that far with a chance of about x / reach, and otherwise is absorbed.
     power = 1 - jnp.minimum(beta, 0.5)
     reach = jnp.maximum(power * vol * jnp.sqrt(dt), 1e-30) ** (1 / power)
     level = jnp.maximum(x, jnp.where(beta < 0.5, reach, 0.0))
     share = x / jnp.where(level > 0, level, 1.0)
-    return _positive_step(mean, vol * safe_power(level, beta) * safe_sqrt(share * dt), z)
-
-
-def cev_step(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Array:
-    p = sde.parameters(t)
-    mean = x * jnp.exp((p["rate"] - p["dividend"]) * dt)
-    return _absorbed_step(x, mean, p["vol"], p["beta"], dt, noise.xi)
-
-
-def sabr_step(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Array:
-    """The volatility's step is exact, and the forward is a martingale on any grid."""
-    p, (forward, vol), (own, shared) = sde.parameters(t), x, noise.xi
-    spread = p["nu"] * jnp.sqrt(dt)
-    z = safe_sqrt(1 - p["rho"] ** 2) * own + p["rho"] * shared
-    moved = _absorbed_step(forward, forward, vol, p["beta"], dt, z)
-    return jnp.stack([moved, vol * jnp.exp(spread * (shared - spread / 2))])
+    return positive_step(mean, vol * safe_power(level, beta) * safe_sqrt(share * dt), noise.xi)
 
 
 CIR = Scheme(cir_step, Gaussian.name, 2, model_only=True)
 HESTON = Scheme(heston_step, Gaussian.name, 2, model_only=True, conditional=_heston_variance)
 CEV = Scheme(cev_step, Gaussian.name, 1, model_only=True)
-SABR = Scheme(sabr_step, Gaussian.name, 1, model_only=True)
