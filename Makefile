@@ -16,7 +16,7 @@ test: $(VENV)/.dev
 	$(BIN)/python $(PYTEST) --as-shipped
 
 test-versions: .venv-oldest/.test .venv-newest/.test
-	.venv-newest/bin/python -m pip install --quiet --upgrade --upgrade-strategy eager --editable ".[test]"
+	.venv-newest/bin/python -m pip install --quiet --no-compile --upgrade --upgrade-strategy eager --editable ".[test]"
 	for venv in .venv-oldest .venv-newest; do \
 		$$venv/bin/python $(PYTEST) && $$venv/bin/python $(PYTEST) --as-shipped || exit; \
 	done
@@ -33,15 +33,15 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.core: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[plot]"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[plot]"
 	touch $@
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[test,lint]"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[test,lint]"
 	touch $@
 
 .venv-oldest/.test: PINS := --constraint .ci/oldest.txt
 .venv-%/.test: pyproject.toml .ci/oldest.txt
 	$(RECENT_PYTHON) -m venv $(@D)
-	$(@D)/bin/python -m pip install --quiet $(PINS) --editable ".[test]"
+	$(@D)/bin/python -m pip install --quiet --no-compile $(PINS) --editable ".[test]"
 	touch $@

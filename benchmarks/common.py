@@ -17,6 +17,7 @@ PAPER = {
     "scheme": sj.schemes.weak_euler(),
     "steps": 100,
 }
+JUMPS = {"intensity": 1.0, "jump_mean": -0.1, "jump_vol": 0.2}
 
 
 def black_scholes(payoff: Any = None, spot: Any = 100.0, vol: Any = 0.2) -> sj.Problem:
@@ -28,6 +29,11 @@ def heston() -> sj.Problem:
     return sj.Problem(sde, sj.payoffs.call(100.0), [100.0, 0.04], 1.0, 0.05)
 
 
+def merton(payoff: Any = None, **jumps: float) -> sj.Problem:
+    sde = sj.models.merton(0.05, 0.2, **JUMPS | jumps)
+    return dataclasses.replace(black_scholes(payoff), sde=sde)
+
+
 def basket(assets: int) -> sj.Problem:
     sde = sj.models.gbm(0.05, np.linspace(0.15, 0.35, assets), corr=0.3 + 0.7 * np.eye(assets))
     payoff = sj.payoffs.basket(100.0, np.ones(assets) / assets)
@@ -36,8 +42,7 @@ def basket(assets: int) -> sj.Problem:
 
 def general(problem: sj.Problem) -> sj.Problem:
     """The same problem as a user's own SDE, of which the library knows only the coefficients."""
-    sde = problem.sde
-    return dataclasses.replace(problem, sde=sj.SDE(sde.drift, sde.diffusion, sde.args, sde.corr))
+    return dataclasses.replace(problem, sde=dataclasses.replace(problem.sde))
 
 
 def timed(function: Callable[..., Any], *args: Any, **kwargs: Any) -> tuple[Any, float]:

@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 import scipy.signal
+import scipy.stats
 from jax.scipy.stats import norm
 
 
@@ -25,6 +26,14 @@ def call(
     """Black and Scholes's call."""
     d1 = _d2(spot, strike, rate, vol, maturity) + vol * maturity**0.5
     return spot * norm.cdf(d1) - strike * digital(spot, strike, rate, vol, maturity)
+
+
+def merton_call(intensity: float = 1.0, jump_mean: float = -0.1, jump_vol: float = 0.2) -> float:
+    """Merton's series, with the other defaults of `call`."""
+    n, growth = np.arange(100.0), jump_mean + jump_vol**2 / 2
+    spots = 100 * np.exp(n * growth - intensity * np.expm1(growth))
+    calls = call(spots, vol=np.sqrt(0.2**2 + n * jump_vol**2))
+    return float(scipy.stats.poisson.pmf(n, intensity) @ np.asarray(calls))
 
 
 def heston_call(

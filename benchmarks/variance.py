@@ -37,6 +37,11 @@ def narrow() -> None:
     measure("max of two", two, steps=100)
 
 
+def jumps() -> None:
+    for intensity in (1.0, 5.0):
+        measure(f"Merton at {intensity:g}", common.general(common.merton(intensity=intensity)))
+
+
 def fifty() -> None:
     measure("50 assets", common.basket(50))
     print(f"peak memory {common.peak_gigabytes():.1f} GB")
@@ -59,7 +64,9 @@ def neural() -> None:
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    sections = {section.__name__: section for section in (narrow, fifty, paper, wide, neural)}
+    sections = {
+        section.__name__: section for section in (narrow, jumps, fifty, paper, wide, neural)
+    }
     if not set(sys.argv[1:]) <= set(sections):
         sys.exit(f"The sections are {', '.join(sections)}.")
     for name in sys.argv[1:] or sections:

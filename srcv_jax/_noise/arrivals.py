@@ -5,15 +5,13 @@ has no memory, so a path may keep one throughout or start a new one at every ste
 """
 
 import dataclasses
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from srcv_jax._noise.normal import exponential, normal32
-from srcv_jax._noise.source import Source
-from srcv_jax._noise.threefry import threefry
+from srcv_jax._noise.sobol import hashed
 from srcv_jax._tracing.tree import node
 
 
@@ -25,37 +23,43 @@ class Arrivals:
     wait: Array
     mark: Array
     number: Array
-    # (listed, 2, paths): the wait and the mark of the first few. The others are pseudorandom.
+    # (listed, 2, paths): the wait and the mark of a few after the first. The rest are random.
     listed: Array
-    key: tuple[Array, Array]
-    stream: Array
+    seeds: Array  # (2, paths)
 
     @staticmethod
-    def of(source: Source, stream: Any, normals: Array | None = None) -> "Arrivals":
-        """Independent for each `stream`.
+    def of(seeds: Array, normals: Array | None = None) -> "Arrivals":
+        """From two random words for each path.
 
         Args:
             normals: standard normal variables (2 × listed, paths), which make the wait and the mark
                 of each of the first arrivals in turn.
         """
-        rows = jnp.zeros((0, source.paths)) if normals is None else normals
-        rows = rows.astype(jnp.float32).reshape(len(rows) // 2, 2, source.paths)
-        listed = jnp.stack([exponential(rows[:, 0]), rows[:, 1]], axis=1)
-        zero, before_the_first = jnp.zeros(source.paths), jnp.full(source.paths, -1, jnp.int32)
-        key, stream = (source.words(0), source.words(1)), jnp.asarray(stream).astype(jnp.uint32)
-        return Arrivals(zero, zero, before_the_first, listed, key, stream).passing(True)
+        number = jnp.zeros_like(seeds[0])
+        if normals is None:
+            first, listed = _drawn(seeds, number), jnp.zeros((0, 2, len(number)), jnp.float32)
+        else:
+            rows = normals.astype(jnp.float32).reshape(-1, 2, len(number))
+            first, listed = jnp.split(jnp.stack([exponential(rows[:, 0]), rows[:, 1]], 1), [1])
+        wait, mark = first.reshape(2, -1).astype(float)
+        return Arrivals(wait, mark, number, listed, seeds)
 
-    def passing(self, arrived: Any) -> "Arrivals":
+    def passing(self, arrived: Array) -> "Arrivals":
         """With the next arrival behind it, on the paths where it has `arrived`."""
-        number = self.number + jnp.asarray(arrived).astype(jnp.int32)
-        words = threefry(self.key, self.stream, number.astype(jnp.uint32))
-        uniform = (words[0].astype(jnp.float32) + 0.5) * np.float32(2.0**-32 * (1 - 2.0**-23))
-        new = [-jnp.log1p(-uniform), normal32(words[1])]
-        for i, rows in enumerate(self.listed):
-            new = [jnp.where(number == i, row, other) for row, other in zip(rows, new, strict=True)]
+        number = self.number + arrived.astype(jnp.uint32)
+        new = _drawn(self.seeds, number)
+        for i, rows in enumerate(self.listed, 1):
+            new = jnp.where(number[None] == i, rows, new)
         wait = jnp.where(arrived, new[0].astype(float), self.wait)
         mark = jnp.where(arrived, new[1].astype(float), self.mark)
         return dataclasses.replace(self, wait=wait, mark=mark, number=number)
 
     def waiting(self, wait: Array) -> "Arrivals":
         return dataclasses.replace(self, wait=wait)
+
+
+def _drawn(seeds: Array, number: Array) -> Array:
+    """The wait and the mark of an arrival."""
+    first, second = (hashed(hashed(seeds[0] + 2 * number + i) ^ seeds[1]) for i in range(2))
+    uniform = (first.astype(jnp.float32) + 0.5) * np.float32(2.0**-32 * (1 - 2.0**-23))
+    return jnp.stack([-jnp.log1p(-uniform), normal32(second)])

@@ -89,7 +89,7 @@ class Sobol(Source):
         counter = jnp.broadcast_arrays(self.scrambles[None], column)
         seeds = stored(threefry(self.key, *counter)[0])
         index = self.start + jnp.arange(self.paths // SCRAMBLES, dtype=jnp.uint32)
-        points = _hash(index[None] + _ODD * _hash(column + self.key[0]))
+        points = hashed(index[None] + _ODD * hashed(column + self.key[0]))
         if not self.padding:
             points = jnp.where(column < DIMENSIONS, _unscrambled(column[:, 0], index), points)
         return _scramble(stored(points)[:, None], seeds[..., None], column[..., None])
@@ -119,7 +119,8 @@ def _scramble(x: Array, seed: Array, salt: Array) -> Array:
     return x
 
 
-def _hash(x: Array) -> Array:
+def hashed(x: Array) -> Array:
+    """A permutation of the words that mixes their bits, for a tenth of the cipher's code."""
     for _ in range(2):
         x = (x ^ x >> 16) * _ODD
     return x ^ x >> 15

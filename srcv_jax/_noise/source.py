@@ -4,6 +4,8 @@ import abc
 import enum
 from typing import Any
 
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from srcv_jax._noise.normal import normal32
@@ -31,7 +33,7 @@ class Branch(enum.IntEnum):
     INNER_DRAWS = 7
     JUMPS = 8
     INNER_JUMPS = 9
-    WHOLE_PATHS_JUMPS = 10
+    LASTING_JUMPS = 10
     # Batch i of a network's training has this number plus i, so it must stay the last.
     BATCHES = 16
 
@@ -55,6 +57,11 @@ class Source(abc.ABC):
     @abc.abstractmethod
     def branch(self, index: Any) -> "Source":
         """An independent source for each `index` below 2³²."""
+
+    def rows(self, step: Any, count: int) -> Array:
+        """The words (count, paths) of a `step`, where each step has `count` of them."""
+        first = jnp.asarray(step).astype(jnp.uint32) * count
+        return self.words(first + np.arange(count, dtype=np.uint32)[:, None])
 
     def normals(self, position: Any) -> Array:
         """A standard normal variable in float32 from each of `words(position)`."""

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from srcv_jax._noise import sobol
@@ -18,6 +17,7 @@ from srcv_jax._noise.arrivals import Arrivals
 from srcv_jax._noise.normal import normal32
 from srcv_jax._noise.source import Branch, Source
 from srcv_jax._paths.chain import Chain
+from srcv_jax._tracing.compiling import stored
 from srcv_jax._tracing.kernels import undefined
 from srcv_jax._tracing.lanes import Lanes, over_paths
 
@@ -28,7 +28,6 @@ _ROUNDS = 16
 BAD_JUMPS = f"Or the intensity is negative, or makes more than {_ROUNDS**2} jumps in a step."
 # An inner draw takes its first two jumps from Sobol points, of which there are this many pairs.
 INNER_DIMENSIONS, _MOST_PAIRS = 4, 2**11
-_MIRRORED = np.array([0, 2**32 - 1], np.uint32)
 
 
 class Leap(NamedTuple):
@@ -58,7 +57,12 @@ def jumped(chain: Chain, j: Any, z: Lanes, source: Source) -> Lanes:
 
 
 def arrivals_of(source: Source, j: Any) -> Arrivals:
-    return Arrivals.of(source.branch(Branch.JUMPS), j)
+    return Arrivals.of(stored(source.branch(Branch.JUMPS).rows(j, 2)))
+
+
+def lasting_arrivals(source: Source, normals: Array) -> Arrivals:
+    """Those that a path keeps through all its steps."""
+    return Arrivals.of(source.branch(Branch.LASTING_JUMPS).rows(0, 2), normals)
 
 
 def jump_on(chain: Chain, j: Any, z: Lanes, arrivals: Any, reversible: bool = False) -> Leap:
@@ -100,17 +104,17 @@ def mean_gain(
     Each of the inner `draws` is made to jump, and is weighted by the chance of that. They come in
     mirrored pairs, and `gain(states, k)` gets those of pair k, with one's block after the other's.
     """
-    own = source.branch(Branch.INNER_JUMPS).branch(j)
-    shifts = own.words(2 + np.arange(INNER_DIMENSIONS, dtype=np.uint32)[:, None])
+    own = source.branch(Branch.INNER_JUMPS).rows(j, INNER_DIMENSIONS + 2)
     points = jnp.asarray(sobol.first_points(_MOST_PAIRS, INNER_DIMENSIONS)[:, [3, 0, 1, 2]])
     both = jax.tree.map(lambda row: jnp.tile(row, 2), z)
     chance = -jnp.expm1(-lax.stop_gradient(_hazard(chain, j, both)))
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def add(k: Any, total: Array) -> Array:
-        words = (shifts ^ points[k][:, None])[:, None] ^ _MIRRORED[None, :, None]
-        normals = normal32(words.reshape(INNER_DIMENSIONS, -1))
-        arrivals = Arrivals.of(own.first(both.paths).branch(k), 0, normals)
+        words = own ^ jnp.concatenate([points[k], points[k, 1:3]])[:, None]
+        normals = normal32(words[:INNER_DIMENSIONS])
+        seeds = jnp.concatenate([words[INNER_DIMENSIONS:], ~words[INNER_DIMENSIONS:]], axis=1)
+        arrivals = Arrivals.of(seeds, jnp.concatenate([normals, -normals], axis=1))
         # Given that it is within the step, the first wait is a truncated exponential.
         first = -jnp.log1p(chance * jnp.expm1(-arrivals.wait))
         leap = jump_on(chain, j, both, arrivals.waiting(first))

@@ -12,13 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from srcv_jax._noise.arrivals import Arrivals
 from srcv_jax._noise.normal import normal32
 from srcv_jax._noise.sobol import SCRAMBLES
-from srcv_jax._noise.source import Branch, Source
+from srcv_jax._noise.source import Source
 from srcv_jax._paths.bridge import Bridge, Bridges
 from srcv_jax._paths.chain import Chain, Transition
-from srcv_jax._paths.jumping import Leap
+from srcv_jax._paths.jumping import Leap, lasting_arrivals
 from srcv_jax._paths.steering import Steering
 from srcv_jax._tracing.jaxprs import namespace
 from srcv_jax._tracing.lanes import Lanes, over_paths
@@ -153,9 +152,7 @@ def walk(
         left, values = bridge.draw(number, part, left, source.normals(position))
         return left, values.astype(float)
 
-    arrivals = None
-    if bridges.jumping:
-        arrivals = Arrivals.of(source.branch(Branch.WHOLE_PATHS_JUMPS), 0, bridges.parts(coarse)[1])
+    arrivals = lasting_arrivals(source, bridges.parts(coarse)[1]) if bridges.jumping else None
     start = Leap.first(chain, chain.start(source.paths), arrivals)
     if bridges.spans is not None:
         return _deferred(chain, bridges, coarse, draw, start)

@@ -107,9 +107,7 @@ def _onward(paths: Paths, chain: Chain, j: Any, z: Array, noise: Noise) -> Array
     moved = chain.advance(j, Lanes.of(jnp.tile(z, 2)), noise)
     if chain.task.jumps is None:
         return moved.array
-    twice = jax.tree.map(
-        lambda x: like(x, moved) if x.ndim else x, arrivals_of(paths.training.source, j + 1)
-    )
+    twice = jax.tree.map(lambda x: like(x, moved), arrivals_of(paths.training.source, j + 1))
     jumped = jump_on(chain, j + 1, moved, twice, reversible=True).state
     return jnp.where(j + 1 < chain.grid.steps, jumped.array, moved.array)
 

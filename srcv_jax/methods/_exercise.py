@@ -14,7 +14,6 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from srcv_jax._noise import sobol
@@ -172,7 +171,7 @@ class Exercising(Method):
         self, chain: Chain, later: Parameters, j: Any, z: Lanes, source: Source, draws: Any
     ) -> Array:
         """An unbiased estimate of the mean of Ṽ after step j."""
-        law, skipped = chain.law, INNER_DIMENSIONS * (chain.task.jumps is not None)
+        law = chain.law
         is_summed = not chain.scheme.has_density and law.strata.count <= _MAX_STRATA
 
         def value(moved: Lanes) -> Array:
@@ -182,15 +181,9 @@ class Exercising(Method):
             values = value(every_stratum(chain, j, z)).reshape(law.strata.count, -1)
             return jnp.asarray(law.strata.probabilities) @ values
 
-        # Antithetic pairs of Sobol points, whose digits each path shifts by words of its own.
-        width = law.m + law.pairs
-        rows = (
-            jnp.asarray(j).astype(jnp.uint32) * width + np.arange(width, dtype=np.uint32)[:, None]
-        )
-        shifts = source.branch(Branch.INNER_DRAWS).words(rows)
-        points = jnp.asarray(sobol.first_points(MAX_DRAWS // 2, skipped + width))
-
-        def drawn(both: Lanes, point: Array) -> Array:
+        def drawn(both: Lanes, k: Any, first: int) -> Array:
+            """On antithetic pair k of Sobol points, from their dimension `first` on."""
+            point = jnp.asarray(sobol.first_points(MAX_DRAWS // 2, first + len(shifts)))[k, first:]
             gaussian = normal(shifts ^ point[:, None])
             noise: Noise = chain.noise_of(j, jnp.concatenate([gaussian, -gaussian], axis=1))
             return value(chain.advance(j, both, noise))
@@ -198,15 +191,17 @@ class Exercising(Method):
         if is_summed:
             calm = summed(z)
         else:
+            # Each path shifts the points' digits by words of its own.
+            shifts = source.branch(Branch.INNER_DRAWS).rows(j, law.m + law.pairs)
             both = jax.tree.map(lambda row: jnp.tile(row, 2), z)
-            add = jax.checkpoint(lambda k, x: x + drawn(both, points[k, :width]), prevent_cse=False)
+            add = jax.checkpoint(lambda k, x: x + drawn(both, k, 0), prevent_cse=False)
             total = lax.fori_loop(0 * draws, draws // 2, add, jnp.zeros(2 * z.paths))
             calm = (total[: z.paths] + total[z.paths :]) / jnp.asarray(draws, float)
         if chain.task.jumps is None:
             return calm
 
         def gain(y: Lanes, k: Any) -> Array:
-            return (summed(y) if is_summed else drawn(y, points[k, skipped:])) - like(calm, y)
+            return (summed(y) if is_summed else drawn(y, k, INNER_DIMENSIONS)) - like(calm, y)
 
         return calm + mean_gain(chain, j, z, source, draws, gain)
 

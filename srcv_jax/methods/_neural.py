@@ -142,6 +142,7 @@ def _correction(network: Parameters, inputs: tuple[Array, Array], terms: Array) 
 
     It runs in float32 always. Its output is fixed before the noise, so rounding adds no bias.
     """
+    network = jax.tree.map(lambda x: x.astype(jnp.float32), network)
     (own, state), hidden = inputs, len(network["first"])
     context = network["context"].reshape(-1, len(state)) @ state
     layer = network["first"] @ own.reshape(_INPUTS, -1) + context.reshape(hidden, -1)

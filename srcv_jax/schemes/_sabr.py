@@ -38,7 +38,9 @@ def sabr_step(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Arr
 
 def _far_factor(spread: Array, beta: Array, leverage: Array, z: Array) -> Array:
     skew = beta * spread + leverage
-    scale = spread * jnp.exp(beta * spread * ((beta - 1) * spread + 2 * leverage) / 4 - leverage**2 / 4)
+    scale = spread * jnp.exp(
+        beta * spread * ((beta - 1) * spread + 2 * leverage) / 4 - leverage**2 / 4
+    )
     return 1 + scale * (z - skew / 2) * mean_decay(-skew * (z - skew / 2))
 
 

@@ -14,6 +14,7 @@ from checking import assert_near
 
 import srcv_jax as sj
 from srcv_jax._engine import archive
+from srcv_jax._paths.chain import Transition
 
 DATES = [0.15, 0.4, 0.7]
 # Small, so that it compiles quickly.
@@ -57,9 +58,8 @@ def test_the_bounds_on_a_tree(key, complete):
     chain = jax.tree.map(jnp.asarray, chain)
     account = method.open(chain, parameters, states[0])
     for j, noise in enumerate(noises):
-        account = method.follow(
-            chain, parameters, account, (j, states[j], noise, states[j + 1]), None
-        )
+        step = Transition(j, states[j], states[j], noise, states[j + 1])
+        account = method.follow(chain, parameters, account, step, None)
     paid, _, hedge, gap = method.settle(chain, account, states[-1], None)
     lower, upper = chances @ (paid - hedge), chances @ (paid - hedge + gap)
     assert abs(chances @ hedge) < 1e-14 and lower - 1e-14 <= value[0] <= upper + 1e-14

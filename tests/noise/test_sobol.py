@@ -7,7 +7,7 @@ import scipy.stats
 from scipy.stats import qmc
 
 from srcv_jax._noise import sobol
-from srcv_jax._noise.normal import exponential_of
+from srcv_jax._noise.normal import exponential, floored_exponential
 from srcv_jax._noise.sobol import DIMENSIONS, SCRAMBLES, Sobol
 from srcv_jax._noise.threefry import Threefry
 
@@ -70,4 +70,6 @@ def test_padding_and_branches_do_not_repeat_a_dimension(key):
 def test_the_exponential_of_a_normal_variable():
     z = np.linspace(-1, 13, 500)
     tolerance = np.where(z < 3, 1e-6, 1e-4)
-    assert np.all(np.abs(exponential_of(z) / -scipy.stats.norm.logsf(z) - 1) < tolerance)
+    assert np.all(np.abs(floored_exponential(z) / -scipy.stats.norm.logsf(z) - 1) < tolerance)
+    z = np.linspace(-12, 12, 500)
+    np.testing.assert_allclose(exponential(z), -scipy.stats.norm.logsf(z), rtol=1e-4)

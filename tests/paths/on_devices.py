@@ -1,6 +1,5 @@
 """Prints results on meshes of several sizes. With arguments, it is one of two processes."""
 
-import dataclasses
 import json
 import sys
 
@@ -34,8 +33,9 @@ def results(size):
         return sj.estimate(key, problem(vol), method=method, mesh=mesh, **sizes).mean
 
     sobol = sj.estimate(key, problem(0.2), method=sj.methods.sobol(), paths=20_001, mesh=mesh)
-    asian = dataclasses.replace(problem(0.2), payoff=sj.payoffs.asian(100.0, [0.5, 1.0]))
-    solution = sj.solve(key, asian, atol=2e-3, mesh=mesh, max_seconds=1e4)
+    merton = sj.models.merton(0.05, 0.2, 1.0, -0.1, 0.2)
+    asian = sj.Problem(merton, sj.payoffs.asian(100.0, [0.5, 1.0]), 100.0, 1.0)
+    solution = sj.solve(key, asian, atol=0.03, mesh=mesh, max_seconds=1e4)
     numbers = *jax.value_and_grad(price)(np.float64(0.2)), sobol.mean
     return [*map(float, numbers), solution.mean, solution.paths]
 

@@ -1,6 +1,7 @@
-"""Barriers that are watched at all times, against reflections and eigenfunctions."""
+"""Barriers and extremes that are watched at all times, against reflections and eigenfunctions."""
 
 import common
+import contracts
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -60,3 +61,18 @@ def test_two_barriers_on_one_date(key):
     assert_near(sj.estimate(key, problem, method=SOBOL), value)
     with pytest.raises(ValueError, match="lower must be below upper"):
         sj.payoffs.double_barrier(100, 120, 80)
+
+
+@pytest.mark.core
+@pytest.mark.parametrize("name", ["float_call", "fixed_call"])
+def test_one_exact_step_draws_the_extreme(key, name):
+    cases = {case["id"]: case for case in contracts.read(contracts.REFERENCE_FILE)}
+    case = cases[f"lookback_{name}_continuous"]
+    found = sj.estimate(key, contracts.problem(case), method=SOBOL, steps=1)
+    assert_near(found, case["value"], slack=case["abs_tol"])
+
+
+def test_the_maximum_of_your_own_brownian_motion(key):
+    sde = scalar_sde(lambda t, x: 0, lambda t, x: 2)
+    problem = sj.Problem(sde, sj.payoffs.floating_lookback(kind="put"), 0.0, 1.0)
+    assert_near(sj.estimate(key, problem, method=SOBOL, steps=3), 2 * (2 / np.pi) ** 0.5)

@@ -17,7 +17,7 @@ CASES = {case["id"]: case for case in contracts.read(contracts.REFERENCE_FILE)}
 SAMPLE = """dig_cash_put_haug dig_asset_put_haug basket5_call max2_call_haug min2_call_firth
 exchange_margrabe heston_broadie_kaya_5y asian_geometric_10 asian_arith_13_k100
 asian_arith_continuous barrier_do_95_m25 lookback_float_put_m20 bond_vasicek_5y bond_cir_10y
-cev_call_beta05 term_call_2y"""
+cev_call_beta05 term_call_2y kou_call_1y bates_call_broadie_kaya sabr_cai_atm"""
 
 
 def plain(key, problem, steps=50):

@@ -17,6 +17,10 @@ def changed(**fields):
     return sj.estimate(KEY, dataclasses.replace(CALL, **fields))
 
 
+def jumping(intensity, size=lambda t, x, z, args: x):
+    return changed(sde=dataclasses.replace(GBM, jumps=sj.Jumps(intensity, size)))
+
+
 def assets(n, **settings):
     return sj.estimate(KEY, common.basket(n), method=methods.srcv(), **settings)
 
@@ -42,6 +46,20 @@ MISTAKES = {
     "x0 must be .spot, variance.": lambda: changed(sde=common.heston().sde),
     "vol contains NaN": lambda: models.gbm(0.0, np.nan),
     "vol must be one number or one for each": lambda: changed(sde=models.gbm(0, [0.1, 0.2])),
+    "intensity must be finite and not negative": lambda: sj.Jumps(-1, GBM.drift),
+    "intensity must not be negative": lambda: models.merton(0, 0.2, -1, 0, 0.1),
+    "intensity must be .* at x0 it is -100": lambda: jumping(lambda t, x, _: -x[0]),
+    "intensity must return one number": lambda: jumping(lambda t, x, _: np.ones(2)),
+    "size must return the shape of x0": lambda: jumping(1, lambda *_: np.ones(2)),
+    "size must be a function": lambda: sj.Jumps(1, 0.1),
+    "jumps must be an srcv_jax.Jumps": lambda: sj.SDE(GBM.drift, GBM.diffusion, jumps=1.0),
+    "eta_up must be above 1": lambda: models.kou(0, 0.2, 1, 0.5, 1, 5),
+    "p_up must lie": lambda: models.kou(0, 0.2, 1, 1.5, 5, 5),
+    "x0 must be one spot": lambda: changed(sde=common.merton().sde, x0=[1, 1]),
+    "beta must lie": lambda: models.sabr(1.5, 0, 0.3),
+    "scheme has discrete noise, from which a lookback": lambda: sj.fit(
+        KEY, common.black_scholes(payoffs.floating_lookback()), scheme=schemes.weak_euler()
+    ),
     "rho must lie": lambda: models.heston(0, 1, 0.04, 0.3, -1.1),
     r"args\['a'\] contains NaN": lambda: sj.SDE(GBM.drift, GBM.diffusion, {"a": np.nan}),
     "corr must be symmetric": lambda: models.gbm(0, 0.2, corr=[[1, 0.5], [0.2, 1]]),

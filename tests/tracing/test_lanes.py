@@ -20,6 +20,7 @@ from srcv_jax._tracing.split_rules import RULES
     [
         lambda x: jnp.outer(x, x[:2]).T @ jnp.cos(x) + x[::-1][:2],
         lambda x: jnp.where(x > 0, x.max(), jnp.clip(x[1], -0.5, 0.5)) * jnp.sort(x),
+        lambda x: jax.jvp(lambda y: y * y[0] + y, (jnp.stack([1.0, x[0]]),), (jnp.ones(2),))[1],
         lambda x: jnp.diag(x).at[0, 1].set(x.sum()).reshape(-1)[1::2] ** 2,
         lambda x: jnp.concatenate(
             [jnp.stack([x[0], 1.0]), x[0] - jnp.arange(15.0), jax.nn.softmax(x)]

@@ -1,0 +1,40 @@
+"""One step of SABR, by quadrature over its noise."""
+
+import jax
+import numpy as np
+import pytest
+import scipy.stats
+import trees
+
+import srcv_jax as sj
+from srcv_jax._tracing.lanes import Lanes
+
+
+def one_step(beta, rho, nu, alpha, dt):
+    """The chances and the ends of a step from F = 1."""
+    problem = sj.Problem(sj.models.sabr(beta, rho, nu), lambda x: x[0], [1.0, alpha], dt)
+    chain = trees.make_chain(problem, problem.sde._model.scheme, 1)
+    xi = np.stack(np.meshgrid(*[np.linspace(-8, 8, 321)] * 2)).reshape(2, -1)
+    chances = scipy.stats.norm.pdf(xi).prod(axis=0)
+    return chances / chances.sum(), np.asarray(advance(chain, xi))
+
+
+@jax.jit
+def advance(chain, xi):
+    z = Lanes.of(chain.start(xi.shape[1]).array)
+    return chain.advance(0, z, chain.law.noise(xi)).array
+
+
+@pytest.mark.parametrize("beta", [0.0, 0.3, 0.9, 1.0])
+@pytest.mark.parametrize("alpha", [0.0, 0.5, 3.0, 20.0])
+def test_the_forward_is_a_martingale_that_stays_above_zero(beta, alpha):
+    chances, (forward, vol) = one_step(beta, -0.6, 0.8, alpha, 0.01)
+    assert forward.min() >= 0 and chances @ forward == pytest.approx(1, abs=3e-4)
+    assert chances @ vol == pytest.approx(alpha)
+
+
+@pytest.mark.parametrize("beta", [0.1, 0.3, 0.7])
+def test_the_moment_that_matters_near_zero_is_exact(beta):
+    chances, (forward, _) = one_step(beta, 0.0, 0.0, 2.0, 1.0)
+    power = 3 - 2 * beta
+    assert chances @ forward**power == pytest.approx(1 + 4 * power * (1 - beta), rel=0.01)
