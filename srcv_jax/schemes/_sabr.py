@@ -18,6 +18,7 @@ from srcv_jax.schemes._square_root import fast_log, fast_log1p, positive_step
 _FAR, _NEAR = 4.0, 2.2
 # The logarithm of a relative spread, or of a relative variance, that all but surely ends at zero.
 _HUGE = 25.0
+_TINY = 1e-30
 
 
 def sabr_step(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Array:
@@ -27,7 +28,9 @@ def sabr_step(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Arr
     rho = p["rho"] * jnp.exp(-(n**2) * (1 - p["rho"] ** 2) / 8)
     rest = safe_sqrt(1 - rho**2)
     z, unshared = rest * own + rho * shared, rest * shared - rho * own
-    level = (beta - 1) * fast_log(jnp.maximum(forward, 1e-37)) + n * rest * unshared / 2
+    level = (beta - 1) * fast_log(
+        jnp.where(forward > _TINY, forward, 1.0)
+    ) + n * rest * unshared / 2
     spread = vol * jnp.sqrt(dt) * jnp.exp(jnp.minimum(level + (n * rho) ** 2 / 4, _HUGE))
     closeness = spread * (1 - beta / 2) - rho * n / 2
     share = jnp.clip((1 / _NEAR - closeness) / (1 / _NEAR - 1 / _FAR), 0, 1)

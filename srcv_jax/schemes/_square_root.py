@@ -7,7 +7,7 @@ it stays accurate where Feller's condition fails. The weak order is 2 away from 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from srcv_jax._noise.laws import Gaussian, Noise
 from srcv_jax._noise.normal import floored_exponential
@@ -74,8 +74,9 @@ def fast_log(x: Array) -> Array:
 
 
 def fast_log1p(x: Array) -> Array:
-    series = x * (1 - x * (1 / 2 - x * (1 / 3 - x * (1 / 4 - x / 5))))
-    return jnp.where(jnp.abs(x) < 0.03, series, fast_log(1 + x))
+    y = jnp.where(small := jnp.abs(x) < 0.03, x, 0.0)
+    series = y * (1 - y * (1 / 2 - y * (1 / 3 - y * (1 / 4 - y / 5))))
+    return jnp.where(small, series, fast_log(1 + x))
 
 
 def _moments(v: Array, kappa: Array, theta: Array, dt: Array) -> tuple[Array, Array]:
@@ -135,8 +136,11 @@ def cev_step(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Arra
     power = 1 - jnp.minimum(beta, 0.5)
     reach = jnp.maximum(power * vol * jnp.sqrt(dt), 1e-30) ** (1 / power)
     level = jnp.maximum(x, jnp.where(beta < 0.5, reach, 0.0))
-    share = x / jnp.where(level > 0, level, 1.0)
-    return positive_step(mean, vol * safe_power(level, beta) * safe_sqrt(share * dt), noise.xi)
+    share = jnp.where(level > x, x / jnp.where(level > x, level, 1.0), 1.0)
+    spread = vol * safe_power(level, beta) * safe_sqrt(share * dt)
+    # In units of x, or the derivatives of a path that is all but absorbed would overflow.
+    unit = lax.stop_gradient(jnp.where(x > 0, x, 1.0))
+    return unit * positive_step(mean / unit, spread / unit, noise.xi)
 
 
 CIR = Scheme(cir_step, Gaussian.name, 2, model_only=True)

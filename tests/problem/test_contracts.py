@@ -17,7 +17,7 @@ CASES = {case["id"]: case for case in contracts.read(contracts.REFERENCE_FILE)}
 SAMPLE = """dig_cash_put_haug dig_asset_put_haug basket5_call max2_call_haug min2_call_firth
 exchange_margrabe heston_broadie_kaya_5y asian_geometric_10 asian_arith_13_k100
 asian_arith_continuous barrier_do_95_m25 lookback_float_put_m20 bond_vasicek_5y bond_cir_10y
-cev_call_beta05 term_call_2y kou_call_1y bates_call_broadie_kaya sabr_cai_atm"""
+cev_call_beta05 term_call_2y"""
 
 
 def plain(key, problem, steps=50):
@@ -29,6 +29,12 @@ def plain(key, problem, steps=50):
 def test_published_price(key, name):
     found, value = plain(key, contracts.problem(CASES[name])), CASES[name]["value"]
     assert abs(found.mean - value) < 5 * found.stderr + 3e-4 * value
+
+
+@pytest.mark.parametrize("name", ["kou_call_1y", "bates_call_broadie_kaya", "sabr_lewis_beta1"])
+def test_published_price_by_solve(key, name):
+    found = sj.solve(key, contracts.problem(CASES[name]), rtol=5e-3, max_seconds=None)
+    assert found.converged and abs(found.mean - CASES[name]["value"]) < 2.5 * found.error
 
 
 def test_identities_hold_on_every_path(key):

@@ -1,4 +1,4 @@
-"""One step of SABR, by quadrature over its noise."""
+"""One step of SABR, by quadrature over its noise; and derivatives beside absorption."""
 
 import jax
 import numpy as np
@@ -38,3 +38,13 @@ def test_the_moment_that_matters_near_zero_is_exact(beta):
     chances, (forward, _) = one_step(beta, 0.0, 0.0, 2.0, 1.0)
     power = 3 - 2 * beta
     assert chances @ forward**power == pytest.approx(1 + 4 * power * (1 - beta), rel=0.01)
+
+
+@pytest.mark.parametrize("name", ["sabr", "cev"])
+def test_a_path_that_is_all_but_absorbed_has_finite_derivatives(key, float32, name):
+    def end(beta, spot):
+        sde = sj.models.sabr(beta, -0.3, 0.6) if name == "sabr" else sj.models.cev(0.0, 0.4, beta)
+        return sj.simulate(key, sde, [spot, 0.4][: 1 + (name == "sabr")], [0.03], steps=1).mean()
+
+    betas, spots = np.meshgrid([0.0, 0.3, 1.0], [0, *np.geomspace(1e-30, 1, 13)])
+    assert np.isfinite(jax.vmap(jax.grad(end, (0, 1)))(betas.ravel(), spots.ravel())).all()
