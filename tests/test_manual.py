@@ -17,8 +17,11 @@ PAGES = [
 ]
 
 
+@pytest.mark.core
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_page(page, tmp_path, monkeypatch, capsys):
+def test_page(page, tmp_path, monkeypatch, capsys, pytestconfig):
+    if not pytestconfig.getoption("--as-shipped"):
+        pytest.skip("The pages run as shipped, as their readers run them.")
     monkeypatch.chdir(tmp_path)
     exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)), {})
     printed = capsys.readouterr().out

@@ -138,7 +138,7 @@ def _guarded(key: Array, problem: Problem, chain: Chain, result: Estimate) -> Es
         zero = continuity.guard(key, chain)
         values = jax.tree.map(lambda x: x + zero, values)
     if task.jumps is not None:
-        zero = jump_guard(task.jumps, task.x0, task.maturity, weighted=True)
+        zero = jump_guard(task, weighted=True)
         values = jax.tree.map(lambda x: x + zero, values)
     if task.exercise is not None and roughness.has_jumps(task.payoff):
         why = "payoff of bermudan may jump, which autodiff would miss. Use srcv_jax.greeks."

@@ -8,25 +8,25 @@ import jax.numpy as jnp
 from jax import Array
 
 from srcv_jax._engine.continuity import is_moved
-from srcv_jax._problem.task import TracedJumps
+from srcv_jax._problem.task import Task
 from srcv_jax._tracing.kernels import NotDifferentiableError, once_only
 from srcv_jax._tracing.program import Function
 from srcv_jax._tracing.roughness import Roughness, moved_switches
 
 
-def jump_guard(jumps: TracedJumps, x0: Array, maturity: Array, weighted: bool) -> Array:
+def jump_guard(task: Task, weighted: bool) -> Array:
     """Zero. Only paths that are `weighted` by their likelihood feel a change in the intensity."""
-    return _guard(weighted, jumps, x0, maturity)
+    return _guard(weighted, task.jumps, task.maturity, (task.x0, task.sde))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _guard(weighted: bool, jumps: TracedJumps, x0: Array, maturity: Array) -> Array:
+def _guard(weighted: bool, jumps: Any, maturity: Array, what_moves_x: Any) -> Array:
     return jnp.zeros(())
 
 
 def _rule(weighted: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
     jumps, moves, zero = primals[0], tangents[0], jnp.zeros(())
-    if not weighted and (_feels(jumps.intensity, moves.intensity) or is_moved(tangents[2])):
+    if not weighted and (_feels(jumps.intensity, moves.intensity) or is_moved(tangents[1])):
         raise NotDifferentiableError(
             "a number that is differentiated changes when paths jump, through the intensity or "
             "the times, and no single path shows that. Differentiate estimate instead."

@@ -66,7 +66,7 @@ def simulate(
     states = _states(key, chain, paths, min(devices.block_size(plan.steps * task.d, None), paths))
     if task.jumps is None or not is_traced(chain):
         return states
-    return states + jump_guard(task.jumps, task.x0, task.maturity, weighted=False)
+    return states + jump_guard(task, weighted=False)
 
 
 def _nothing(*_: Any) -> float:

@@ -129,7 +129,9 @@ def calibrate(
             if not last:
                 fit.correct(free, fitting_keys)
         prices, stderr = fit.pooled(free, fresh_keys)
-        reason = fit.doubt(free, stderr, losses[0], iterations * (len(history) > allowed))
+        # Where the payoff jumps, the optimiser's one run resolves no less than its own noise.
+        blur = max(_NOISE, math.sqrt(runs)) * stderr
+        reason = fit.doubt(free, blur, losses[0], iterations * (len(history) > allowed))
     if reason:
         warnings.warn(f"calibrate has not converged: {reason}", RuntimeWarning, stacklevel=2)
     residuals = prices - quotes.ravel()
@@ -193,9 +195,9 @@ class _Fit:
         iterates = descent.with_optax(optimizer or _LBFGS, trace(loss, start), start)
         return (each._replace(free=ravel_pytree(each.free)[0]) for each in iterates)
 
-    def doubt(self, free: Any, stderr: np.ndarray, first_loss: float, spent: int) -> str:
+    def doubt(self, free: Any, blur: np.ndarray, first_loss: float, spent: int) -> str:
         """Why `free` may be no true minimum. `spent` is the cap on iterations, if it was met."""
-        now, noise = self.residuals(free), _NOISE**2 * self._weights @ stderr**2
+        now, noise = self.residuals(free), self._weights @ blur**2
         if names := self._box.pressed(self._tree(free)):
             return f"{', '.join(names)} ended on a bound."
         if now @ now <= max(noise, _SOLVED * first_loss):

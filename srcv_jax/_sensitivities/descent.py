@@ -38,11 +38,18 @@ def least_squares(
         left, values, right = np.linalg.svd(slopes, full_matrices=False)
         if not values[0] > 0:
             return
+        stretch = 1.0
         for _ in range(_MAX_TRIALS):
-            move = -(values / (values**2 + damping * values[0] ** 2) * (now @ left)) @ right
-            if np.abs(move).max() <= _LONGEST_MOVE and (new := residuals(free + move)) @ new < loss:
+            move = (
+                -stretch * (values / (values**2 + damping * values[0] ** 2) * (now @ left)) @ right
+            )
+            new = residuals(free + move) if np.abs(move).max() <= _LONGEST_MOVE else now + np.inf
+            if new @ new < loss:
                 break
-            damping *= _DAMPING_FACTOR
+            if np.array_equal(new, now):  # A sampled digital is flat between its steps.
+                stretch *= 2
+            else:
+                damping *= _DAMPING_FACTOR
         else:
             return
         free, now, damping = free + move, new, max(damping / _DAMPING_FACTOR, _LEAST_DAMPING)

@@ -170,7 +170,7 @@ class Exercising(Method):
     def _mean(
         self, chain: Chain, later: Parameters, j: Any, z: Lanes, source: Source, draws: Any
     ) -> Array:
-        """An unbiased estimate of the mean of Ṽ after step j."""
+        """An unbiased estimate of the mean of Ṽ after step j: without jumps, plus their gain."""
         law = chain.law
         is_summed = not chain.scheme.has_density and law.strata.count <= _MAX_STRATA
 

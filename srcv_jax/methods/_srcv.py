@@ -59,10 +59,8 @@ class Srcv(Expansion):
     ) -> tuple[Array, Array, Array]:
         chain, strata = paths.training.chain, paths.training.chain.law.strata
         h = self._regress_strata(design, targets.reshape(strata.count, -1))
-        z, mean = (
-            self._successors(paths, jnp.maximum(j - 1, 0)),
-            (jnp.asarray(strata.probabilities) @ h)[None],
-        )
+        mean = (jnp.asarray(strata.probabilities) @ h)[None]
+        z = self._successors(paths, jnp.maximum(j - 1, 0))
         value = functools.partial(self._value, chain, layout, h, mean)
         earlier = over_paths(value, z).array
         if chain.task.jumps is not None:

@@ -121,12 +121,22 @@ def priced(problem, key):
     return sj.estimate(key, problem, method=sj.methods.smc(), steps=1).mean
 
 
+def drifting(problem, drift):
+    sde = dataclasses.replace(problem.sde, drift=lambda t, x, _: drift * x)
+    return dataclasses.replace(problem, sde=sde)
+
+
 REFUSED = {
     "size compares x, or a number": lambda key: jax.grad(
         lambda c: priced(counting(1.0, lambda t, x, z, _: jnp.where(z < c, 1.0, 0.0)), key)
     ),
     "intensity compares x": lambda key: jax.grad(
         lambda x0: priced(counting(lambda t, x, _: jnp.where(x[0] < 2, 1.0, 0.0), x0=x0), key)
+    ),
+    "intensity compares x, or": lambda key: jax.grad(
+        lambda drift: priced(
+            drifting(counting(lambda t, x, _: jnp.where(x[0] < 2, 1.0, 0.0)), drift), key
+        )
     ),
     "size has a kink": lambda key: jax.hessian(
         lambda c: priced(counting(1.0, lambda t, x, z, _: jnp.maximum(z, c)), key)

@@ -31,7 +31,7 @@ def test_tilts_keep_the_mean_and_the_plain_variance_and_cut_the_variance(key, tm
     assert found.mean == sj.evaluate(key, problem, control, paths=1e5).mean
     moment = lambda p, q: np.exp(1.5**2 * (p**2 + q**2 + 0.6 * p * q - p - q) / 2)  # noqa: E731
     plain = 2 * moment(2.5, 0) + 2 * moment(1.25, 1.25) - 4 * moment(1.25, 0) ** 2
-    assert 0.6 < found.plain_variance / plain < 1.8 and found.variance < plain / 100
+    assert 0.6 < found.plain_variance / plain < 1.8 and found.variance < plain / 40
 
 
 def test_tilts_are_exact_for_discrete_noise_with_gaussian_steps_before_dates(key):

@@ -88,7 +88,7 @@ def variance(key, diffusion, x0=0.0, **settings):
 
 def test_estimate_lands_on_a_jump_also_under_jit_and_grad(key):
     def run(vol):
-        return variance(key, lambda t, x: jnp.where(t <= 0.22, vol, 1.0))
+        return variance(key, lambda t, x: jnp.where(t <= 0.22, vol, 1.0), paths=1e4)
 
     assert [run(2.0), jax.jit(run)(2.0)] == pytest.approx([1.66] * 2)
     assert jax.grad(run)(2.0) == pytest.approx(0.88, rel=0.02)
