@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.sharding import Mesh
 
 from srcv_jax._engine.averaging import each_strike
@@ -25,6 +25,8 @@ from srcv_jax.schemes._taylor import slopes
 
 # The relative change of the state by which the payoff's sensitivity to rounding is measured.
 _NUDGE = 1e-6
+# A number of so few significant bits has not been rounded.
+_SHORT_BITS = 12
 # A step has lost hold of a path if it moves a coordinate by more than this many times its size,
 # and by this many times the spread that the coefficients at the start would give it by maturity.
 _WILD_GROWTH, _WILD_SPREADS = 2.0, 8.0
@@ -193,6 +195,11 @@ def _rates(chain: Chain, x: Array) -> Array:
 def _leverage(chain: Chain, z: Lanes) -> Array:
     """How much each path's payoff moves as its coordinates are nudged this way and that."""
     bits = np.arange(z.paths) >> np.arange(z.shape[0])[:, None] % 12 & 1
-    nudged = Lanes.of(z.array * (1 + _NUDGE * (2.0 * bits - 1)))
-    before, after = (over_paths(chain.task.payoff, y).array for y in (z, nudged))
+    nudged = z.array * (1 + _NUDGE * (2.0 * bits - 1))
+    if (d := chain.task.d) < z.shape[0]:
+        # A payoff's counts and flags are exact, and may sit right on a threshold.
+        kept = z.array[d:]
+        is_exact = kept == lax.reduce_precision(kept, jnp.finfo(kept.dtype).nexp, _SHORT_BITS)
+        nudged = jnp.concatenate([nudged[:d], jnp.where(is_exact, kept, nudged[d:])])
+    before, after = (over_paths(chain.task.payoff, y).array for y in (z, Lanes.of(nudged)))
     return jnp.nan_to_num(chain.discount_factor * jnp.abs(after - before) / _NUDGE, posinf=0.0)

@@ -23,6 +23,8 @@ from srcv_jax._solving.stencil import Stencil
 
 # A difference starts again, narrower, once its checks clearly take this many allowances.
 _TOO_WIDE, _MAX_RESTARTS = 2.0, 6
+# It then aims at this many, and divides the width by this much or more.
+_AIM, _LEAST_NARROWING = 1.5, 1.15
 # The relative tolerance of a bump that only checks autodiff.
 _MODEST = 0.02
 # An exercise rule that is wrong by ε costs the price ε², and a derivative ε. This is the relative
@@ -127,7 +129,8 @@ class Bumper:
         self._bar.update(0)
 
     def _start(self, order: int, terms: list[tuple[float, Move]], goal: Goal) -> Run:
-        run, difference = Run(), Difference(self.numbers, order, terms, self._prices)
+        run = Run()
+        difference = Difference(self.numbers, order, terms, self._prices, self._spreads.max())
         run.actions = self._differentiate(run, difference, goal, self._rng.spawn(1)[0])
         run.advance()
         # Many runs that wait would fill the memory, and a fixed budget has no turns to take.
@@ -178,13 +181,12 @@ class Bumper:
             if not tuner.has_moved and self._is_unmoved(ladder):
                 return self._constant(0.0, "")
             sample, stop = ladder.samples[-1], None
-            bias = sample.smoothing(CLEAR)
-            allowed = max(
-                goal.allowance(sample.mean, sample.stderr, sample.paths),
-                ladder.top.rounding(sample),
-            )
-            if bias > _TOO_WIDE * allowed:
-                factor = tuner.shrinkage(bias, allowed, ladder.top.rounding(sample))
+            bias, rounding = sample.smoothing(CLEAR), ladder.top.rounding(sample)
+            allowed = goal.allowance(sample.mean, sample.stderr, sample.paths)
+            if bias > _TOO_WIDE * max(allowed, rounding):
+                # Too narrow costs noise and rounding, so this aims only well short of a restart.
+                aim = _AIM * max(allowed, rounding)
+                factor = tuner.shrinkage(sample.smoothing(1), aim, rounding, _LEAST_NARROWING)
                 if not tuner.is_stuck and (narrower := tuner.resized(trial, factor)):
                     return narrower
                 if bias > goal.tolerance(sample.mean) / 2:

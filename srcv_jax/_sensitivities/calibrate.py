@@ -121,7 +121,8 @@ def calibrate(
     with progress_bar("calibrate", iterations, progress) as bar, np.errstate(all="ignore"):
         for last in (False, True)[runs == 1 :]:
             allowed = iterations - len(losses) if last else math.ceil(_FIRST_SHARE * iterations)
-            history = list(_shown(itertools.islice(fit.descend(optimizer, free), allowed + 1), bar))
+            iterates = itertools.islice(fit.descend(optimizer, free), allowed + 1)
+            history = list(_until(0.0 if last else fit.noise(free), iterates, bar))
             if not np.isfinite(history[0].loss):
                 raise ValueError("initial gives prices that are not finite; start elsewhere.")
             free = min(history, key=lambda each: each.loss).free
@@ -141,11 +142,13 @@ def calibrate(
     return Calibration(params, prices, stderr, misses, np.array(losses), reason)
 
 
-def _shown(iterates: Iterator[Iterate], bar: Any) -> Iterator[Iterate]:
+def _until(enough: float, iterates: Iterator[Iterate], bar: Any) -> Iterator[Iterate]:
     for iterate in iterates:
         bar.set_postfix_str(f"loss {iterate.loss:.3g}", refresh=False)
         bar.update()
         yield iterate
+        if iterate.loss < enough:
+            return
 
 
 class _Fit:
@@ -171,6 +174,10 @@ class _Fit:
     def pooled(self, free: Any, keys: list[Array]) -> tuple[np.ndarray, np.ndarray]:
         runs = np.array(workers.run_all(lambda key: self.prices(free, key), keys, None))
         return runs[:, 0].mean(axis=0), np.linalg.norm(runs[:, 1], axis=0) / len(runs)
+
+    def noise(self, free: Any) -> float:
+        """The loss that the error of its own run would leave."""
+        return float(self._weights @ self.prices(free, self._key)[1] ** 2)
 
     def correct(self, free: Any, keys: list[Array]) -> None:
         """Allows for the error of its own run, which barely moves with the parameters."""

@@ -38,7 +38,7 @@ def least_squares(
         left, values, right = np.linalg.svd(slopes, full_matrices=False)
         if not values[0] > 0:
             return
-        stretch = 1.0
+        stretch, boldest = 1.0, damping
         for _ in range(_MAX_TRIALS):
             move = (
                 -stretch * (values / (values**2 + damping * values[0] ** 2) * (now @ left)) @ right
@@ -52,9 +52,10 @@ def least_squares(
                 damping *= _DAMPING_FACTOR
         else:
             return
+        # A damped step gains little even where much is left, unless a bolder one has failed.
+        is_best = damping > boldest or damping < _DAMPING_FACTOR * _FIRST_DAMPING**2
         free, now, damping = free + move, new, max(damping / _DAMPING_FACTOR, _LEAST_DAMPING)
-        # A damped step gains little even where much is left to gain.
-        if loss - now @ now < _LEAST_GAIN * loss and damping < _FIRST_DAMPING**2:
+        if loss - now @ now < _LEAST_GAIN * loss and is_best:
             yield Iterate(free, float(now @ now))
             return
 

@@ -43,6 +43,7 @@ class Difference:
     order: int
     terms: list[tuple[float, Move]]
     prices: np.ndarray  # a guess at each strike's
+    spread: float  # that of a `Stencil`
 
     @property
     def power(self) -> int:
@@ -96,7 +97,7 @@ class Difference:
         task = self.numbers.task
         follows = task.exercise is not None and self.order == 1 and task.jumps is None
         follows = follows and not has_jumps(task.payoff)
-        return Stencil(lines, self.prices, self._horizon, follows=follows)
+        return Stencil(lines, self.prices, self._horizon, self.spread, follows=follows)
 
     def offset(self, stencil: Stencil) -> Stencil | None:
         """For moves of x0: with noise that takes each path back by the first date.

@@ -100,12 +100,14 @@ class Tuner:
             stencil = self.difference.offset(stencil) or stencil
         return self._run(width, trial.side, stencil)
 
-    def shrinkage(self, checks: Any, allowed: Any, rounding: Any) -> float:
+    def shrinkage(
+        self, checks: Any, allowed: Any, rounding: Any, least: float = _LEAST_STRIDE
+    ) -> float:
         """The factor on the width that brings checks down to their allowance or the rounding."""
         power, order = self.difference.power, self.difference.order
         level = np.divide(rounding, checks) ** (1 / (power + order))
         factor = np.nanmin(np.append(np.fmax(np.divide(allowed, checks) ** (1 / power), level), 1))
-        return float(np.clip(factor, 1 / _STRIDE, 1 / _LEAST_STRIDE))
+        return float(np.clip(factor, 1 / _STRIDE, 1 / least))
 
     def _first(self) -> Trial:
         width, why = self.difference.first_width(), "it cannot move either way on its own."

@@ -49,11 +49,13 @@ class Level:
         drift = (min(self.steps / 8, 4 * self.steps**0.5) + 2) * sample.leverage
         # Normal variables are drawn to float32's precision even in float64.
         drawing = 1e-7 * sample.leverage
-        if self.recipe.stencil and self.recipe.stencil.is_a_difference:
+        if (stencil := self.recipe.stencil) and stencil.is_a_difference:
             # Its points share most of both, and its checks measure the rest.
             drift, drawing = self.recipe.gain * sample.leverage / 2, 1e-6 * abs(sample.mean)
-            # A shift is added to the noise in float32.
-            drawing += 1e-7 * drift * self.recipe.stencil.is_offset
+            if stencil.is_offset:
+                # A shift is added to the noise in float32. The price's slope along the noise is
+                # no more than the payoff's spread.
+                drawing += 1e-7 * float(np.fmin(drift, self.recipe.gain * stencil.spread))
         # A steered path's weight is the exponential of a number of up to about 100.
         weighting = (2 if self.recipe.mixture.is_idle else 100) * abs(sample.mean - sample.centre)
         own = float(limits.eps) * (drift + weighting + 4 * abs(sample.mean))

@@ -15,6 +15,9 @@ ENOUGH_HITS = 100
 RULE_OF_THREE = 3
 # The index α of the tail, where P(|summand| > y) falls as y^−α, comes from this many extremes.
 _EXTREMES = 48
+# A nudge that flips a payment gives its path a huge leverage. This many are left out, since what
+# rounding does to fewer paths is lost in the noise.
+_FLIPS = 3
 # Below 2 there is no variance. Below this there is no bound that a sample can be trusted with.
 _LEAST_TAIL_INDEX = 1.5
 # Student's t for the scrambles over the normal quantile is 1.09. The rest allows for stopping just
@@ -51,6 +54,7 @@ class Sample(NamedTuple):
     paths: int
     centre: Any
     extremes: Any  # the largest distances from the centre, in increasing order
+    flips: Any  # the largest leverages, each of a different batch
     sums: Any  # of each scramble's distances
     check_sums: Any  # (checks, SCRAMBLES); there are none but for a finite difference
     gap_sums: Any  # (SCRAMBLES,), between the bounds of early exercise
@@ -80,17 +84,19 @@ class Sample(NamedTuple):
         # An average of equal values may differ from them by rounding.
         rounding = 16 * np.finfo(new.payoff.dtype).eps * np.abs(usual)
         hits = np.count_nonzero(np.abs(new.payoff - usual) > rounding, axis=1)
-        leverage = np.einsum("sp,sp->s", new.leverage, weights)
+        leverages = new.leverage * weights
+        flips = np.pad(leverages.max(axis=1, keepdims=True), [(0, 0), (_FLIPS - 1, 0)])
         gaps = np.zeros_like(sums)
         if new.gap is not None:
             gaps = _by_scramble(np.where(weights == 0, 0.0, new.gap * weights), block)
-        totals = sums, checks.swapaxes(0, 1), gaps, leverage, hits, *broken
-        return Sample(paths, centres, _largest(np.abs(values)), *totals)
+        totals = sums, checks.swapaxes(0, 1), gaps, leverages.sum(axis=1), hits, *broken
+        return Sample(paths, centres, _largest(np.abs(values)), flips, *totals)
 
     def merge(self, other: "Sample") -> "Sample":
         extremes = _largest(np.concatenate([self.extremes, other.extremes], axis=1))
-        totals = (mine + theirs for mine, theirs in zip(self[3:], other[3:], strict=True))
-        return Sample(self.paths + other.paths, self.centre, extremes, *totals)
+        flips = np.sort(np.hstack([self.flips, other.flips]))[:, -_FLIPS:]
+        totals = (mine + theirs for mine, theirs in zip(self[4:], other[4:], strict=True))
+        return Sample(self.paths + other.paths, self.centre, extremes, flips, *totals)
 
     def at(self, strike: int) -> "Sample":
         return Sample(self.paths, *(field[strike] for field in self[1:]))
@@ -125,7 +131,7 @@ class Sample(NamedTuple):
 
     @property
     def leverage(self) -> float:
-        return float(self.total_leverage / self.paths)
+        return max(float(self.total_leverage - self.flips.sum()), 0.0) / self.paths
 
     @property
     def tail_index(self) -> float:

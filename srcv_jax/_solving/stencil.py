@@ -31,6 +31,7 @@ class Stencil:
     lines: list[Line]
     prices: np.ndarray  # a guess at each strike's
     horizon: float = 0.0
+    spread: float = 0.0  # the largest standard deviation of a strike's payoff
     # For each strike: how far the payoff may jump, if the bumps are so small that a sample could
     # straddle no jump at all.
     jumps: np.ndarray | None = None

@@ -1,4 +1,5 @@
 import dataclasses
+import functools
 import types
 
 import common
@@ -11,9 +12,11 @@ from checking import assert_bars_cover
 from families import scalar_sde
 
 import srcv_jax as sj
+from srcv_jax._engine.outcomes import Outcomes
 from srcv_jax._paths import workers
 from srcv_jax._solving import budget, planner, recipe
 from srcv_jax._solving.level import Level
+from srcv_jax._solving.sample import Sample
 from srcv_jax._solving.simulator import Simulator
 
 GAUSSIAN_EULER = sj.schemes.gaussian(sj.schemes.weak_euler())
@@ -165,6 +168,28 @@ def test_float32_names_the_switch(key, float32):
     with pytest.warns(RuntimeWarning, match="jax_enable_x64"):
         found = sj.solve(key, common.black_scholes(), atol=1e-6, method=sj.methods.smc())
     assert not found.converged and abs(found.mean - truth.call()) < 2.5 * found.error
+
+
+def test_a_count_on_its_threshold_is_not_taken_for_rounding(key, float32):
+    payoff = sj.payoffs.path_dependent(
+        init=lambda x, _: jnp.zeros(1),
+        update=lambda t, weight, x, count, _: count + jnp.where(x[0] > 100, 1.0, 0.0),
+        final=lambda t, x, count, _: count[0] >= 3,
+        dates=[0.25, 0.5, 0.75, 1.0],
+    )
+    found = sj.solve(key, sj.Problem(sj.models.gbm(0.02, 0.2), payoff, 100.0, 1.0), atol=2e-3)
+    # The logarithm is a symmetric walk, whose positive terms follow the discrete arcsine law.
+    assert found.converged and abs(found.mean - 55 / 128) < 2 * found.error
+
+
+def test_a_lone_path_that_rounding_would_flip_does_not_set_the_leverage():
+    def batch(largest):
+        leverage = np.append(np.ones(4095), largest)[None]
+        new = Outcomes(np.zeros((1, 4096)), leverage, None, np.zeros(4096))
+        return Sample.of(new, np.zeros(1), 4096)
+
+    assert batch(1e6).merge(batch(1)).at(0).leverage == pytest.approx(1, rel=1e-3)
+    assert functools.reduce(Sample.merge, map(batch, [1e6] * 30)).at(0).leverage > 200
 
 
 def test_no_work_is_started_that_would_overrun_the_cap(key, monkeypatch):
