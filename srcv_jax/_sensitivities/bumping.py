@@ -182,10 +182,10 @@ class Bumper:
                 return self._constant(0.0, "")
             sample, stop = ladder.samples[-1], None
             bias, rounding = sample.smoothing(CLEAR), ladder.top.rounding(sample)
-            allowed = goal.allowance(sample.mean, sample.stderr, sample.paths)
-            if bias > _TOO_WIDE * max(allowed, rounding):
+            allowed = max(goal.allowance(sample.mean, sample.stderr, sample.paths), rounding)
+            if bias > _TOO_WIDE * allowed:
                 # Too narrow costs noise and rounding, so this aims only well short of a restart.
-                aim = _AIM * max(allowed, rounding)
+                aim = _AIM * allowed
                 factor = tuner.shrinkage(sample.smoothing(1), aim, rounding, _LEAST_NARROWING)
                 if not tuner.is_stuck and (narrower := tuner.resized(trial, factor)):
                     return narrower
