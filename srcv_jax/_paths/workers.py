@@ -2,9 +2,11 @@
 
 import functools
 import os
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+import threading
+from collections import deque
+from collections.abc import Callable, Generator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -14,6 +16,18 @@ Job = TypeVar("Job")
 Result = TypeVar("Result")
 
 
+class _Cancelled(BaseException):
+    """Ends a job. Like `KeyboardInterrupt`, it passes through the job's `except Exception`."""
+
+
+class _Worker(threading.local):
+    # Tells whether this thread's job has been cancelled. It is None outside a job.
+    cancelled: Callable[[], bool] | None = None
+
+
+_worker = _Worker()
+
+
 def count(mesh: Mesh | None) -> int:
     """How many calls may run at once. A mesh, or an accelerator, is busy enough with one."""
     if mesh is not None or jax.default_backend() != "cpu":
@@ -21,15 +35,68 @@ def count(mesh: Mesh | None) -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def in_order(
+    function: Callable[[Job], Result], jobs: Sequence[Job], mesh: Mesh | None
+) -> Generator[Result, None, None]:
+    """Runs the jobs on several threads, and yields their results in the order of the jobs.
+
+    If a job raises, the results before it are still yielded, and then its error is raised. That
+    error, Ctrl-C or closing the generator cancels the jobs that have not started, and stops the
+    running ones at their next `stop_if_cancelled`, without waiting for them.
+
+    Leaving a `for` loop closes the generator unless a variable still refers to it, so wrap a
+    generator that has a name in `contextlib.closing`.
+    """
+    threads = count(mesh)
+    # A worker that waited for other workers could wait for ever, so it does its own jobs.
+    if min(threads, len(jobs)) < 2 or _worker.cancelled is not None:
+        for job in jobs:
+            stop_if_cancelled()
+            yield function(job)
+        return
+
+    # Each thread has its own handling of floating-point errors.
+    float_errors: Any = np.geterr()
+    # The first job whose result nobody will read: one after each job that fails, or else 0.
+    cutoffs = [len(jobs)]
+
+    def run(index: int) -> Result:
+        _worker.cancelled = lambda: index >= min(cutoffs)
+        try:
+            stop_if_cancelled()
+            with np.errstate(**float_errors):
+                return function(jobs[index])
+        except Exception:
+            cutoffs.append(index + 1)
+            raise
+        finally:
+            _worker.cancelled = None
+
+    pool, futures = _pool(threads, os.getpid()), deque[Future[Result]]()
+    try:
+        futures.extend(pool.submit(run, index) for index in range(len(jobs)))
+        while futures:
+            yield futures.popleft().result()
+    finally:
+        cutoffs.append(0)
+        for future in futures:
+            future.cancel()
+
+
 def run_all(
     function: Callable[[Job], Result], jobs: Sequence[Job], mesh: Mesh | None
 ) -> list[Result]:
-    """The results in the order of the jobs. An error or Ctrl-C cancels those not yet started."""
-    if min(count(mesh), len(jobs)) < 2:
-        return list(map(function, jobs))
-    # Each thread has its own handling of floating-point errors.
-    alike = np.errstate(**np.geterr())(function)
-    return list(_pool(count(mesh), os.getpid()).map(alike, jobs))
+    """The results of `in_order`, as a list."""
+    return list(in_order(function, jobs, mesh))
+
+
+def stop_if_cancelled() -> None:
+    """Ends the calling job if its result is no longer wanted. Outside a worker it does nothing.
+
+    Ctrl-C reaches only the main thread, so a long job calls this between its blocks.
+    """
+    if _worker.cancelled is not None and _worker.cancelled():
+        raise _Cancelled
 
 
 @functools.cache

@@ -173,6 +173,7 @@ class Simulator:
         self, blocks: range, sampling: Sampling, source: Any, unread: Sequence[str]
     ) -> Outcomes:
         def one_line(program: Callable[..., Outcomes], line: Any, first: int) -> Outcomes:
+            workers.stop_if_cancelled()
             new = program(self._chain, self._control, sampling, line, source, np.int32(first))
             new = new._replace(**dict.fromkeys(unread))
             return Outcomes(*(x if x is None else np.asarray(x) for x in new))
