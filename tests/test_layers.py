@@ -2,6 +2,7 @@
 
 import ast
 import re
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -42,3 +43,12 @@ def test_no_layer_imports_a_later_one():
 def test_only_tracing_touches_the_internals_of_jax(pattern):
     found = {layer(path) for path in FILES if re.search(pattern, path.read_text("utf-8"))}
     assert found == {"_tracing"}
+
+
+def test_the_direction_numbers_ship_with_their_licence():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))
+    name = "_noise/sobol_directions.LICENSE"
+    assert name in project["tool"]["setuptools"]["package-data"]["srcv_jax"]
+    notice = (PACKAGE / name).read_text("utf-8")
+    assert "Copyright (c) 2008, Frances Y. Kuo and Stephen Joe" in notice
+    assert "POSSIBILITY OF SUCH DAMAGE" in notice

@@ -1,7 +1,8 @@
 """Scrambled Sobol points, made inside the compiled program.
 
 `sobol_directions.npy` holds the direction numbers of Joe and Kuo (2008), as SciPy's Sobol points
-give them, with their bits reversed.
+give them, with their bits reversed. Their licence, `sobol_directions.LICENSE`, must go with every
+copy of them.
 """
 
 import dataclasses
