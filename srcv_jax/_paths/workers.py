@@ -12,6 +12,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from srcv_jax._paths import quota
+
 Job = TypeVar("Job")
 Result = TypeVar("Result")
 
@@ -30,9 +32,9 @@ _worker = _Worker()
 
 def count(mesh: Mesh | None) -> int:
     """How many calls may run at once. A mesh, or an accelerator, is busy enough with one."""
-    if mesh is not None or jax.default_backend() != "cpu":
-        return 1
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    allowed = int(min(cores or 1, quota.of_container(), quota.of_user()))
+    return allowed if mesh is None and jax.default_backend() == "cpu" else 1
 
 
 def in_order(
