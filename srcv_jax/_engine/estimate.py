@@ -12,12 +12,13 @@ from jax.sharding import Mesh
 
 from srcv_jax._engine import continuity, phases
 from srcv_jax._engine.control import Control
+from srcv_jax._engine.debugging import print_some_paths
 from srcv_jax._engine.jump_guard import jump_guard
 from srcv_jax._engine.plan import check_noise, check_steps, make_chain, make_plan
 from srcv_jax._engine.results import Estimate
 from srcv_jax._paths import devices
 from srcv_jax._paths.chain import Chain
-from srcv_jax._paths.jumping import BAD_JUMPS
+from srcv_jax._paths.jumping import MAX_JUMPS
 from srcv_jax._problem.definition import Problem
 from srcv_jax._problem.grid import Landmarks
 from srcv_jax._problem.hazard import expected_jumps
@@ -76,6 +77,7 @@ def evaluate(
 
     task = lower(problem)
     check_fits(control, problem, task)
+    print_some_paths(key, problem, task)
     marks = Landmarks.of(task, EVEN if timeline is None else survey(task, timeline))
     chain = make_chain(task, marks.within(control.steps).grid(control.steps), control)
     if paths > (most := _MAX_BLOCKS * phases.block_size(chain, control.method, mesh)):
@@ -88,7 +90,8 @@ def evaluate(
             f"{np.max(result.nonfinite):,.0f} of {paths:,} paths were NaN or infinite, so the mean "
             "is NaN. The SDE or the payoff may take a root or a logarithm of a negative number, "
             "the steps may be too long for a stiff drift, or values may overflow. "
-            + f"{BAD_JUMPS} " * (task.jumps is not None)
+            + (task.jumps is not None)
+            * f"Or the intensity is negative, or makes more than {MAX_JUMPS} jumps in a step. "
             + "solve says which.",
             RuntimeWarning,
             stacklevel=2,

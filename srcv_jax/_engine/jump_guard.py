@@ -11,7 +11,7 @@ from srcv_jax._engine.continuity import is_moved
 from srcv_jax._problem.task import Task
 from srcv_jax._tracing.kernels import NotDifferentiableError, once_only
 from srcv_jax._tracing.program import Function
-from srcv_jax._tracing.roughness import Roughness, moved_switches
+from srcv_jax._tracing.roughness import JUMPS, moved_switches
 
 
 def jump_guard(task: Task, weighted: bool) -> Array:
@@ -34,7 +34,7 @@ def _rule(weighted: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
     kinked = []
     for name, function in vars(jumps).items():
         kinds = moved_switches(function, list(map(is_moved, getattr(moves, name).constants)))
-        if weighted and kinds & {Roughness.JUMP, Roughness.OPAQUE_JUMP}:
+        if weighted and kinds & JUMPS:
             raise NotDifferentiableError(
                 f"{name} compares x, or a number that is differentiated, so it may jump. Use "
                 "srcv_jax.greeks, or write it with jnp.minimum and jnp.maximum."

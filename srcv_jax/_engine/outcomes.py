@@ -9,8 +9,10 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
+from srcv_jax._engine import step_checks
 from srcv_jax._engine.averaging import each_strike
 from srcv_jax._engine.control import Control
+from srcv_jax._engine.step_checks import StepChecks
 from srcv_jax._noise.source import Source
 from srcv_jax._paths import devices
 from srcv_jax._paths.bridge import Bridges
@@ -18,18 +20,13 @@ from srcv_jax._paths.bumps import Bumps
 from srcv_jax._paths.chain import Chain, Transition
 from srcv_jax._paths.jumping import Leap
 from srcv_jax._paths.sampling import Coarse, Sampling, walk
-from srcv_jax._tracing import modes
-from srcv_jax._tracing.lanes import SPLIT_LIMIT, Lanes, over_paths
+from srcv_jax._tracing.lanes import Lanes, over_paths
 from srcv_jax.schemes._scheme import Pending
-from srcv_jax.schemes._taylor import slopes
 
 # The relative change of the state by which the payoff's sensitivity to rounding is measured.
 _NUDGE = 1e-6
 # A number of so few significant bits has not been rounded.
 _SHORT_BITS = 12
-# A step has lost hold of a path if it moves a coordinate by more than this many times its size,
-# and by this many times the spread that the coefficients at the start would give it by maturity.
-_WILD_GROWTH, _WILD_SPREADS = 2.0, 8.0
 
 
 class Outcomes(NamedTuple):
@@ -43,9 +40,10 @@ class Outcomes(NamedTuple):
     # The rest are for paths without a control, or with early exercise.
     coarse: Any = None  # (size of the coarse noise, paths)
     state: Any = None  # (size, paths), at maturity
-    wild: Any = None  # whether a step lost hold of the path; None for a model's own step
-    # (2, paths): at maturity, the largest slope of the drift and squared slope of the diffusion.
-    rates: Any = None
+    # These two are from `StepChecks`, and None for a model's own step.
+    diverged: Any = None
+    overflowed: Any = None
+    rates: Any = None  # the fields of `Rates`, as rows
     # (2, paths): where the spot's noise is deferred, `Pending`'s driver and clock at maturity.
     driver: Any = None
     # (2, strikes, paths): under bumps, the checks on the bias of the difference.
@@ -98,7 +96,8 @@ def _differenced(bumps: Bumps, points: Outcomes, coarse: Coarse) -> Outcomes:
         payoff=rows[0],
         leverage=first.leverage + jnp.abs(first.payoff),
         control=None if hedges is None else hedges[0],
-        wild=None if points.wild is None else points.wild.any(axis=0),
+        diverged=None if points.diverged is None else points.diverged.any(axis=0),
+        overflowed=None if points.overflowed is None else points.overflowed.any(axis=0),
         checks=rows[1:] if hedges is None else rows[1:] - hedges[1:],
         gap=None,
     )
@@ -112,30 +111,30 @@ def _controlled(
 
         def watch(total: Any, step: Transition) -> Any:
             account = method.follow(chain, parameters, total[0], step, source)
-            return account, _wild(chain, total[1], step)
+            return account, step_checks.after_step(chain, total[1], step)
 
-        calm = _calm(chain, source) if method.exercises else None
-        start = method.open(chain, parameters, chain.start(source.paths)), calm
+        noted = StepChecks.start(chain, source.paths) if method.exercises else None
+        start = method.open(chain, parameters, chain.start(source.paths)), noted
         skip = int(chain.averages_last_step)
-        z, (account, wild), *_ = walk(chain, bridges, coarse.noise, source, watch, start, skip)
+        z, (account, noted), *_ = walk(chain, bridges, coarse.noise, source, watch, start, skip)
         found = control.settle(chain, account, Leap.first(chain, z), source)[0]
-        return (found, _leverage(chain, z)), (z.array, wild)
+        return (found, _leverage(chain, z)), (z.array, noted)
 
     values, ends = each_strike(one_strike, chain, control)
     (found, leverage) = jax.tree.map(jnp.atleast_2d, values)
     if found.gap is None:
         return Outcomes(found.averaged, leverage, found.control, coarse.log_weight)
     # Scouts go out under this control too, to see the tails of what it leaves.
-    state, wild = jax.tree.map(lambda x: x[0], ends) if chain.task.strike.ndim else ends
+    state, noted = jax.tree.map(lambda x: x[0], ends) if chain.task.strike.ndim else ends
     lower = Outcomes(
         found.averaged - found.control, leverage, None, coarse.log_weight, gap=found.gap
     )
-    return _for_scouts(lower, chain, coarse, Lanes.of(state), wild)
+    return _for_scouts(lower, chain, coarse, Lanes.of(state), noted)
 
 
 def _plain(chain: Chain, bridges: Bridges, coarse: Coarse, source: Source) -> Outcomes:
-    watch = functools.partial(_wild, chain)
-    end = walk(chain, bridges, coarse.noise, source, watch, _calm(chain, source))
+    watch = functools.partial(step_checks.after_step, chain)
+    end = walk(chain, bridges, coarse.noise, source, watch, StepChecks.start(chain, source.paths))
     z = end.state
     values = chain.each_strike(lambda c: (end.mean_payoff(c, coarse), _leverage(c, z)))
     payoff, leverage = map(jnp.atleast_2d, values)
@@ -146,50 +145,18 @@ def _plain(chain: Chain, bridges: Bridges, coarse: Coarse, source: Source) -> Ou
     return _for_scouts(found, chain, coarse, z, end.total)
 
 
-def _for_scouts(found: Outcomes, chain: Chain, coarse: Coarse, z: Lanes, wild: Any) -> Outcomes:
-    rates = over_paths(lambda z: _rates(chain, z[: chain.task.d]), z).array
-    return found._replace(coarse=coarse.noise, state=z.array, wild=wild, rates=rates)
-
-
-def _calm(chain: Chain, source: Source) -> Array | None:
-    return None if chain.scheme.model_only else jnp.zeros(source.paths, bool)
-
-
-def _wild(chain: Chain, already: Array | None, step: Transition) -> Array | None:
-    """Whether a step has lost hold of each path, where that is watched."""
-    if already is None:
-        return None
-    task, t = chain.task, chain.grid.lengths[0] / 2
-    spread = jnp.abs(task.x0) + task.sde.scale(t, task.x0) * jnp.sqrt(task.maturity)
-    limit = jnp.where(spread > 0, _WILD_SPREADS * spread, jnp.inf)
-
-    def one_path(before: Array, after: Array) -> Array:
-        x, moved = before[: task.d], after[: task.d]
-        return jnp.any(jnp.abs(moved - x) > jnp.maximum(_WILD_GROWTH * jnp.abs(x), limit))
-
-    return already | over_paths(one_path, step.jumped, step.end).array
+def _for_scouts(
+    found: Outcomes, chain: Chain, coarse: Coarse, z: Lanes, noted: StepChecks | None
+) -> Outcomes:
+    if noted is not None:
+        found = found._replace(diverged=noted.diverged, overflowed=noted.overflowed)
+    rates = step_checks.rates(chain, noted, z)
+    return found._replace(coarse=coarse.noise, state=z.array, rates=rates)
 
 
 def _driver(pending: Array) -> Array:
     parts = Pending(*pending)
     return jnp.stack([parts.driver, parts.clock])
-
-
-def _rates(chain: Chain, x: Array) -> Array:
-    """They are 0 for an exact step, and where the default step is explicit and would blow up."""
-    sde, last = chain.task.sde, chain.grid.steps - 1
-    t = chain.grid.start(last) + chain.grid.lengths[last] / 2
-    if chain.scheme.order == np.inf or len(x) > SPLIT_LIMIT:
-        return jnp.zeros(2)
-    if not all(modes.has_second_derivatives(f, t, x) for f in (sde.drift, sde.diffusion)):
-        return jnp.zeros(2)
-    drift = slopes(lambda y: sde.drift(t, y), x)
-    # These products do not depend on the units of the coordinates.
-    squares = [jnp.abs(drift[i][k] * drift[k][i]) for i in range(len(x)) for k in range(i + 1)]
-    diffusion = [column[i] ** 2 for i, column in enumerate(slopes(lambda y: sde.scale(t, y), x))]
-    fastest = [functools.reduce(jnp.maximum, each) for each in (squares, diffusion)]
-    # A model's own step follows its diffusion on any grid.
-    return jnp.stack([jnp.sqrt(fastest[0]), fastest[1] * float(not chain.scheme.model_only)])
 
 
 def _leverage(chain: Chain, z: Lanes) -> Array:

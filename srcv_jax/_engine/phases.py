@@ -16,6 +16,7 @@ from srcv_jax._engine.control import Control
 from srcv_jax._engine.moments import Moments
 from srcv_jax._engine.plan import Plan
 from srcv_jax._engine.results import Estimate, summarise
+from srcv_jax._noise.laws import Law
 from srcv_jax._noise.sobol import SCRAMBLES, Sobol
 from srcv_jax._noise.source import Phase
 from srcv_jax._noise.threefry import Threefry
@@ -34,11 +35,17 @@ _JUDGING_HITS = 16
 _JOB_WORK, _MAX_JOBS = 2**20, 64
 
 
-def block_size(chain: Chain, method: Method, mesh: Mesh | None, bridged: bool = False) -> int:
-    bridged = bridged or method.is_sobol
-    width = method.width(chain.law, chain.task.size)
-    width += 2 * bridged * most_coarse_variables(chain.law, chain.grid.capacity)
-    return devices.block_size(width, mesh, power_of_two=bridged)
+def block_size(chain: Chain, method: Method, mesh: Mesh | None) -> int:
+    law, size = chain.law, chain.task.size
+    if method.is_sobol:
+        return bridged_block_size(law, size, chain.grid.capacity, method, mesh)
+    return devices.block_size(method.width(law, size), mesh)
+
+
+def bridged_block_size(law: Law, size: int, steps: int, method: Method, mesh: Mesh | None) -> int:
+    """That of paths whose noise comes from Brownian bridges, and may be Sobol points."""
+    width = method.width(law, size) + 2 * most_coarse_variables(law, steps)
+    return devices.block_size(width, mesh, power_of_two=True)
 
 
 def train(key: Array, chain: Chain, plan: Plan, mesh: Mesh | None) -> Control:

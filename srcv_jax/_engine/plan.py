@@ -21,6 +21,7 @@ from srcv_jax._tracing import modes
 from srcv_jax._tracing.capture import capture
 from srcv_jax._tracing.jaxprs import is_traced, known
 from srcv_jax._tracing.lanes import SPLIT_LIMIT
+from srcv_jax._tracing.printing import silenced
 from srcv_jax._tracing.program import fingerprint, trace
 from srcv_jax.bases._basis import Custom
 from srcv_jax.bases._leading import Leading
@@ -119,11 +120,11 @@ def default_steps(marks: Landmarks, jumps: float = 0.0) -> int:
     return spans * -(-wanted // spans)
 
 
-def check_steps(task: Task, steps: int) -> None:
+def check_steps(task: Task, steps: int, dates: str = "the payoff's dates") -> None:
     # With traced times the need is not known here, and the grid marks the result invalid instead.
     marks = Landmarks.of(task)
     if not is_traced(marks) and steps < marks.spans():
-        times = "the payoff's dates" if not len(task.knots) else "the dates and the piecewise times"
+        times = dates + " and the times of each piecewise" * bool(len(task.knots))
         raise ValueError(
             f"steps must be at least {marks.spans()}, to land on each of {times}; got {steps}."
         )
@@ -156,7 +157,7 @@ def make_chain(task: Task, grid: Grid, settings: Plan | Control) -> Chain:
         law = scheme.law(task.sde.m)
         noise = Noise(numbers(law.m), numbers(law.pairs) if law.pairs else None)
         own = capture(step, task.sde, numbers(), numbers(task.d), numbers(), noise)
-        task = dataclasses.replace(task, own_step=own)
+        task = dataclasses.replace(task, own_step=silenced(own))
     if isinstance(basis, Custom):
         own = trace(basis.function, numbers(task.size))
         task = dataclasses.replace(task, own_basis=fingerprint(own))

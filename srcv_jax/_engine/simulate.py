@@ -1,5 +1,6 @@
 """`simulate`: the paths themselves."""
 
+import dataclasses
 import math
 import os
 from typing import Any
@@ -9,13 +10,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from srcv_jax import methods
+from srcv_jax._engine.debugging import print_some_paths
 from srcv_jax._engine.jump_guard import jump_guard
-from srcv_jax._engine.plan import make_chain, make_plan
+from srcv_jax._engine.plan import check_steps, make_chain, make_plan, weak_order
+from srcv_jax._engine.recording import nodes_of_dates, record
+from srcv_jax._engine.step_doubling import default_grid
 from srcv_jax._noise.source import Phase
 from srcv_jax._noise.threefry import Threefry
 from srcv_jax._paths import devices
 from srcv_jax._paths.chain import Chain
-from srcv_jax._paths.jumping import jumped
 from srcv_jax._problem.definition import SDE, Payoff, Problem
 from srcv_jax._problem.grid import Landmarks
 from srcv_jax._problem.lowering import lower
@@ -24,7 +27,6 @@ from srcv_jax._reporting import checks
 from srcv_jax._reporting.checks import Numbers
 from srcv_jax._tracing.compiling import compiled
 from srcv_jax._tracing.jaxprs import is_traced
-from srcv_jax._tracing.lanes import Lanes
 from srcv_jax.schemes import Scheme
 from srcv_jax.schemes._scheme import Step
 
@@ -47,7 +49,9 @@ def simulate(
     Args:
         times: increasing times, evenly spaced or not. They may include 0.
         scheme: by default that of `solve`: the model's own step or one of order 2, on normal noise.
-        steps: up to the last time; by default one a time if they are exact, and else as `estimate`.
+        steps: up to the last time. By default there is one a time if they are exact. Otherwise
+            each interval gets enough that halving them would move no mean or standard deviation by
+            0.2% of a standard deviation, and a warning says if that cannot be done.
 
     >>> import jax, srcv_jax as sj
     >>> simulate(jax.random.key(0), sj.models.gbm(0.05, 0.2), 100.0, [0, 0.5, 1], paths=4).shape
@@ -60,10 +64,17 @@ def simulate(
     problem = Problem(sde, Payoff(_nothing, dates=times), x0, times[-1])
     task = lower(problem)
     _check_memory(paths * len(times) * task.d * task.x0.dtype.itemsize)
+    if steps is not None:
+        check_steps(task, checks.count("steps", steps), "the times")
+    print_some_paths(key, problem, task)
     marks = Landmarks.of(task, survey(task))
     plan = make_plan(problem, marks, task, methods.sobol(), scheme, steps)
-    chain = make_chain(task, marks.within(plan.steps).grid(plan.steps), plan)
-    states = _states(key, chain, paths, min(devices.block_size(plan.steps * task.d, None), paths))
+    marks = marks.within(plan.steps)
+    chain = make_chain(task, marks.grid(plan.steps), plan)
+    if steps is None and weak_order(plan.scheme, task) < math.inf:
+        chain = dataclasses.replace(chain, grid=default_grid(chain, marks, paths))
+    block = min(devices.block_size(chain.grid.capacity * task.d, None), paths)
+    states = _states(key, chain, paths, block)
     if task.jumps is None or not is_traced(chain):
         return states
     return states + jump_guard(task, weighted=False)
@@ -86,21 +97,10 @@ def _check_memory(needed: int) -> None:
 
 @compiled("paths", "block")
 def _states(key: Array, chain: Chain, paths: int, block: int) -> Array:
-    task, grid = chain.task, chain.grid
-    assert task.dates is not None
-    passed = jnp.round(jnp.cumsum(grid.weights) * len(task.dates)).astype(int)
-    nodes = jnp.searchsorted(passed, jnp.arange(len(task.dates)), "right")
+    task, grid, nodes = chain.task, chain.grid, nodes_of_dates(chain)
 
     def one_block(number: Array) -> Array:
-        source = Threefry.of(key, Phase.TESTING, block).block(number)
-        sample = chain.sampler(source)
-
-        def step(z: Lanes, j: Any) -> tuple[Lanes, Array]:
-            z = chain.advance(j, jumped(chain, j, z, source), sample(j))
-            return z, z.array
-
-        start = chain.start(block)
-        states = jnp.concatenate([start.array[None], chain.scan(step, start)[1]])
+        states = record(chain, Threefry.of(key, Phase.TESTING, block).block(number))
         return jnp.moveaxis(states[nodes], -1, 0)
 
     blocks = lax.map(one_block, jnp.arange(-(-paths // block), dtype=jnp.uint32))

@@ -14,7 +14,7 @@ from jax import Array, lax
 from srcv_jax._noise.laws import Law, Noise, Sampler, TwoPoint
 from srcv_jax._noise.normal import normal
 from srcv_jax._noise.source import Branch, Source
-from srcv_jax._paths.crossing import extreme, survival
+from srcv_jax._paths.crossing import Span
 from srcv_jax._problem.grid import Grid
 from srcv_jax._problem.task import Task
 from srcv_jax._tracing import switches
@@ -32,6 +32,7 @@ class Transition(NamedTuple):
     jumped: Lanes  # the state after any jumps, from which it diffuses
     noise: Noise
     end: Lanes
+    jumps: Any = 0  # how many each path made, where they are counted
 
 
 @node
@@ -128,9 +129,9 @@ class Chain:
         step, x, carried = task.own_step or self.scheme.step, z[: task.d], z[task.d :]
         moved = step(task.sde, t, x, dt, self._brownian(noise))
         if task.barriers is not None:
-            carried *= survival(task, t, dt, x, moved)
+            carried *= Span(task, t, dt, x, moved, self.scheme.is_lognormal).survival()
         elif task.extreme:
-            reached = extreme(task, t, dt, x, moved, noise.xi[-1], self.scheme.is_lognormal)
+            reached = Span(task, t, dt, x, moved, self.scheme.is_lognormal).extreme(noise.xi[-1])
             carried = (jnp.maximum if task.extreme > 0 else jnp.minimum)(carried, reached)
         return jnp.concatenate([moved, carried]) if task.is_path_dependent else moved
 

@@ -1,11 +1,13 @@
 """What coordinate 0 does between two nodes, from its Brownian bridge.
 
-Distances are measured in local standard deviations, ∫ dy / σ(y), with σ taken as linear between the
-state and the barrier. The other coordinates are taken halfway through the step, and moved with the
-spot as they correlate. That is exact for a lognormal spot, and of weak order 1 otherwise.
+Distances are measured in local standard deviations, ∫ dy / σ(y). For a lognormal spot that is the
+logarithm of a ratio, and the bridge is exact. Otherwise σ is taken as linear between the state and
+the barrier, and the other coordinates are taken halfway through the step and moved with the spot as
+they correlate. That is of weak order 1.
 """
 
-import functools
+import math
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,64 +15,102 @@ from jax import Array
 
 from srcv_jax._noise.normal import exponential
 from srcv_jax._problem.task import Task
+from srcv_jax.schemes._dynamics import safe_sqrt
 
-# The reflections in each of two barriers. They suffice for a corridor of this many standard
-# deviations, and a narrower one is left with a chance below 1e-8.
-_REFLECTIONS, _NARROWEST = 6, 0.5
+# Between two barriers, the chance of touching neither is a series of reflections in a corridor
+# wider than this many standard deviations, and of sines in a narrower one. At this width the first
+# terms that are left out are e⁻⁴⁸ and e⁻⁴³ of the sum, and at any other they are less.
+_NARROW, _REFLECTIONS, _SINES = 2.0, 3, 5
 # The other coordinates follow the spot for this many of the step's standard deviations.
 _REACH = 2.0
-# A spread is at least this share of a distance, or of another spread.
-_LEAST, _TINY = 1e-6, 1e-18
+# A barrier this many standard deviations away is never touched, so no distance is longer.
+_FAR = 1e6
 
 
-def survival(task: Task, t: Array, dt: Array, before: Array, after: Array) -> Array:
-    """The chance that one path touches no barrier, from x = `before` at time `t` to `after`."""
-    assert task.barriers is not None
-    spread = functools.partial(_spread, task, t, dt, before, after)
-    ends = [(x[0], spread(x[0])) for x in (before, after)]
-    distances = [
-        [_distance(side * (spot - level), own, spread(level)) for spot, own in ends]
-        for side, level in zip((1, -1), task.barriers, strict=True)
-        if level is not None
-    ]
-    if len(distances) == 1:
-        return -jnp.expm1(-2 * distances[0][0] * distances[0][1])
-    return _between(*distances[0], *distances[1])
+class Span(NamedTuple):
+    """One path's step from x = `before` at time `t` to x = `after`."""
+
+    task: Task
+    t: Array
+    dt: Array
+    before: Array
+    after: Array
+    is_lognormal: bool
+
+    def survival(self) -> Array:
+        """The chance that it touches no barrier."""
+        assert self.task.barriers is not None
+        distances = [
+            self._distance(side, level, x[0])
+            for side, level in zip((1, -1), self.task.barriers, strict=True)
+            if level is not None
+            for x in (self.before, self.after)
+        ]
+        if len(distances) == 2:
+            return -jnp.expm1(-2 * distances[0] * distances[1])
+        return _between(*distances)
+
+    def extreme(self, xi: Array) -> Array:
+        """A draw of its highest or lowest spot, from a standard normal variable `xi`."""
+        side, first, last = self.task.extreme, self.before[0], self.after[0]
+        outward = side * (last - first) > 0
+        outer, inner = jnp.where(outward, last, first), jnp.where(outward, first, last)
+        apart, twice = self._distance(side, inner, outer), 2 * exponential(xi)
+        # It goes further than δ beyond the outer end with the chance exp(−2δ (δ + apart)).
+        beyond = side * twice / (2 * (jnp.sqrt(apart**2 + twice) + apart))
+        if self.is_lognormal:
+            return outer * jnp.exp(jnp.sign(outer) * beyond * self._relative_spread())
+        return outer + beyond * self._spread(outer + beyond * self._spread(outer) / 2)
+
+    def _distance(self, side: int, level: Array, spot: Array) -> Array:
+        """From `level` to a `spot` that is above it for `side` 1, or below it for −1; or else 0."""
+        is_inside, reachable = side * (spot - level) > 0, jnp.isfinite(level)
+        if not self.is_lognormal:
+            level = jnp.where(reachable, level, spot)
+            distance = _over_mean(side * (spot - level), self._spread(spot), self._spread(level))
+            return jnp.where(is_inside, jnp.where(reachable, distance, _FAR), 0.0)
+        # A lognormal spot keeps its sign, even where it has underflowed to 0.
+        start = self.task.x0[0]
+        same_sign = jnp.sign(level) == jnp.sign(start)
+        is_inside = jnp.where(same_sign, is_inside, side * (start - level) > 0)
+        usable = reachable & same_sign & (spot != 0)
+        ratio = jnp.abs(jnp.log(jnp.where(usable, spot, 1.0) / jnp.where(usable, level, 1.0)))
+        spread = self._relative_spread()
+        usable &= ratio < _FAR * spread
+        distance = jnp.where(usable, ratio, _FAR) / jnp.where(usable, spread, 1.0)
+        return jnp.where(is_inside, distance, 0.0)
+
+    def _relative_spread(self) -> Array:
+        """The step's standard deviation of the logarithm of a lognormal spot."""
+        row = self.task.sde.matrix(self.t + self.dt / 2, jnp.ones_like(self.before))[0]
+        return safe_sqrt(row @ row * self.dt)
+
+    def _spread(self, spot: Array) -> Array:
+        """The step's standard deviation at `spot`, with the other coordinates moved to suit."""
+        sde, t, root = self.task.sde, self.t + self.dt / 2, safe_sqrt(self.dt)
+        x = middle = (self.before + self.after) / 2
+        if self.task.d > 1:
+            sigma = sde.matrix(t, middle)
+            length = _length(sigma[0])
+            unit, reach = jnp.where(length > 0, length, 1.0), _REACH * length * root
+            x += sigma @ (sigma[0] / unit) * (jnp.clip(spot - middle[0], -reach, reach) / unit)
+        return _length(sde.matrix(t, jnp.concatenate([spot[None], x[1:]]))[0]) * root
 
 
-def extreme(
-    task: Task, t: Array, dt: Array, before: Array, after: Array, xi: Array, lognormal: bool
-) -> Array:
-    """A draw of the step's highest or lowest spot, from a standard normal variable `xi`."""
-    side, spread = task.extreme, functools.partial(_spread, task, t, dt, before, after)
-    outward = side * (after[0] - before[0]) > 0
-    outer, inner = jnp.where(outward, after[0], before[0]), jnp.where(outward, before[0], after[0])
-    own = spread(outer)
-    apart, twice = _distance(side * (outer - inner), own, spread(inner)), 2 * exponential(xi)
-    # It goes further than δ beyond the outer end with the chance exp(−2δ (δ + apart)).
-    beyond = side * own * twice / (2 * (jnp.sqrt(apart**2 + twice) + apart))
-    if lognormal:
-        return outer * jnp.exp(beyond / jnp.where(outer == 0, 1.0, outer))
-    return outer + beyond * spread(outer + beyond / 2) / own
+def _length(row: Array) -> Array:
+    return jnp.abs(row[0]) if len(row) == 1 else safe_sqrt(row @ row)
 
 
-def _spread(task: Task, t: Array, dt: Array, before: Array, after: Array, spot: Array) -> Array:
-    """The step's standard deviation at `spot`, with the other coordinates where that takes them."""
-    x = middle = (before + after) / 2
-    if task.d > 1:
-        sigma = task.sde.matrix(t + dt / 2, middle)
-        variance = jnp.maximum(sigma[0] @ sigma[0], _TINY**2)
-        reach = _REACH * jnp.sqrt(variance * dt)
-        x += sigma @ sigma[0] / variance * jnp.clip(spot - middle[0], -reach, reach)
-    row = task.sde.matrix(t + dt / 2, jnp.concatenate([spot[None], x[1:]]))[0]
-    return jnp.sqrt(jnp.maximum(row @ row * dt, _TINY**2))
+def _over_mean(gap: Array, a: Array, b: Array) -> Array:
+    """A positive `gap` over the logarithmic mean of two spreads.
 
-
-def _distance(gap: Array, a: Array, b: Array) -> Array:
-    """`gap` over the logarithmic mean of two spreads, or 0 beyond the barrier."""
+    The floor on them only matters where one is a millionth of the gap. The distance is then at
+    least 13 times the gap over the other, and grows without limit as the steps shorten.
+    """
     gap = jnp.where(gap > 0, gap, 0.0)
-    floor = _LEAST * (gap + a + b)
-    a, b = jnp.maximum(a, floor), jnp.maximum(b, floor)
+    scale = gap + a + b
+    gap, a, b = (x / jnp.where(scale > 0, scale, 1.0) for x in (gap, a, b))
+    a, b = jnp.maximum(a, 1 / _FAR), jnp.maximum(b, 1 / _FAR)
     r = (a - b) / (a + b)
     # log(a / b) / 2r, which is 1 where they are equal.
     close = jnp.abs(r) < 0.02
@@ -78,15 +118,34 @@ def _distance(gap: Array, a: Array, b: Array) -> Array:
     return 2 * gap / (a + b) * ratio
 
 
-def _between(*distances: Array) -> Array:
-    """From those of both ends to the lower barrier, and then to the upper."""
-    width = sum(distances) / 2 + _TINY
-    stretch = jnp.maximum(_NARROWEST / width, 1)
-    low0, low1, high0, high1 = (stretch * each for each in distances)
-    shifts = np.arange(_REFLECTIONS, dtype=low0.dtype) * (stretch * width)
-    further, move = shifts + stretch * width, (low1 - low0 + high0 - high1) / 2
+def _between(low0: Array, low1: Array, high0: Array, high1: Array) -> Array:
+    """The chance of touching neither barrier, from each end's distance to the lower and the upper.
+
+    It is the density of a Brownian motion that is killed at both, over that of a free one. The
+    method of images and the expansion in eigenfunctions each give the former, and each converges
+    fast where the other does not.
+    """
+    width, move = (low0 + low1 + high0 + high1) / 2, (low1 - low0 + high0 - high1) / 2
+    shifts = np.arange(_REFLECTIONS, dtype=low0.dtype) * width
     touches = [jnp.exp(-2 * (shifts + a) * (shifts + b)) for a, b in ((low0, low1), (high0, high1))]
+    further = shifts + width
     both = [jnp.exp(-2 * further * (further + each)) for each in (move, -move)]
-    chance = 1 + jnp.sum(both[0] + both[1] - touches[0] - touches[1])
+    reflected = 1 + jnp.sum(both[0] + both[1] - touches[0] - touches[1])
+
     inside = (low0 > 0) & (low1 > 0) & (high0 > 0) & (high1 > 0)
-    return jnp.where(inside, jnp.clip(chance, 0, 1), 0.0)
+    is_narrow = inside & (width < _NARROW)
+    # In a corridor of 1 / `_FAR` every term has long underflowed.
+    width = jnp.where(is_narrow, jnp.maximum(width, 1 / _FAR), 1.0)
+    start, end = (a / jnp.where(is_narrow, a + b, 1.0) for a, b in ((low0, high0), (low1, high1)))
+    waves = math.pi * np.arange(1, _SINES + 1, dtype=low0.dtype)
+    decays = jnp.exp((jnp.where(is_narrow, move, 0.0) ** 2 - (waves / width) ** 2) / 2)
+    sines = jnp.sum(_sines(start) * _sines(end) * decays) * 2 * math.sqrt(2 * math.pi) / width
+    return jnp.where(inside, jnp.clip(jnp.where(is_narrow, sines, reflected), 0, 1), 0.0)
+
+
+def _sines(share: Array) -> Array:
+    """sin(n π share) for n from 1 to `_SINES`, by Chebyshev's recurrence."""
+    twice_cosine, values = 2 * jnp.cos(math.pi * share), [0 * share, jnp.sin(math.pi * share)]
+    while len(values) <= _SINES:
+        values.append(twice_cosine * values[-1] - values[-2])
+    return jnp.stack(values[1:])

@@ -19,17 +19,20 @@ def flatten(mesh: Mesh | None) -> Mesh | None:
     return Mesh(mesh.devices.reshape(-1), (_AXIS,))
 
 
+def is_cpu(mesh: Mesh | None) -> bool:
+    return (jax.default_backend() if mesh is None else mesh.devices.flat[0].platform) == "cpu"
+
+
 def block_size(width: int, mesh: Mesh | None, power_of_two: bool = False) -> int:
     """Paths in a block, when each holds about `width` numbers at a time.
 
     A CPU wants a block in its cache; an accelerator wants enough work to fill it. The size does
     not depend on the number of devices, so neither does the noise.
     """
-    platform = jax.default_backend() if mesh is None else mesh.devices.flat[0].platform
-    paths, numbers = (2**12, 2**20) if platform == "cpu" else (2**17, 2**25)
+    paths, numbers = (2**12, 2**20) if is_cpu(mesh) else (2**17, 2**25)
     size = min(paths, max(2**7, 2 ** (max(numbers // width, 1).bit_length() - 1)))
     # Rows a power of two apart would all compete for the same few lines of a CPU's cache.
-    return size - 32 * (platform == "cpu" and not power_of_two)
+    return size - 32 * (is_cpu(mesh) and not power_of_two)
 
 
 def count(mesh: Mesh | None) -> int:

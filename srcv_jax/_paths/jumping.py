@@ -23,9 +23,10 @@ from srcv_jax._tracing.lanes import Lanes, over_paths
 
 State = TypeVar("State")
 
-# A path with more jumps in one step than the square of this becomes NaN.
+# A path with more than `MAX_JUMPS` in one step becomes NaN. Reverse mode needs a fixed limit, and
+# stores the least if they are made in as many rounds of as many.
 _ROUNDS = 16
-BAD_JUMPS = f"Or the intensity is negative, or makes more than {_ROUNDS**2} jumps in a step."
+MAX_JUMPS = _ROUNDS**2
 # An inner draw takes its first two jumps from Sobol points, of which there are this many pairs.
 INNER_DIMENSIONS, _MOST_PAIRS = 4, 2**11
 
@@ -60,7 +61,7 @@ def arrivals_of(source: Source, j: Any) -> Arrivals:
     return Arrivals.of(stored(source.branch(Branch.JUMPS).rows(j, 2)))
 
 
-def lasting_arrivals(source: Source, normals: Array) -> Arrivals:
+def lasting_arrivals(source: Source, normals: Array | None) -> Arrivals:
     """Those that a path keeps through all its steps."""
     return Arrivals.of(source.branch(Branch.LASTING_JUMPS).rows(0, 2), normals)
 
@@ -145,17 +146,17 @@ def _unsampled(chain: Chain, j: Any, z: Lanes) -> Array:
 def _repeat(
     body: Callable[[State], State], is_due: Callable[[State], Array], state: State, reversible: bool
 ) -> State:
-    """Applies `body` while any path is due, and `_ROUNDS` squared times at most."""
+    """Applies `body` while any path is due, and `MAX_JUMPS` times at most."""
     if not reversible:
         return lax.while_loop(
-            lambda each: (each[0] < _ROUNDS**2) & _any(is_due(each[1])),
+            lambda each: (each[0] < MAX_JUMPS) & any_of(is_due(each[1])),
             lambda each: (each[0] + 1, body(each[1])),
             (jnp.zeros((), jnp.int32), state),
         )[1]
 
     def rounds(body: Callable[[State], State], state: State) -> State:
         def maybe(_: Any, state: State) -> State:
-            return lax.cond(_any(is_due(state)), body, lambda same: same, state)
+            return lax.cond(any_of(is_due(state)), body, lambda same: same, state)
 
         return lax.fori_loop(0, _ROUNDS, maybe, state)
 
@@ -163,9 +164,9 @@ def _repeat(
 
 
 @jax.custom_batching.custom_vmap
-def _any(flags: Array) -> Array:
-    """Over any `vmap` too, which would otherwise run every round for every path."""
+def any_of(flags: Array) -> Array:
+    """Whether any flag is set. It looks over any `vmap` too, which would run both branches."""
     return flags.any()
 
 
-_any.def_vmap(lambda size, batched, flags: (_any(flags), False))
+any_of.def_vmap(lambda size, batched, flags: (any_of(flags), False))

@@ -162,7 +162,8 @@ def walk(
         left, gaussian = draw(bridges.steps, j, j, coarse, left)
         leap, noise = before.onward(chain, j), chain.noise_of(j, gaussian)
         moved = chain.advance(j, leap.state, noise)
-        total = watch(total, Transition(j, before.state, leap.state, noise, moved))
+        jumps = 0 if arrivals is None else leap.arrivals.number - before.arrivals.number
+        total = watch(total, Transition(j, before.state, leap.state, noise, moved, jumps))
         return (leap._replace(state=moved), left, total), None
 
     (end, _, total), _ = chain.scan(step, (start, coarse[: bridges.steps.width], total), skip=skip)

@@ -52,7 +52,9 @@ class Jumps:
 
     def __post_init__(self) -> None:
         if not callable(self.size):
-            raise TypeError(f"size must be a function size(t, x, z, args); got {self.size!r}.")
+            raise TypeError(
+                f"size must be a function size(t, x, z, args); got {checks.shown(self.size)}."
+            )
         if callable(self.intensity) and not is_piecewise(self.intensity):
             # As a pytree, it can stand where a number would.
             assign(self, intensity=jax.tree_util.Partial(self.intensity))

@@ -17,13 +17,19 @@ from srcv_jax._tracing.capture import capture
 from srcv_jax._tracing.compiling import as_compiled
 from srcv_jax._tracing.indices import index_out_of_range
 from srcv_jax._tracing.jaxprs import is_traced, namespace
+from srcv_jax._tracing.printing import silenced
 from srcv_jax._tracing.program import Function
 from srcv_jax.schemes._dynamics import Dynamics
 from srcv_jax.schemes._piecewise import is_piecewise, knots_in
 
 
-@as_compiled
 def lower(problem: Problem) -> Task:
+    """Traces a problem, without any `jax.debug.print` in its functions."""
+    return silenced(lower_as_written(problem))
+
+
+@as_compiled
+def lower_as_written(problem: Problem) -> Task:
     """Traces a problem. Each number in it, or that its functions close over, becomes a leaf."""
     checks.instance("problem", problem, Problem, "an srcv_jax.Problem")
     valid, x0 = is_valid(problem), _start(problem.x0)
@@ -34,25 +40,37 @@ def lower(problem: Problem) -> Task:
 
 def renumbered(task: Task, problem: Problem) -> Task:
     """`lower(problem)` without tracing, where `task` is that of a problem of other floats."""
-
-    def refilled(function: Any, args: Any, *more: Any) -> Any:
-        new = [*_numbers_in(args).values(), *more]
-        kept = function.constants[: len(function.constants) - len(new)]
-        return dataclasses.replace(function, constants=[*kept, *new])
-
-    valid, args, shared = is_valid(problem), problem.sde.args, _shared_args(problem)
-    coefficients = (refilled(function, args) for function in (task.sde.drift, task.sde.diffusion))
-    sde = _with_numbers(problem, task.sde.m, *coefficients)
+    valid, shared = is_valid(problem), _shared_args(problem)
+    drift, diffusion, jumps, update = _refilled_functions(task, problem)
+    sde = _with_numbers(problem, task.sde.m, drift, diffusion)
     final, init = (
-        refilled(task.final, shared, _floats(problem.maturity)),
-        refilled(task.init, shared),
+        _refilled(task.final, shared, _floats(problem.maturity)),
+        _refilled(task.init, shared),
     )
-    update = task.update and refilled(task.update, shared)
-    jumps = None
-    if task.jumps is not None and problem.sde.jumps is not None:
-        intensity = refilled(task.jumps.intensity, (args, problem.sde.jumps.intensity))
-        jumps = TracedJumps(intensity, refilled(task.jumps.size, args))
     return _task(problem, valid, sde, jumps, final, init, update, task.size)
+
+
+def with_numbers_of(task: Task, problem: Problem) -> list[Function]:
+    """Those of the task's functions that act at every step, on the problem's floats, unchecked."""
+    drift, diffusion, jumps, update = _refilled_functions(task, problem)
+    jumping = [] if jumps is None else [jumps.intensity, jumps.size]
+    return [drift, diffusion, *jumping, *[update] * task.updates_every_step]
+
+
+def _refilled_functions(task: Task, problem: Problem) -> tuple[Any, ...]:
+    """The drift, the diffusion, any jumps and any update."""
+    args, jumps = problem.sde.args, None
+    if task.jumps is not None and problem.sde.jumps is not None:
+        intensity = _refilled(task.jumps.intensity, (args, problem.sde.jumps.intensity))
+        jumps = TracedJumps(intensity, _refilled(task.jumps.size, args))
+    update = task.update and _refilled(task.update, _shared_args(problem))
+    return _refilled(task.sde.drift, args), _refilled(task.sde.diffusion, args), jumps, update
+
+
+def _refilled(function: Function, args: Any, *more: Any) -> Function:
+    new = [*_numbers_in(args).values(), *more]
+    kept = function.constants[: len(function.constants) - len(new)]
+    return dataclasses.replace(function, constants=[*kept, *new])
 
 
 def _task(problem: Problem, valid: Any, sde: Dynamics, jumps: Any, *payoff: Any) -> Task:

@@ -65,6 +65,12 @@ class Task:
         return [self.sde.drift, self.sde.diffusion, *jumps]
 
     @property
+    def stepwise_functions(self) -> list[Function]:
+        """The functions that act at every step: the SDE's, and perhaps the payoff's update."""
+        updates = [self.update] if self.update and self.dates is None else []
+        return [*self.coefficients, *updates]
+
+    @property
     def is_path_dependent(self) -> bool:
         return self.size > self.d
 

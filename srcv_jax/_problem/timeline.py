@@ -1,9 +1,12 @@
 """Finds how a problem varies in time, before any grid is chosen.
 
 Grids can agree with each other and all be wrong, if they straddle the same jump, miss the same
-bump or sample a cycle at the same phase. So the coefficients are first looked at on a fine mesh.
+bump or sample a cycle at the same phase. So the coefficients are first looked at on a fine mesh of
+times, in two ways. Their values at a few states show how much each feature matters. The parts of
+their code that depend on t alone show the features that reach the result only at other states.
 """
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -17,6 +20,7 @@ from srcv_jax._problem.task import Task, TracedJumps
 from srcv_jax._tracing.compiling import compiled
 from srcv_jax._tracing.jaxprs import is_known, known, outside_traces
 from srcv_jax._tracing.program import Function
+from srcv_jax._tracing.roughness import time_only_parts
 from srcv_jax._tracing.tree import node
 from srcv_jax.schemes._piecewise import needs_search
 
@@ -30,6 +34,9 @@ _MAX_WATCHED = 4
 # The problem's own numbers are tried as times, up to this many.
 _MAX_SUSPECTS = 2048
 _CELLS = 256
+# The parts that depend on t alone are watched through this many sums. They may break where the
+# result does not, as the cell of an interpolation does, so only this many of their breaks are kept.
+_MAX_PARTS, _MAX_HIDDEN_BREAKS = 16, 64
 # Steps stay even unless that would take this many times more of them.
 _WORTH_WARPING = 2.0
 
@@ -66,7 +73,7 @@ def survey(task: Task, otherwise: Timeline | None = None) -> Timeline:
     numbers get stand-ins, which still finds the breaks that do not depend on them.
     """
     updates = [task.update] if task.update and task.updates_every_step else []
-    if not any(map(needs_search, [*task.coefficients, *updates])):
+    if not any(map(needs_search, task.stepwise_functions)):
         return EVEN
     parts = _Parts(task.sde.drift, task.sde.diffusion, task.init, updates, task.x0, task.jumps)
     maturity = known(task.maturity)
@@ -76,20 +83,52 @@ def survey(task: Task, otherwise: Timeline | None = None) -> Timeline:
         return EVEN
     parts = jax.tree.map(_stand_in, parts)
 
-    def signals(times: np.ndarray) -> np.ndarray:
+    timed = [
+        parts.drift,
+        parts.diffusion,
+        *parts.updates,
+        *(vars(parts.jumps).values() if parts.jumps else ()),
+    ]
+    hidden = [x for x in map(time_only_parts, filter(needs_search, timed)) if x.program.outputs]
+
+    def signals(which: int, times: np.ndarray) -> np.ndarray:
         with outside_traces():
-            return np.asarray(_signals(parts, maturity, times.astype(maturity.dtype)), np.float64)
+            both = _signals(parts, hidden, maturity, times.astype(maturity.dtype))
+            return np.asarray(both[which], np.float64)
 
     numbers = np.concatenate([np.ravel(x) for x in jax.tree.leaves(parts) if x.dtype.kind == "f"])
     suspects = np.unique(numbers[(numbers > 0) & (numbers < maturity)])[:_MAX_SUSPECTS]
-    eps = float(np.finfo(maturity.dtype).eps)
+    settings = float(maturity), suspects, float(np.finfo(maturity.dtype).eps)
     with np.errstate(all="ignore"):
-        breaks, times, density = curves.scan(signals, float(maturity), suspects, eps)
+        breaks, times, density = curves.scan(functools.partial(signals, 0), *settings)
+        if hidden:
+            more, *mesh = curves.scan(functools.partial(signals, 1), *settings)
+            more = more[are_new(more, breaks, kink_precision(maturity))][:_MAX_HIDDEN_BREAKS]
+            breaks, (times, density) = np.append(breaks, more), _denser((times, density), mesh)
     due = np.append(0, np.cumsum(np.diff(times) * density))
     if density.max() * maturity < _WORTH_WARPING * due[-1]:
         return Timeline(breaks, EVEN.cells, np.asarray(density.max() * maturity))
     cells = np.interp(np.linspace(0, due[-1], _CELLS + 1), due, times)
     return Timeline(breaks, cells, np.asarray(due[-1]))
+
+
+def kink_precision(maturity: Any) -> float:
+    """How closely a survey finds a kink, whose bend is lost to rounding in a narrower bracket."""
+    return float(np.finfo(maturity.dtype).eps ** 0.5 * maturity)
+
+
+def are_new(times: np.ndarray, others: np.ndarray, within: float) -> np.ndarray:
+    """Whether each of the `times` is further than `within` from all the `others`."""
+    ends = np.concatenate([[-np.inf], np.sort(others), [np.inf]])
+    after = np.searchsorted(ends, times)
+    return np.minimum(ends[after] - times, times - ends[after - 1]) > within
+
+
+def _denser(*meshes: Any) -> tuple[np.ndarray, np.ndarray]:
+    """From meshes, each with the steps due per unit of time in its cells: one with the most."""
+    times = np.unique(np.concatenate([edges for edges, _ in meshes]))
+    densities = [due[np.searchsorted(edges, times[:-1], "right") - 1] for edges, due in meshes]
+    return times, np.max(densities, axis=0)
 
 
 def _stand_in(leaf: Any) -> np.ndarray:
@@ -101,7 +140,29 @@ def _stand_in(leaf: Any) -> np.ndarray:
 
 
 @compiled()
-def _signals(parts: _Parts, maturity: Any, times: Any) -> Array:
+def _signals(parts: _Parts, hidden: list[Function], maturity: Any, times: Any) -> list[Array]:
+    """Both kinds, each of shape (functions, curves, times)."""
+    at_states = _at_states(parts, maturity, times)
+    if not hidden:
+        return [at_states]
+
+    def time_only(t: Array) -> Array:
+        values = jnp.concatenate([jnp.real(x).astype(float).ravel() for f in hidden for x in f(t)])
+        sums = _mixed(min(len(values), _MAX_PARTS), values)
+        # They take the place of a drift, beside no diffusion.
+        return jnp.stack([sums, jnp.zeros_like(sums)])
+
+    return [at_states, jax.vmap(time_only, 0, -1)(times)]
+
+
+def _mixed(width: int, values: Array) -> Array:
+    """`width` sums of the entries. No entry is in two, and no two have the same weight."""
+    index = np.arange(values.size)
+    weights = (1 + index * math.e % 1) * (index % width == np.arange(width)[:, None])
+    return jnp.sum(weights * jnp.nan_to_num(values.reshape(1, -1), posinf=0, neginf=0), axis=1)
+
+
+def _at_states(parts: _Parts, maturity: Any, times: Any) -> Array:
     """The SDE's functions and any update at a few states: (functions, curves, times)."""
     drift, diffusion, init, updates, x0, jumps = parts
     d, z0 = len(x0), init(x0)
@@ -114,12 +175,6 @@ def _signals(parts: _Parts, maturity: Any, times: Any) -> Array:
     )
     width = min(max(d, len(z0) - d), _MAX_WATCHED)
 
-    def mixed(values: Array) -> Array:
-        """`width` sums of the entries. No entry is in two, and no two have the same weight."""
-        index = np.arange(values.size)
-        weights = (1 + index * math.e % 1) * (index % width == np.arange(width)[:, None])
-        return jnp.sum(weights * jnp.nan_to_num(values.reshape(1, -1), posinf=0, neginf=0), axis=1)
-
     def at(t: Array, x: Array) -> Array:
         rows = [drift(t, x) / spread, diffusion(t, x).reshape(d, -1) / spread[:, None]]
         # A weight of one half keeps both the old state and the new term in the update.
@@ -127,7 +182,7 @@ def _signals(parts: _Parts, maturity: Any, times: Any) -> Array:
         if jumps is not None:
             sizes = jnp.stack([jumps.size(t, jnp.asarray(mark, float), x) for mark in _MARKS], 1)
             rows += [jumps.intensity(t, x), sizes / spread[:, None]]
-        return jnp.stack(list(map(mixed, rows)))
+        return jnp.stack([_mixed(width, row) for row in rows])
 
     values = jax.vmap(jax.vmap(at, (None, 0), 1), (0, None), -1)(times, states)
     return values.reshape(len(values), -1, len(times))

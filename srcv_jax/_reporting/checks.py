@@ -15,7 +15,16 @@ from srcv_jax._tracing.jaxprs import is_traced
 # A number or an array, on the host or traced.
 Numbers = Any
 
+_MAX_SHOWN = 80
+
 USE_FLOAT64 = 'run jax.config.update("jax_enable_x64", True) first, for float64'
+
+
+def shown(value: Any) -> str:
+    """A wrong value as a message shows it: itself if that is short, and otherwise its type."""
+    text = repr(value)
+    is_short = len(text) <= _MAX_SHOWN and "\n" not in text
+    return text if is_short else f"an object of type {type(value).__name__}"
 
 
 def require(condition: Numbers, message: str) -> Numbers:
@@ -40,7 +49,9 @@ def numbers(name: str, value: Any, max_ndim: int = 0) -> Numbers:
     except (TypeError, ValueError):
         array = None
     if array is None or value is None or isinstance(value, str):
-        raise TypeError(f"{name} must be a number or a regular array of numbers; got {value!r}.")
+        raise TypeError(
+            f"{name} must be a number or a regular array of numbers; got {shown(value)}."
+        )
     if array.ndim > max_ndim or array.size == 0:
         wanted = ("one number", "a number or a vector", "a matrix")[max_ndim]
         raise ValueError(f"{name} must be {wanted}; got shape {array.shape}.")
@@ -62,25 +73,27 @@ def count(name: str, value: Any, least: int = 1) -> int:
     except (TypeError, ValueError, OverflowError):
         whole = False
     if not whole or value < least:
-        raise ValueError(f"{name} must be a whole number of at least {least}; got {value!r}.")
+        raise ValueError(f"{name} must be a whole number of at least {least}; got {shown(value)}.")
     return int(value)
 
 
 def positive(name: str, value: Any) -> float:
     number = float(numbers(name, value))
-    require(number > 0, f"{name} must be positive; got {value!r}.")
+    require(number > 0, f"{name} must be positive; got {shown(value)}.")
     return number
 
 
 def choice(name: str, value: Any, options: tuple[Any, ...]) -> Any:
     if value not in options:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}.")
+        raise ValueError(
+            f"{name} must be one of {', '.join(map(repr, options))}; got {shown(value)}."
+        )
     return value
 
 
 def instance(name: str, value: Any, kind: type, example: str) -> None:
     if not isinstance(value, kind):
-        raise TypeError(f"{name} must be {example}; got {value!r}.")
+        raise TypeError(f"{name} must be {example}; got {shown(value)}.")
 
 
 def is_factory(function: Any) -> bool:
@@ -94,5 +107,5 @@ def random_key(key: Any) -> jax.Array:
     if dtype == np.uint32 and key.ndim == 1:
         return jax.random.wrap_key_data(key)
     if dtype is None or not jnp.issubdtype(dtype, jax.dtypes.prng_key) or key.ndim:
-        raise TypeError(f"key must be one random key, such as jax.random.key(0); got {key!r}.")
+        raise TypeError(f"key must be one random key, such as jax.random.key(0); got {shown(key)}.")
     return key

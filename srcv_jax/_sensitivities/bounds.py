@@ -1,6 +1,6 @@
 """Maps bounded parameters to free ones of size about 1, for an optimiser to move."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
@@ -14,7 +14,9 @@ from srcv_jax._tracing.tree import node
 Bounds = Mapping[str, tuple[float | None, float | None]]
 
 # A free value beyond this leaves less than a hundredth of the start's distance from a bound.
-_PRESSED = 4.6
+_NEAR = 4.6
+# Free values are clipped here, where their exponentials still fit float32.
+_FURTHEST = 60.0
 
 
 @node
@@ -28,20 +30,29 @@ class Box:
     def __call__(self, free: Any) -> Any:
         return jax.tree.map(_bounded, free, self.start, self.low, self.high)
 
-    def pressed(self, free: Any) -> list[str]:
-        """The names of the parameters that are all but on a bound."""
+    def near_a_bound(self, free: Any) -> Iterator[tuple[str, Any]]:
+        """The name of each parameter that has come far nearer to a bound than it started.
 
-        def is_pressed(free: Any, low: Any, high: Any) -> bool:
-            return bool(np.any(np.isfinite(np.where(free < 0, low, high)) & (abs(free) > _PRESSED)))
+        With it come the free values that put it on that bound, and leave the others as they are.
+        """
 
-        flags = jax.tree.map(is_pressed, *jax.device_get((free, self.low, self.high)))
-        return [name for name, each in flags.items() if any(jax.tree.leaves(each))]
+        def on_bound(free: Any, low: Any, high: Any) -> np.ndarray:
+            is_near = np.isfinite(np.where(free < 0, low, high)) & (abs(free) > _NEAR)
+            return np.where(is_near, np.sign(free) * np.maximum(abs(free), _FURTHEST), free)
+
+        free, low, high = jax.device_get((free, self.low, self.high))
+        for name, values in jax.tree.map(on_bound, free, low, high).items():
+            pairs = zip(*map(jax.tree.leaves, (values, free[name])), strict=True)
+            if any(np.any(a != b) or np.any(abs(a) >= _FURTHEST) for a, b in pairs):
+                yield name, {**free, name: values}
 
 
 def make_box(initial: Any, bounds: Bounds | None) -> Box:
     bounds = bounds or {}
     if not isinstance(initial, Mapping) or not initial:
-        raise TypeError(f"initial must be a dict of the parameters to fit; got {initial!r}.")
+        raise TypeError(
+            f"initial must be a dict of the parameters to fit; got {checks.shown(initial)}."
+        )
     if unknown := bounds.keys() - initial.keys():
         raise ValueError(f"bounds names {sorted(unknown)}, but initial has only {list(initial)}.")
     start, low, high = {}, {}, {}
@@ -68,9 +79,14 @@ def make_box(initial: Any, bounds: Bounds | None) -> Box:
 def _bounded(free: Array, start: Array, low: Array, high: Array) -> Array:
     below, above = jnp.isfinite(low), jnp.isfinite(high)
     down, up = jnp.where(below, start - low, 1.0), jnp.where(above, high - start, 1.0)
-    # Capped, so that a bound is never reached by rounding.
-    growth = jnp.exp(jnp.clip(free, -12.0, 12.0))
-    between = (growth - 1) * down * up / (down * growth + up)
-    one_sided = jnp.where(below, down * (growth - 1), up * (1 - 1 / growth))
-    unbounded = free * jnp.where(start == 0, 1.0, jnp.abs(start).max())
-    return start + jnp.where(below & above, between, jnp.where(below | above, one_sided, unbounded))
+    growth = jnp.exp(jnp.clip(free, -_FURTHEST, _FURTHEST))
+    # Each value is measured from the bound that it moves toward, so that it can come very close.
+    floor, ceiling = jnp.where(below, low, 0.0), jnp.where(above, high, 0.0)
+    rising = floor + down * growth * jnp.where(above, (down + up) / (down * growth + up), 1.0)
+    falling = ceiling - up / growth * jnp.where(below, (down + up) / (down + up / growth), 1.0)
+    bounded = jnp.where(below & (~above | (free < 0)), rising, falling)
+    # The bounds are open, and rounding must not reach them.
+    margin = 4 * float(jnp.finfo(start.dtype).eps)
+    inside = jnp.clip(bounded, low + margin * jnp.abs(floor), high - margin * jnp.abs(ceiling))
+    unbounded = start + free * jnp.where(start == 0, 1.0, jnp.abs(start).max())
+    return jnp.where(below | above, inside, unbounded)

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from srcv_jax._noise.sobol import SCRAMBLES
+from srcv_jax._sensitivities.clocks import ON_A_CLOCK, Clocks
 from srcv_jax._sensitivities.differences import Difference
 from srcv_jax._sensitivities.goals import FixedBudget, Goal, WithinTolerance
 from srcv_jax._sensitivities.numbers import Move, Numbers
 from srcv_jax._sensitivities.widths import CLEAR, NoDerivativeError, Trial, Tuner
-from srcv_jax._solving.budget import StoppedError, Tolerance
-from srcv_jax._solving.finding import Actions, Finding
+from srcv_jax._solving.budget import CapError, StoppedError, Tolerance
+from srcv_jax._solving.finding import Actions, Finding, without_bound
 from srcv_jax._solving.ladder import Ladder
 from srcv_jax._solving.level import Level
 from srcv_jax._solving.recipe import Recipe
@@ -32,6 +33,7 @@ _MODEST = 0.02
 _RULE_ERROR = 0.5
 # The work that a run without a ladder is taken to start from, and to double in each turn.
 _TURN = 1e7
+_NO_PRICE = "the price is not finite."
 
 
 @dataclasses.dataclass(eq=False)
@@ -64,7 +66,7 @@ class Bumper:
 
     Attributes:
         rungs: those grids.
-        is_sound: whether the price is finite on them.
+        obstacle: why no derivative can be had, or else "".
     """
 
     def __init__(
@@ -82,16 +84,24 @@ class Bumper:
         ladder = self._ladder(None if recipe.exercises else alone, rng)
         self.price = Run(goal.pursue(ladder, least), ladder)
         self.price.advance()
-        self.rungs, self._runs = ladder.rungs(ladder.top.rung), [self.price]
-        self.is_sound = not any(sample.nonfinite for sample in ladder.samples)
+        self._runs, strikes = [self.price], range(len(ladder.scouts.tails))
+        self.rungs = ladder.rungs(ladder.top.rung) if ladder.levels else range(0)
+        # The strikes whose price is finite. The others must not spoil them.
+        self._sound = [
+            k
+            for k in strikes
+            if ladder.levels and not any(x.sample(k).nonfinite for x in ladder.levels)
+        ]
+        self.obstacle = (
+            "" if self._sound else _NO_PRICE if ladder.levels else self.price.findings[0].why
+        )
+        self._clocks = Clocks.of(numbers, ladder.scouts, ladder.scouts_steps)
         self._prices = np.nan_to_num([tails.mean for tails in ladder.scouts.tails])
         self._spreads = np.array([tails.spread for tails in ladder.scouts.tails])
         self._spreads += recipe.exercises * np.abs(self._prices)
-        gaps = [
-            abs(x.gap / x.mean) for x in map(ladder.top.sample, range(len(self._prices))) if x.mean
-        ]
+        gaps = [abs(x.gap / x.mean) for k in self._sound if (x := ladder.top.sample(k)).mean]
         self._rule_error = _RULE_ERROR * math.sqrt(max(gaps, default=0))
-        self._is_seen = ladder.scouts.calm or all(tails.hits for tails in ladder.scouts.tails)
+        self._is_seen = ladder.scouts.calm or all(ladder.scouts.tails[k].hits for k in self._sound)
 
     def derivative(self, order: int, move: Move) -> Run:
         return self.include(self._start(order, [(1.0, move)], self.goal))
@@ -145,15 +155,29 @@ class Bumper:
             ladder = self._ladder(stencil, rng)
             return ladder.pilot(ladder.plain, self.rungs[0])
 
-        if not self.is_sound:
-            return self._constant(math.nan, "the price is not finite.")
-        tuner = Tuner(difference, pilot, goal.allowance)
+        if self.obstacle:
+            return self._constant(math.nan, self.obstacle)
+        if any(self._clocks.are_moved_by(move) for _, move in difference.terms):
+            return self._constant(math.nan, ON_A_CLOCK)
+        tuner = Tuner(difference, pilot, goal.allowance, self._sound)
         try:
-            trial = tuner.tune()
+            goal.budget.check()
+            findings = yield from self._pursue(run, tuner, goal, rng)
         except NoDerivativeError as error:
             return self._constant(math.nan, str(error))
+        except CapError as stop:
+            values = dict(zip(self._sound, tuner.latest, strict=False))
+            return [
+                without_bound(values.get(k, math.nan), str(stop)) for k in range(len(self._prices))
+            ]
+        missing = without_bound(math.nan, _NO_PRICE)
+        return [found if k in self._sound else missing for k, found in enumerate(findings)]
+
+    def _pursue(self, run: Run, tuner: Tuner, goal: Goal, rng: np.random.Generator) -> Actions:
+        """Chooses a width and solves for that difference, starting again if it proves too wide."""
+        trial = tuner.tune()
         width = trial.width * (trial.side or 1)
-        run.bump = {name: width * x for name, x in difference.terms[0][1].items()}
+        run.bump = {name: width * x for name, x in tuner.difference.terms[0][1].items()}
         for restarts in itertools.count():
             jumps = self._spreads if tuner.is_tiny(trial) else None
             run.ladder = self._ladder(
@@ -175,15 +199,16 @@ class Bumper:
             try:
                 next(actions) if stop is None else actions.throw(stop)
             except StopIteration as end:
-                broken = any(math.isnan(each.solution.mean) for each in end.value)
-                narrower = tuner.resized(trial, 1 / 4) if broken and not tuner.is_stuck else None
-                return narrower or end.value
+                broken = any(math.isnan(end.value[k].solution.mean) for k in self._sound)
+                may_retry = broken and not tuner.is_stuck and not goal.budget.obstacle(0, 0)
+                return (tuner.resized(trial, 1 / 4) if may_retry else None) or end.value
             if not tuner.has_moved and self._is_unmoved(ladder):
                 return self._constant(0.0, "")
             sample, stop = ladder.samples[-1], None
             bias, rounding = sample.smoothing(CLEAR), ladder.top.rounding(sample)
             allowed = max(goal.allowance(sample.mean, sample.stderr, sample.paths), rounding)
-            if bias > _TOO_WIDE * allowed:
+            # After the cap it keeps what it has, whose error includes that bias.
+            if bias > _TOO_WIDE * allowed and not goal.budget.obstacle(0, 0):
                 # Too narrow costs noise and rounding, so this aims only well short of a restart.
                 aim = _AIM * allowed
                 factor = tuner.shrinkage(sample.smoothing(1), aim, rounding, _LEAST_NARROWING)
@@ -197,7 +222,8 @@ class Bumper:
 
     def _is_unmoved(self, ladder: Ladder) -> bool:
         """Whether the bumps change no path and no scout, though those do see the payoff vary."""
-        scouted = any(tails.hits or tails.usual for tails in ladder.scouts.tails)
+        tails = [ladder.scouts.tails[k] for k in self._sound]
+        scouted = any(each.hits or each.usual for each in tails)
         sampled = any(level.sample(ladder.strike).extremes.any() for level in ladder.levels)
         return self._is_seen and not scouted and not sampled
 

@@ -38,6 +38,8 @@ _STALLED, _WEAKEST = 0.5, 1e-3
 # The residuals are all noise within this many standard errors, and nothing at this share of the
 # first loss.
 _NOISE, _SOLVED = 3.0, 1e-6
+# A loss that is larger by this share is as good. The descent resolves no less.
+_AS_GOOD = 1e-3
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -205,9 +207,15 @@ class _Fit:
     def doubt(self, free: Any, blur: np.ndarray, first_loss: float, spent: int) -> str:
         """Why `free` may be no true minimum. `spent` is the cap on iterations, if it was met."""
         now, noise = self.residuals(free), self._weights @ blur**2
-        if names := self._box.pressed(self._tree(free)):
+        if now @ now <= noise:
+            return ""
+        # A small parameter is near a bound of 0 too, but the bound holds it only if the fit is at
+        # least as good there.
+        on_bounds = self._box.near_a_bound(self._tree(free))
+        losses = {k: np.sum(self.residuals(ravel_pytree(x)[0]) ** 2) for k, x in on_bounds}
+        if names := [name for name, loss in losses.items() if loss <= (1 + _AS_GOOD) * (now @ now)]:
             return f"{', '.join(names)} ended on a bound."
-        if now @ now <= max(noise, _SOLVED * first_loss):
+        if now @ now <= _SOLVED * first_loss:
             return ""
         why = f"it used all {spent} iterations." if spent else ""
         if len(self.origin) > _MAX_BUMPED:

@@ -31,6 +31,8 @@ _CHECKS = {1: [[2.0], [2.0]], 2: [[0.6], [2.0]]}
 _OF_THE_SPREAD, _OF_THE_NUMBER, _AT_ZERO = 0.3, 1 / 8, 0.1
 # A width is at least this many roundings of its number.
 _LEAST_ROUNDINGS = 64
+# At this share of its width a move of a jump in time still shows in float32.
+_TINY_SHARE = 1e-3
 # For the mean over a line of the noise that would move x as far.
 _ABSCISSAE, _QUADRATURE = np.polynomial.legendre.leggauss(5)
 
@@ -55,7 +57,8 @@ class Difference:
         """That of the numbers which it moves, in units of the move."""
         values, move = self.numbers.values, self.terms[0][1]
         sizes = [np.abs(values[name][x != 0] / x[x != 0]) for name, x in move.items()]
-        return float(np.concatenate(sizes).max())
+        joined = np.concatenate(sizes)
+        return float(joined.max(where=np.isfinite(joined), initial=0))
 
     @property
     def least_width(self) -> float:
@@ -70,6 +73,16 @@ class Difference:
             if 0 < (spread := np.min(spreads[moved] / np.abs(move["x0"][moved]))) < math.inf:
                 return _OF_THE_SPREAD * float(spread)
         return _OF_THE_NUMBER * self.size or _AT_ZERO
+
+    def is_on_a_break(self, width: float) -> bool:
+        """Whether even a tiny share of this width changes the order of the times in the grid."""
+        tiny = max(_TINY_SHARE * width, self.least_width)
+        moves = (
+            {name: side * tiny * x for name, x in move.items()}
+            for _, move in self.terms
+            for side in (1, -1)
+        )
+        return any(map(self.numbers.reorders_times, moves))
 
     def stencils(self, width: float) -> Iterator[tuple[float, int, Stencil]]:
         """Those in the domain, the best first, each with its width and its side."""

@@ -5,13 +5,12 @@ import dataclasses
 import itertools
 import math
 
-import numpy as np
-
 from srcv_jax._engine.plan import Plan
 from srcv_jax._solving.assessment import shortfall, unbounded
-from srcv_jax._solving.budget import Budget, StoppedError, Tolerance
-from srcv_jax._solving.finding import Actions, Finding, conclude
+from srcv_jax._solving.budget import Budget, CapError, StoppedError, Tolerance
+from srcv_jax._solving.finding import Actions, Finding, conclude, from_scouts
 from srcv_jax._solving.ladder import Ladder
+from srcv_jax._solving.level import Level
 from srcv_jax._solving.search import Search
 
 # The share of a tolerance that a difference's checks may take.
@@ -70,41 +69,58 @@ class FixedBudget(Goal):
         return math.inf
 
     def pursue(self, ladder: Ladder, least: int) -> Actions:
-        plain, findings = ladder.plain, []
+        try:
+            self._start(ladder, least)
+        except CapError as stop:
+            if ladder.scouts_steps == 0:
+                raise
+            return from_scouts(ladder, self.budget, stop)
+        findings = []
+        for strike in range(len(ladder.plain.centres)):
+            ladder.turn_to(strike)
+            paths, stopped = self.paths or _DEFAULT_PATHS, None
+            try:
+                if self.control is not None:
+                    controlled = ladder.plain.controlled(self.control, strike)
+                    ladder.require_room(controlled, ladder.top.rung)
+                    ladder.rebuild(controlled, ladder.top.rung)
+                ladder.extend(paths // _SIDE_GRIDS)
+                yield
+                main = _main_level(ladder)
+                ladder.extend(paths + main.block - 1, main)
+                sample = main.sample(strike)
+                if self.paths is None and sample.stderr > _NOISY * abs(sample.mean):
+                    ladder.extend(_MORE * paths, main)
+            except StoppedError as stop:
+                stopped = stop
+            findings.append(self._finding(ladder, stopped))
+        return findings
+
+    def _start(self, ladder: Ladder, least: int) -> None:
+        """Runs pilots on the coarsest three grids around rung 0 that are sound."""
+        plain = ladder.plain
         for finest in range(max(least, 0), ladder.size):
             steps = [plain.marks.spans() - 1, *map(plain.steps, ladder.rungs(finest))]
             if all(a < b for a, b in itertools.pairwise(steps)):
                 ladder.scout(finest)
                 ladder.start(finest)
                 if not (any(x.nonfinite for x in ladder.samples) or shortfall(ladder)[0]):
-                    break
-        for strike in range(len(plain.centres)):
-            ladder.turn_to(strike)
-            if self.control is not None:
-                ladder.rebuild(ladder.plain.controlled(self.control, strike), finest)
-            paths, why = self.paths or _DEFAULT_PATHS, ""
-            main = next(level for level in ladder.levels if level.rung == 0)
-            try:
-                ladder.extend(paths // _SIDE_GRIDS)
-                yield
-                ladder.extend(paths + main.block - 1, main)
-                sample = main.sample(strike)
-                if self.paths is None and sample.stderr > _NOISY * abs(sample.mean):
-                    ladder.extend(_MORE * paths, main)
-            except StoppedError as stop:
-                why = str(stop)
-            findings.append(self._finding(ladder, main.sample(strike).scrambles, why))
-        return findings
+                    return
 
-    def _finding(self, ladder: Ladder, scrambles: np.ndarray, stopped: str) -> Finding:
+    def _finding(self, ladder: Ladder, stopped: StoppedError | None) -> Finding:
         if any(sample.nonfinite for sample in ladder.samples):
-            return conclude(ladder, self.budget, self.tolerance, "", True)
+            return conclude(ladder, self.budget, self.tolerance, None, True)
         veto = shortfall(ladder)[1] or unbounded(ladder, 0.0)
-        found = conclude(ladder, self.budget, self.tolerance, veto, bool(veto))
+        found = conclude(ladder, self.budget, self.tolerance, StoppedError(veto), bool(veto))
+        scrambles = _main_level(ladder).sample(ladder.strike).scrambles
         mean, solution = scrambles.mean(), found.solution
         error, converged = (
             solution.error + abs(mean - solution.mean),
             solution.converged and not stopped,
         )
         solution = dataclasses.replace(solution, mean=mean, error=error, converged=converged)
-        return Finding(solution, stopped or found.why, scrambles, found.rounding)
+        return Finding(solution, str(stopped or found.why), scrambles, found.rounding)
+
+
+def _main_level(ladder: Ladder) -> Level:
+    return next(level for level in ladder.levels if level.rung == 0)

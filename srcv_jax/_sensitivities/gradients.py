@@ -1,6 +1,8 @@
 """Reverse mode in place of a bump for each entry, where a problem has large arrays of numbers.
 
-It is used only where derivatives along each path are exact, and only if one bump agrees with it.
+Derivatives along each path are exact only if none of the problem's functions jumps, so it is used
+only where their code shows that. Code can still hide a derivative, by `stop_gradient` or a custom
+rule, so each array is also checked by a bump, and so are its entries whose derivative is zero.
 """
 
 import dataclasses
@@ -21,7 +23,8 @@ from srcv_jax._problem.grid import Landmarks
 from srcv_jax._problem.lowering import lower
 from srcv_jax._sensitivities.bumping import Bumper, Run
 from srcv_jax._sensitivities.goals import FixedBudget
-from srcv_jax._sensitivities.numbers import Move
+from srcv_jax._sensitivities.numbers import Move, Numbers
+from srcv_jax._solving.budget import CapError
 from srcv_jax._solving.finding import Finding
 from srcv_jax._solving.solution import Solution
 from srcv_jax._solving.verdict import judge
@@ -39,22 +42,29 @@ _CAUTION, _ROUNDINGS = 1.2, 16
 _REFUSALS = (TypeError, ValueError, NotImplementedError)
 
 
+def large_arrays(numbers: Numbers) -> list[str]:
+    return [name for name in numbers.values if math.prod(numbers.shape(name)) > _LARGE]
+
+
 def by_autodiff(key: Array, bumper: Bumper) -> dict[tuple[str, tuple[int, ...]], Run]:
     """The runs that it can stand in for, under each number's name and entry."""
     numbers, task = bumper.numbers, bumper.numbers.task
-    names = [name for name in numbers.values if math.prod(numbers.shape(name)) > _LARGE]
-    names = [name for name in names if not numbers.moves_time(name)]
+    names = [name for name in large_arrays(numbers) if not numbers.moves_time(name)]
     entries = [(name, each) for name in names for each in numbers.entries(name)]
-    functions = task.final, task.init, task.update, *task.coefficients[2:]
-    jumps = any(roughness.has_jumps(f) for f in functions if f)
-    if len(entries) <= _WORTHWHILE or jumps or bumper.recipe.exercises or not bumper.is_sound:
+    if len(entries) <= _WORTHWHILE or bumper.recipe.exercises or bumper.obstacle:
+        return {}
+    payoff_jumps = any(roughness.has_jumps(f) for f in (task.final, task.init, task.update) if f)
+    # A built-in model's coefficients are continuous, and compare only to guard a root.
+    first = 0 if numbers.problem.sde._model.scheme is None else 2
+    readers = (pair for name in names for pair in numbers.readers(name)[first:])
+    if payoff_jumps or any(roughness.may_jump(*pair) for pair in readers):
         return {}
     gradients = _Gradients(key, bumper, entries)
     try:
         gradients.add_a_round()
-    except _REFUSALS:
+    except (*_REFUSALS, CapError):
         return {}
-    if not gradients.agrees_with_a_bump():
+    if not gradients.agrees_with_bumps():
         return {}
     runs = {(name, each[0]): Run() for name, each in entries}
     bumper.include(Run(actions=gradients.pursue(list(runs.values()))))
@@ -79,18 +89,31 @@ class _Gradients:
         self._sums += np.array([[self._run(key, *grid) for key in row] for grid, row in rows])
         self._rounds += 1
 
-    def agrees_with_a_bump(self) -> bool:
+    def agrees_with_bumps(self) -> bool:
         """Along the signs of one replicate, which the others are then compared on."""
-        bumper, slopes = self._bumper, self._sums[-1]
         if not np.isfinite(self._sums).all():
             return False
-        signs, move = np.where(slopes[0].sum(axis=0) < 0, -1.0, 1.0), dict[str, Any]()
+        signs = np.where(self._sums[-1, 0].sum(axis=0) < 0, -1.0, 1.0)
+        is_zero = ~self._sums.any(axis=(0, 1, 2))
+        # Unequal, so that hidden derivatives of opposite signs do not cancel.
+        signs = np.where(is_zero, 0.5 + np.arange(len(signs)) * math.e % 1, signs)
+        owners = np.array([name for name, _ in self._entries])
+        groups = [(owners == name) & each for name in self._values for each in (is_zero, ~is_zero)]
+        return all(self._agrees_along(signs * group) for group in groups if group.any())
+
+    def _agrees_along(self, signs: np.ndarray) -> bool:
+        bumper, move = self._bumper, dict[str, Any]()
         for sign, (name, entries) in zip(signs, self._entries, strict=True):
-            move[name] = move.get(name, 0) + sign * bumper.numbers.axis(name, entries)[name]
+            if sign:
+                move[name] = move.get(name, 0) + sign * bumper.numbers.axis(name, entries)[name]
         along = self._sums[:, 1:] @ signs
         for strike, bump in enumerate(bumper.alone(move)):
             own = self._finding(along[..., strike], 0.0).solution
-            if not abs(own.mean - bump.solution.mean) <= 2 * (own.error + bump.solution.error):
+            if (
+                not abs(own.mean - bump.solution.mean)
+                <= 2 * (own.error + bump.solution.error)
+                < math.inf
+            ):
                 return False
         return True
 
@@ -108,8 +131,12 @@ class _Gradients:
             for _ in range(self._rounds):
                 if why := budget.obstacle(0, work):
                     break
-                with budget.timing(work):
-                    self.add_a_round()
+                try:
+                    with budget.timing(work):
+                        self.add_a_round()
+                except CapError as stop:
+                    why = str(stop)
+                    break
                 yield
 
     def _finding(self, grids: np.ndarray, rounding: float, why: str = "") -> Finding:
@@ -141,12 +168,14 @@ class _Gradients:
             grid = Landmarks.of(task, numbers.marks.timeline).grid(steps)
             return make_chain(task, grid, plan).without_kernels()
 
+        self._bumper.goal.budget.check()
         control = phases.train(self._key, chain_at({}), plan, recipe.mesh)
         return capture(chain_at, self._values), control
 
     def _run(self, key: Array, chain_at: Function, control: Control) -> np.ndarray:
         """Of shape (strikes, entries)."""
         settings = self._batch, self._bumper.recipe.mesh
+        self._bumper.goal.budget.check()
         slopes = jax.device_get(_slopes(self._values, key, chain_at, control, *settings))
         self._bumper.tick()
         return np.transpose(

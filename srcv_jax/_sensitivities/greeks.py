@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from srcv_jax._engine.debugging import print_some_paths
 from srcv_jax._engine.plan import Plan, check_steps, default_steps, fewest_steps
 from srcv_jax._noise.sobol import SCRAMBLES
 from srcv_jax._paths import devices
@@ -21,7 +22,7 @@ from srcv_jax._reporting import checks
 from srcv_jax._reporting.progress import progress_bar
 from srcv_jax._sensitivities.bumping import Bumper, Run
 from srcv_jax._sensitivities.goals import FixedBudget, Goal, WithinTolerance
-from srcv_jax._sensitivities.gradients import by_autodiff
+from srcv_jax._sensitivities.gradients import by_autodiff, large_arrays
 from srcv_jax._sensitivities.numbers import Numbers
 from srcv_jax._sensitivities.results import Greeks, Sensitivity
 from srcv_jax._solving.budget import Budget, Tolerance
@@ -62,7 +63,7 @@ def greeks(
         atol, rtol: it runs until each entry's `error` is within max(atol, rtol · |value|). With
             neither, it runs at a fixed budget.
         max_seconds: a cap on wall time: by default 60 with a tolerance, and otherwise None, for no
-            cap. A first pilot of each entry runs whatever the cap.
+            cap. It is kept as in `solve`. An entry that it leaves no time to start is NaN.
         method: by default Sobol points. Any other is used as in `solve`.
         steps: at a fixed budget, as in `estimate`. With a tolerance, the fewest of the finest grid.
         paths: for each entry: by default 2¹⁷, or 2¹⁹ for a noisy one. With a tolerance, the fewest.
@@ -88,6 +89,7 @@ def greeks(
     steps = None if steps is None else checks.count("steps", steps)
 
     numbers = Numbers(problem)
+    print_some_paths(key, problem, numbers.task)
     if steps is not None and tolerance is None:
         check_steps(numbers.task, steps)
         numbers.marks = numbers.marks.within(steps)
@@ -104,15 +106,18 @@ def greeks(
     with progress_bar("greeks", 1.0, progress) as bar, np.errstate(all="ignore"):
         rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
         bumper = Bumper(rng, numbers, scouting, goal, least, bar)
-        first, second = _first_derivatives(key, bumper), _gamma(bumper) if gamma else {}
+        first, second = _derivatives(key, bumper, gamma)
         bumper.finish()
-        found: dict[str, Any] = {"the price": ((), {(): bumper.price})}
-        found |= {name: (numbers.shape(name), runs) for name, runs in first.items()}
-        # No number has a space in its name.
-        found |= {"the gamma": ((numbers.task.d,) * 2, second)} if gamma else {}
-        results = {name: _gathered(problem, *each) for name, each in found.items()}
-    converged = _warn({name: runs for name, (_, runs) in found.items()})
-    return Greeks(results.pop("the price"), results.pop("the gamma", None), results, converged)
+        shapes = [(), *map(numbers.shape, first), (numbers.task.d,) * 2]
+        labelled = [("the price", {(): bumper.price}), *first.items(), ("gamma", second)]
+        price, *slopes, curvature = (
+            _gathered(problem, shape, runs)
+            for shape, (_, runs) in zip(shapes, labelled, strict=True)
+        )
+    converged = _warn(labelled)
+    return Greeks(
+        price, curvature if gamma else None, dict(zip(first, slopes, strict=True)), converged
+    )
 
 
 def _default_steps(recipe: Recipe, control: Plan | None) -> int:
@@ -120,16 +125,31 @@ def _default_steps(recipe: Recipe, control: Plan | None) -> int:
     return (fewest_steps if exact else default_steps)(recipe.marks, recipe.jumps)
 
 
-def _first_derivatives(key: Array, bumper: Bumper) -> dict[str, dict[Any, Run]]:
-    numbers, pathwise = bumper.numbers, by_autodiff(key, bumper)
-    found: dict[str, dict[Any, Run]] = {name: {} for name in numbers.values}
-    for name, runs in found.items():
+def _derivatives(
+    key: Array, bumper: Bumper, gamma: bool
+) -> tuple[dict[str, dict[Any, Run]], dict[Any, Run]]:
+    """The run of each entry of each first derivative, and of gamma.
+
+    Large arrays start last, so that a cap does not find delta and gamma waiting behind them.
+    """
+    numbers = bumper.numbers
+    first: dict[str, dict[Any, Run]] = {name: {} for name in numbers.values}
+    large = sorted(large_arrays(numbers), key=lambda name: numbers.values[name].size)
+
+    def start(name: str, pathwise: Mapping[Any, Run]) -> None:
         for entries in numbers.entries(name):
-            run = pathwise.get((name, entries[0])) or bumper.derivative(
-                1, numbers.axis(name, entries)
-            )
-            runs.update(dict.fromkeys(entries, run))
-    return found
+            run = pathwise.get((name, entries[0]))
+            run = run or bumper.derivative(1, numbers.axis(name, entries))
+            first[name].update(dict.fromkeys(entries, run))
+
+    for name in first:
+        if name not in large:
+            start(name, {})
+    second = _gamma(bumper) if gamma else {}
+    pathwise = by_autodiff(key, bumper)
+    for name in large:
+        start(name, pathwise)
+    return first, second
 
 
 def _gamma(bumper: Bumper) -> dict[Any, Run]:
@@ -156,14 +176,14 @@ def _gathered(problem: Problem, shape: tuple[int, ...], runs: Mapping[Any, Run])
     return result if many else result[0]
 
 
-def _warn(results: Mapping[str, Mapping[Any, Run]]) -> bool:
+def _warn(results: list[tuple[str, Any]]) -> bool:
     """Gives the first reason for each result that has not converged, and says whether all have."""
     names: dict[tuple[bool, str], list[str]] = {}
-    for name, runs in results.items():
+    for name, runs in results:
         short = [x for run in runs.values() for x in run.findings if not x.solution.converged]
         for missing in {math.isnan(x.solution.mean) for x in short}:
             why = next(x.why for x in short if math.isnan(x.solution.mean) == missing)
-            names.setdefault((missing, why), []).append(name.replace("the gamma", "gamma"))
+            names.setdefault((missing, why), []).append(name)
     for (missing, why), listed in names.items():
         what = "gives NaN" if missing else "has not converged"
         warnings.warn(f"greeks {what} for {', '.join(listed)}: {why}", RuntimeWarning, stacklevel=3)

@@ -11,18 +11,21 @@ import numpy as np
 
 from srcv_jax._problem.definition import DATE_TOLERANCE, Problem, is_float
 from srcv_jax._problem.grid import Landmarks
-from srcv_jax._problem.lowering import lower, renumbered
+from srcv_jax._problem.lowering import lower, renumbered, with_numbers_of
 from srcv_jax._problem.task import Task
-from srcv_jax._problem.timeline import EVEN, Timeline, survey
+from srcv_jax._problem.timeline import EVEN, Timeline, are_new, kink_precision, survey
+from srcv_jax._tracing import roughness
+from srcv_jax._tracing.program import Function
 from srcv_jax._tracing.tree import assign
 from srcv_jax.schemes._piecewise import is_piecewise
 
 # Arrays under the names of some of a problem's numbers, and shaped like those.
 Move = dict[str, Any]
 
-# The relative change of a number that shows what it does in time, and the least move of a break
-# that counts, as a share of the maturity.
-_JOLT, _LEAST_MOVE = 1e-2, 1e-4
+# The relative change of a number that shows what it does in time.
+_JOLT = 1e-2
+# Where some of the problem's own numbers are. No name that a user picks leads to these places.
+_CORRELATION, _STRIKE, _DATES = ".sde.corr", ".payoff.args['strike']", ".payoff.dates"
 
 
 class Numbers:
@@ -37,6 +40,7 @@ class Numbers:
         self.problem, self.task = problem, lower(problem)
         paths, self._structure = jax.tree.flatten_with_path(problem, is_leaf=is_piecewise)
         self._leaves, self._places = [leaf for _, leaf in paths], _places(paths)
+        self._paths = {name: jax.tree_util.keystr(paths[i][0]) for name, i in self._places.items()}
         found = {name: self._leaves[i] for name, i in self._places.items()}
         self.values = {
             name: np.asarray(x.values if is_piecewise(x) else x, self.task.x0.dtype).astype(float)
@@ -61,7 +65,7 @@ class Numbers:
     def entries(self, name: str) -> list[list[tuple[int, ...]]]:
         """The entries, in groups that move together, as a correlation and its mirror image do."""
         shape = self.shape(name)
-        if name == "corr" and len(shape) == 2 and shape[0] == shape[1]:
+        if self._paths[name] == _CORRELATION:
             return [[(i, k), (k, i)] for i, k in itertools.combinations(range(shape[0]), 2)]
         return [[index] for index in np.ndindex(shape)]
 
@@ -89,6 +93,13 @@ class Numbers:
         )
         return (task, edges) if alike and edges is not None else None
 
+    def reorders_times(self, move: Move) -> bool:
+        """Whether it takes a break in time onto or past the start, a date or another break."""
+        if not any(map(self.moves_time, move)):
+            return False
+        task = self._task_at({name: self.values[name] + change for name, change in move.items()})
+        return task is not None and self._edges_of(task) is None
+
     @functools.cached_property
     def edges(self) -> Any:
         return self.marks.edges()
@@ -100,21 +111,35 @@ class Numbers:
         return self._moves_time[name]
 
     def _is_timing(self, name: str) -> bool:
-        breaks = self.marks.timeline.breaks
-        if name not in self._of_the_dynamics or not len(breaks) + len(self.task.knots):
+        """A comparison with t shows in the code. A kink or a steep sigmoid shows by moving."""
+        task = self._jolted([name], -_JOLT) if name in self._of_the_dynamics else None
+        if task is not None and not np.array_equal(task.knots, self.task.knots):
+            return True
+        if name not in self._of_the_dynamics or self._timeline is EVEN:
             return False
-        task = self._jolted([name], -_JOLT)
-        if task is None or not np.array_equal(task.knots, self.task.knots):
-            return task is not None
-        return bool(len(breaks)) and bool(self._unmatched(survey(task).breaks, breaks).any())
+        if any(roughness.moves_a_jump_in_time(*pair) for pair in self.readers(name)):
+            return True
+        breaks = self.marks.timeline.breaks
+        if task is None or not len(breaks):
+            return False
+        return bool(self._unmatched(survey(task).breaks, breaks, 0).any())
+
+    def readers(self, name: str) -> list[tuple[Function, list[bool]]]:
+        """The functions that act at every step, and which of their constants hold this number."""
+        # The move leaves every domain, so it is made in the task, which nothing checks.
+        marked = with_numbers_of(self.task, self.rebuild({name: self.values[name] * np.nan}))
+        return [
+            (function, [is_float(x) and bool(np.isnan(x).any()) for x in function.constants])
+            for function in marked
+        ]
 
     @property
     def _of_the_dynamics(self) -> list[str]:
-        return [name for name in self.values if name not in ("x0", "maturity", "corr", "discount")]
+        own = ".x0", ".maturity", ".discount", _CORRELATION
+        return [name for name, path in self._paths.items() if path not in own]
 
     def _is_many(self, name: str) -> bool:
-        payoff = self.problem.payoff
-        return payoff.many and self._leaves[self._places[name]] is payoff.args["strike"]
+        return self.problem.payoff.many and self._paths[name] == _STRIKE
 
     def _matured(self, problem: Any) -> tuple[Problem, Any]:
         """Dates at maturity move with it. It may pass no other date, and no step in a curve."""
@@ -135,7 +160,8 @@ class Numbers:
         """Those of a task whose breaks have moved, unless one has met another or a date."""
         own, old = self.marks.timeline.breaks, self._timeline.breaks
         breaks = survey(task).breaks
-        breaks = np.append(breaks, own[self._unmatched(own, np.append(old, breaks))])
+        latent = own[self._unmatched(own, old, 0)]
+        breaks = np.append(breaks, latent[self._unmatched(latent, breaks)])
         new = Landmarks.of(task, dataclasses.replace(EVEN, breaks=breaks)).edges()
         if not np.array_equal(np.diff(new) > 0, np.diff(self.edges) > 0):
             return None
@@ -160,15 +186,19 @@ class Numbers:
         for name in names:
             x = self.values[name]
             shares = 1 + np.arange(count, count := count + x.size).reshape(x.shape) * math.e % 1
-            values[name] = x + size * shares * np.where(x == 0, 1, x)
+            values[name] = x + size * shares * np.where((x == 0) | np.isinf(x), 1, x)
+        return self._task_at(values)
+
+    def _task_at(self, values: Move) -> Task | None:
+        """None where the `values` are outside the problem's domain."""
         try:
             return renumbered(self.task, self.rebuild(values))
         except ValueError:
             return None
 
-    def _unmatched(self, times: np.ndarray, others: np.ndarray) -> np.ndarray:
-        gaps = np.abs(np.subtract.outer(times, others)).min(axis=1, initial=math.inf)
-        return gaps > _LEAST_MOVE * self.task.maturity
+    def _unmatched(self, times: np.ndarray, others: np.ndarray, doubt: float = 1) -> np.ndarray:
+        """Which `times` are not among the `others`, within a multiple of the doubt in a kink."""
+        return are_new(times, others, doubt * kink_precision(self.task.maturity))
 
 
 def _places(paths: list[tuple[Any, Any]]) -> dict[str, int]:
@@ -177,7 +207,9 @@ def _places(paths: list[tuple[Any, Any]]) -> dict[str, int]:
     # In reverse, so that the problem's own fields keep their names where those clash.
     for i, (path, leaf) in reversed(list(enumerate(paths))):
         parts = jax.tree_util.keystr(path, simple=True, separator=".").split(".")
-        if (is_float(leaf) or is_piecewise(leaf)) and parts != ["payoff", "dates"]:
+        if (is_float(leaf) or is_piecewise(leaf)) and jax.tree_util.keystr(path) != _DATES:
             name = ".".join(parts[2:] or parts[-1:])
-            places[f"{parts[0]}.{name}" if name in places else name] = i
+            while name in places:
+                name = f"{parts[0]}.{name}"
+            places[name] = i
     return dict(sorted(places.items(), key=lambda item: (item[0] != "x0", item[1])))

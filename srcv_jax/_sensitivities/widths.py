@@ -5,7 +5,7 @@ It starts wide, where the checks stand out from the noise, and narrows by their 
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,7 +36,7 @@ Allowance = Callable[[float, float, int], float]
 
 
 class Trial(NamedTuple):
-    """A pilot. Each array has an entry for each strike."""
+    """A pilot. Each array has an entry for each of the tuner's strikes."""
 
     width: float
     side: int
@@ -62,6 +62,9 @@ class Tuner:
     difference: Difference
     pilot: Callable[[Stencil], Level]
     allowance: Allowance
+    strikes: Sequence[int]  # those that it looks at
+    # The derivative at each of them, by the latest pilot. It stands in if the time runs out.
+    latest: Any = ()
     # Whether a narrower difference has been seen to be no better.
     is_stuck: bool = False
     # Whether the bumps have changed the payoff on any path of any pilot.
@@ -72,6 +75,11 @@ class Tuner:
 
     def tune(self) -> Trial:
         wide = self._widened(self._first())
+        if wide.side and self.difference.is_on_a_break(wide.width):
+            raise NoDerivativeError(
+                "it moves a jump in time that lies on the start, a date, maturity or another jump, "
+                "so the slopes on its two sides may differ. Move it a little."
+            )
         self._widest, trial = wide.width, self._narrowed(wide)
         if self._is_beside_a_break and not self.is_stuck:
             # Few paths feel a narrow bump, so a pilot would understate its noise.
@@ -169,7 +177,7 @@ class Tuner:
     def _one_sided(self, wide: Trial) -> Iterator[Trial]:
         """A jump or a kink of the price is close by, so one side may allow far more width."""
         for side in (1, -1):
-            tuner = Tuner(self.difference, self.pilot, self.allowance)
+            tuner = Tuner(self.difference, self.pilot, self.allowance, self.strikes)
             with contextlib.suppress(NoDerivativeError):
                 if start := tuner.resized(wide._replace(side=side), 1.0):
                     trial = tuner._narrowed(start)
@@ -177,7 +185,7 @@ class Tuner:
 
     def _run(self, width: float, side: int, stencil: Stencil) -> Trial | None:
         level = self.pilot(stencil)
-        samples = [level.sample(strike) for strike in range(len(stencil.prices))]
+        samples = [level.sample(strike) for strike in self.strikes]
         if any(sample.nonfinite for sample in samples):
             return None
         self.has_moved |= any(sample.extremes.any() for sample in samples)
@@ -188,4 +196,5 @@ class Tuner:
         allowed, noise, rounding, checks = np.transpose(rows)
         values, allowed = np.array([x.mean for x in samples]), np.maximum(allowed, rounding)
         clear = any(x.smoothing(CLEAR) > each for x, each in zip(samples, rounding, strict=True))
+        self.latest = values
         return Trial(width, side, stencil, values, allowed, noise, rounding, checks, clear)

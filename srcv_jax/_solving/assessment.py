@@ -5,14 +5,14 @@ import math
 
 import numpy as np
 
-from srcv_jax._paths.jumping import BAD_JUMPS
+from srcv_jax._paths.jumping import MAX_JUMPS
 from srcv_jax._problem.task import Task
 from srcv_jax._reporting.checks import USE_FLOAT64
 from srcv_jax._solving import growth
 from srcv_jax._solving.ladder import Ladder
 from srcv_jax._solving.level import Level
 from srcv_jax._solving.recipe import Recipe
-from srcv_jax._solving.sample import ENOUGH_HITS, RULE_OF_THREE, Sample
+from srcv_jax._solving.sample import ENOUGH_HITS, RULE_OF_THREE
 from srcv_jax._solving.tails import Scouts, Tails
 from srcv_jax._solving.verdict import Verdict, judge
 from srcv_jax._tracing import roughness
@@ -83,24 +83,34 @@ def assess(ladder: Ladder) -> Assessment:
         return Assessment(verdict, rounding, smoothing, exercise, 0.0, "", math.inf, *ratios)
 
     doubt, crude = "", math.inf
+    is_rare = tails.hit_chance * sample.paths < ENOUGH_HITS or sample.hits < ENOUGH_HITS
     if sample.hits < ENOUGH_HITS:
         doubt = (
             f"the payoff left its usual value on {sample.hits} of {sample.paths:,} paths: it is "
             "constant, or the event is too rare to measure"
         )
     elif sample.is_heavy:
-        doubt = (
-            f"the chance of a payment above y falls like y^−{sample.tail_index:.2g}, so the payoff "
-            "seems to have no finite variance"
+        # A sample that only just reaches a rare payment looks heavy too. The scouts have measured
+        # that tail if many of them were paid more, and the payoff has no pole between them.
+        has_no_pole = (
+            growth.largest_payment(ladder.plain.task, ladder.strike, *ladder.scouts.extent)
+            < math.inf
         )
-    if tails.hit_chance * sample.paths < ENOUGH_HITS or sample.hits < ENOUGH_HITS:
+        is_measured = has_no_pole and np.sum(tails.distances > sample.extremes[-1]) >= ENOUGH_HITS
+        is_rare |= is_measured
+        doubt = f"the chance of a payment above y falls like y^−{sample.tail_index:.2g}, so " + (
+            "a few rare paths make most of the sample"
+            if has_no_pole
+            else "the payoff seems to have no finite variance"
+        )
+    if is_rare:
         unmet = RULE_OF_THREE / (sample.paths * top.recipe.mixture.shares[0])
         crude = _SCOUTS_MARGIN * tails.total + unmet * hidden_payment(top, tails)
     tail = top.unseen(tails, ladder.strike, sample.paths)
     return Assessment(verdict, rounding, smoothing, exercise, tail, doubt, crude, *ratios)
 
 
-def _steps_due(recipe: Recipe, scouts: Scouts) -> tuple[float, str]:
+def _steps_due(recipe: Recipe, scouts: Scouts, changes: float) -> tuple[float, str]:
     """The steps that the finest grid needs, and why.
 
     Steps that are stable but far too long can all agree on a wrong value.
@@ -113,18 +123,22 @@ def _steps_due(recipe: Recipe, scouts: Scouts) -> tuple[float, str]:
     # A built-in model's jumps add a bias only to what is seen between the dates.
     commute = recipe.plan.scheme.model_only and not (task.is_watched or task.updates_every_step)
     return max(
-        (0.0 if exact else scouts.stiffness * float(task.maturity), "the SDE changes with x"),
+        (0.0 if exact else changes, "the SDE changes with x"),
         (_STEPS_PER_DETAIL * float(recipe.marks.timeline.resolution), "the SDE changes with t"),
-        (0.0 if commute else recipe.jumps, "the SDE jumps"),
+        (0.0 if commute else max(recipe.jumps, scouts.jumps), "the SDE jumps"),
     )
 
 
 def shortfall(ladder: Ladder) -> tuple[float, str]:
-    """The steps that are due and why, if the finest grid has too few to give a bound."""
-    due, what = _steps_due(ladder.plain, ladder.scouts)
+    """If the finest grid has too few steps to give a bound: how many to try next, and why."""
+    scouts = ladder.scouts
+    due, what = _steps_due(ladder.plain, scouts, scouts.changes.max())
     if ladder.size == 1 or ladder.top.steps >= due:
         return 0.0, ""
-    return due, f"{what} so fast that it takes {due:,.0f} steps to follow"
+    # A coarse grid draws out a fast start, so the early periods may need far fewer than it says.
+    lasting = _steps_due(ladder.plain, scouts, scouts.changes[-1])[0]
+    why = f"{what} so fast that it takes {due:,.0f} steps to follow"
+    return max(lasting, ladder.top.steps + 1), why
 
 
 def unbounded(ladder: Ladder, tolerance: float) -> str:
@@ -132,14 +146,14 @@ def unbounded(ladder: Ladder, tolerance: float) -> str:
     tails, runaway = ladder.tails, ladder.scouts.runaway
     mostly = tails.out_of_reach > max(tails.total, _NEGLIGIBLE * tolerance)
     return TOO_EXTREME * bool(
-        mostly or (runaway.any() and growth.grows(ladder.plain.task, runaway))
+        mostly or (runaway.any() and growth.grows(ladder.plain.task, ladder.strike, runaway))
     )
 
 
 def _is_smooth(task: Task) -> bool:
     """Whether nothing that acts at every step has a jump, a kink or a singularity in x."""
-    functions = [*task.coefficients, *([task.update] if task.updates_every_step else [])]
-    fixed = (f.partial(*[task.maturity] * (len(f.program.inputs) - 1)) for f in functions if f)
+    functions = task.stepwise_functions
+    fixed = (f.partial(*[task.maturity] * (len(f.program.inputs) - 1)) for f in functions)
     return all(map(roughness.is_entire, fixed))
 
 
@@ -149,17 +163,23 @@ def hidden_payment(level: Level, tails: Tails) -> float:
     return max(abs(tails.usual), recipe.gain * float(np.abs(recipe.task.x0).max())) or recipe.gain
 
 
-def breakage(level: Level, sample: Sample) -> str:
+def breakage(level: Level, strike: int) -> str:
     """Why some of a level's paths are not finite."""
-    recipe = level.recipe
-    if sample.blown_up:
+    recipe, sample = level.recipe, level.sample(strike)
+    if not np.isfinite(np.ravel(recipe.task.strike)[recipe.row(strike)]):
+        return "its strike is infinite, and so is the payoff."
+    if sample.overflowed:
+        cause = f"They made more than {MAX_JUMPS} jumps in one step: the grid is too coarse for "
+        cause += "this intensity, or the jumps explode."
+    elif sample.blown_up:
         cause = "They grew without bound: the SDE explodes, or is too stiff for this scheme."
     else:
         where = "the drift and the diffusion" if sample.broken_states else "the payoff"
         # Under a control the states are not kept.
         where = "the SDE and the payoff" if recipe.has_control else where
         cause = f"Look in {where} for a root or a logarithm of a negative number, or an overflow."
-        cause += f" {BAD_JUMPS}" * (recipe.task.jumps is not None and where != "the payoff")
+        if recipe.task.jumps is not None and where != "the payoff":
+            cause += " Or the intensity is negative."
     if recipe.task.x0.dtype == np.float32:
         cause += f" If values outgrow float32, change their units, or {USE_FLOAT64}."
     count = f"{sample.nonfinite:,} of {sample.paths:,} paths"

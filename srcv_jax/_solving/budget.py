@@ -1,24 +1,41 @@
-"""The tolerance and the caps of a `solve`, and what has been spent against them."""
+"""The tolerance and the caps of a `solve`, and what has been spent against them.
+
+`max_seconds` is kept in two ways. Work whose time can be foretold is not started if it would end
+after the cap: see `Budget.obstacle`. All work, the first estimate included, is cut off at a
+deadline a little later: see `Budget.check`.
+"""
 
 import contextlib
 import dataclasses
+import math
 import time
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Generator, Iterator
+from typing import Any, TypeVar
 
 import jax
 from jax.experimental import multihost_utils
 
 from srcv_jax._reporting import checks
 
+Result = TypeVar("Result")
+
 # Until some work has been timed, a unit of it is taken to last this long.
 _SECONDS_PER_WORK = 1e-8
+# The deadline is this multiple of the cap. That leaves a tenth of the cap to finish the running
+# blocks and to report, within the quarter by which a call may overrun.
+_DEADLINE = 1.15
+# However small the cap, a first estimate gets this many seconds after its compilation.
+_LEAST_SECONDS = 1.0
 # How long each program took to compile in this process, by its hash.
 _compile_seconds: dict[int, float] = {}
 
 
 class StoppedError(Exception):
     """The search cannot go on, for the reason given."""
+
+
+class CapError(StoppedError):
+    """The reason is `max_seconds` or `max_paths`, and not a fault of the problem."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,32 +70,70 @@ class Budget:
     started: float = dataclasses.field(default_factory=lambda: time.monotonic())
     paths: int = 0
     seconds_per_work: float = _SECONDS_PER_WORK  # the latest pace
+    # In seconds from the start. It is set once the first program is compiled.
+    _deadline: float = math.inf
+    _seconds_compiling: float = 0.0
 
     @property
     def seconds(self) -> float:
         return time.monotonic() - self.started
 
     @contextlib.contextmanager
-    def timing(self, work: float, program: int | None = None) -> Iterator[None]:
-        """Learns the pace from some work, or else how long a new `program` took to compile."""
-        start = time.monotonic()
+    def timing(self, work: float) -> Iterator[None]:
+        """Learns the pace from some work. Any compilation within it is left out."""
+        before = self.seconds - self._seconds_compiling
         yield
-        seconds = time.monotonic() - start
-        if program is not None and program not in _compile_seconds:
-            _compile_seconds[program] = max(seconds - work * self.seconds_per_work, 0.0)
-        else:
-            self.seconds_per_work = seconds / work
+        self.seconds_per_work = (self.seconds - self._seconds_compiling - before) / work
+
+    @contextlib.contextmanager
+    def compiling(self, program: int) -> Iterator[None]:
+        """Times a program's compilation. After the cap it refuses any new one but the first."""
+        start, is_new = self.seconds, program not in _compile_seconds
+        is_first = self._deadline == math.inf
+        if not is_first:
+            self._require_time(min(self.max_seconds if is_new else math.inf, self._deadline))
+        yield
+        if is_new:
+            _compile_seconds[program] = self.seconds - start
+            self._seconds_compiling += self.seconds - start
+        if is_first:
+            one_compilation_late = max(self.max_seconds, _LEAST_SECONDS) + _compile_seconds[program]
+            self._deadline = max(_DEADLINE * self.max_seconds, one_compilation_late)
+
+    def check(self) -> None:
+        """Raises `CapError` once the deadline has passed."""
+        self._require_time(self._deadline)
+
+    def until_deadline(self, results: Generator[Result, None, None]) -> Iterator[Result]:
+        """Yields at least one of the `results`. At the deadline it cancels the rest, and raises."""
+        with contextlib.closing(results):
+            before = self.seconds
+            for result in results:
+                yield result
+                # If the next would take as long as this one and end too late, the time is up now.
+                took, before = self.seconds - before, self.seconds
+                if self._is_after(self._deadline - took):
+                    self._deadline = -math.inf
+                    raise CapError(self._out_of_time)
 
     def obstacle(self, paths: float, work: float, waiting: float = 0.0) -> str:
         """The cap that so much more would overrun, as a reason to stop; or else ""."""
-        needed = work * self.seconds_per_work + waiting
-        overdue = self.seconds + needed > self.max_seconds
-        if self.shared and jax.process_count() > 1:
-            overdue = bool(multihost_utils.broadcast_one_to_all(overdue))
-        if overdue:
-            return (
-                f"it would overrun max_seconds={self.max_seconds:g}. Raise that or the tolerance."
-            )
+        if self._is_after(self.max_seconds - work * self.seconds_per_work - waiting):
+            return self._out_of_time
         if self.paths + paths > self.max_paths:
             return f"it reached max_paths={self.max_paths:,}. Raise that or the tolerance."
         return ""
+
+    @property
+    def _out_of_time(self) -> str:
+        return f"it would overrun max_seconds={self.max_seconds:g}. Raise that or the tolerance."
+
+    def _require_time(self, limit: float) -> None:
+        if self._is_after(limit):
+            raise CapError(self._out_of_time)
+
+    def _is_after(self, limit: float) -> bool:
+        late = self.seconds > limit
+        if self.shared and jax.process_count() > 1 and self.max_seconds < math.inf:
+            return bool(multihost_utils.broadcast_one_to_all(late))
+        return late

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable, Generator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from srcv_jax._noise.sobol import SCRAMBLES
 from srcv_jax._solving.assessment import assess, breakage
-from srcv_jax._solving.budget import Budget
+from srcv_jax._solving.budget import Budget, CapError, StoppedError
 from srcv_jax._solving.ladder import Ladder
 from srcv_jax._solving.solution import Solution
 
@@ -24,15 +24,49 @@ class Finding(NamedTuple):
 Actions = Generator[None, None, list[Finding]]
 
 
+def without_bound(mean: float, why: str, *work: Any) -> Finding:
+    """An estimate, or NaN, whose error is unknown. `work` gives the fields from `steps` on."""
+    error = math.nan if math.isnan(mean) else math.inf
+    solution = Solution(mean, error, error, error, False, *(work or (0, 0, 0.0)))
+    return Finding(solution, why, np.full(SCRAMBLES, mean))
+
+
+def from_scouts(ladder: Ladder, budget: Budget, stop: CapError) -> list[Finding]:
+    """The first estimates, where the time ran out before the grids had their first paths."""
+    work = ladder.scouts_steps, budget.paths, budget.seconds, ladder.plain.name
+    # Scouts that are not finite have been left out, and the others may be a poor guide.
+    lost = f" Besides, {ladder.scouts.lost:.1%} of the paths were not finite."
+    why = str(stop) + lost * (ladder.scouts.lost > 1e-3)
+    return [without_bound(tails.mean, why, *work) for tails in ladder.scouts.tails]
+
+
+def _best_finite_mean(ladder: Ladder) -> float:
+    """That of the finest grid with no broken path, or else of the paths that the finest held."""
+    top = ladder.samples[-1]
+    if sound := [sample for sample in ladder.samples if not sample.nonfinite]:
+        return sound[-1].mean
+    if top.nonfinite == top.overflowed < top.paths:
+        return float(top.centre + top.sums.sum() / (top.paths - top.nonfinite))
+    return math.nan
+
+
 def conclude(
-    ladder: Ladder, budget: Budget, tolerance: Callable[[float], float], why: str, vetoed: bool
+    ladder: Ladder,
+    budget: Budget,
+    tolerance: Callable[[float], float],
+    stop: StoppedError | None,
+    vetoed: bool,
 ) -> Finding:
-    """A `vetoed` ladder gives no bound, whatever its paths say."""
+    """What the ladder shows, once it has converged or met a `stop`.
+
+    A `vetoed` ladder gives no bound, whatever its paths say.
+    """
     work = ladder.top.steps, budget.paths, budget.seconds, ladder.top.recipe.name
+    why = str(stop or "")
     if broken := [level for level in ladder.levels if level.sample(ladder.strike).nonfinite]:
-        why = why or breakage(broken[-1], broken[-1].sample(ladder.strike))
-        solution = Solution(math.nan, math.nan, math.nan, math.nan, False, *work)
-        return Finding(solution, why, np.full(SCRAMBLES, np.nan))
+        # Unless a cap came first, finer grids have been tried, and the fault is the problem's.
+        mean = _best_finite_mean(ladder) if isinstance(stop, CapError) else math.nan
+        return without_bound(mean, why or breakage(broken[-1], ladder.strike), *work)
     found = assess(ladder)
     verdict, error = found.verdict, math.inf if vetoed else float(found.error)
     mean, converged = float(verdict.mean), error <= tolerance(verdict.mean) and error < math.inf

@@ -1,13 +1,15 @@
 """The grids of a `solve` and what can be done to them, within its caps."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from srcv_jax._paths import devices, workers
-from srcv_jax._solving.budget import Budget, StoppedError, compile_seconds
+from srcv_jax._problem.task import Task
+from srcv_jax._solving.budget import Budget, CapError, StoppedError, compile_seconds
 from srcv_jax._solving.level import Level
 from srcv_jax._solving.martingales import Martingales
 from srcv_jax._solving.mixture import Mixture
@@ -15,6 +17,7 @@ from srcv_jax._solving.recipe import Recipe
 from srcv_jax._solving.sample import Sample
 from srcv_jax._solving.simulator import Simulator
 from srcv_jax._solving.tails import Scouts, Tails
+from srcv_jax._tracing.enclosures import enclose
 
 _PILOT_PATHS = 2**13
 # With inner draws a pilot has fewer paths, and the scouts have this many draws at most.
@@ -40,10 +43,12 @@ class Ladder:
     Attributes:
         plain: the recipe that it starts with.
         scouts: what they found on the finest grid so far.
+        scouts_steps: the steps of that grid, or 0 before any scout has run.
         strike: the one that it is working on.
     """
 
     scouts: Scouts
+    scouts_steps = 0
 
     def __init__(
         self, rng: np.random.Generator, scouting: Recipe, budget: Budget, tick: Callable[[], None]
@@ -91,6 +96,12 @@ class Ladder:
     def scouting_cost(self, rung: int) -> float:
         return self._scouts * self._scouting(self._mixture).path_cost(rung)
 
+    def require_room(self, recipe: Recipe, finest: int) -> None:
+        """Raises if the pilots of a ladder up to `finest` would overrun a cap, once compiled."""
+        work = self.total(functools.partial(pilot_cost, recipe), finest)
+        if cap := self._budget.obstacle(0, work):
+            raise CapError(cap)
+
     def obstacle(self, recipe: Recipe, rungs: Sequence[int], more_work: float = 0.0) -> str:
         """The cap that a pilot on each of `rungs` would overrun, if any."""
         work = sum(pilot_cost(recipe, rung) for rung in rungs)
@@ -100,7 +111,20 @@ class Ladder:
         return self._budget.obstacle(_pilot_paths(recipe) * len(rungs), work + more_work, waiting)
 
     def scout(self, rung: int) -> None:
-        self.scouts = self._survey(self._mixture, rung)
+        scouts = self._survey(self._mixture, rung)
+        # Scouts that the deadline has cut short bound nothing, but may be the only estimate.
+        if self.levels:
+            self._budget.check()
+        self.scouts, self.scouts_steps = scouts, self.plain.steps(rung)
+
+    def rescout(self, plain: Recipe, rung: int) -> None:
+        """Turns to another payoff of the same value, unless the time runs out."""
+        before, self.plain = self.plain, plain
+        try:
+            self.scout(rung)
+        except CapError:
+            self.plain = before
+            raise
 
     def steered(self) -> Recipe:
         """The paths, steered to where the scouts, and then their own forerunners, were paid."""
@@ -115,8 +139,9 @@ class Ladder:
         return dataclasses.replace(self.top.recipe, martingales=Martingales.fit(paths))
 
     def pilot(self, recipe: Recipe, rung: int, below: Level | None = None) -> Level:
-        with self._budget.timing(pilot_cost(recipe, rung), recipe.program(rung)):
-            level = Level(Simulator(self._rng, recipe, rung))
+        with self._budget.timing(pilot_cost(recipe, rung)):
+            level = Level(Simulator(self._rng, recipe, rung, self._budget))
+            self._budget.check()
             if recipe.sobol:
                 level.simulator.aim(below.simulator if below else None)
             self._run(
@@ -134,10 +159,14 @@ class Ladder:
 
     def adopt(self, trial: Level) -> None:
         """Goes on with a trial's recipe. Parity changes the payoff, and so its tails."""
-        if trial.recipe.task.forward is None and self.plain.task.forward is not None:
-            self.plain = trial.recipe
-            self.scout(trial.rung)
+        before = self.levels, self._shared
         self.rebuild(trial.recipe, trial.rung, [trial])
+        if trial.recipe.task.forward is None and self.plain.task.forward is not None:
+            try:
+                self.rescout(trial.recipe, trial.rung)
+            except CapError:
+                self.levels, self._shared = before
+                raise
 
     def climb(self, finest: int, why: str) -> None:
         """Moves up to the rung `finest`, or stops, giving `why` that was needed."""
@@ -150,7 +179,7 @@ class Ladder:
             if not cap and recipe.fits_in_memory(finest):
                 self.scout(finest)
                 return self.rebuild(recipe, finest, self.levels)
-        raise StoppedError(f"{why}, and {cap}")
+        raise CapError(f"{why}, and {cap}")
 
     def extend(self, paths: int, only: Level | None = None) -> None:
         """Brings each grid, or `only` one, to `paths` paths, in turns for the sake of a cap."""
@@ -162,7 +191,7 @@ class Ladder:
             more = sum(len(blocks) * level.block for level, blocks in jobs)
             work = sum(len(blocks) * level.block * level.cost for level, blocks in jobs)
             if cap := budget.obstacle(more, work):
-                raise StoppedError(cap)
+                raise CapError(cap)
             with budget.timing(work):
                 self._run(jobs)
 
@@ -186,8 +215,8 @@ class Ladder:
         return jobs
 
     def _run(self, jobs: Sequence[tuple[Level, range]]) -> None:
-        samples = workers.run_all(lambda job: job[0].draw(job[1]), jobs, self.plain.mesh)
-        for (level, _), sample in zip(jobs, samples, strict=True):
+        samples = workers.in_order(lambda job: job[0].draw(job[1]), jobs, self.plain.mesh)
+        for sample, (level, _) in zip(self._budget.until_deadline(samples), jobs, strict=True):
             level.add(sample)
             self._budget.paths += sample.paths
         self._tick()
@@ -199,12 +228,15 @@ class Ladder:
 
     def _survey(self, mixture: Mixture, rung: int) -> Scouts:
         recipe = self._scouting(mixture)
-        with self._budget.timing(
-            self.scouting_cost(rung) + recipe.training_cost(rung), recipe.program(rung)
-        ):
-            simulator = Simulator(self._rng, recipe, rung)
+        with self._budget.timing(self.scouting_cost(rung) + recipe.training_cost(rung)):
+            simulator = Simulator(self._rng, recipe, rung, self._budget)
             paths = simulator.survey(self._scouts)
-        return Scouts.of(paths, mixture.lift(simulator.bridges), np.asarray(recipe.task.x0))
+        return Scouts.of(paths, mixture.lift(simulator.bridges), _start(recipe.task), recipe.task.d)
+
+
+def _start(task: Task) -> np.ndarray:
+    """The first state. Interval arithmetic on one point finds it without a compilation."""
+    return enclose(task.init, task.x0).low if task.is_path_dependent else np.asarray(task.x0)
 
 
 def pilot_cost(recipe: Recipe, rung: int) -> float:

@@ -70,7 +70,9 @@ class Planner:
         ladder = self.ladder
         assert self._control is not None
         recipe = ladder.plain.controlled(self._control, ladder.strike)
-        ladder.rebuild(recipe, max(ladder.top.rung, recipe.rung(_CONTROL_STEPS)))
+        finest = max(ladder.top.rung, recipe.rung(_CONTROL_STEPS))
+        ladder.require_room(recipe, finest)
+        ladder.rebuild(recipe, finest)
 
     def paths_due(self, level: Level, found: Assessment, room: float) -> float:
         """The paths a grid, drawn as `level`'s are, that bring noise and tail within `room`."""
@@ -131,8 +133,7 @@ class Planner:
             cost = _PLAIN_COMPILATION + pilots(now, rung)
             make = functools.partial(now.transformed, growth.by_parity)
             yield Upgrade("parity", cost, _PARITY, rung, now, make)
-        relaxations = ladder.scouts.stiffness * float(now.task.maturity)
-        followed = relaxations <= _RELAXATIONS_PER_STEP * ladder.levels[0].steps
+        followed = ladder.scouts.changes.max() <= _RELAXATIONS_PER_STEP * ladder.levels[0].steps
         if ladder.top.simulator.bridges.spans is not None and followed:
             cost = FITTING_PATHS * now.path_cost(rung) + pilots(now, rung)
             # A finer grid can follow more of them.

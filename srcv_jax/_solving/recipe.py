@@ -13,7 +13,9 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from srcv_jax._engine import phases
 from srcv_jax._engine.plan import Plan, weak_order
+from srcv_jax._paths import devices
 from srcv_jax._paths.bridge import most_coarse_variables
 from srcv_jax._problem.grid import Grid, Landmarks
 from srcv_jax._problem.task import Task
@@ -40,6 +42,9 @@ _MAX_STATES = 2**27
 _FEWEST_TRAIN_PATHS = 1000
 # Grids of up to a capacity share one compilation. Only a control pays for room that is not used.
 _PLAIN_CAPACITY, _CONTROL_CAPACITY, _CAPACITY_GROWTH = 4096, 1024, 4
+# A block cannot be interrupted, so it has at most this much work, which is a fraction of a second;
+# but it has at least 16 points of each scramble.
+_BLOCK_WORK, _LEAST_BLOCK = 2**27, 256
 _GROWTH = 1.5 + math.sqrt(5) / 2
 
 
@@ -167,6 +172,15 @@ class Recipe:
             plan = dataclasses.replace(plan, train_paths=plan.train_paths // 2)
         return plan
 
+    def block(self, rung: int) -> int:
+        """The paths that one call of the compiled program runs."""
+        law, method = self.plan.scheme.law(self.task.m), self.plan.method
+        usual = phases.bridged_block_size(
+            law, self.task.size, self._capacity(rung), method, self.mesh
+        )
+        affordable = 2 ** math.floor(math.log2(_BLOCK_WORK / self.path_cost(rung)))
+        return min(usual, max(affordable, _LEAST_BLOCK)) if devices.is_cpu(self.mesh) else usual
+
     def program(self, rung: int) -> int:
         """Equal for the recipes and rungs that run the same compiled code."""
         leaves, structure = jax.tree.flatten(self.task)
@@ -176,6 +190,7 @@ class Recipe:
                 structure,
                 *shapes,
                 self.plan_for(rung),
+                self.block(rung),
                 self.mesh,
                 self.stencil and self.stencil.follows,
             )

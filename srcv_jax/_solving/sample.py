@@ -31,7 +31,7 @@ _FAR_OUT = -8.0
 
 
 def set_aside(new: Outcomes) -> np.ndarray:
-    lost = ~np.isfinite(new.payoff) | (new.wild is not None and new.wild)
+    lost = ~np.isfinite(new.payoff) | (new.diverged is not None and new.diverged)
     return lost & ~(new.log_weight >= _FAR_OUT)
 
 
@@ -60,10 +60,12 @@ class Sample(NamedTuple):
     gap_sums: Any  # (SCRAMBLES,), between the bounds of early exercise
     total_leverage: Any
     hits: Any  # the paths that leave the payoff's usual value
-    # Paths that are not finite; those of them whose state is not; and those that blew up.
+    # The paths that are not finite, which the fields above leave out. The other three count those
+    # of them whose state is not finite, that diverged, and that had too many jumps in a step.
     nonfinite: Any
     broken_states: Any
     blown_up: Any
+    overflowed: Any
 
     @staticmethod
     def of(new: Outcomes, centres: np.ndarray, block: int) -> "Sample":
@@ -74,12 +76,14 @@ class Sample(NamedTuple):
         sums, checks = _by_scramble(values, block), np.zeros((0, strikes, SCRAMBLES))
         if new.checks is not None:
             checks = _by_scramble(np.where(weights == 0, 0.0, new.checks * weights), block)
-        broken = np.zeros((3, strikes), int)
+        broken = np.zeros((4, strikes), int)
         if not np.isfinite(sums).all():
             faults = ~np.isfinite(values)
-            lost = new.state is not None and ~np.isfinite(new.state).all(axis=0)
-            wild = new.wild is not None and new.wild
-            broken = np.sum([faults, faults & lost, faults & wild], axis=-1)
+            lost = None if new.state is None else ~np.isfinite(new.state).all(axis=0)
+            causes = True, lost, new.diverged, new.overflowed
+            broken = np.sum([faults & (x is not None and x) for x in causes], axis=-1)
+            values = np.where(faults, 0.0, values)
+            sums = _by_scramble(values, block)
         usual = np.sort(new.payoff[:, :block:SCRAMBLES])[:, block // SCRAMBLES // 2, None]
         # An average of equal values may differ from them by rounding.
         rounding = 16 * np.finfo(new.payoff.dtype).eps * np.abs(usual)

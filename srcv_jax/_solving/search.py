@@ -18,8 +18,8 @@ from srcv_jax._solving.assessment import (
     shortfall,
     unbounded,
 )
-from srcv_jax._solving.budget import Budget, StoppedError, Tolerance
-from srcv_jax._solving.finding import Actions, Finding, conclude
+from srcv_jax._solving.budget import Budget, CapError, StoppedError, Tolerance
+from srcv_jax._solving.finding import Actions, Finding, conclude, from_scouts
 from srcv_jax._solving.ladder import MAX_STEPS, Ladder
 from srcv_jax._solving.planner import Planner
 from srcv_jax._solving.sample import ENOUGH_HITS
@@ -27,7 +27,8 @@ from srcv_jax._solving.sharpening import Sharpener
 
 # The fewest steps of a ladder's coarsest grid.
 COARSEST_STEPS = 4
-# On grids this fine, paths that go NaN, and paths that blow up, are not the grid's fault.
+# On grids of the first many steps, paths that go NaN are not the grid's fault. It takes the second
+# to say that of paths that blow up, or that have too many jumps in a step.
 _SOUND_STEPS, _STABLE_STEPS = 200, 10_000
 # A sample this large stands for "as many as is reasonable", and one this small for "quick".
 _MANY_PATHS, _FEW_PATHS = 2**23, 2**19
@@ -38,6 +39,14 @@ _TAIL_SHARE, _BIAS_SHARE, _ROUNDING_SHARE = 0.2, 0.5, 0.8
 _RESOLVED = 6
 # A sample grows by one of these factors: a small one's variance is rough.
 _GROWTHS = 1.5, 2, 3, 4
+
+
+def _without(control: Plan | None, found: Finding, stop: StoppedError | None) -> Finding:
+    """Adds to a finding's warning that the method which the user passed was not used."""
+    assert control is not None
+    cause = found.why or str(stop or "its control would overrun a cap, or the memory.")
+    note = f"It ended on plain Sobol points, without method={control.method.name}()."
+    return found._replace(why=f"{cause} {note}")
 
 
 @dataclasses.dataclass
@@ -61,8 +70,12 @@ class Search:
         rung = 0 if ladder.size == 1 else ladder.plain.rung(COARSEST_STEPS) + ladder.size - 1
         rung = max(rung, least)
         ladder.scout(rung)
-        self._try_parity(rung)
-        ladder.start(rung)
+        try:
+            self._try_parity(rung)
+            ladder.start(rung)
+        except CapError as stop:
+            first = from_scouts(ladder, self.budget, stop)
+            return [_without(control, each, stop) if required else each for each in first]
         # The easiest go first, so that a cap does not find them waiting behind a hopeless one.
         strikes, found = range(len(ladder.plain.centres)), {}
         order = sorted(strikes, key=self._difficulty)
@@ -80,7 +93,7 @@ class Search:
         self, strike: int, control: Plan | None, required: bool
     ) -> Generator[None, None, Finding]:
         self.ladder.turn_to(strike)
-        planner, why, self._veto = Planner(self.ladder, control), "", ""
+        planner, stop, self._veto = Planner(self.ladder, control), None, ""
         sharpener = Sharpener(self.ladder)
         try:
             self._mend()
@@ -90,9 +103,11 @@ class Search:
             yield
             while not self._improve(planner, sharpener):
                 yield
-        except StoppedError as stop:
-            why = str(stop)
-        return self._finding(why)
+        except StoppedError as error:
+            stop = error
+        found = self._finding(stop)
+        is_dropped = required and not self.ladder.top.recipe.has_control
+        return _without(control, found, stop) if is_dropped else found
 
     def _difficulty(self, strike: int) -> tuple[bool, float]:
         self.ladder.turn_to(strike)
@@ -101,8 +116,8 @@ class Search:
             return True, -self.ladder.tails.hit_chance
         return False, np.divide(sample.stderr, self.tolerance(sample.mean))
 
-    def _finding(self, why: str = "") -> Finding:
-        return conclude(self.ladder, self.budget, self.tolerance, why, bool(self._veto))
+    def _finding(self, stop: StoppedError | None = None) -> Finding:
+        return conclude(self.ladder, self.budget, self.tolerance, stop, bool(self._veto))
 
     def _improve(self, planner: Planner, sharpener: Sharpener) -> bool:
         """Takes the most useful next action, or says that none is needed."""
@@ -163,21 +178,22 @@ class Search:
                 )
             ladder.extend(int(counts[min(np.searchsorted(counts, due / 2), len(counts) - 1)]))
         except StoppedError as stop:
-            raise StoppedError(f"{found.doubt}, and {stop}" if found.doubt else stop) from None
+            raise type(stop)(f"{found.doubt}, and {stop}" if found.doubt else stop) from None
 
     def _mend(self) -> None:
         """Refines until the grids are finite, and fine enough for their agreement to count."""
         ladder = self.ladder
         while broken := [level for level in ladder.levels if level.sample(ladder.strike).nonfinite]:
             worst, sample = broken[-1], broken[-1].sample(ladder.strike)
-            why, enough = (
-                breakage(worst, sample),
-                _STABLE_STEPS if sample.blown_up else _SOUND_STEPS,
-            )
+            why = breakage(worst, ladder.strike)
+            enough = _STABLE_STEPS if sample.blown_up or sample.overflowed else _SOUND_STEPS
             if ladder.size == 1 or worst.steps >= enough:
                 raise StoppedError(why)
             try:
-                ladder.climb(worst.rung + (1 if worst is ladder.top else ladder.size), why)
+                finest = worst.rung + (1 if worst is ladder.top else ladder.size)
+                ladder.climb(finest, "it needs finer grids")
+            except CapError as stop:
+                raise CapError(f"{stop} So far {why}") from None
             except StoppedError:
                 raise StoppedError(why) from None
         due, why = shortfall(ladder)
@@ -195,9 +211,10 @@ class Search:
             for strike, tails in enumerate(scouts.tails)
             if tails.unseen(_FEW_PATHS) > _TAIL_SHARE * self.tolerance(tails.mean)
         ]
-        if (far or scouts.runaway.any()) and (bounded := plain.transformed(growth.by_parity)):
-            ladder.plain = bounded
-            ladder.scout(rung)
+        # After the cap there is no time to compile another payoff.
+        wanted = (far or scouts.runaway.any()) and not self.budget.obstacle(0, 0)
+        if wanted and (bounded := plain.transformed(growth.by_parity)):
+            ladder.rescout(bounded, rung)
             gains = (ladder.scouts.tails[k].spread < scouts.tails[k].spread for k in far)
             if not scouts.runaway.any() and not any(gains):
                 ladder.plain, ladder.scouts = plain, scouts

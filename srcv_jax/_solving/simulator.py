@@ -1,5 +1,6 @@
 """A recipe's compiled program on one grid, which hands each path's outcome to the host."""
 
+import contextlib
 import dataclasses
 import functools
 import weakref
@@ -21,6 +22,7 @@ from srcv_jax._paths.chain import Chain
 from srcv_jax._paths.rotation import find_rotation, probes
 from srcv_jax._paths.sampling import Sampling
 from srcv_jax._problem.task import Task
+from srcv_jax._solving.budget import Budget, CapError
 from srcv_jax._solving.recipe import Recipe
 from srcv_jax._solving.sample import distances, weights_of
 from srcv_jax._solving.stencil import Stencil
@@ -41,16 +43,24 @@ class Simulator:
 
     rotation: np.ndarray  # once it has been aimed
 
-    def __init__(self, rng: np.random.Generator, recipe: Recipe, rung: int) -> None:
-        self.recipe, self.rung, self._rng = recipe, rung, rng
+    def __init__(self, rng: np.random.Generator, recipe: Recipe, rung: int, budget: Budget) -> None:
+        self.recipe, self.rung, self._rng, self._budget = recipe, rung, rng, budget
+        self.block = recipe.block(rung)
+        with budget.compiling(recipe.program(rung)):
+            self._compile()
+        if recipe.plan.method.guarded:
+            self._guard()
+
+    def _compile(self) -> None:
+        recipe, rung = self.recipe, self.rung
         plan, mesh = recipe.plan_for(rung), recipe.mesh
         chain = make_chain(recipe.task, recipe.grid(rung), plan)
         control: Any = None
-        self.block = phases.block_size(chain, plan.method, mesh, bridged=True)
         self.bridges = Bridges.of(chain, may_defer=not recipe.has_control)
         if recipe.has_control:
             key = jax.random.wrap_key_data(self._new_key(), impl="threefry2x32")
             control = self._common("control", lambda: phases.regress(key, chain, plan, mesh))
+            self._budget.check()
         if recipe.exercises:
             draws = {"draws": np.full(control.weight.shape, recipe.draws, np.int32)}
             control = dataclasses.replace(control, parameters=control.parameters | draws)
@@ -65,21 +75,23 @@ class Simulator:
             ahead_of_time(outcomes, *inputs[:3], line, self._source, np.int32(0), mesh=mesh)
             for line in self._lines
         ]
-        if plan.method.guarded:
-            self._guard()
 
     def run(self, blocks: range) -> Outcomes:
         """Some blocks of paths, one after another. Several threads may call this at once."""
         return self._run(blocks, self._sampling, self._source, _BULKY)
 
     def survey(self, paths: int) -> Outcomes:
-        """Everything about `paths` fresh paths, or a few more."""
+        """Everything about `paths` fresh paths or a few more; or about fewer, at the deadline."""
         source = devices.put(self._new_source(), self.recipe.mesh)
 
         def one_block(number: int) -> Outcomes:
             return self._run(range(number, number + 1), self._sampling, source, ())
 
-        return _joined(workers.run_all(one_block, range(-(-paths // self.block)), self.recipe.mesh))
+        blocks = workers.in_order(one_block, range(-(-paths // self.block)), self.recipe.mesh)
+        parts = list[Outcomes]()
+        with contextlib.suppress(CapError):
+            parts.extend(self._budget.until_deadline(blocks))
+        return _joined(parts)
 
     def weights(self, noise: np.ndarray) -> Any:
         """Those that it would give to scouts of this coarse `noise`, if they could be its paths."""
@@ -157,7 +169,8 @@ class Simulator:
             by_block = values.reshape(len(values), len(blocks), SCRAMBLES, -1)
             return by_block.swapaxes(1, 2).reshape(len(values), SCRAMBLES, -1)
 
-        values = workers.run_all(probe, list(map(self._sampling.probing, shifts)), recipe.mesh)
+        found = workers.in_order(probe, list(map(self._sampling.probing, shifts)), recipe.mesh)
+        values = list(self._budget.until_deadline(found))
         rotation[used, : used.sum()] = find_rotation(np.stack(values, axis=1), used[used])
         return rotation
 
@@ -196,9 +209,8 @@ class Simulator:
 
 
 def _summed(a: Outcomes, b: Outcomes) -> Outcomes:
-    names = [
-        name for name in ("payoff", "control", "wild", "checks") if getattr(a, name) is not None
-    ]
+    summed = "payoff", "control", "diverged", "overflowed", "checks"
+    names = [name for name in summed if getattr(a, name) is not None]
     return a._replace(**{name: getattr(a, name) + getattr(b, name) for name in names})
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from srcv_jax._engine.debugging import print_some_paths
 from srcv_jax._paths import devices
 from srcv_jax._problem.definition import Problem
 from srcv_jax._problem.grid import Landmarks
@@ -52,9 +53,11 @@ def solve(
         problem: what to compute. A vector of strikes shares its paths, and the caps.
         atol: the absolute tolerance.
         rtol: the relative tolerance. With neither, it is 1e-3.
-        max_seconds: a cap on wall time, with compilation; None for no cap.
-        max_paths: a cap on testing paths. A first pilot runs whatever the caps. At either cap the
-            result has `converged=False` and an honest `error`, and a warning says why.
+        max_seconds: a cap on wall time, with compilation; None for no cap. A call may overrun it
+            by one compilation or by a quarter, and always has a second for a first estimate.
+        max_paths: a cap on testing paths, after a first pilot. At either cap the result is the
+            best estimate so far, with `converged=False` and an honest `error`, and a warning
+            names the cap.
         method: the method to use throughout. By default it starts with Sobol points alone, and
             brings in a control where that pays.
         scheme: overrides the default. It must be smoothed or Gaussian.
@@ -73,6 +76,7 @@ def solve(
     with progress_bar("solve", 1.0, progress) as bar:
         budget = Budget(*caps, shared=mesh is not None)
         task = lower(problem)
+        print_some_paths(key, problem, task)
         marks = Landmarks.of(task, survey(task))
         scouting, control = first_recipes(problem, task, marks, method, scheme, mesh)
         rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
@@ -80,9 +84,10 @@ def solve(
         required = method is not None and control is not None
         search = Search(ladder, tolerance, budget)
         found = _finish(search, search.run(control, required), bar)
-    for solution, why, *_ in found:
+    for strike, (solution, why, *_) in zip(np.ravel(task.strike), found, strict=True):
         if why:
             value = plus_minus(solution.mean, solution.error)
+            value += f" for the strike {strike:g}" * problem.payoff.many
             warnings.warn(f"solve stopped at {value}: {why}", RuntimeWarning, stacklevel=2)
     rows = [dataclasses.astuple(finding.solution) for finding in found]
     return Solution(*(map(np.array, zip(*rows, strict=True)) if problem.payoff.many else rows[0]))

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from srcv_jax._engine.outcomes import Outcomes
+from srcv_jax._engine.step_checks import Rates
 from srcv_jax._solving.mixture import Mixture
 from srcv_jax._solving.sample import set_aside
 
@@ -19,6 +20,9 @@ from srcv_jax._solving.sample import set_aside
 _OUT_OF_REACH = 1e-36
 # A sample of n paths may well lack an event of this many times the chance 1 / n.
 _MISSABLE = 7
+# The SDE's rates are judged in this many periods of equally many steps. Each then has some 400
+# scouts without a drift, which is enough for a quartile.
+_PERIODS = 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,31 +33,40 @@ class Scouts:
     chances: np.ndarray  # (paths,), summing to about 1
     noise: np.ndarray  # (size, paths), the coarse noise
     lift: np.ndarray  # that of the `Mixture`
-    # The chance of the paths that were set aside or are not finite.
+    # The chance of the paths that were set aside, or that are not finite at any strike.
     lost: float
     # (2, d): whether each coordinate's mean lies beyond the scouts' reach, above or below.
     runaway: np.ndarray
     # Whether every path ended in the same state.
     calm: bool
-    # The rate at which a typical path meets changes in the drift or the diffusion.
-    stiffness: float
-    # Whether the drift has one slope, and the diffusion none, wherever the paths ended.
+    # (2, size): the least and the greatest value of each coordinate, at the start and at the end.
+    extent: np.ndarray
+    spreads: np.ndarray  # (size,), the range of each coordinate at the end
+    # For each period: how many steps a grid of this shape needs, if a typical path is to have one
+    # for each change that it meets in the drift or the diffusion.
+    changes: np.ndarray
+    # The same over all periods, for a step to each jump.
+    jumps: float
+    # Whether the drift has one slope, and the diffusion none, wherever the paths went.
     has_steady_slopes: bool
 
     @staticmethod
-    def of(paths: Outcomes, lift: np.ndarray, x0: np.ndarray) -> "Scouts":
-        kept = np.all(~set_aside(paths) & np.isfinite(paths.payoff), axis=0)
+    def of(paths: Outcomes, lift: np.ndarray, start: np.ndarray, d: int) -> "Scouts":
+        """`start` is the first state: x0, of size `d`, and then what the payoff carries."""
+        kept = np.any(~set_aside(paths) & np.isfinite(paths.payoff), axis=0)
         chances = np.exp(paths.log_weight.astype(np.float64)) / kept.size
         lost, chances = float(chances[~kept].sum()), chances[kept]
         states, rates = (x[:, kept].astype(float) for x in (paths.state, paths.rates))
-        drift, diffusion = np.nan_to_num(rates)
-        ends = states[: len(x0)]
+        measured = Rates(*np.nan_to_num(rates))
+        drift, diffusion = measured[:2]
+        x0, ends = start[:d], states[:d]
         sizes = np.abs(ends)
         beyond = np.array([_beyond(row, chances, lost + _OUT_OF_REACH) for row in sizes])
         # A coordinate that ends at 0 on every path has underflowed on all of them.
         runaway = (2 * beyond > _dot(sizes, chances)) | (~sizes.any(axis=1) & (x0 != 0))
         signs = [np.any(sign * np.c_[x0, ends] > 0, axis=1) for sign in (1, -1)]
         steady = bool(kept.any() and np.ptp(drift) <= 1e-5 * drift.max() and not diffusion.any())
+        visited = np.c_[start, states]
         return Scouts(
             payoffs=paths.payoff[:, kept].astype(float),
             chances=chances,
@@ -62,9 +75,10 @@ class Scouts:
             lost=lost,
             runaway=runaway & np.stack(signs),
             calm=bool(np.all(states == states[:, :1]) and not runaway.any() and not lost),
-            # Quantiles, since a coefficient that is singular somewhere has no mean slope. That of
-            # the diffusion is low, because a square root's slope is huge wherever it is near 0.
-            stiffness=max(_quantile(drift, chances, 0.75), _quantile(diffusion, chances, 0.25)),
+            extent=np.stack([visited.min(axis=1), visited.max(axis=1)]),
+            spreads=np.ptp(states, axis=1) if kept.any() else np.zeros(len(states)),
+            changes=_changes(measured, chances),
+            jumps=_quantile(measured.intensity * measured.horizon, chances, 0.5),
             has_steady_slopes=steady,
         )
 
@@ -84,15 +98,16 @@ class Tails:
     order: np.ndarray  # (paths,), as are the next two
     chances: np.ndarray
     distances: np.ndarray
+    lost: float  # the chance of those that were set aside, or are not finite at this strike
 
     @staticmethod
     def of(scouts: Scouts, payoff: np.ndarray) -> "Tails":
-        usual = _quantile(payoff, scouts.chances, 0.5)
-        order = np.argsort(-np.abs(payoff - usual))
-        mean = usual + float(_dot(scouts.chances, payoff - usual))
-        return Tails(
-            scouts, usual, mean, order, scouts.chances[order], np.abs(payoff - usual)[order]
-        )
+        finite = np.isfinite(payoff)
+        usual = _quantile(payoff[finite], scouts.chances[finite], 0.5)
+        changes = np.where(finite, payoff - usual, 0.0)
+        order, mean = np.argsort(-np.abs(changes)), usual + float(_dot(scouts.chances, changes))
+        lost = scouts.lost + float(scouts.chances[~finite].sum())
+        return Tails(scouts, usual, mean, order, scouts.chances[order], abs(changes)[order], lost)
 
     @property
     def hits(self) -> int:
@@ -118,7 +133,9 @@ class Tails:
         weights = np.broadcast_to(weights, self.order.shape)[self.order]
         order = np.argsort(-self.distances * weights)
         chances, distances = (self.chances / weights)[order], (self.distances * weights)[order]
-        return Tails(self.scouts, self.usual, self.mean, self.order[order], chances, distances)
+        return dataclasses.replace(
+            self, order=self.order[order], chances=chances, distances=distances
+        )
 
     @property
     def out_of_reach(self) -> float:
@@ -148,7 +165,22 @@ class Tails:
         return _running_sums(self.distances, self.chances)
 
     def _largest(self, chance: Any) -> Any:
-        return np.interp(chance + self.scouts.lost + _OUT_OF_REACH, *self._sums)
+        return np.interp(chance + self.lost + _OUT_OF_REACH, *self._sums)
+
+
+def _changes(rates: Rates, chances: np.ndarray) -> np.ndarray:
+    """`Scouts.changes`.
+
+    It takes quantiles, since a coefficient that is singular somewhere has no mean slope. That of
+    the diffusion is low, because a square root's slope is huge wherever it is near 0.
+    """
+    periods = (rates.progress * _PERIODS).astype(int)
+    levels = (rates.drift * rates.horizon, 0.75), (rates.diffusion * rates.horizon, 0.25)
+    found = [
+        [_quantile(steps[periods == i], chances[periods == i], level) for steps, level in levels]
+        for i in range(_PERIODS)
+    ]
+    return np.nan_to_num(found).max(axis=1)
 
 
 def _dot(a: np.ndarray, b: np.ndarray) -> Any:

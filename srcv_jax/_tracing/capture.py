@@ -37,7 +37,7 @@ def capture(function: Callable[..., Any], *args: Any) -> Function:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class _Nested(Instruction):
+class Nested(Instruction):
     """A primitive with code inside it. The leaves of that code are its first inputs."""
 
     call: Any  # the structure of a `nesting.Call`
@@ -72,7 +72,7 @@ def _lift(function: Function, depth: int) -> Function:
             constants.update(zip(slots, leaves, strict=True))
             inputs = *slots, *instruction.inputs
             instructions.append(
-                _Nested(instruction.equation, inputs, instruction.outputs, structure)
+                Nested(instruction.equation, inputs, instruction.outputs, structure)
             )
         else:
             instructions.append(instruction)

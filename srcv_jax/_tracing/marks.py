@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any
 
-import jax
 from jax.ad_checkpoint import checkpoint_name
 
 from srcv_jax._tracing.program import Function, Instruction
@@ -29,5 +28,5 @@ def marked(function: Function, label: str) -> list[Any]:
     if constants.keys() >= set(slots):
         return [constants[slot] for slot in slots]
     fixed = tuple(i for i in program.instructions if i not in varying)
-    program = dataclasses.replace(program, instructions=fixed, inputs=()).returning(slots)
-    return Function(function.constants, function.numbers, program, jax.tree.structure(slots))()
+    program = dataclasses.replace(program, instructions=fixed, inputs=())
+    return dataclasses.replace(function, program=program).returning(slots)()

@@ -88,6 +88,7 @@ class Program:
     literals: dict[int, Any]
     constants: tuple[int, ...]
     numbers: tuple[tuple[int, Any], ...] = ()  # with their dtypes
+    was_silenced: bool = False  # whether prints have been taken out of it
 
     def downstream(self, slots: Sequence[int]) -> Iterator[Instruction]:
         """The instructions whose operands depend on `slots`."""
@@ -171,6 +172,11 @@ class Function:
             out = rule(instruction, *(values[slot] for slot in instruction.inputs))
             values.update(zip(instruction.outputs, out, strict=True))
         return [values[slot] for slot in program.outputs]
+
+    def returning(self, slots: list[int]) -> "Function":
+        """The function of the same arguments that returns these intermediate values instead."""
+        program = self.program.returning(slots)
+        return dataclasses.replace(self, program=program, structure=jax.tree.structure(slots))
 
     def partial(self, *leading: Any) -> "Function":
         """The function with its first array arguments fixed."""

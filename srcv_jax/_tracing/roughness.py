@@ -1,8 +1,10 @@
 """Which primitives make a function jump or bend sharply. One that is not known here may jump."""
 
+import dataclasses
 import enum
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -26,6 +28,7 @@ PRIMITIVES = {
     **dict.fromkeys(("max", "min", "abs", "clamp", "reduce_max", "reduce_min"), Roughness.KINK),
     **dict.fromkeys(("sort", "top_k", "cummax", "cummin"), Roughness.OPAQUE_KINK),
 }
+JUMPS = {Roughness.JUMP, Roughness.OPAQUE_JUMP}
 # These change their answer only at single points, unless a switch has made their operand flat.
 _GUARDS = ("eq", "ne")
 # Sigmoids are smooth too, but they are how steep steps get written.
@@ -90,7 +93,22 @@ def is_smooth(function: Function) -> bool:
 
 
 def has_jumps(function: Function) -> bool:
-    return bool({Roughness.JUMP, Roughness.OPAQUE_JUMP} & set(switches(function).values()))
+    return bool(JUMPS & set(switches(function).values()))
+
+
+def may_jump(function: Function, moved: list[bool]) -> bool:
+    """Whether it may jump as its last argument, or a `moved` constant, changes."""
+    return bool(JUMPS & moved_switches(function, moved))
+
+
+def feeds_a_jump(function: Function, moved: list[bool]) -> bool:
+    """Whether a `moved` constant reaches a switch that may jump."""
+    program = function.program
+    reached = program.downstream(
+        [x for x, flag in zip(program.constants, moved, strict=True) if flag]
+    )
+    kinds = switches(function)
+    return any(kinds.get(each) in JUMPS for each in reached)
 
 
 def moves_a_jump_in_time(function: Function, moved: list[bool]) -> bool:
@@ -105,10 +123,35 @@ def moves_a_jump_in_time(function: Function, moved: list[bool]) -> bool:
         if each.name == "stop_gradient" or marks.is_mark(each, "knots") or each in others:
             continue
         if reached.intersection(each.inputs):
-            if each in timed and kinds.get(each) in (Roughness.JUMP, Roughness.OPAQUE_JUMP):
+            if each in timed and kinds.get(each) in JUMPS:
                 return True
             reached.update(each.outputs)
     return False
+
+
+def time_only_parts(function: Function) -> Function:
+    """The values that depend on the first argument, the time, and on no other.
+
+    It returns those that go on to meet the other arguments, and the outcomes of switches. A
+    feature in time shows in one of them, whatever the states at which it reaches the result.
+    """
+    program, kinds = function.program, switches(function)
+    others = set(program.downstream(program.inputs[1:]))
+    timed = [each for each in program.downstream(program.inputs[:1]) if each not in others]
+    # Grids land on the times of a step function in any case.
+    clocks = [each.outputs[0] for each in timed if marks.is_mark(each, "clock")]
+    stepped = set(program.downstream(clocks))
+    met = {slot for each in others for slot in each.inputs}
+    slots = [
+        slot
+        for each in timed
+        for slot, result in zip(each.outputs, each.results, strict=True)
+        if (slot in met or (kinds.get(each) in JUMPS and each not in stepped))
+        and not jnp.issubdtype(result.dtype, jax.dtypes.extended)
+    ]
+    kept = tuple(each for each in program.instructions if each not in others)
+    program = dataclasses.replace(program, instructions=kept, inputs=program.inputs[:1])
+    return dataclasses.replace(function, program=program).returning(slots)
 
 
 def is_entire(function: Function) -> bool:

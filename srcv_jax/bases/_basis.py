@@ -130,6 +130,6 @@ def as_basis(basis: Basis | Callable[[Array], Any]) -> Basis:
     if not callable(basis) or checks.is_factory(basis):
         raise TypeError(
             "basis must be made by calling a function in srcv_jax.bases, as in bases.auto(), or be "
-            f"your own function from x to a vector of features; got {basis!r}."
+            f"your own function from x to a vector of features; got {checks.shown(basis)}."
         )
     return Custom(basis)

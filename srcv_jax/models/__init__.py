@@ -1,6 +1,6 @@
 """Ready-made SDEs. Their parameters are in `sde.args`, under the names of the arguments.
 
-Any parameter may be a step function of time, from `srcv_jax.piecewise`.
+Any parameter but the shift of `sabr` may be a step function of time, from `srcv_jax.piecewise`.
 """
 
 from srcv_jax.models._diffusions import cev, cir, gbm, heston, local_vol, sabr, vasicek

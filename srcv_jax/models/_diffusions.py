@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from srcv_jax._problem.definition import SDE, Model, built_in, values_of
+from srcv_jax._reporting import checks
 from srcv_jax._reporting.checks import Numbers
 from srcv_jax._tracing.jaxprs import namespace
 from srcv_jax.models._domains import (
@@ -43,7 +44,7 @@ def _no_drift(t: Array, x: Array, args: Args) -> Array:
 
 def _sabr_diffusion(t: Array, x: Array, args: Args) -> Array:
     p = values_at(args, t)
-    own, level = safe_sqrt(1 - p["rho"] ** 2), safe_power(x[0], p["beta"])
+    own, level = safe_sqrt(1 - p["rho"] ** 2), safe_power(x[0] + p.get("shift", 0.0), p["beta"])
     return x[1] * jnp.array([[own * level, p["rho"] * level], [0.0, p["nu"]]])
 
 
@@ -144,12 +145,16 @@ def cev(rate: Numbers, vol: Numbers, beta: Numbers, dividend: Numbers = 0.0) -> 
     return built_in(_CEV, SDE(_cev_drift, _cev_diffusion, args))
 
 
-def sabr(beta: Numbers, rho: Numbers, nu: Numbers) -> SDE:
-    """dF = a F^beta dW, da = nu a dZ, with F absorbed at 0.
+def sabr(beta: Numbers, rho: Numbers, nu: Numbers, shift: Numbers = None) -> SDE:
+    """dF = a (F + shift)^beta dW, da = nu a dZ, with F absorbed at −shift.
 
-    The state is (F, a), so x0 is (forward, alpha). W and Z have correlation `rho`.
+    The state is (F, a), so x0 is (forward, alpha). W and Z have correlation `rho`. A `shift` lets
+    the forward be negative, as rates may be, and payoffs still read F itself. It is one number, and
+    is among `args` only if it is given.
     """
-    return built_in(_SABR, SDE(_no_drift, _sabr_diffusion, parameters(beta=beta, rho=rho, nu=nu)))
+    args = parameters(beta=beta, rho=rho, nu=nu)
+    args |= {} if shift is None else {"shift": checks.numbers("shift", shift)}
+    return built_in(_SABR, SDE(_no_drift, _sabr_diffusion, args))
 
 
 def local_vol(rate: Numbers, vol: Callable[[Array, Array], Any], dividend: Numbers = 0.0) -> SDE:

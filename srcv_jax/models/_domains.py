@@ -65,4 +65,9 @@ def spot_and_variance(p: Args, x0: Numbers) -> Conditions:
 
 
 def forward_and_vol(p: Args, x0: Numbers) -> Conditions:
-    return {"x0 must be (forward, alpha) in this model.": len(x0) == 2, **not_negative(p, x0)}
+    advice = "For a negative forward, pass sabr a shift that is larger than its size."
+    return {
+        "x0 must be (forward, alpha) in this model.": len(x0) == 2,
+        f"x0's forward must not be below −shift. {advice}": x0[0] + p.get("shift", 0.0) >= 0,
+        "x0's alpha must not be negative.": x0[-1] >= 0,
+    }

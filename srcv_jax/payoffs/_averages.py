@@ -17,13 +17,19 @@ from srcv_jax.payoffs._parts import (
     struck,
 )
 
+# One fixing of 0, as on a path that is absorbed, makes a geometric mean 0. This stands for its
+# logarithm, since a state must be finite. It does so even at the least weight that a grid can give.
+_LOG_ZERO = -1e9
+
 
 def _zero(x0: Array, p: Args) -> Array:
     return jnp.zeros(())
 
 
 def _accumulate(geometric: bool, t: Array, weight: Array, x: Array, mean: Array, p: Args) -> Array:
-    return mean + weight * (jnp.log(jnp.maximum(x[0], 1e-37)) if geometric else x[0])
+    if not geometric:
+        return mean + weight * x[0]
+    return mean + weight * jnp.where(x[0] > 0, jnp.log(jnp.where(x[0] > 0, x[0], 1.0)), _LOG_ZERO)
 
 
 def _average(geometric: bool, fixings: int, x: Array, mean: Array, p: Args) -> Array:

@@ -102,7 +102,9 @@ def _by_chance(out: bool, sign: int, t: Array, x: Array, untouched: Array, p: Ar
 
 def _far_side(side: int, name: str, x0: Array, p: Args) -> Array:
     """A start for the running extreme that is on the safe side, and that any date will replace."""
-    return p[name] - side * 4 * (jnp.abs(p[name]) + jnp.abs(x0[0]))
+    level = jnp.where(jnp.isinf(p[name]), x0[0], p[name])
+    size = jnp.abs(level) + jnp.abs(x0[0])
+    return level - side * 4 * jnp.where(size > 0, size, 1.0)
 
 
 def _knocked(side: int, out: bool, sign: int, t: Array, x: Array, reached: Array, p: Args) -> Array:

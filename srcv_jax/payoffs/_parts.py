@@ -36,7 +36,7 @@ def path_dependent(
     """
     for name, function in {"init": init, "update": update, "final": final}.items():
         if not callable(function):
-            raise TypeError(f"{name} must be a function; got {function!r}.")
+            raise TypeError(f"{name} must be a function; got {checks.shown(function)}.")
     dates = None if dates is None else checks.numbers("dates", dates, 1).reshape(-1)
     return Payoff(final, args, init, update, dates)
 

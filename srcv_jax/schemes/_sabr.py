@@ -23,6 +23,8 @@ _TINY = 1e-30
 
 def sabr_step(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Array:
     p, (forward, vol), (own, shared) = sde.parameters(t), x, noise.xi
+    shift = p.get("shift", 0.0)
+    forward += shift
     beta, n = p["beta"], p["nu"] * jnp.sqrt(dt)
     # The Lévy area adds a little variance that is not shared.
     rho = p["rho"] * jnp.exp(-(n**2) * (1 - p["rho"] ** 2) / 8)
@@ -36,7 +38,9 @@ def sabr_step(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Arr
     share = jnp.clip((1 / _NEAR - closeness) / (1 / _NEAR - 1 / _FAR), 0, 1)
     far = _far_factor(jnp.where(share > 0, spread, 0.0), beta, rho * n, z)
     factor = share * far + (1 - share) * _near_factor(spread, beta, z)
-    return jnp.stack([forward * jnp.maximum(factor, 0.0), vol * jnp.exp(n * (shared - n / 2))])
+    return jnp.stack(
+        [forward * jnp.maximum(factor, 0.0) - shift, vol * jnp.exp(n * (shared - n / 2))]
+    )
 
 
 def _far_factor(spread: Array, beta: Array, leverage: Array, z: Array) -> Array:

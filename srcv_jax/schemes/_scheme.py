@@ -75,7 +75,9 @@ def custom(step: Step, noise: str = "two_point", order: float = 1) -> Scheme:
         order: the weak order, which `solve` expects of the bias.
     """
     if not callable(step):
-        raise TypeError(f"step must be a function step(sde, t, x, dt, noise); got {step!r}.")
+        raise TypeError(
+            f"step must be a function step(sde, t, x, dt, noise); got {checks.shown(step)}."
+        )
     return Scheme(step, checks.choice("noise", noise, tuple(LAWS)), checks.positive("order", order))
 
 
@@ -85,7 +87,7 @@ def as_scheme(scheme: Scheme | Step) -> Scheme:
     if not callable(scheme) or checks.is_factory(scheme):
         raise TypeError(
             "scheme must be made by calling a function in srcv_jax.schemes, as in "
-            f"schemes.weak_euler(), or be your own step function; got {scheme!r}."
+            f"schemes.weak_euler(), or be your own step function; got {checks.shown(scheme)}."
         )
     return custom(scheme)
 

@@ -1,11 +1,16 @@
 """`simulate`."""
 
+import warnings
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 from checking import assert_mean_near
 
 import srcv_jax as sj
+from srcv_jax._engine import step_doubling
 
 
 @pytest.mark.core
@@ -42,3 +47,56 @@ def test_your_own_sde_under_jit_and_grad(key):
 def test_bad_input(key, times, paths, message):
     with pytest.raises(ValueError, match=message):
         sj.simulate(key, sj.models.gbm(0.05, 0.2), 1.0, times, paths=paths)
+
+
+def reverting(speed):
+    return sj.SDE(lambda t, x, _: speed * (1 - x), lambda t, x, _: 0.3 * x)
+
+
+def moments(speed, t):
+    """The first three moments from x = 2, whose equations are linear."""
+    powers = np.arange(4)
+    rates = np.diag(0.045 * powers * (powers - 1) - speed * powers) + np.diag(
+        speed * powers[1:], -1
+    )
+    return (scipy.linalg.expm(rates * t) @ 2.0**powers)[1:]
+
+
+@pytest.mark.core
+def test_each_interval_gets_the_steps_that_it_needs(key):
+    times = [0.01, 1.0, 30.0]
+    paths = np.asarray(sj.simulate(key, reverting(3.0), 2.0, times, paths=40_000), float)
+    for x, t in zip(paths[..., 0].T, times, strict=True):
+        first, second, third = moments(3.0, t)
+        assert_mean_near((x - first) ** 2, second - first**2)
+        # Steps of several relaxation times get the variance right, but leave out the skew.
+        assert_mean_near((x - first) ** 3, third - 3 * first * second + 2 * first**3)
+
+
+def test_an_oscillator_keeps_its_phase(key):
+    sde = sj.SDE(lambda t, x, _: jnp.array([x[1], -x[0]]), lambda t, x, _: jnp.array([0, 0.01]))
+    ends = sj.simulate(key, sde, [1.0, 0.0], [12.0], paths=200)[:, 0]
+    assert_mean_near(ends, np.array([np.cos(12), -np.sin(12)]))
+
+
+def test_a_default_that_cannot_be_afforded_warns(key, monkeypatch):
+    monkeypatch.setattr(step_doubling, "_MAX_STEPS", 128)
+    with pytest.warns(RuntimeWarning, match="limit of 128 steps.*t = 30"):
+        sj.simulate(key, reverting(30.0), 2.0, [0.1, 30.0], paths=10)
+
+
+def test_traced_numbers_warn_only_where_the_default_is_too_coarse(key):
+    run = jax.jit(lambda speed: sj.simulate(key, reverting(speed), 2.0, [1.0, 30.0], paths=500))
+    with pytest.warns(RuntimeWarning, match="under jit or vmap"):
+        run(30.0).block_until_ready()
+        jax.effects_barrier()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        assert_mean_near(run(0.01)[:, 0, 0], moments(0.01, 1.0)[0])
+        jax.effects_barrier()
+    assert not caught
+
+
+def test_too_few_steps_are_named_with_the_times(key):
+    with pytest.raises(ValueError, match="at least 3, to land on each of the times; got 2"):
+        sj.simulate(key, reverting(1.0), 2.0, [1, 2, 3], steps=2)

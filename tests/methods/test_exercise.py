@@ -79,6 +79,14 @@ def test_solve_brackets_the_value(key):
     assert once.method == "srcv"
 
 
+@pytest.mark.core
+def test_a_far_strike_gets_a_finite_bound(key):
+    """These share the compilation of the test above."""
+    for strike in np.arange(48.0, 66.0, 2):
+        found = sj.solve(key, put(strike), atol=0.02, max_paths=2e5)
+        assert found.converged and abs(found.mean - exact(strike)) < 3 * found.error
+
+
 def test_calls_without_dividends_are_european(key):
     strikes, rate = np.array([90.0, 120.0]), sj.piecewise([0.3, 1.0], [0.12, 0.02])
     payoff = sj.payoffs.bermudan(sj.payoffs.call(strikes), [0.5, 1.0])

@@ -38,6 +38,10 @@ BREAKS = {
     "floor": (lambda t, x: 1 + jnp.floor(3.5 * t), np.arange(1, 4) / 3.5),
     "interp": (lambda t, x: jnp.interp(t, PILLARS, x * np.array([3.0, 1, 2])), PILLARS),
     "far from x0": (lambda t, x: 0.3 * x * jnp.where((x < 0.6) & (t > 0.5), 2.0, 1.0), [0.5]),
+    "in a band of states": (
+        lambda t, x: jnp.where((abs(x - 1.3) < 0.05) & (t > 0.3) & (t < 0.31), 9.0, 1.0),
+        [0.3, 0.31],
+    ),
     "on a slope": (lambda t, x: jnp.exp(2 * t) + jnp.where(t > 0.9, 0.01, 0), [0.9]),
     "smooth": (lambda t, x: jnp.exp(-t) * x + jnp.sin(9 * t), []),
 }
@@ -68,6 +72,16 @@ def test_the_default_grid_resolves_bumps_and_cycles(curve, maturity, integral):
     assert curve(grid.times[1:] - grid.lengths / 2) @ grid.lengths == pytest.approx(
         integral, rel=5e-3
     )
+
+
+def test_a_bump_that_only_some_states_feel_is_resolved():
+    def bump(t):
+        return jnp.exp(-(((t - 0.41) / 2e-3) ** 2))
+
+    marks = marks_of(lambda t, x: 1 + bump(t) * jnp.maximum(0.05 - abs(x - 1.3), 0))
+    grid = marks.grid(default_steps(marks))
+    area = bump(grid.times[1:] - grid.lengths / 2) @ grid.lengths
+    assert area == pytest.approx(2e-3 * np.pi**0.5, rel=5e-3)
 
 
 def test_step_functions_and_constants_need_no_search():

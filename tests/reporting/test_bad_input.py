@@ -56,6 +56,12 @@ MISTAKES = {
     "eta_up must be above 1": lambda: models.kou(0, 0.2, 1, 0.5, 1, 5),
     "p_up must lie": lambda: models.kou(0, 0.2, 1, 1.5, 5, 5),
     "x0 must be one spot": lambda: changed(sde=common.merton().sde, x0=[1, 1]),
+    "pass sabr a shift": lambda: changed(sde=models.sabr(0.5, 0, 0.3), x0=[-0.01, 0.1]),
+    "below −shift": lambda: changed(sde=models.sabr(0.5, 0, 0.3, 0.005), x0=[-0.01, 0.1]),
+    "key must be .*; got an object of type Problem.$": lambda: sj.solve(CALL, KEY),
+    "problem must be .*; got an object of type list.$": lambda: sj.solve(KEY, [CALL, CALL]),
+    "sde must be .*; got an object of type Problem.$": lambda: sj.simulate(KEY, CALL, 1.0, [1.0]),
+    "x0 must be .*; got an object of type SDE.$": lambda: changed(x0=GBM),
     "beta must lie": lambda: models.sabr(1.5, 0, 0.3),
     "scheme has discrete noise, from which a lookback": lambda: sj.fit(
         KEY, common.black_scholes(payoffs.floating_lookback()), scheme=schemes.weak_euler()

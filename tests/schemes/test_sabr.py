@@ -1,10 +1,13 @@
 """One step of SABR, by quadrature over its noise; and derivatives beside absorption."""
 
+import common
 import jax
 import numpy as np
 import pytest
 import scipy.stats
 import trees
+import truth
+from checking import assert_mean_near
 
 import srcv_jax as sj
 from srcv_jax._tracing.lanes import Lanes
@@ -38,6 +41,22 @@ def test_the_moment_that_matters_near_zero_is_exact(beta):
     chances, (forward, _) = one_step(beta, 0.0, 0.0, 2.0, 1.0)
     power = 3 - 2 * beta
     assert chances @ forward**power == pytest.approx(1 + 4 * power * (1 - beta), rel=0.01)
+
+
+@pytest.mark.parametrize("own", [False, True])
+def test_a_shift_allows_a_negative_forward(key, own):
+    """With beta 1 and nu 0 the shifted forward is lognormal."""
+    sde = sj.models.sabr(1.0, -0.3, 0.0, shift=0.03)
+    problem = sj.Problem(sde, sj.payoffs.call(-0.002), [-0.005, 0.2], 1.0)
+    found = sj.solve(key, common.general(problem) if own else problem, rtol=0.01)
+    assert found.converged and abs(found.mean - truth.call(0.025, 0.028, 0.0)) < 2.5 * found.error
+
+
+def test_a_shifted_forward_is_absorbed_at_minus_the_shift(key):
+    sde = sj.models.sabr(0.3, -0.3, 0.5, shift=0.02)
+    ends = np.asarray(sj.simulate(key, sde, [-0.01, 0.05], [2.0], paths=4000, steps=8))[:, 0, 0]
+    assert ends.min() == -0.02 and np.mean(ends == -0.02) > 0.1
+    assert_mean_near(ends, -0.01)
 
 
 @pytest.mark.parametrize("name", ["sabr", "cev"])

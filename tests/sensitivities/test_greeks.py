@@ -154,13 +154,6 @@ def test_paths_that_are_not_finite_are_named(key):
     assert np.isnan(g["x0"].value).all() and "payoff" in g.price.reason
 
 
-def test_a_cap_leaves_honest_errors(key):
-    with pytest.warns(RuntimeWarning, match="max_seconds"):
-        g = sj.greeks(key, common.black_scholes(), rtol=1e-5, max_seconds=1e-3)
-    assert not g.converged
-    assert_matches(g["x0"], jax.grad(truth.call)(100.0))
-
-
 def test_under_a_control(key):
     method = sj.methods.srcv(sj.bases.polynomial(2))
     g = sj.greeks(

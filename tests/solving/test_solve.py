@@ -192,26 +192,6 @@ def test_a_lone_path_that_rounding_would_flip_does_not_set_the_leverage():
     assert functools.reduce(Sample.merge, map(batch, [1e6] * 30)).at(0).leverage > 200
 
 
-def test_no_work_is_started_that_would_overrun_the_cap(key, monkeypatch):
-    # On this clock a program takes 10 s to compile, and a unit of work 1 µs.
-    clock, run = types.SimpleNamespace(now=0.0), Simulator._run
-
-    def timed(self, blocks, *args):
-        work = len(blocks) * self.block * self.recipe.path_cost(self.rung)
-        clock.now += 1e-6 * work if clock.now else 10
-        assert not self.recipe.has_control, "a control was compiled"
-        return run(self, blocks, *args)
-
-    monkeypatch.setattr(Simulator, "_run", timed)
-    monkeypatch.setattr(workers, "count", lambda mesh: 1)
-    monkeypatch.setattr(planner, "_COMPILATION", 0)
-    monkeypatch.setattr(budget, "_compile_seconds", {})
-    monkeypatch.setattr(budget, "time", types.SimpleNamespace(monotonic=lambda: clock.now))
-    with pytest.warns(RuntimeWarning, match="max_seconds=40"):
-        found = sj.solve(key, LOOKBACK, atol=1e-4, max_seconds=40)
-    assert 30 < found.seconds <= 40
-
-
 def test_an_interrupt_gets_through_between_short_jobs(key, monkeypatch):
     draw, sizes = Level.draw, []
 

@@ -1,0 +1,63 @@
+"""Lets `jax.debug.print` in a user's functions print for a few paths.
+
+A print for every path would never finish, so the programs that price are compiled without them.
+The entry points instead call the functions as they were written, once, along a few plain paths.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from srcv_jax._engine.plan import make_chain, make_plan
+from srcv_jax._engine.recording import record
+from srcv_jax._noise.source import Branch, Phase
+from srcv_jax._noise.threefry import Threefry
+from srcv_jax._paths.chain import Chain
+from srcv_jax._problem.definition import Problem
+from srcv_jax._problem.grid import Landmarks
+from srcv_jax._problem.lowering import lower_as_written
+from srcv_jax._problem.task import Task
+from srcv_jax._problem.timeline import survey
+from srcv_jax._tracing.compiling import compiled
+from srcv_jax._tracing.printing import was_silenced
+
+_PATHS = 3
+
+
+def print_some_paths(key: Array, problem: Problem, task: Task) -> None:
+    """Does nothing unless `task`, which is the lowered `problem`, has had prints taken out."""
+    if not was_silenced(task):
+        return
+    marks = Landmarks.of(task, survey(task))
+    plan = make_plan(problem, marks, task)
+    chain = make_chain(task, marks.within(plan.steps).grid(plan.steps), plan)
+    _replay(key, *lax.stop_gradient((chain, lower_as_written(problem))))
+    jax.effects_barrier()
+
+
+@compiled()
+def _replay(key: Array, chain: Chain, task: Task) -> None:
+    """Calls each of the task's functions where a path of the silent `chain` would."""
+    grid, d, source = chain.grid, task.d, Threefry.of(key, Phase.PROBING, _PATHS)
+    marks = source.branch(Branch.JUMPS).normals(jnp.arange(grid.capacity + 1)[:, None])
+
+    def call_if(condition: Any, function: Any, *args: Any) -> None:
+        lax.cond(condition, lambda: (function(*args), None)[1], lambda: None)
+
+    def at_node(before: Array, node: tuple[Array, ...]) -> tuple[Array, None]:
+        j, z, mark = node
+        t, weight, is_last = grid.times[j], grid.weights[j], j == grid.capacity
+        if task.update is not None:
+            call_if(weight > 0, task.update, t, weight, jnp.concatenate([z[:d], before[d:]]))
+        call_if(is_last if task.exercise is None else weight > 0, task.payoff, z)
+        for function in task.coefficients:
+            args = (t, mark)[: len(function.program.inputs) - 1]
+            call_if(~is_last, function, *args, z[:d])
+        return z, None
+
+    def one_path(path: tuple[Array, Array]) -> None:
+        lax.scan(at_node, task.init(task.x0), (jnp.arange(grid.capacity + 1), *path))
+
+    lax.map(one_path, (jnp.moveaxis(record(chain, source), -1, 0), marks.T.astype(float)))

@@ -1,0 +1,192 @@
+"""Chooses the default steps of `simulate`, by running pilot paths on a grid and on its halves.
+
+There is no payoff to judge a grid by, so the test is on the law itself. The two grids share their
+noise, and halving every step must leave the mean and the standard deviation of each coordinate as
+they were, at each of the times. Where it does not, the steps up to that time are shortened.
+"""
+
+import dataclasses
+import math
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from srcv_jax._engine.plan import DEFAULT_STEPS
+from srcv_jax._engine.recording import nodes_of_dates
+from srcv_jax._noise.normal import normal
+from srcv_jax._noise.source import Phase
+from srcv_jax._noise.threefry import Threefry
+from srcv_jax._paths import devices
+from srcv_jax._paths.chain import Chain
+from srcv_jax._paths.jumping import Leap, any_of, lasting_arrivals
+from srcv_jax._problem.grid import Grid, Landmarks
+from srcv_jax._tracing.compiling import compiled
+from srcv_jax._tracing.jaxprs import is_known, known, outside_traces
+
+# Halving the steps may move a mean or a standard deviation by this many standard deviations. The
+# bias is at most twice that for a scheme of order 1 or more, which it takes 250,000 paths to see.
+_TOLERANCE = 2e-3
+# The mean of a coordinate with little noise is held to this share of how far it has moved instead.
+_OF_THE_MOVE = 0.1
+# A change must also exceed this many of the pilot's standard errors, since there are many to test.
+_STDERRS = 3.5
+# The pilot is too noisy to show a bias unless its paths on the two grids are close, so on average
+# they must be within this many standard deviations. That takes a step or two to a relaxation time.
+_APART = 0.1
+# The default is at most this many steps, or this many for each span if that is more.
+_MAX_STEPS, _MAX_STEPS_PER_SPAN = 2**13, 4
+
+
+def default_grid(chain: Chain, marks: Landmarks, paths: int) -> Grid:
+    """A grid on which the law is right at each date, or else a warning.
+
+    Args:
+        chain: on the grid that `estimate` would use up to the last date.
+        paths: how many are asked for.
+    """
+    steps = chain.grid.capacity
+    if not is_known(marks):
+        _check_when_run(chain, marks, steps, paths)
+        return chain.grid
+    plain, most = jax.tree.map(known, marks), max(_MAX_STEPS, _MAX_STEPS_PER_SPAN * marks.spans())
+    dates, first = plain.dates.astype(float), plain.grid(steps).times.astype(float)
+    # Each date starts with the steps that it would get as a maturity.
+    longest = np.where(dates > 0, dates / DEFAULT_STEPS, np.inf)
+    while True:
+        cells, steps = _cells(plain, first, longest, most)
+        marks, plain = _warped(marks, cells), _warped(plain, cells)
+        if not is_known(chain):
+            _check_when_run(chain, marks, steps, paths)
+            break
+        with outside_traces():
+            pilots = _pilots(jax.tree.map(known, chain), plain, steps, most)
+            excess = np.asarray(_excess(pilots, _pilot_paths(chain)))
+        if np.all(excess <= 1):
+            break
+        if steps == most:
+            _warn(steps, dates, excess)
+            break
+        longest = _shortened(longest, dates, plain.grid(steps), excess)
+    return marks.grid(steps)
+
+
+def _warped(marks: Landmarks, cells: np.ndarray) -> Landmarks:
+    return dataclasses.replace(marks, timeline=dataclasses.replace(marks.timeline, cells=cells))
+
+
+def _cells(
+    marks: Landmarks, first: np.ndarray, longest: np.ndarray, most: int
+) -> tuple[np.ndarray, int]:
+    """The `Timeline.cells` and the steps of a grid that is nowhere coarser than the `first` nodes.
+
+    Args:
+        longest: for each date, the longest that a step may be on the way to it.
+    """
+    edges = np.unique(np.concatenate([first, marks.dates]))
+    if len(edges) < 2:
+        return np.zeros(0), 1
+    allowed = np.append(np.minimum.accumulate(longest[::-1])[::-1], longest[-1])
+    middles = (edges[1:] + edges[:-1]) / 2
+    before = np.diff(first)[np.searchsorted(first, middles).clip(1, len(first) - 1) - 1]
+    lengths = np.minimum(before, allowed[np.searchsorted(marks.dates, middles)])
+    due = np.append(0, np.cumsum(np.diff(edges) / lengths))
+    wanted = np.ceil(np.diff(np.interp(np.unique(marks.edges()), edges, due)) * (1 - 1e-4)).sum()
+    # Rounded up to three binary digits, so that nearby numbers share a compilation.
+    unit = 2 ** max(int(wanted).bit_length() - 3, 0)
+    steps = min(unit * math.ceil(wanted / unit), most)
+    return np.interp(np.linspace(0, due[-1], 4 * steps + 1), due, edges), steps
+
+
+def _shortened(longest: np.ndarray, dates: np.ndarray, grid: Grid, excess: Any) -> np.ndarray:
+    """At the dates that failed: a half or a quarter of the longest step on the way to each."""
+    reached = np.searchsorted(grid.times[1:], dates).clip(max=grid.capacity - 1)
+    taken = np.minimum(np.maximum.accumulate(grid.lengths)[reached], longest)
+    return np.where(excess <= 1, longest, taken / np.where(excess <= 4, 2, 4))
+
+
+def _pilots(chain: Chain, marks: Landmarks, steps: int, room: int) -> list[Chain]:
+    """The chain on a grid of `steps` and on its halves. Those of one `room` compile once."""
+    return [dataclasses.replace(chain, grid=marks.refined(steps, k, k * room)) for k in (1, 2)]
+
+
+def _pilot_paths(chain: Chain) -> int:
+    return devices.block_size(32 * chain.task.d, None)
+
+
+def _check_when_run(chain: Chain, marks: Landmarks, steps: int, paths: int) -> None:
+    """Traced numbers cannot choose a shape, so the pilot runs beside the paths and only warns."""
+    chain, marks = lax.stop_gradient((chain, marks))
+    excess = _excess(_pilots(chain, marks, steps, steps), min(_pilot_paths(chain), max(paths, 256)))
+    failed = any_of(~(excess <= 1) & chain.task.valid)
+    lax.cond(failed, lambda: jax.debug.callback(lambda: _warn_traced(steps)), lambda: None)
+
+
+def _warn(steps: int, dates: np.ndarray, excess: np.ndarray) -> None:
+    worst = int(np.argmax(np.nan_to_num(excess, nan=np.inf)))
+    what = "halving them still changes the paths"
+    if not np.isfinite(excess[worst]):
+        what = "some paths are not finite, as under a stiff drift or a root of a negative number"
+    warnings.warn(
+        f"simulate stopped at its default limit of {steps:,} steps, which may be too few: at "
+        f"t = {dates[worst]:g}, {what}. Pass steps to choose for yourself.",
+        RuntimeWarning,
+        stacklevel=4,
+    )
+
+
+def _warn_traced(steps: int) -> None:
+    warnings.warn(
+        f"simulate's default of {steps:,} steps is too few for this SDE, and under jit or vmap it "
+        "cannot take more. Pass steps.",
+        RuntimeWarning,
+        stacklevel=1,
+    )
+
+
+@compiled("paths")
+def _excess(pilots: list[Chain], paths: int) -> Array:
+    """At each date: the largest change in a mean or a spread, in tolerances."""
+    # The steps must not depend on the caller's key, so the pilot has one of its own.
+    (coarse, fine), source = pilots, Threefry.of(jax.random.key(0), Phase.PROBING, paths)
+    law, arrivals = coarse.law, lasting_arrivals(source, None) if coarse.task.jumps else None
+
+    def advance(chain: Chain, leap: Leap, j: Any, gaussian: Array) -> Leap:
+        leap = leap.onward(chain, j)
+        return leap._replace(state=chain.advance(j, leap.state, chain.noise_of(j, gaussian)))
+
+    def step(both: tuple[Leap, Leap], j: Any) -> tuple[tuple[Leap, Leap], Array]:
+        halves = 2 * j + jnp.arange(2, dtype=j.dtype)
+        normals = jnp.stack([normal(source.rows(i, law.m + law.pairs)) for i in halves])
+        lengths = fine.grid.lengths[halves]
+        roots = jnp.sqrt(jnp.where(lengths.sum() > 0, lengths / lengths.sum(), 0.5))
+        long = advance(coarse, both[0], j, roots[0] * normals[0] + roots[1] * normals[1])
+        short = lax.scan(lambda x, y: (advance(fine, x, *y), None), both[1], (halves, normals))[0]
+        return (long, short), _change(coarse, long.state.array, short.state.array)
+
+    start = Leap.first(coarse, coarse.start(paths), arrivals)
+    return jnp.append(0.0, coarse.scan(step, (start, start))[1])[nodes_of_dates(coarse)]
+
+
+def _change(chain: Chain, coarse: Array, fine: Array) -> Array:
+    """The same at one node, from the states (d, paths) on the two grids."""
+    mean = fine.mean(1, keepdims=True)
+    a, b = coarse - coarse.mean(1, keepdims=True), fine - mean
+    limits, steps = jnp.finfo(fine.dtype), jnp.asarray(chain.grid.steps, float)
+    rounding = 4 * limits.eps * jnp.sqrt(steps) * jnp.abs(mean) / _TOLERANCE + limits.tiny
+    # In a unit of their own, so that the squares stay in range.
+    unit = jnp.abs(b).mean(1, keepdims=True) + rounding
+    spread = unit * jnp.maximum((b / unit).std(1, keepdims=True), rounding / unit)
+    moved = _OF_THE_MOVE * jnp.abs(mean - chain.task.x0[:, None])
+    changes = jnp.stack(
+        [(coarse - fine) / jnp.maximum(spread, moved), ((a / spread) ** 2 - (b / spread) ** 2) / 2]
+    )
+    noise = changes.std(-1) / math.sqrt(fine.shape[1])
+    excess = jnp.max(jnp.abs(changes.mean(-1)) - _STDERRS * noise) / _TOLERANCE
+    # Discrete noise cannot be shared closely. A model's own step follows the law and not the noise.
+    if chain.scheme.model_only or not chain.law.has_density:
+        return excess
+    return jnp.maximum(excess, jnp.abs(changes[0]).mean(-1).max() / _APART)

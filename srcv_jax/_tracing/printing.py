@@ -1,0 +1,52 @@
+"""Takes `jax.debug.print` and its like out of traced functions, also inside loops and branches."""
+
+import dataclasses
+from typing import Any, TypeVar
+
+import jax
+
+from srcv_jax._tracing.capture import Nested
+from srcv_jax._tracing.program import Function, Instruction
+
+Tree = TypeVar("Tree")
+
+_PRINTS = ("debug_callback", "debug_print")
+
+
+def silenced(tree: Tree) -> Tree:
+    """The tree, with no prints in any captured function in it."""
+    return jax.tree.map(_silenced, tree, is_leaf=_is_function) if _has_effects(tree) else tree
+
+
+def was_silenced(tree: Any) -> bool:
+    return any(function.program.was_silenced for function in _functions(tree))
+
+
+def _is_function(value: Any) -> bool:
+    return isinstance(value, Function)
+
+
+def _functions(tree: Any) -> list[Function]:
+    return list(filter(_is_function, jax.tree.leaves(tree, is_leaf=_is_function)))
+
+
+def _has_effects(tree: Any) -> bool:
+    programs = (function.program for function in _functions(tree))
+    return any(each.equation.effects for program in programs for each in program.instructions)
+
+
+def _silenced(value: Any) -> Any:
+    if not (_is_function(value) and _has_effects(value)):
+        return value
+    program = value.program
+    kept = tuple(_inside(each) for each in program.instructions if each.name not in _PRINTS)
+    program = dataclasses.replace(program, instructions=kept, was_silenced=True)
+    # What was computed only to be printed goes too.
+    return dataclasses.replace(value, program=program.returning(program.outputs))
+
+
+def _inside(instruction: Instruction) -> Instruction:
+    if not isinstance(instruction, Nested):
+        return instruction
+    call = instruction.call.unflatten(range(instruction.call.num_leaves))
+    return dataclasses.replace(instruction, call=jax.tree.structure(silenced(call)))

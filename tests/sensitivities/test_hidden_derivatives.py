@@ -1,0 +1,114 @@
+"""Derivatives that a fixed grid, autodiff or a number's name could pass off as zero."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import srcv_jax as sj
+from srcv_jax._sensitivities import gradients
+
+
+def unit(t, x, _):
+    return jnp.ones_like(x)
+
+
+def late_start(t, x, p):
+    return jnp.where(t > p["start"], 1.0, 0.0) + 0 * x
+
+
+def assert_matches(found, value, within):
+    np.testing.assert_array_less(np.abs(found.value - value), 3 * found.error + 1e-12)
+    np.testing.assert_array_less(found.error, within)
+
+
+@pytest.mark.core
+@pytest.mark.parametrize(
+    ("drift", "value"),
+    [
+        (late_start, -1),
+        (lambda t, x, p: late_start(t + 0 * x, x, p), -1),
+        (lambda t, x, p: 1e5 + late_start(t, x, p), -1),
+        (lambda t, x, p: jnp.maximum(t - p["start"], 0) / 29.9 + 0 * x, -1),
+    ],
+    ids=["a jump", "mixed with x", "faint", "a kink"],
+)
+def test_an_early_break_in_a_long_horizon(key, drift, value):
+    problem = sj.Problem(sj.SDE(drift, unit, {"start": 0.1}), lambda x: x[0], 0, 30)
+    found = sj.greeks(key, problem, paths=2**13)["start"]
+    assert abs(found.value - value) < 3 * found.error
+    # In float32 the faint jump drowns in the rounding of x.
+    assert found.error < 0.2 or not jax.config.jax_enable_x64
+
+
+@pytest.mark.parametrize("start", [0.0, 1.0])
+def test_a_break_on_either_end_has_two_slopes(key, start):
+    problem = sj.Problem(sj.SDE(late_start, unit, {"start": start}), lambda x: x[0], 0, 1)
+    with pytest.warns(RuntimeWarning, match="start.*slopes on its two sides"):
+        assert np.isnan(sj.greeks(key, problem, paths=2**13)["start"].value)
+
+
+def test_a_jump_along_a_coordinate_without_noise_is_refused(key):
+    sde = sj.SDE(
+        lambda t, x, p: jnp.array([jnp.where(x[1] > p["start"], 1.0, 0.0), p["speed"]]),
+        lambda t, x, p: jnp.array([[p["vol"]], [0.0]]),
+        {"start": 0.1, "speed": 1.0, "vol": 1.0},
+    )
+    with pytest.warns(RuntimeWarning, match="coordinate without noise"):
+        g = sj.greeks(key, sj.Problem(sde, lambda x: x[0], [0, 0], 30), paths=2**13)
+    assert np.isnan([g["start"].value, g["speed"].value, g["x0"].value[1]]).all()
+    assert_matches(g["x0"][0], 1, 0.01)
+    assert_matches(g["vol"], 0, 0.01)
+
+
+@pytest.fixture
+def small_arrays_are_large(monkeypatch):
+    monkeypatch.setattr(gradients, "_LARGE", 2)
+    monkeypatch.setattr(gradients, "_WORTHWHILE", 2)
+
+
+@pytest.mark.usefixtures("small_arrays_are_large")
+def test_the_levels_at_which_a_diffusion_rises(key):
+    """To first order in the rises r, E X² gains 2 r times the time spent above each level."""
+    args = {"levels": np.array([-0.5, 0.1, 0.6]), "rises": np.full(3, 0.02)}
+
+    def diffusion(t, x, p):
+        return 1 + jnp.sum(jnp.where(x > p["levels"], p["rises"], 0)) + 0 * x
+
+    sde = sj.SDE(lambda t, x, _: 0 * x, diffusion, args)
+    found = sj.greeks(key, sj.Problem(sde, lambda x: x[0] ** 2, 0, 1), paths=2**15)["levels"]
+    t = (np.arange(4000)[:, None] + 0.5) / 4000
+    local_times = np.mean(np.exp(-(args["levels"] ** 2) / (2 * t)) / np.sqrt(2 * np.pi * t), axis=0)
+    assert np.all(np.abs(found.value + 0.04 * local_times) < 3 * found.error + 0.002 * local_times)
+    assert np.all(found.error < 0.04 * local_times)
+
+
+@pytest.mark.usefixtures("small_arrays_are_large")
+def test_a_large_derivative_does_not_mask_a_hidden_one(key):
+    def final(t, x, state, w):
+        return 1e4 * w[0] * x[0] ** 2 + jax.lax.stop_gradient(w[1] - w[2]) * x[0]
+
+    problem = sj.Problem(sj.models.gbm(0, 0.2), sj.payoffs.Payoff(final, np.ones(3)), 1, 1)
+    assert_matches(sj.greeks(key, problem, paths=2**13)["args"][1:], np.array([1, -1]), 0.1)
+
+
+def test_no_name_changes_an_answer(key):
+    def slopes(name):
+        args = {name: np.array([[-1.0, 0.3], [0.2, -0.5]])}
+        sde = sj.SDE(lambda t, x, p: p[name] @ x, lambda t, x, _: 0.1 * jnp.ones((2, 1)), args)
+        g = sj.greeks(key, sj.Problem(sde, jnp.sum, [1, 2], 1), steps=8, paths=2**13)
+        return g.price, g.get(f"sde.{name}") or g[name]
+
+    usual_price, usual = slopes("matrix")
+    exact = jax.grad(lambda a: jnp.sum(jax.scipy.linalg.expm(a) @ jnp.array([1.0, 2.0])))
+    assert_matches(usual, exact(jnp.array([[-1.0, 0.3], [0.2, -0.5]])), 0.05)
+    for price, matrix in map(slopes, ["corr", "the price", "x0"]):
+        assert price.value == usual_price.value and np.array_equal(matrix.value, usual.value)
+
+
+def test_a_correlation_stays_one_beside_a_number_of_its_name(key):
+    payoff = sj.payoffs.Payoff(lambda t, x, _, p: p["corr"] * x[0] * x[1], {"corr": 2.0})
+    sde = sj.models.gbm(0, [0.2, 0.3], corr=[[1, 0.5], [0.5, 1]])
+    g = sj.greeks(key, sj.Problem(sde, payoff, [1, 1], 1), paths=2**13)
+    assert_matches(g["corr"], np.exp(0.03), 0.01)
+    assert_matches(g["sde.corr"], 0.12 * np.exp(0.03) * (1 - np.eye(2)), 0.01)
