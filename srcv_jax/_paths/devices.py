@@ -7,6 +7,7 @@ import jax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from srcv_jax._reporting import checks
+from srcv_jax._tracing import settings
 
 _AXIS = "paths"
 
@@ -25,7 +26,7 @@ def block_size(width: int, mesh: Mesh | None, power_of_two: bool = False) -> int
     A CPU wants a block in its cache; an accelerator wants enough work to fill it. The size does
     not depend on the number of devices, so neither does the noise.
     """
-    platform = jax.default_backend() if mesh is None else mesh.devices.flat[0].platform
+    platform = settings.platform() if mesh is None else mesh.devices.flat[0].platform
     paths, numbers = (2**12, 2**20) if platform == "cpu" else (2**17, 2**25)
     size = min(paths, max(2**7, 2 ** (max(numbers // width, 1).bit_length() - 1)))
     # Rows a power of two apart would all compete for the same few lines of a CPU's cache.

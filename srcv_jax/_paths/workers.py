@@ -6,13 +6,12 @@ import threading
 from collections import deque
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import TypeVar
 
-import jax
-import numpy as np
 from jax.sharding import Mesh
 
 from srcv_jax._paths import quota
+from srcv_jax._tracing import settings
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
@@ -34,7 +33,7 @@ def count(mesh: Mesh | None) -> int:
     """How many calls may run at once. A mesh, or an accelerator, is busy enough with one."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     allowed = int(min(cores or 1, quota.of_container(), quota.of_user()))
-    return allowed if mesh is None and jax.default_backend() == "cpu" else 1
+    return allowed if mesh is None and settings.platform() == "cpu" else 1
 
 
 def in_order(
@@ -57,8 +56,7 @@ def in_order(
             yield function(job)
         return
 
-    # Each thread has its own handling of floating-point errors.
-    float_errors: Any = np.geterr()
+    function = settings.carried(function)
     # The first job whose result nobody will read: one after each job that fails, or else 0.
     cutoffs = [len(jobs)]
 
@@ -66,8 +64,7 @@ def in_order(
         _worker.cancelled = lambda: index >= min(cutoffs)
         try:
             stop_if_cancelled()
-            with np.errstate(**float_errors):
-                return function(jobs[index])
+            return function(jobs[index])
         except Exception:
             cutoffs.append(index + 1)
             raise

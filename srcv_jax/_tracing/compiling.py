@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from srcv_jax._tracing.jaxprs import settings
+from srcv_jax._tracing import settings
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -57,7 +57,7 @@ def ahead_of_time(function: Callable[..., Any], *args: Any, **static: Any) -> Ca
     """
     leaves, structure = jax.tree.flatten(args)
     shapes = tuple((jax.typeof(x), getattr(x, "sharding", None)) for x in leaves)
-    key = function, structure, shapes, *static.items(), settings()
+    key = function, structure, shapes, *static.items(), settings.cache_key()
     if key not in _programs:
         jitted = jax.jit(functools.partial(function, **static))
         _programs[key] = as_compiled(_compile(as_compiled(jitted.lower)(*args)))
@@ -67,7 +67,7 @@ def ahead_of_time(function: Callable[..., Any], *args: Any, **static: Any) -> Ca
 
 
 def _compile(lowered: Any) -> Callable[..., Any]:
-    while jax.default_backend() == "cpu" and _cpu_options:
+    while settings.platform() == "cpu" and _cpu_options:
         try:
             return lowered.compile(dict(_cpu_options))
         except jax.errors.JaxRuntimeError as error:

@@ -1,15 +1,16 @@
 """JAX's tracers and intermediate language, with what differs between the versions we support."""
 
 import os
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax._src.config import trace_context
-from jax._src.core import trace_ctx
 from jax.extend import core
+
+# Older versions have this in `jax.core`, where newer ones deprecate it.
+_take_current_trace = getattr(core, "take_current_trace", None) or jax.core.take_current_trace
 
 
 def is_traced(tree: Any) -> bool:
@@ -18,7 +19,14 @@ def is_traced(tree: Any) -> bool:
 
 def is_tracing() -> bool:
     """Whether this code runs under `jit`, `vmap` or `grad`, whatever its arguments."""
-    return not trace_ctx.is_top_level()
+    current = _current_trace()
+    with outside_traces():
+        return current is not _current_trace()
+
+
+def _current_trace() -> Any:
+    with _take_current_trace() as trace:
+        return trace
 
 
 def namespace(*trees: Any) -> Any:
@@ -41,7 +49,7 @@ def has_escaped(value: Any) -> bool:
     """Whether this is a tracer whose trace has ended."""
     if not isinstance(value, jax.core.Tracer):
         return False
-    trace: Any = trace_ctx.trace
+    trace = _current_trace()
     while trace is not None and trace is not value._trace:
         trace = getattr(trace, "parent_trace", None)
     return trace is None
@@ -50,11 +58,6 @@ def has_escaped(value: Any) -> bool:
 def outside_traces() -> Any:
     """A context in which code on known values runs at once, even under `jit`."""
     return jax.core.eval_context()
-
-
-def settings() -> Hashable:
-    """Those of JAX's settings that tracing depends on, as they are in this thread."""
-    return trace_context()
 
 
 def bind(equation: core.JaxprEqn, *operands: Any) -> list[Any]:

@@ -1,11 +1,13 @@
 """Which derivatives JAX can take of a function. A callback has none, a `custom_vjp` one kind."""
 
 import functools
+from collections.abc import Hashable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from srcv_jax._tracing import settings
 from srcv_jax._tracing.jaxprs import outside_traces
 from srcv_jax._tracing.program import Function
 from srcv_jax._tracing.split_rules import RULES
@@ -28,13 +30,15 @@ def _is_plain(function: Function) -> bool:
     return all(instruction.name in RULES for instruction in function.program.instructions)
 
 
-def _signature(*trees: Any) -> tuple[Any, tuple[Any, ...]]:
+def _signature(*trees: Any) -> tuple[Any, tuple[Any, ...], Hashable]:
+    """All that the answer depends on: the code, the shapes and JAX's settings."""
     leaves, structure = jax.tree.flatten(trees)
-    return structure, tuple(jax.ShapeDtypeStruct(jnp.shape(x), x.dtype) for x in leaves)
+    shapes = tuple(jax.ShapeDtypeStruct(jnp.shape(x), x.dtype) for x in leaves)
+    return structure, shapes, settings.cache_key()
 
 
 @functools.lru_cache(256)
-def _applies(forward: bool, structure: Any, shapes: tuple[Any, ...]) -> bool:
+def _applies(forward: bool, structure: Any, shapes: tuple[Any, ...], _settings: Hashable) -> bool:
     def attempt(function: Function, args: tuple[Any, ...]) -> Any:
         if not forward:
             return jax.grad(lambda args: function(*args).sum())(args)
