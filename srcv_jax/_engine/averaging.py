@@ -82,9 +82,16 @@ class Blocks(NamedTuple):
 
     whole: Any
     remainder: Any
-    # Those to run now.
+    # The rounds to run now. In a round, each device runs one block.
     first: Any
     number: Any
+
+
+def empty_tally(control: Control, leading: tuple[int, ...] = (), xp: Any = jnp) -> Tally:
+    """The tally of no paths, with `leading` axes."""
+    weighted = control.method.is_sobol or control.tilts is not None
+    shape = *leading, 2 + weighted, SCRAMBLES if control.method.is_sobol else 1
+    return Tally(Moments.empty(shape, xp), xp.zeros(leading))
 
 
 def run(
@@ -93,19 +100,15 @@ def run(
     source: Source,
     blocks: Blocks,
     *,
-    rounds: int | None,
+    rounds: int,
     mesh: Mesh | None,
     samples: bool,
 ) -> tuple[Tally, Array | None]:
     """Tallies `rounds` blocks on each device. With `samples`, also returns every summand.
 
-    Without `rounds` it runs `blocks.number` of them, which rules out reverse mode.
     A block's noise depends only on its number, whichever device or thread runs it.
     """
-    method = control.method
-    groups = SCRAMBLES if method.is_sobol else 1
-    weighted = method.is_sobol or control.tilts is not None
-    empty = Tally(Moments.empty((2 + weighted, groups)), jnp.zeros(()))
+    empty = empty_tally(control)
 
     def on_device(
         device: Any, chain: Chain, control: Control, source: Source, blocks: Blocks
@@ -113,20 +116,9 @@ def run(
         # Reverse mode keeps one block's paths at a time, and runs the block again to get them.
         @jax.checkpoint
         def add(tally: Tally, i: Any) -> tuple[Tally, Array | None]:
-            number = blocks.first + device * (rounds or 0) + i
-            size = jnp.where(number < blocks.whole, source.paths, blocks.remainder) // groups
-            used = (jnp.arange(source.paths // groups, dtype=jnp.int32) < size) & (
-                number <= blocks.whole
-            )
-            rows = _rows(chain, control, source.block(number)).reshape(-1, groups, len(used))
-            summands, moments = rows[0], Moments.of(rows, used)
-            nonfinite = jnp.sum(used[None] & ~jnp.isfinite(summands)).astype(float)
-            return tally.merge(Tally(moments, nonfinite)), summands.T if samples else None
+            new, summands = _tally(chain, control, source, blocks, device * rounds + i)
+            return tally.merge(new), summands if samples else None
 
-        if rounds is None:
-            return lax.fori_loop(
-                0 * blocks.number, blocks.number, lambda i, x: add(x, i)[0], empty
-            ), None
         return lax.scan(add, empty, jnp.arange(rounds, dtype=jnp.int32))
 
     def one_strike(chain: Chain, control: Control) -> tuple[Tally, Array | None]:
@@ -138,6 +130,53 @@ def run(
         return tally, summands.ravel() if samples else None
 
     return each_strike(one_strike, chain, control)
+
+
+def resume(
+    chain: Chain,
+    control: Control,
+    source: Source,
+    blocks: Blocks,
+    tallies: Tally,
+    *,
+    kept: int,
+    mesh: Mesh | None,
+) -> tuple[Tally, Array | None]:
+    """Adds `blocks.number` more rounds to `tallies`, whose leading axes are (devices, *strikes).
+
+    The blocks are added one at a time, so the result is the same to the last bit however the
+    rounds are split among calls. Their number is traced, which rules out reverse mode.
+    Unless `kept` is 0, it also returns the summands, (devices, *strikes, kept, paths), of which
+    the first `blocks.number` rounds are filled in.
+    """
+
+    def on_device(
+        device: Any, chain: Chain, control: Control, source: Source, blocks: Blocks, tallies: Tally
+    ) -> Any:
+        def one_strike(chain: Chain, control: Control, tally: Tally) -> Any:
+            def add(i: Any, carry: tuple[Tally, Any]) -> tuple[Tally, Any]:
+                number = (blocks.first + i) * devices.count(mesh) + device
+                new, summands = _tally(chain, control, source, blocks, number)
+                return carry[0].merge(new), carry[1].at[i].set(summands) if kept else None
+
+            start = tally, jnp.zeros((kept, source.paths)) if kept else None
+            return lax.fori_loop(0 * blocks.number, blocks.number, add, start)
+
+        return each_strike(one_strike, chain, control, jax.tree.map(lambda x: x[device], tallies))
+
+    return devices.on_each(mesh, on_device, chain, control, source, blocks, tallies)
+
+
+def _tally(
+    chain: Chain, control: Control, source: Source, blocks: Blocks, number: Any
+) -> tuple[Tally, Array]:
+    """The tally of the block of this `number`, and its summands."""
+    groups = SCRAMBLES if control.method.is_sobol else 1
+    size = jnp.where(number < blocks.whole, source.paths, blocks.remainder) // groups
+    used = (jnp.arange(source.paths // groups, dtype=jnp.int32) < size) & (number <= blocks.whole)
+    rows = _rows(chain, control, source.block(number)).reshape(-1, groups, len(used))
+    nonfinite = jnp.sum(used[None] & ~jnp.isfinite(rows[0])).astype(float)
+    return Tally(Moments.of(rows, used), nonfinite), rows[0].T.ravel()
 
 
 def _rows(chain: Chain, control: Control, source: Source) -> Array:
@@ -155,12 +194,16 @@ def _rows(chain: Chain, control: Control, source: Source) -> Array:
     return jnp.stack([summands, *lax.stop_gradient(rows)])
 
 
-def each_strike(function: Callable[[Chain, Control], Any], chain: Chain, control: Control) -> Any:
-    """Maps over any vector of strikes, which may have a control each or share one."""
+def each_strike(function: Callable[..., Any], chain: Chain, control: Control, *args: Any) -> Any:
+    """Maps `function(chain, control, *args)` over any vector of strikes, and `args` with them.
+
+    The strikes may have a control each or share one.
+    """
     if not control.weight.ndim:
-        return chain.each_strike(lambda one: function(one, control))
+        return chain.each_strike(lambda one, *args: function(one, control, *args), *args)
 
-    def one_strike(chain: Chain, parameters: Any, weight: Array) -> Any:
-        return function(chain, dataclasses.replace(control, parameters=parameters, weight=weight))
+    def one_strike(chain: Chain, parameters: Any, weight: Array, *args: Any) -> Any:
+        own = dataclasses.replace(control, parameters=parameters, weight=weight)
+        return function(chain, own, *args)
 
-    return chain.each_strike(one_strike, control.parameters, control.weight)
+    return chain.each_strike(one_strike, control.parameters, control.weight, *args)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import time
 from typing import Any
 
 import jax
@@ -17,7 +18,7 @@ from srcv_jax._engine.moments import Moments
 from srcv_jax._engine.plan import Plan
 from srcv_jax._engine.results import Estimate, summarise
 from srcv_jax._noise.sobol import SCRAMBLES, Sobol
-from srcv_jax._noise.source import Phase
+from srcv_jax._noise.source import Phase, Source
 from srcv_jax._noise.threefry import Threefry
 from srcv_jax._paths import devices, workers
 from srcv_jax._paths.bridge import most_coarse_variables
@@ -32,6 +33,11 @@ from srcv_jax.methods import Method
 _JUDGING_HITS = 16
 # A thread's job has at least this many steps of one coordinate, and a run at most this many jobs.
 _JOB_WORK, _MAX_JOBS = 2**20, 64
+# A call of compiled code lasts about this long: brief to someone who has pressed Ctrl-C, and
+# hundreds of times what it costs to make the call.
+_CALL_SECONDS = 0.1
+# A call that returns every summand has room for those of this many rounds at most.
+_MAX_KEPT_ROUNDS = 64
 
 
 def block_size(chain: Chain, method: Method, mesh: Mesh | None, bridged: bool = False) -> int:
@@ -109,23 +115,70 @@ def average(
     if control.method.is_sobol:
         paths = -(-paths // SCRAMBLES) * SCRAMBLES
     block = min(block, 2 ** (paths - 1).bit_length() if control.method.is_sobol else paths)
-    if is_tracing() or mesh is not None:
+    # Processes must all make the same calls, so they cannot size them by their own clocks.
+    if is_tracing() or (mesh is not None and mesh.is_multi_process):
         return _average(key, chain, control, paths, block, mesh, samples)
 
-    # The jobs do not depend on the number of cores, so neither does the rounding.
-    count, work = -(-paths // block), block * chain.grid.capacity * chain.task.size
-    rounds = min(max(-(-count // _MAX_JOBS), _JOB_WORK // work, 1), count)
-    jobs = [_blocks(paths, block, i, min(rounds, count - i)) for i in range(0, count, rounds)]
-    inputs, fixed = jax.device_put((key, chain, control)), rounds if samples else None
-    run = ahead_of_time(_run, *inputs, jobs[0], block=block, rounds=fixed, samples=samples)
-    parts = workers.run_all(lambda job: jax.device_get(run(*inputs, job)), jobs, None)
+    parts = _in_short_calls(key, chain, control, paths, block, mesh, samples)
     with np.errstate(all="ignore"):
-        tallies = (jax.tree.map(lambda x: np.asarray(x, np.float64), part[0]) for part in parts)
-        kept = np.concatenate([part[1] for part in parts], axis=-1) if samples else None
+        tallies = [
+            jax.tree.map(lambda x, device=device: np.asarray(x[device], np.float64), tally)
+            for tally, _ in parts
+            for device in range(devices.count(mesh))
+        ]
+        kept = np.concatenate([x for _, each in parts for x in each], axis=-1) if samples else None
         result = _summary(chain, functools.reduce(Tally.merge, tallies), kept, paths)
         dtype = chain.task.x0.dtype
         result = jax.tree.map(lambda x: np.asarray(x, bool if x.dtype == bool else dtype), result)
-    return jax.device_put(result)
+    return devices.put(result, mesh)
+
+
+def _in_short_calls(
+    key: Array, chain: Chain, control: Control, paths: int, block: int, mesh: Any, samples: bool
+) -> list[tuple[Tally, list[np.ndarray]]]:
+    """Runs the blocks as jobs, and returns each job's tallies by device and any summands in order.
+
+    Nothing can interrupt a call of compiled code, so a job is a series of short calls, each of
+    which carries on with the tallies of the last.
+    """
+    count, work = -(-paths // (block * devices.count(mesh))), block * chain.grid.capacity
+    # The jobs do not depend on the number of cores, so neither does the rounding.
+    least = _JOB_WORK // (work * chain.task.size) if mesh is None else count
+    rounds = min(max(-(-count // _MAX_JOBS), least, 1), count)
+    jobs = [range(i, min(i + rounds, count)) for i in range(0, count, rounds)]
+    kept, strikes = min(rounds, _MAX_KEPT_ROUNDS) * samples, np.shape(chain.task.strike)
+    empty = averaging.empty_tally(control, (devices.count(mesh), *strikes), np)
+    empty = jax.tree.map(lambda x: x.astype(chain.task.x0.dtype), empty)
+    inputs, none = devices.put((key, chain, control), mesh), _blocks(paths, block, 0, 0)
+    program = ahead_of_time(_resume, *inputs, none, empty, block=block, kept=kept, mesh=mesh)
+    # The rounds in a call, which all jobs share. Only a clock can tell what users' code costs.
+    size = 1
+
+    def run(job: range) -> tuple[Tally, list[np.ndarray]]:
+        nonlocal size
+        tallies, summands = empty, []
+        while job:
+            workers.stop_if_cancelled()
+            number, started = min(size, len(job), kept or len(job)), time.perf_counter()
+            blocks, job = _blocks(paths, block, job.start, number), job[number:]
+            tallies, new = jax.device_get(program(*inputs, blocks, tallies))
+            size = _rounds_in_a_call(number, time.perf_counter() - started)
+            if samples:
+                summands.append(np.moveaxis(new[..., :number, :], 0, -2).reshape(*strikes, -1))
+        return tallies, summands
+
+    return workers.run_all(run, jobs, mesh)
+
+
+def _rounds_in_a_call(rounds: int, seconds: float) -> int:
+    """How many rounds the next call should run, given that `rounds` of them took `seconds`."""
+    return max(int(rounds * _CALL_SECONDS / max(seconds, 1e-6)), 1)
+
+
+def _resume(
+    key: Array, chain: Chain, control: Control, blocks: Blocks, tallies: Tally, block: int, **how: Any
+) -> tuple[Tally, Array | None]:
+    return averaging.resume(chain, control, _source(key, control, block), blocks, tallies, **how)
 
 
 @compiled("paths", "block", "mesh", "samples")
@@ -133,27 +186,18 @@ def _average(
     key: Array, chain: Chain, control: Control, paths: int, block: int, mesh: Any, samples: bool
 ) -> Estimate:
     rounds = -(-paths // (block * devices.count(mesh)))
-    blocks = _blocks(paths, block, 0, rounds)
-    return _summary(chain, *_run(key, chain, control, blocks, block, rounds, samples, mesh), paths)
+    source, blocks = _source(key, control, block), _blocks(paths, block, 0, rounds)
+    found = averaging.run(chain, control, source, blocks, rounds=rounds, mesh=mesh, samples=samples)
+    return _summary(chain, *found, paths)
 
 
 def _blocks(paths: int, block: int, first: int, number: int) -> Blocks:
     return Blocks(*np.array([*divmod(paths, block), first, number], np.int32))
 
 
-def _run(
-    key: Array,
-    chain: Chain,
-    control: Control,
-    blocks: Blocks,
-    block: int,
-    rounds: int | None,
-    samples: bool,
-    mesh: Mesh | None = None,
-) -> tuple[Tally, Array | None]:
-    source: Any = Threefry.of(key, Phase.TESTING, block)
-    source = Sobol.of(source) if control.method.is_sobol else source
-    return averaging.run(chain, control, source, blocks, rounds=rounds, mesh=mesh, samples=samples)
+def _source(key: Array, control: Control, block: int) -> Source:
+    source = Threefry.of(key, Phase.TESTING, block)
+    return Sobol.of(source) if control.method.is_sobol else source
 
 
 def _summary(chain: Chain, tally: Tally, summands: Any, paths: int) -> Estimate:
