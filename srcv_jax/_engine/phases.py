@@ -176,7 +176,13 @@ def _rounds_in_a_call(rounds: int, seconds: float) -> int:
 
 
 def _resume(
-    key: Array, chain: Chain, control: Control, blocks: Blocks, tallies: Tally, block: int, **how: Any
+    key: Array,
+    chain: Chain,
+    control: Control,
+    blocks: Blocks,
+    tallies: Tally,
+    block: int,
+    **how: Any,
 ) -> tuple[Tally, Array | None]:
     return averaging.resume(chain, control, _source(key, control, block), blocks, tallies, **how)
 

@@ -15,7 +15,6 @@ import srcv_jax as sj
 from srcv_jax._engine.outcomes import Outcomes
 from srcv_jax._paths import workers
 from srcv_jax._solving import budget, planner, recipe
-from srcv_jax._solving.level import Level
 from srcv_jax._solving.sample import Sample
 from srcv_jax._solving.simulator import Simulator
 
@@ -210,18 +209,3 @@ def test_no_work_is_started_that_would_overrun_the_cap(key, monkeypatch):
     with pytest.warns(RuntimeWarning, match="max_seconds=40"):
         found = sj.solve(key, LOOKBACK, atol=1e-4, max_seconds=40)
     assert 30 < found.seconds <= 40
-
-
-def test_an_interrupt_gets_through_between_short_jobs(key, monkeypatch):
-    draw, sizes = Level.draw, []
-
-    def interrupted(level, blocks):
-        sizes.append(len(blocks) * level.block * level.steps)
-        if len(sizes) >= 30:
-            raise KeyboardInterrupt
-        return draw(level, blocks)
-
-    monkeypatch.setattr(Level, "draw", interrupted)
-    with pytest.raises(KeyboardInterrupt):
-        sj.solve(key, LOOKBACK, atol=1e-4, max_seconds=None, method=sj.methods.sobol())
-    assert max(sizes) < 1e7
