@@ -52,3 +52,10 @@ def test_the_direction_numbers_ship_with_their_licence():
     notice = (PACKAGE / name).read_text("utf-8")
     assert "Copyright (c) 2008, Frances Y. Kuo and Stephen Joe" in notice
     assert "POSSIBILITY OF SUCH DAMAGE" in notice
+
+
+def test_nothing_uses_the_private_modules_of_jax():
+    """They can change in any release, and an import of one would break the whole package."""
+    pattern = r"\b(jax|jaxlib)\._\w+\.|\b_src\b"
+    sources = PACKAGE.rglob("*.py")
+    assert [path.name for path in sources if re.search(pattern, path.read_text("utf-8"))] == []

@@ -27,6 +27,7 @@ from srcv_jax._problem.timeline import EVEN, survey
 from srcv_jax._reporting import checks
 from srcv_jax._tracing import kernels, roughness
 from srcv_jax._tracing.jaxprs import is_traced
+from srcv_jax._tracing.settings import under_any_mesh
 from srcv_jax.methods import Method
 from srcv_jax.schemes import Scheme
 from srcv_jax.schemes._scheme import Step
@@ -36,6 +37,7 @@ DEFAULT_PATHS = 2**17
 _MAX_BLOCKS = 2**31 - 2**20
 
 
+@under_any_mesh
 def fit(
     key: Array,
     problem: Problem,
@@ -50,6 +52,7 @@ def fit(
     return _fit(key, problem, mesh, method, scheme, steps, paths, "paths")
 
 
+@under_any_mesh
 def evaluate(
     key: Array,
     problem: Problem,
@@ -91,11 +94,12 @@ def evaluate(
             + f"{BAD_JUMPS} " * (task.jumps is not None)
             + "solve says which.",
             RuntimeWarning,
-            stacklevel=2,
+            stacklevel=3,
         )
     return result
 
 
+@under_any_mesh
 def estimate(
     key: Array,
     problem: Problem,

@@ -25,6 +25,7 @@ from srcv_jax._reporting.checks import Numbers
 from srcv_jax._tracing.compiling import compiled
 from srcv_jax._tracing.jaxprs import is_traced
 from srcv_jax._tracing.lanes import Lanes
+from srcv_jax._tracing.settings import under_any_mesh
 from srcv_jax.schemes import Scheme
 from srcv_jax.schemes._scheme import Step
 
@@ -32,6 +33,7 @@ from srcv_jax.schemes._scheme import Step
 _COPIES = 2
 
 
+@under_any_mesh
 def simulate(
     key: Array,
     sde: SDE,

@@ -13,11 +13,23 @@ _AXIS = "paths"
 
 
 def flatten(mesh: Mesh | None) -> Mesh | None:
-    """A mesh of the same devices with one axis, for paths."""
+    """A mesh of the same devices, all of whose axes are for paths and laid out by the compiler.
+
+    It has one axis, unless code is being traced inside `jax.set_mesh`. JAX then requires that
+    mesh's axes.
+    """
     if mesh is None:
         return None
     checks.instance("mesh", mesh, Mesh, "a jax.sharding.Mesh, such as jax.make_mesh returns")
-    return Mesh(mesh.devices.reshape(-1), (_AXIS,))
+    ambient = jax.sharding.get_abstract_mesh()
+    if ambient.empty:
+        return Mesh(mesh.devices.reshape(-1), (_AXIS,))
+    if ambient.size != mesh.size:
+        raise ValueError(
+            f"mesh has {mesh.size} devices and that of jax.set_mesh has {ambient.size}. Under jit, "
+            "vmap or grad they must have the same devices."
+        )
+    return Mesh(mesh.devices.reshape(ambient.axis_sizes), ambient.axis_names)
 
 
 def block_size(width: int, mesh: Mesh | None, power_of_two: bool = False) -> int:
@@ -43,7 +55,8 @@ def on_each(mesh: Mesh | None, function: Callable[..., Any], *args: Any) -> Any:
         return jax.tree.map(lambda x: x[None], function(0, *args))
 
     def gathered(*args: Any) -> Any:
-        return jax.lax.all_gather(function(jax.lax.axis_index(_AXIS), *args), _AXIS)
+        axes = mesh.axis_names
+        return jax.lax.all_gather(function(jax.lax.axis_index(axes), *args), axes)
 
     whole = PartitionSpec()
     return jax.shard_map(gathered, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)(
@@ -57,7 +70,7 @@ def shard(tree: Any, mesh: Mesh | None) -> Any:
         return tree
 
     def constrain(array: jax.Array) -> jax.Array:
-        spec = PartitionSpec(*(None,) * (array.ndim - 1), _AXIS)
+        spec = PartitionSpec(*(None,) * (array.ndim - 1), mesh.axis_names)
         return jax.lax.with_sharding_constraint(array, NamedSharding(mesh, spec))
 
     return jax.tree.map(constrain, tree)

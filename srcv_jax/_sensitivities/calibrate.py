@@ -25,6 +25,7 @@ from srcv_jax._sensitivities.descent import Iterate
 from srcv_jax._sensitivities.quoting import Build, Quoter, problems_of
 from srcv_jax._tracing.compiling import ahead_of_time
 from srcv_jax._tracing.program import Function, trace
+from srcv_jax._tracing.settings import under_any_mesh
 
 # The optimiser sees one run of at most this many paths. Once it has settled, or has used this share
 # of the iterations, that run's error is measured on all the paths and taken out.
@@ -74,6 +75,7 @@ class Calibration:
         return f"Calibration({', '.join(shown)}; largest residual {miss}{doubt})"
 
 
+@under_any_mesh
 def calibrate(
     key: Array,
     build: Build,
@@ -134,7 +136,7 @@ def calibrate(
         blur = max(_NOISE, math.sqrt(runs)) * stderr
         reason = fit.doubt(free, blur, losses[0], iterations * (len(history) > allowed))
     if reason:
-        warnings.warn(f"calibrate has not converged: {reason}", RuntimeWarning, stacklevel=2)
+        warnings.warn(f"calibrate has not converged: {reason}", RuntimeWarning, stacklevel=3)
     residuals = prices - quotes.ravel()
     params = jax.tree.map(lambda x: x if x.ndim else float(x), fit.parameters(free))
     prices, stderr, misses = (x.reshape(quotes.shape) for x in (prices, stderr, residuals))

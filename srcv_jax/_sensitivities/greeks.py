@@ -28,6 +28,7 @@ from srcv_jax._solving.budget import Budget, Tolerance
 from srcv_jax._solving.outset import first_recipes
 from srcv_jax._solving.recipe import Recipe
 from srcv_jax._tracing.jaxprs import is_tracing
+from srcv_jax._tracing.settings import under_any_mesh
 from srcv_jax.methods import Method
 from srcv_jax.schemes import Scheme
 from srcv_jax.schemes._scheme import Step
@@ -35,6 +36,7 @@ from srcv_jax.schemes._scheme import Step
 _FEWEST_PATHS, _DEFAULT_SECONDS = 2**13, 60.0
 
 
+@under_any_mesh
 def greeks(
     key: Array,
     problem: Problem,
@@ -166,5 +168,5 @@ def _warn(results: Mapping[str, Mapping[Any, Run]]) -> bool:
             names.setdefault((missing, why), []).append(name.replace("the gamma", "gamma"))
     for (missing, why), listed in names.items():
         what = "gives NaN" if missing else "has not converged"
-        warnings.warn(f"greeks {what} for {', '.join(listed)}: {why}", RuntimeWarning, stacklevel=3)
+        warnings.warn(f"greeks {what} for {', '.join(listed)}: {why}", RuntimeWarning, stacklevel=4)
     return not names

@@ -20,6 +20,7 @@ from srcv_jax._problem.task import Task
 from srcv_jax._solving.martingales import Martingales
 from srcv_jax._solving.mixture import Mixture
 from srcv_jax._solving.stencil import Stencil
+from srcv_jax._tracing.settings import cache_key
 from srcv_jax.methods._method import Smc
 
 # The work of a step under a control, and of one of a training path.
@@ -177,6 +178,7 @@ class Recipe:
                 *shapes,
                 self.plan_for(rung),
                 self.mesh,
+                cache_key(),
                 self.stencil and self.stencil.follows,
             )
         )

@@ -25,11 +25,13 @@ from srcv_jax._solving.outset import first_recipes
 from srcv_jax._solving.search import Search
 from srcv_jax._solving.solution import Solution
 from srcv_jax._tracing.jaxprs import is_tracing
+from srcv_jax._tracing.settings import under_any_mesh
 from srcv_jax.methods import Method
 from srcv_jax.schemes import Scheme
 from srcv_jax.schemes._scheme import Step
 
 
+@under_any_mesh
 def solve(
     key: Array,
     problem: Problem,
@@ -83,7 +85,7 @@ def solve(
     for solution, why, *_ in found:
         if why:
             value = plus_minus(solution.mean, solution.error)
-            warnings.warn(f"solve stopped at {value}: {why}", RuntimeWarning, stacklevel=2)
+            warnings.warn(f"solve stopped at {value}: {why}", RuntimeWarning, stacklevel=3)
     rows = [dataclasses.astuple(finding.solution) for finding in found]
     return Solution(*(map(np.array, zip(*rows, strict=True)) if problem.payoff.many else rows[0]))
 

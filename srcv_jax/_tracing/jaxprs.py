@@ -10,7 +10,7 @@ import numpy as np
 from jax.extend import core
 
 # Older versions have this in `jax.core`, where newer ones deprecate it.
-_take_current_trace = getattr(core, "take_current_trace", None) or jax.core.take_current_trace
+_take_current_trace = vars(core).get("take_current_trace") or vars(jax.core)["take_current_trace"]
 
 
 def is_traced(tree: Any) -> bool:
