@@ -27,6 +27,7 @@ from srcv_jax._reporting import checks
 from srcv_jax._reporting.checks import Numbers
 from srcv_jax._tracing.compiling import compiled
 from srcv_jax._tracing.jaxprs import is_traced
+from srcv_jax._tracing.settings import under_any_mesh
 from srcv_jax.schemes import Scheme
 from srcv_jax.schemes._scheme import Step
 
@@ -34,6 +35,7 @@ from srcv_jax.schemes._scheme import Step
 _COPIES = 2
 
 
+@under_any_mesh
 def simulate(
     key: Array,
     sde: SDE,

@@ -134,7 +134,7 @@ def _warn(steps: int, dates: np.ndarray, excess: np.ndarray) -> None:
         f"simulate stopped at its default limit of {steps:,} steps, which may be too few: at "
         f"t = {dates[worst]:g}, {what}. Pass steps to choose for yourself.",
         RuntimeWarning,
-        stacklevel=4,
+        stacklevel=5,
     )
 
 

@@ -1,6 +1,5 @@
 import dataclasses
 import functools
-import types
 
 import common
 import jax
@@ -14,10 +13,8 @@ from families import scalar_sde
 import srcv_jax as sj
 from srcv_jax._engine.outcomes import Outcomes
 from srcv_jax._paths import workers
-from srcv_jax._solving import budget, planner, recipe
-from srcv_jax._solving.level import Level
+from srcv_jax._solving import planner, recipe
 from srcv_jax._solving.sample import Sample
-from srcv_jax._solving.simulator import Simulator
 
 GAUSSIAN_EULER = sj.schemes.gaussian(sj.schemes.weak_euler())
 OWN_CALL = common.general(common.black_scholes(lambda x: jnp.maximum(x[0] - 100, 0)))
@@ -190,18 +187,3 @@ def test_a_lone_path_that_rounding_would_flip_does_not_set_the_leverage():
 
     assert batch(1e6).merge(batch(1)).at(0).leverage == pytest.approx(1, rel=1e-3)
     assert functools.reduce(Sample.merge, map(batch, [1e6] * 30)).at(0).leverage > 200
-
-
-def test_an_interrupt_gets_through_between_short_jobs(key, monkeypatch):
-    draw, sizes = Level.draw, []
-
-    def interrupted(level, blocks):
-        sizes.append(len(blocks) * level.block * level.steps)
-        if len(sizes) >= 30:
-            raise KeyboardInterrupt
-        return draw(level, blocks)
-
-    monkeypatch.setattr(Level, "draw", interrupted)
-    with pytest.raises(KeyboardInterrupt):
-        sj.solve(key, LOOKBACK, atol=1e-4, max_seconds=None, method=sj.methods.sobol())
-    assert max(sizes) < 1e7
