@@ -1,5 +1,6 @@
 """Prices that owe nothing to srcv_jax, for the benchmarks and the tests."""
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -7,6 +8,9 @@ import numpy as np
 import scipy.signal
 import scipy.stats
 from jax.scipy.stats import norm
+
+# The cumulant generating function s -> log E[exp(s Y)] of a log return Y, for arrays of complex s.
+Cumulant = Callable[[np.ndarray], np.ndarray]
 
 
 def _d2(spot: Any, strike: Any, rate: Any, vol: Any, maturity: Any) -> Any:
@@ -91,3 +95,88 @@ def bermudan(
             weights = np.exp(-(z**2) / 2)
             values = scipy.signal.correlate(values, weights / weights.sum(), "same")
     return float(values[reach])
+
+
+def log_return(
+    growth: float,
+    variance: float,
+    jumps: float = 0.0,
+    jump_mean: float = 0.0,
+    jump_vol: float = 0.0,
+) -> Cumulant:
+    """Returns the cumulant function of a log return Y over one period of Merton's model.
+
+    E[exp(Y)] is exp(`growth`), `variance` is that of the diffusion alone, and `jumps` is the
+    expected number of jumps in the period. Without jumps the model is Black and Scholes's.
+    """
+    drift = growth - variance / 2 - jumps * np.expm1(jump_mean + jump_vol**2 / 2)
+    return lambda s: (
+        drift * s + variance * s**2 / 2 + jumps * np.expm1(jump_mean * s + (jump_vol * s) ** 2 / 2)
+    )
+
+
+def _reach(periods: Sequence[Cumulant], chance: float = 1e-16) -> float:
+    """Returns a distance that the log price exceeds, up or down, with at most `chance` each way.
+
+    By Doob's inequality, the chance that s Y passes |s| d on any date is at most
+    exp(Σ max(cumulant(s), 0) − |s| d). This solves for d, and takes the best s on each side.
+    """
+    s = np.outer([-1, 1], np.geomspace(0.1, 300, 100))
+    with np.errstate(over="ignore"):
+        exponent = sum(np.maximum(cumulant(s), 0) for cumulant in periods)
+        return float(((exponent - np.log(chance)) / np.abs(s)).min(axis=1).max())
+
+
+def backward_induction(
+    periods: Sequence[Cumulant],
+    on_date: Callable[[int, np.ndarray, np.ndarray], np.ndarray],
+    spot: float,
+    level: float,
+    nodes: int = 2**18,
+) -> float:
+    """Values a bounded contract on one asset whose log returns between dates are independent.
+
+    Each expectation is a convolution on an even grid of log prices, done by FFT. The grid is made
+    so wide that no path reaches its ends, so it does no harm that the FFT joins them. Rounding
+    leaves an absolute error of about 1e-16 times the contract's largest value.
+
+    Args:
+        periods: the log return from time 0 to the first date, and from each date to the next.
+        on_date: `on_date(i, prices, later)` returns the values on date i, given the values of what
+            comes after it, which are 0 on the last date. All values are discounted to time 0.
+        spot: the price at time 0.
+        level: a price at which the values may jump. It is put halfway between two nodes, which
+            keeps the error of the quadrature at second order.
+        nodes: the size of the grid.
+    """
+    h = 2 * _reach(periods) / nodes
+    offset = (np.log(level / spot) + h / 2) % h
+    prices = spot * np.exp(offset + h * (np.arange(nodes) - nodes // 2))
+    s, values = 2j * np.pi * np.fft.rfftfreq(nodes, h), np.zeros(nodes)
+    for i in reversed(range(len(periods))):
+        # The period from time 0 also moves the grid, so that its middle node is the spot.
+        exponent = periods[i](s) - (s * offset if i == 0 else 0)
+        values = np.fft.irfft(np.fft.rfft(on_date(i, prices, values)) * np.exp(exponent))
+    return float(values[nodes // 2])
+
+
+def bermudan_put(
+    periods: Sequence[Cumulant], discounts: np.ndarray, spot: float, strike: float
+) -> float:
+    """Values a put that may be exercised at the end of any period, given each date's discount."""
+
+    def exercise(i: int, prices: np.ndarray, later: np.ndarray) -> np.ndarray:
+        return np.maximum(later, discounts[i] * (strike - prices))
+
+    return backward_induction(periods, exercise, spot, strike)
+
+
+def fourier_call(cumulant: Cumulant, spot: float, strike: float) -> float:
+    """Values an undiscounted call on spot · exp(Y) by Lewis's integral.
+
+    The integral is cut off where it is negligible if Y has a normal part of variance 2e-5 or more.
+    """
+    u = np.arange(0.025, 2000, 0.05)
+    transform = np.exp(1j * u * np.log(spot / strike) + cumulant(0.5 + 1j * u))
+    integral = 0.05 * np.sum(transform.real / (u**2 + 0.25))
+    return float(spot * np.exp(cumulant(np.ones(1))[0]) - np.sqrt(spot * strike) * integral / np.pi)
