@@ -28,6 +28,9 @@ _DIVERGED = 30.0
 _CLEAR_GAIN = 0.7
 # A one-sided stencil has the noise of a central one that is this many times narrower.
 _ONE_SIDED_COST = 16
+# A shift of the noise by s standard deviations gives weights of variance exp(s²) − 1. Beyond this
+# shift a pilot misses the paths that carry the weight, and the difference seems to be exactly 0.
+_MAX_SHIFT = 2.5
 # A width is tiny at this many times less than the one that it started from.
 _TINY = 64
 
@@ -47,6 +50,7 @@ class Trial(NamedTuple):
     rounding: np.ndarray
     checks: np.ndarray
     is_clear: bool  # whether any check stands out from the noise and the rounding
+    shift: float  # the largest of the noise, in standard deviations
 
     @property
     def scatter(self) -> float:
@@ -87,8 +91,12 @@ class Tuner:
             trial = max(wider, key=lambda each: each.width, default=trial)
         if (stencil := self.difference.offset(trial.stencil)) is not None:
             other = self._run(trial.width, trial.side, stencil)
-            fits = other is not None and np.all(
-                (other.rounding < other.allowed) | (other.rounding < 2 * trial.rounding)
+            if other is not None and other.shift > _MAX_SHIFT:
+                other = self.resized(other, _MAX_SHIFT / other.shift / _LEAST_STRIDE)
+            fits = (
+                other is not None
+                and other.shift <= _MAX_SHIFT
+                and np.all((other.rounding < other.allowed) | (other.rounding < 2 * trial.rounding))
             )
             if other is not None and fits and other.scatter < _CLEAR_GAIN * trial.scatter:
                 return self._narrowed(other, trusted=True)
@@ -196,5 +204,7 @@ class Tuner:
         allowed, noise, rounding, checks = np.transpose(rows)
         values, allowed = np.array([x.mean for x in samples]), np.maximum(allowed, rounding)
         clear = any(x.smoothing(CLEAR) > each for x, each in zip(samples, rounding, strict=True))
-        self.latest = values
-        return Trial(width, side, stencil, values, allowed, noise, rounding, checks, clear)
+        shifts = (stencil.shifts(line, level.simulator.bridges) for line in stencil.lines)
+        shift = max(float(np.linalg.norm(each, axis=1).max()) for each in shifts)
+        self.latest = values if shift <= _MAX_SHIFT else self.latest
+        return Trial(width, side, stencil, values, allowed, noise, rounding, checks, clear, shift)

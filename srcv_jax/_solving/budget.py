@@ -21,9 +21,9 @@ Result = TypeVar("Result")
 
 # Until some work has been timed, a unit of it is taken to last this long.
 _SECONDS_PER_WORK = 1e-8
-# The deadline is this multiple of the cap. That leaves a tenth of the cap to finish the running
+# The deadline is this multiple of the cap. That leaves 15% of the cap to finish the running
 # blocks and to report, within the quarter by which a call may overrun.
-_DEADLINE = 1.15
+_DEADLINE = 1.1
 # However small the cap, a first estimate gets this many seconds after its compilation.
 _LEAST_SECONDS = 1.0
 # How long each program took to compile in this process, by its hash.

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import truth
 
 import srcv_jax as sj
 from srcv_jax._sensitivities import gradients
@@ -59,6 +60,17 @@ def test_a_jump_along_a_coordinate_without_noise_is_refused(key):
     assert np.isnan([g["start"].value, g["speed"].value, g["x0"].value[1]]).all()
     assert_matches(g["x0"][0], 1, 0.01)
     assert_matches(g["vol"], 0, 0.01)
+
+
+def test_a_wide_bump_is_not_undone_by_a_shift_that_no_path_would_make(key):
+    """The first date is so near that such a shift is dozens of standard deviations."""
+    payoff = sj.payoffs.path_dependent(
+        lambda *_: 0.0, lambda *_: 0.0, lambda t, x, *_: jnp.floor(x[0] / 40), [1e-4, 3.0]
+    )
+    found = sj.greeks(key, sj.Problem(sj.models.gbm(0, 0.3), payoff, 100, 3), paths=2**13)
+    levels = 40 * np.arange(1.0, 200)
+    delta = jax.grad(lambda spot: truth.digital(spot, levels, 0.0, 0.3, 3.0).sum())(100.0)
+    assert_matches(found["x0"], delta, 0.1 * delta)
 
 
 @pytest.fixture
