@@ -28,7 +28,7 @@ from srcv_jax._problem.timeline import EVEN, survey
 from srcv_jax._reporting import checks
 from srcv_jax._tracing import kernels, roughness
 from srcv_jax._tracing.jaxprs import is_traced
-from srcv_jax._tracing.settings import under_any_mesh
+from srcv_jax._tracing.meshes import under_any_mesh
 from srcv_jax.methods import Method
 from srcv_jax.schemes import Scheme
 from srcv_jax.schemes._scheme import Step

@@ -49,7 +49,7 @@ def block_size(chain: Chain, method: Method, mesh: Mesh | None) -> int:
 
 
 def bridged_block_size(law: Law, size: int, steps: int, method: Method, mesh: Mesh | None) -> int:
-    """That of paths whose noise comes from Brownian bridges, and may be Sobol points."""
+    """Returns the block size for paths whose noise comes from Brownian bridges."""
     width = method.width(law, size) + 2 * most_coarse_variables(law, steps)
     return devices.block_size(width, mesh, power_of_two=True)
 

@@ -27,7 +27,7 @@ from srcv_jax._reporting import checks
 from srcv_jax._reporting.checks import Numbers
 from srcv_jax._tracing.compiling import compiled
 from srcv_jax._tracing.jaxprs import is_traced
-from srcv_jax._tracing.settings import under_any_mesh
+from srcv_jax._tracing.meshes import under_any_mesh
 from srcv_jax.schemes import Scheme
 from srcv_jax.schemes._scheme import Step
 
@@ -52,8 +52,8 @@ def simulate(
         times: increasing times, evenly spaced or not. They may include 0.
         scheme: by default that of `solve`: the model's own step or one of order 2, on normal noise.
         steps: up to the last time. By default there is one a time if they are exact. Otherwise
-            each interval gets enough that halving them would move no mean or standard deviation by
-            0.2% of a standard deviation, and a warning says if that cannot be done.
+            each interval gets enough that pilot paths show no change in a mean or a standard
+            deviation when they are halved, and a warning says if that cannot be done.
 
     >>> import jax, srcv_jax as sj
     >>> simulate(jax.random.key(0), sj.models.gbm(0.05, 0.2), 100.0, [0, 0.5, 1], paths=4).shape

@@ -2,8 +2,8 @@
 
 Grids whose steps are all far too long can agree on a wrong value, so `solve` does not judge them by
 their means alone. It notes on each path whether a step diverged or overflowed with jumps. It also
-measures how fast the SDE changes. Each path is measured after one step of its own, so that the
-paths of a block cover all times, and all the states that they visit on the way.
+measures how fast the SDE changes. Each path is sampled once, path i after step
+⌊(i + ½) · steps / paths⌋, so that a block covers all times, and the states on the way.
 """
 
 import functools
@@ -30,7 +30,7 @@ class StepChecks(NamedTuple):
 
     diverged: Array
     overflowed: Array  # whether a step had more jumps than it can hold
-    measured: Lanes  # the state after the path's own step
+    measured: Lanes  # the state after the step at which the path is sampled
 
     @staticmethod
     def start(chain: Chain, paths: int) -> "StepChecks | None":
@@ -40,13 +40,13 @@ class StepChecks(NamedTuple):
 
 
 class Rates(NamedTuple):
-    """How fast the SDE changes on each path, per unit of time, at the path's own step."""
+    """How fast the SDE changes on each path, per unit of time, at the step where it is sampled."""
 
     drift: Any  # the largest slope of the drift
     diffusion: Any  # the largest squared slope of the diffusion
     intensity: Any  # of jumps
     # The step's length times the number of steps: maturity, on an even grid. A rate times this is
-    # how many steps a grid of this shape needs for one to each change.
+    # how many steps a grid of this shape needs for that step to be shorter than 1 / rate.
     horizon: Any
     progress: Any  # the share of the steps that come before it
 
@@ -62,18 +62,18 @@ def after_step(chain: Chain, checks: StepChecks | None, step: Transition) -> Ste
         x, moved = before[: task.d], after[: task.d]
         return jnp.any(jnp.abs(moved - x) > jnp.maximum(_DIVERGED_GROWTH * jnp.abs(x), limit))
 
-    is_own = _own_steps(chain, step.end.paths) == jnp.asarray(step.j, jnp.int32)
+    is_sampled = _sampled_steps(chain, step.end.paths) == jnp.asarray(step.j, jnp.int32)
     return StepChecks(
         checks.diverged | over_paths(diverges, step.jumped, step.end).array,
         checks.overflowed | (step.jumps >= MAX_JUMPS),
-        jax.tree.map(lambda new, old: jnp.where(is_own, new, old), step.end, checks.measured),
+        jax.tree.map(lambda new, old: jnp.where(is_sampled, new, old), step.end, checks.measured),
     )
 
 
 def rates(chain: Chain, checks: StepChecks | None, last: Lanes) -> Array:
     """The fields of `Rates`, as rows. Without `checks` they are taken at the `last` states."""
     grid, paths = chain.grid, last.paths
-    steps = _own_steps(chain, paths)
+    steps = _sampled_steps(chain, paths)
     times = Lanes.of(grid.start(steps) + grid.lengths[steps] / 2)
     states = last if checks is None else checks.measured
     found = over_paths(lambda t, z: _rates(chain, t, z[: chain.task.d]), times, states).array
@@ -85,7 +85,7 @@ def _progress(paths: int) -> np.ndarray:
     return (np.arange(paths, dtype=np.float32) + 0.5) / paths
 
 
-def _own_steps(chain: Chain, paths: int) -> Array:
+def _sampled_steps(chain: Chain, paths: int) -> Array:
     return (_progress(paths) * jnp.asarray(chain.grid.steps, jnp.float32)).astype(jnp.int32)
 
 

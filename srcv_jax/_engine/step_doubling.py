@@ -27,8 +27,8 @@ from srcv_jax._problem.grid import Grid, Landmarks
 from srcv_jax._tracing.compiling import compiled
 from srcv_jax._tracing.jaxprs import is_known, known, outside_traces
 
-# Halving the steps may move a mean or a standard deviation by this many standard deviations. The
-# bias is at most twice that for a scheme of order 1 or more, which it takes 250,000 paths to see.
+# Halving the steps may move a mean or a standard deviation by this many standard deviations, beyond
+# the pilot's noise. The bias is at most twice that move, for a scheme of order 1 or more.
 _TOLERANCE = 2e-3
 # The mean of a coordinate with little noise is held to this share of how far it has moved instead.
 _OF_THE_MOVE = 0.1
@@ -36,7 +36,7 @@ _OF_THE_MOVE = 0.1
 _STDERRS = 3.5
 # The pilot is too noisy to show a bias unless its paths on the two grids are close, so on average
 # they must be within this many standard deviations. That takes a step or two to a relaxation time.
-_APART = 0.1
+_MAX_PATHWISE_GAP = 0.1
 # The default is at most this many steps, or this many for each span if that is more.
 _MAX_STEPS, _MAX_STEPS_PER_SPAN = 2**13, 4
 
@@ -93,12 +93,16 @@ def _cells(
     middles = (edges[1:] + edges[:-1]) / 2
     before = np.diff(first)[np.searchsorted(first, middles).clip(1, len(first) - 1) - 1]
     lengths = np.minimum(before, allowed[np.searchsorted(marks.dates, middles)])
-    due = np.append(0, np.cumsum(np.diff(edges) / lengths))
-    wanted = np.ceil(np.diff(np.interp(np.unique(marks.edges()), edges, due)) * (1 - 1e-4)).sum()
+    cumulative = np.append(0, np.cumsum(np.diff(edges) / lengths))
+    # Each span rounds up on its own, but not for an excess that is only rounding.
+    wanted = np.ceil(
+        np.diff(np.interp(np.unique(marks.edges()), edges, cumulative)) * (1 - 1e-4)
+    ).sum()
     # Rounded up to three binary digits, so that nearby numbers share a compilation.
     unit = 2 ** max(int(wanted).bit_length() - 3, 0)
     steps = min(unit * math.ceil(wanted / unit), most)
-    return np.interp(np.linspace(0, due[-1], 4 * steps + 1), due, edges), steps
+    # Four cells to a step keep a short interval's density from spilling into its neighbour.
+    return np.interp(np.linspace(0, cumulative[-1], 4 * steps + 1), cumulative, edges), steps
 
 
 def _shortened(longest: np.ndarray, dates: np.ndarray, grid: Grid, excess: Any) -> np.ndarray:
@@ -108,9 +112,9 @@ def _shortened(longest: np.ndarray, dates: np.ndarray, grid: Grid, excess: Any) 
     return np.where(excess <= 1, longest, taken / np.where(excess <= 4, 2, 4))
 
 
-def _pilots(chain: Chain, marks: Landmarks, steps: int, room: int) -> list[Chain]:
-    """The chain on a grid of `steps` and on its halves. Those of one `room` compile once."""
-    return [dataclasses.replace(chain, grid=marks.refined(steps, k, k * room)) for k in (1, 2)]
+def _pilots(chain: Chain, marks: Landmarks, steps: int, capacity: int) -> list[Chain]:
+    """The chain on a grid of `steps` and on its halves. Those of one `capacity` compile once."""
+    return [dataclasses.replace(chain, grid=marks.refined(steps, k, k * capacity)) for k in (1, 2)]
 
 
 def _pilot_paths(chain: Chain) -> int:
@@ -172,7 +176,7 @@ def _excess(pilots: list[Chain], paths: int) -> Array:
 
 
 def _change(chain: Chain, coarse: Array, fine: Array) -> Array:
-    """The same at one node, from the states (d, paths) on the two grids."""
+    """Returns the largest change at one node, in tolerances, from the states (d, paths)."""
     mean = fine.mean(1, keepdims=True)
     a, b = coarse - coarse.mean(1, keepdims=True), fine - mean
     limits, steps = jnp.finfo(fine.dtype), jnp.asarray(chain.grid.steps, float)
@@ -189,4 +193,4 @@ def _change(chain: Chain, coarse: Array, fine: Array) -> Array:
     # Discrete noise cannot be shared closely. A model's own step follows the law and not the noise.
     if chain.scheme.model_only or not chain.law.has_density:
         return excess
-    return jnp.maximum(excess, jnp.abs(changes[0]).mean(-1).max() / _APART)
+    return jnp.maximum(excess, jnp.abs(changes[0]).mean(-1).max() / _MAX_PATHWISE_GAP)

@@ -14,7 +14,7 @@ from jax import Array, lax
 from srcv_jax._noise.laws import Law, Noise, Sampler, TwoPoint
 from srcv_jax._noise.normal import normal
 from srcv_jax._noise.source import Branch, Source
-from srcv_jax._paths.crossing import Span
+from srcv_jax._paths.crossing import BridgeStep
 from srcv_jax._problem.grid import Grid
 from srcv_jax._problem.task import Task
 from srcv_jax._tracing import switches
@@ -128,10 +128,11 @@ class Chain:
         task, t, dt = self.task, self.grid.start(j), self.grid.lengths[j]
         step, x, carried = task.own_step or self.scheme.step, z[: task.d], z[task.d :]
         moved = step(task.sde, t, x, dt, self._brownian(noise))
+        bridge = BridgeStep(task, t, dt, x, moved, self.scheme.is_lognormal)
         if task.barriers is not None:
-            carried *= Span(task, t, dt, x, moved, self.scheme.is_lognormal).survival()
+            carried *= bridge.survival()
         elif task.extreme:
-            reached = Span(task, t, dt, x, moved, self.scheme.is_lognormal).extreme(noise.xi[-1])
+            reached = bridge.extreme(noise.xi[-1])
             carried = (jnp.maximum if task.extreme > 0 else jnp.minimum)(carried, reached)
         return jnp.concatenate([moved, carried]) if task.is_path_dependent else moved
 

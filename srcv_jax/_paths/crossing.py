@@ -19,15 +19,15 @@ from srcv_jax.schemes._dynamics import safe_sqrt
 
 # Between two barriers, the chance of touching neither is a series of reflections in a corridor
 # wider than this many standard deviations, and of sines in a narrower one. At this width the first
-# terms that are left out are e⁻⁴⁸ and e⁻⁴³ of the sum, and at any other they are less.
-_NARROW, _REFLECTIONS, _SINES = 2.0, 3, 5
+# terms that are left out are e⁻³² and e⁻²⁹ of the leading one, and elsewhere they are less.
+_NARROW, _REFLECTIONS, _SINES = 2.0, 2, 4
 # The other coordinates follow the spot for this many of the step's standard deviations.
 _REACH = 2.0
 # A barrier this many standard deviations away is never touched, so no distance is longer.
 _FAR = 1e6
 
 
-class Span(NamedTuple):
+class BridgeStep(NamedTuple):
     """One path's step from x = `before` at time `t` to x = `after`."""
 
     task: Task
@@ -86,7 +86,7 @@ class Span(NamedTuple):
         return safe_sqrt(row @ row * self.dt)
 
     def _spread(self, spot: Array) -> Array:
-        """The step's standard deviation at `spot`, with the other coordinates moved to suit."""
+        """The step's standard deviation at `spot`, with the other coordinates regressed on it."""
         sde, t, root = self.task.sde, self.t + self.dt / 2, safe_sqrt(self.dt)
         x = middle = (self.before + self.after) / 2
         if self.task.d > 1:
@@ -104,8 +104,8 @@ def _length(row: Array) -> Array:
 def _over_mean(gap: Array, a: Array, b: Array) -> Array:
     """A positive `gap` over the logarithmic mean of two spreads.
 
-    The floor on them only matters where one is a millionth of the gap. The distance is then at
-    least 13 times the gap over the other, and grows without limit as the steps shorten.
+    The floor on them acts only where one is a millionth of the gap or of the other. The error
+    that it makes vanishes as the steps shorten, so the grids see it as a part of their bias.
     """
     gap = jnp.where(gap > 0, gap, 0.0)
     scale = gap + a + b

@@ -23,8 +23,8 @@ from srcv_jax._tracing.lanes import Lanes, over_paths
 
 State = TypeVar("State")
 
-# A path with more than `MAX_JUMPS` in one step becomes NaN. Reverse mode needs a fixed limit, and
-# stores the least if they are made in as many rounds of as many.
+# A path with more than `MAX_JUMPS` in one step becomes NaN. Reverse mode needs a fixed number
+# of iterations, and two nested loops of `_ROUNDS` take the least memory.
 _ROUNDS = 16
 MAX_JUMPS = _ROUNDS**2
 # An inner draw takes its first two jumps from Sobol points, of which there are this many pairs.

@@ -10,7 +10,7 @@ from typing import TypeVar
 
 from jax.sharding import Mesh
 
-from srcv_jax._paths import quota
+from srcv_jax._paths import devices, quota
 from srcv_jax._tracing import settings
 
 Job = TypeVar("Job")
@@ -33,7 +33,7 @@ def count(mesh: Mesh | None) -> int:
     """How many calls may run at once. A mesh, or an accelerator, is busy enough with one."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     allowed = int(min(cores or 1, quota.of_container(), quota.of_user()))
-    return allowed if mesh is None and settings.platform() == "cpu" else 1
+    return allowed if mesh is None and devices.is_cpu(None) else 1
 
 
 def in_order(

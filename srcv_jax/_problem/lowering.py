@@ -50,7 +50,7 @@ def renumbered(task: Task, problem: Problem) -> Task:
     return _task(problem, valid, sde, jumps, final, init, update, task.size)
 
 
-def with_numbers_of(task: Task, problem: Problem) -> list[Function]:
+def stepwise_functions_at(task: Task, problem: Problem) -> list[Function]:
     """Those of the task's functions that act at every step, on the problem's floats, unchecked."""
     drift, diffusion, jumps, update = _refilled_functions(task, problem)
     jumping = [] if jumps is None else [jumps.intensity, jumps.size]

@@ -67,7 +67,7 @@ class Task:
     @property
     def stepwise_functions(self) -> list[Function]:
         """The functions that act at every step: the SDE's, and perhaps the payoff's update."""
-        updates = [self.update] if self.update and self.dates is None else []
+        updates = [self.update] if self.update and self.updates_every_step else []
         return [*self.coefficients, *updates]
 
     @property

@@ -29,8 +29,9 @@ _AIM, _LEAST_NARROWING = 1.5, 1.15
 # The relative tolerance of a bump that only checks autodiff.
 _MODEST = 0.02
 # An exercise rule that is wrong by ε costs the price ε², and a derivative ε. This is the relative
-# error of a derivative, for each root of the price's relative gap.
-_RULE_ERROR = 0.5
+# error of a derivative, for each root of the price's relative gap. Rules from a constant basis,
+# which are about the worst, need 0.7.
+_RULE_ERROR = 0.75
 # The work that a run without a ladder is taken to start from, and to double in each turn.
 _TURN = 1e7
 _NO_PRICE = "the price is not finite."
@@ -200,7 +201,7 @@ class Bumper:
                 next(actions) if stop is None else actions.throw(stop)
             except StopIteration as end:
                 broken = any(math.isnan(end.value[k].solution.mean) for k in self._sound)
-                may_retry = broken and not tuner.is_stuck and not goal.budget.obstacle(0, 0)
+                may_retry = broken and not tuner.is_stuck and not goal.budget.is_spent
                 return (tuner.resized(trial, 1 / 4) if may_retry else None) or end.value
             if not tuner.has_moved and self._is_unmoved(ladder):
                 return self._constant(0.0, "")
@@ -208,7 +209,7 @@ class Bumper:
             bias, rounding = sample.smoothing(CLEAR), ladder.top.rounding(sample)
             allowed = max(goal.allowance(sample.mean, sample.stderr, sample.paths), rounding)
             # After the cap it keeps what it has, whose error includes that bias.
-            if bias > _TOO_WIDE * allowed and not goal.budget.obstacle(0, 0):
+            if bias > _TOO_WIDE * allowed and not goal.budget.is_spent:
                 # Too narrow costs noise and rounding, so this aims only well short of a restart.
                 aim = _AIM * allowed
                 factor = tuner.shrinkage(sample.smoothing(1), aim, rounding, _LEAST_NARROWING)

@@ -24,8 +24,8 @@ from srcv_jax._sensitivities.bounds import Bounds, Box, make_box
 from srcv_jax._sensitivities.descent import Iterate
 from srcv_jax._sensitivities.quoting import Build, Quoter, problems_of
 from srcv_jax._tracing.compiling import ahead_of_time
+from srcv_jax._tracing.meshes import under_any_mesh
 from srcv_jax._tracing.program import Function, trace
-from srcv_jax._tracing.settings import under_any_mesh
 
 # The optimiser sees one run of at most this many paths. Once it has settled, or has used this share
 # of the iterations, that run's error is measured on all the paths and taken out.

@@ -109,9 +109,9 @@ class FixedBudget(Goal):
 
     def _finding(self, ladder: Ladder, stopped: StoppedError | None) -> Finding:
         if any(sample.nonfinite for sample in ladder.samples):
-            return conclude(ladder, self.budget, self.tolerance, None, True)
+            return conclude(ladder, self.budget, self.tolerance, stopped, True)
         veto = shortfall(ladder)[1] or unbounded(ladder, 0.0)
-        found = conclude(ladder, self.budget, self.tolerance, StoppedError(veto), bool(veto))
+        found = conclude(ladder, self.budget, self.tolerance, None, bool(veto))
         scrambles = _main_level(ladder).sample(ladder.strike).scrambles
         mean, solution = scrambles.mean(), found.solution
         error, converged = (
@@ -119,7 +119,7 @@ class FixedBudget(Goal):
             solution.converged and not stopped,
         )
         solution = dataclasses.replace(solution, mean=mean, error=error, converged=converged)
-        return Finding(solution, str(stopped or found.why), scrambles, found.rounding)
+        return Finding(solution, str(stopped or veto or found.why), scrambles, found.rounding)
 
 
 def _main_level(ladder: Ladder) -> Level:

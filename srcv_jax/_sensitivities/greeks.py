@@ -29,7 +29,7 @@ from srcv_jax._solving.budget import Budget, Tolerance
 from srcv_jax._solving.outset import first_recipes
 from srcv_jax._solving.recipe import Recipe
 from srcv_jax._tracing.jaxprs import is_tracing
-from srcv_jax._tracing.settings import under_any_mesh
+from srcv_jax._tracing.meshes import under_any_mesh
 from srcv_jax.methods import Method
 from srcv_jax.schemes import Scheme
 from srcv_jax.schemes._scheme import Step

@@ -11,7 +11,7 @@ import numpy as np
 
 from srcv_jax._problem.definition import DATE_TOLERANCE, Problem, is_float
 from srcv_jax._problem.grid import Landmarks
-from srcv_jax._problem.lowering import lower, renumbered, with_numbers_of
+from srcv_jax._problem.lowering import lower, renumbered, stepwise_functions_at
 from srcv_jax._problem.task import Task
 from srcv_jax._problem.timeline import EVEN, Timeline, are_new, kink_precision, survey
 from srcv_jax._tracing import roughness
@@ -24,7 +24,8 @@ Move = dict[str, Any]
 
 # The relative change of a number that shows what it does in time.
 _JOLT = 1e-2
-# Where some of the problem's own numbers are. No name that a user picks leads to these places.
+# Numbers get their meaning from their place in the problem, and never from their name. The strike's
+# place matters only in a built-in payoff with a vector of strikes.
 _CORRELATION, _STRIKE, _DATES = ".sde.corr", ".payoff.args['strike']", ".payoff.dates"
 
 
@@ -122,12 +123,12 @@ class Numbers:
         breaks = self.marks.timeline.breaks
         if task is None or not len(breaks):
             return False
-        return bool(self._unmatched(survey(task).breaks, breaks, 0).any())
+        return bool(are_new(survey(task).breaks, breaks, 0).any())
 
     def readers(self, name: str) -> list[tuple[Function, list[bool]]]:
         """The functions that act at every step, and which of their constants hold this number."""
         # The move leaves every domain, so it is made in the task, which nothing checks.
-        marked = with_numbers_of(self.task, self.rebuild({name: self.values[name] * np.nan}))
+        marked = stepwise_functions_at(self.task, self.rebuild({name: self.values[name] * np.nan}))
         return [
             (function, [is_float(x) and bool(np.isnan(x).any()) for x in function.constants])
             for function in marked
@@ -160,7 +161,7 @@ class Numbers:
         """Those of a task whose breaks have moved, unless one has met another or a date."""
         own, old = self.marks.timeline.breaks, self._timeline.breaks
         breaks = survey(task).breaks
-        latent = own[self._unmatched(own, old, 0)]
+        latent = own[are_new(own, old, 0)]
         breaks = np.append(breaks, latent[self._unmatched(latent, breaks)])
         new = Landmarks.of(task, dataclasses.replace(EVEN, breaks=breaks)).edges()
         if not np.array_equal(np.diff(new) > 0, np.diff(self.edges) > 0):
@@ -196,9 +197,9 @@ class Numbers:
         except ValueError:
             return None
 
-    def _unmatched(self, times: np.ndarray, others: np.ndarray, doubt: float = 1) -> np.ndarray:
-        """Which `times` are not among the `others`, within a multiple of the doubt in a kink."""
-        return are_new(times, others, doubt * kink_precision(self.task.maturity))
+    def _unmatched(self, times: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """Which `times` are not among the `others`, as far as a survey can tell."""
+        return are_new(times, others, kink_precision(self.task.maturity))
 
 
 def _places(paths: list[tuple[Any, Any]]) -> dict[str, int]:

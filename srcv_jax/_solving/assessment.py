@@ -91,10 +91,9 @@ def assess(ladder: Ladder) -> Assessment:
         )
     elif sample.is_heavy:
         # A sample that only just reaches a rare payment looks heavy too. The scouts have measured
-        # that tail if many of them were paid more, and the payoff has no pole between them.
-        has_no_pole = (
-            growth.largest_payment(ladder.plain.task, ladder.strike, *ladder.scouts.extent)
-            < math.inf
+        # that tail if many of them had a larger payoff than any path, and it has no pole.
+        has_no_pole = not growth.may_have_a_pole(
+            ladder.plain.task, ladder.strike, ladder.scouts.extent
         )
         is_measured = has_no_pole and np.sum(tails.distances > sample.extremes[-1]) >= ENOUGH_HITS
         is_rare |= is_measured
@@ -132,11 +131,11 @@ def _steps_due(recipe: Recipe, scouts: Scouts, changes: float) -> tuple[float, s
 def shortfall(ladder: Ladder) -> tuple[float, str]:
     """If the finest grid has too few steps to give a bound: how many to try next, and why."""
     scouts = ladder.scouts
-    due, what = _steps_due(ladder.plain, scouts, scouts.changes.max())
+    due, what = _steps_due(ladder.plain, scouts, scouts.steps_needed.max())
     if ladder.size == 1 or ladder.top.steps >= due:
         return 0.0, ""
-    # A coarse grid draws out a fast start, so the early periods may need far fewer than it says.
-    lasting = _steps_due(ladder.plain, scouts, scouts.changes[-1])[0]
+    # A coarse grid overstates how long a fast transient lasts, so the last period sizes the next.
+    lasting = _steps_due(ladder.plain, scouts, scouts.steps_needed[-1])[0]
     why = f"{what} so fast that it takes {due:,.0f} steps to follow"
     return max(lasting, ladder.top.steps + 1), why
 

@@ -97,22 +97,32 @@ class Budget:
             _compile_seconds[program] = self.seconds - start
             self._seconds_compiling += self.seconds - start
         if is_first:
-            one_compilation_late = max(self.max_seconds, _LEAST_SECONDS) + _compile_seconds[program]
-            self._deadline = max(_DEADLINE * self.max_seconds, one_compilation_late)
+            self._deadline = max(
+                _DEADLINE * self.max_seconds,
+                self.max_seconds + self._seconds_compiling,
+                self.seconds + _LEAST_SECONDS,
+            )
+
+    @property
+    def is_spent(self) -> bool:
+        """Whether a cap has been passed already."""
+        return bool(self.obstacle(0, 0))
 
     def check(self) -> None:
         """Raises `CapError` once the deadline has passed."""
         self._require_time(self._deadline)
 
-    def until_deadline(self, results: Generator[Result, None, None]) -> Iterator[Result]:
-        """Yields at least one of the `results`. At the deadline it cancels the rest, and raises."""
+    def until_deadline(
+        self, results: Generator[Result, None, None], count: int
+    ) -> Iterator[Result]:
+        """Yields one or more of `count` results. At the deadline it drops the rest and raises."""
         with contextlib.closing(results):
             before = self.seconds
-            for result in results:
+            for done, result in enumerate(results, 1):
                 yield result
                 # If the next would take as long as this one and end too late, the time is up now.
                 took, before = self.seconds - before, self.seconds
-                if self._is_after(self._deadline - took):
+                if done < count and self._is_after(self._deadline - took):
                     self._deadline = -math.inf
                     raise CapError(self._out_of_time)
 

@@ -24,10 +24,14 @@ class Finding(NamedTuple):
 Actions = Generator[None, None, list[Finding]]
 
 
-def without_bound(mean: float, why: str, *work: Any) -> Finding:
-    """An estimate, or NaN, whose error is unknown. `work` gives the fields from `steps` on."""
+def without_bound(mean: float, why: str, work: tuple[Any, ...] = (0, 0, 0.0)) -> Finding:
+    """An estimate, or NaN, whose error is unknown.
+
+    Args:
+        work: the solution's steps, paths and seconds, and perhaps its method.
+    """
     error = math.nan if math.isnan(mean) else math.inf
-    solution = Solution(mean, error, error, error, False, *(work or (0, 0, 0.0)))
+    solution = Solution(mean, error, error, error, False, *work)
     return Finding(solution, why, np.full(SCRAMBLES, mean))
 
 
@@ -37,11 +41,15 @@ def from_scouts(ladder: Ladder, budget: Budget, stop: CapError) -> list[Finding]
     # Scouts that are not finite have been left out, and the others may be a poor guide.
     lost = f" Besides, {ladder.scouts.lost:.1%} of the paths were not finite."
     why = str(stop) + lost * (ladder.scouts.lost > 1e-3)
-    return [without_bound(tails.mean, why, *work) for tails in ladder.scouts.tails]
+    return [without_bound(tails.mean, why, work) for tails in ladder.scouts.tails]
 
 
 def _best_finite_mean(ladder: Ladder) -> float:
-    """That of the finest grid with no broken path, or else of the paths that the finest held."""
+    """Returns the mean on the finest grid whose paths are all finite.
+
+    Without one it is the mean of the finest grid's finite paths, if all the others had too many
+    jumps in a step, and otherwise NaN.
+    """
     top = ladder.samples[-1]
     if sound := [sample for sample in ladder.samples if not sample.nonfinite]:
         return sound[-1].mean
@@ -66,7 +74,7 @@ def conclude(
     if broken := [level for level in ladder.levels if level.sample(ladder.strike).nonfinite]:
         # Unless a cap came first, finer grids have been tried, and the fault is the problem's.
         mean = _best_finite_mean(ladder) if isinstance(stop, CapError) else math.nan
-        return without_bound(mean, why or breakage(broken[-1], ladder.strike), *work)
+        return without_bound(mean, why or breakage(broken[-1], ladder.strike), work)
     found = assess(ladder)
     verdict, error = found.verdict, math.inf if vetoed else float(found.error)
     mean, converged = float(verdict.mean), error <= tolerance(verdict.mean) and error < math.inf

@@ -17,11 +17,10 @@ from srcv_jax._tracing.enclosures import Enclosure, enclose
 # Parity needs the payoff to be linear beyond this multiple of the forward. At a larger one the
 # difference of the payoff and its line would be lost to rounding in float32.
 _LINEAR_FROM = 1e4
-# To see whether a payoff grows, a coordinate is let out to each of these sizes in turn, and in to
-# their inverses. Both dwarf the range of the other coordinates, and any number in a contract.
-_REACHES, _OTHERS = (1e100, 1e150), 1e30
-# Between the two reaches a logarithm grows by 1.5, and a power of 1/50 by this.
-_POWER_GROWTH = 10
+# To see whether a payoff grows, a coordinate is let out to this size and in to its inverse, while
+# the others range up to the second. A fifth root of the first then reaches the third, as a cube of
+# the second does. A logarithm, or any sum that a contract names, stays far below it.
+_REACH, _OTHERS, _GROWN = 1e300, 1e20, 1e60
 
 
 def grows(task: Task, strike: int, runaway: np.ndarray) -> bool:
@@ -32,15 +31,22 @@ def grows(task: Task, strike: int, runaway: np.ndarray) -> bool:
     """
     if task.is_path_dependent:
         return True
-    (up, down), sizes = runaway, []
-    for reach in _REACHES:
-        low = np.where(down, -reach, np.where(up, 1 / reach, -_OTHERS))
-        high = np.where(up, reach, np.where(down, -1 / reach, _OTHERS))
-        sizes.append(largest_payment(task, strike, low, high))
-    return not sizes[1] <= _POWER_GROWTH * sizes[0] < np.inf
+    up, down = runaway
+    low = np.where(down, -_REACH, np.where(up, 1 / _REACH, -_OTHERS))
+    high = np.where(up, _REACH, np.where(down, -1 / _REACH, _OTHERS))
+    return not _largest_payment(task, strike, low, high) < _GROWN
 
 
-def largest_payment(task: Task, strike: int, low: np.ndarray, high: np.ndarray) -> float:
+def may_have_a_pole(task: Task, strike: int, extent: np.ndarray) -> bool:
+    """Whether the payoff may be unbounded on the states in `extent`, or as far again beyond them.
+
+    The margin takes in a pole on the edge of the states, as that of 1 / x is for a positive x.
+    """
+    low, high = extent
+    return _largest_payment(task, strike, 2 * low - high, 2 * high - low) == np.inf
+
+
+def _largest_payment(task: Task, strike: int, low: np.ndarray, high: np.ndarray) -> float:
     """A bound on the payoff's absolute value, on all the states from `low` to `high`."""
     return float(enclose(task.final, np.ravel(task.strike)[strike], Enclosure(low, high)).magnitude)
 

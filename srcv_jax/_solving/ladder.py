@@ -8,7 +8,6 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from srcv_jax._paths import devices, workers
-from srcv_jax._problem.task import Task
 from srcv_jax._solving.budget import Budget, CapError, StoppedError, compile_seconds
 from srcv_jax._solving.level import Level
 from srcv_jax._solving.martingales import Martingales
@@ -17,7 +16,6 @@ from srcv_jax._solving.recipe import Recipe
 from srcv_jax._solving.sample import Sample
 from srcv_jax._solving.simulator import Simulator
 from srcv_jax._solving.tails import Scouts, Tails
-from srcv_jax._tracing.enclosures import enclose
 
 _PILOT_PATHS = 2**13
 # With inner draws a pilot has fewer paths, and the scouts have this many draws at most.
@@ -35,6 +33,9 @@ _JOB_WORK, _JOB_BLOCKS, _ROUND_WORK = 2e6, 8, 4e7
 # A control's two programs take about this many times as long to compile as the plain one.
 _CONTROL_COMPILATIONS = 5
 MAX_STEPS = 2**17
+# The scouts span 25 standard deviations. If that is fewer roundings than this, a step's noise may
+# be below one rounding on a grid of 1,600 steps.
+_NOISELESS = 1000
 
 
 class Ladder:
@@ -79,7 +80,10 @@ class Ladder:
 
     def start(self, finest: int) -> None:
         usual = np.nan_to_num([tails.usual for tails in self.scouts.tails])
-        self.plain = dataclasses.replace(self.plain, centres=usual)
+        low, high = self.scouts.extent[:, : self.plain.task.d]
+        eps = np.finfo(self.plain.task.x0.dtype).eps
+        one_way = bool(np.any((high - low <= _NOISELESS * eps * np.abs(high)) & (high != 0)))
+        self.plain = dataclasses.replace(self.plain, centres=usual, rounds_one_way=one_way)
         self.rebuild(self.plain, finest)
 
     def turn_to(self, strike: int) -> None:
@@ -179,6 +183,8 @@ class Ladder:
             if not cap and recipe.fits_in_memory(finest):
                 self.scout(finest)
                 return self.rebuild(recipe, finest, self.levels)
+        if not cap:
+            raise StoppedError(f"{why}, and a finer grid would not fit in memory.")
         raise CapError(f"{why}, and {cap}")
 
     def extend(self, paths: int, only: Level | None = None) -> None:
@@ -216,7 +222,8 @@ class Ladder:
 
     def _run(self, jobs: Sequence[tuple[Level, range]]) -> None:
         samples = workers.in_order(lambda job: job[0].draw(job[1]), jobs, self.plain.mesh)
-        for sample, (level, _) in zip(self._budget.until_deadline(samples), jobs, strict=True):
+        in_time = self._budget.until_deadline(samples, len(jobs))
+        for sample, (level, _) in zip(in_time, jobs, strict=True):
             level.add(sample)
             self._budget.paths += sample.paths
         self._tick()
@@ -231,12 +238,7 @@ class Ladder:
         with self._budget.timing(self.scouting_cost(rung) + recipe.training_cost(rung)):
             simulator = Simulator(self._rng, recipe, rung, self._budget)
             paths = simulator.survey(self._scouts)
-        return Scouts.of(paths, mixture.lift(simulator.bridges), _start(recipe.task), recipe.task.d)
-
-
-def _start(task: Task) -> np.ndarray:
-    """The first state. Interval arithmetic on one point finds it without a compilation."""
-    return enclose(task.init, task.x0).low if task.is_path_dependent else np.asarray(task.x0)
+        return Scouts.of(paths, mixture.lift(simulator.bridges), np.asarray(recipe.task.x0))
 
 
 def pilot_cost(recipe: Recipe, rung: int) -> float:

@@ -46,7 +46,9 @@ class Level:
     def rounding(self, sample: Sample) -> float:
         """A bound on the rounding that does not average out."""
         limits = np.finfo(self.recipe.task.x0.dtype)
-        drift = (min(self.steps / 8, 4 * self.steps**0.5) + 2) * sample.leverage
+        # Noise makes the steps round up and down at random. Without it they can all round alike.
+        at_random = min(self.steps / 8, 4 * self.steps**0.5)
+        drift = ((self.steps if self.recipe.rounds_one_way else at_random) + 2) * sample.leverage
         # Normal variables are drawn to float32's precision even in float64.
         drawing = 1e-7 * sample.leverage
         if (stencil := self.recipe.stencil) and stencil.is_a_difference:

@@ -20,7 +20,7 @@ from srcv_jax.methods._method import Smc
 
 # Steering may give a path another drift in each of this many periods.
 _PERIODS = 4
-# The first grids run whatever the caps, so detail beyond this waits for the later ones.
+# The first grids are not planned against the caps, so detail beyond this waits for the later ones.
 _MAX_FIRST_STEPS = 1024
 
 

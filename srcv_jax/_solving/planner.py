@@ -133,7 +133,9 @@ class Planner:
             cost = _PLAIN_COMPILATION + pilots(now, rung)
             make = functools.partial(now.transformed, growth.by_parity)
             yield Upgrade("parity", cost, _PARITY, rung, now, make)
-        followed = ladder.scouts.changes.max() <= _RELAXATIONS_PER_STEP * ladder.levels[0].steps
+        followed = (
+            ladder.scouts.steps_needed.max() <= _RELAXATIONS_PER_STEP * ladder.levels[0].steps
+        )
         if ladder.top.simulator.bridges.spans is not None and followed:
             cost = FITTING_PATHS * now.path_cost(rung) + pilots(now, rung)
             # A finer grid can follow more of them.

@@ -68,6 +68,8 @@ class Recipe:
     # A guess at each strike's value. Only the payoff's distance from it is reweighted.
     centres: np.ndarray
     jumps: float  # how many a path is likely to make
+    # Whether some coordinate has no noise to speak of, so that its steps may all round one way.
+    rounds_one_way: bool = False
     martingales: Martingales | None = None
     # The one strike that it was steered or trained for, if it was.
     owner: int | None = None

@@ -27,9 +27,10 @@ from srcv_jax._solving.sharpening import Sharpener
 
 # The fewest steps of a ladder's coarsest grid.
 COARSEST_STEPS = 4
-# On grids of the first many steps, paths that go NaN are not the grid's fault. It takes the second
-# to say that of paths that blow up, or that have too many jumps in a step.
-_SOUND_STEPS, _STABLE_STEPS = 200, 10_000
+# Paths that go NaN on a grid of this many steps are the problem's fault, and not the grid's.
+_SOUND_STEPS = 200
+# The same, for paths that blow up or that have too many jumps in a step.
+_STABLE_STEPS = 10_000
 # A sample this large stands for "as many as is reasonable", and one this small for "quick".
 _MANY_PATHS, _FEW_PATHS = 2**23, 2**19
 # Shares of the tolerance: what the tail may take before parity is tried, what the bias may take
@@ -212,7 +213,7 @@ class Search:
             if tails.unseen(_FEW_PATHS) > _TAIL_SHARE * self.tolerance(tails.mean)
         ]
         # After the cap there is no time to compile another payoff.
-        wanted = (far or scouts.runaway.any()) and not self.budget.obstacle(0, 0)
+        wanted = (far or scouts.runaway.any()) and not self.budget.is_spent
         if wanted and (bounded := plain.transformed(growth.by_parity)):
             ladder.rescout(bounded, rung)
             gains = (ladder.scouts.tails[k].spread < scouts.tails[k].spread for k in far)

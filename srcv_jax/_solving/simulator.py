@@ -87,10 +87,10 @@ class Simulator:
         def one_block(number: int) -> Outcomes:
             return self._run(range(number, number + 1), self._sampling, source, ())
 
-        blocks = workers.in_order(one_block, range(-(-paths // self.block)), self.recipe.mesh)
-        parts = list[Outcomes]()
+        count, parts = -(-paths // self.block), list[Outcomes]()
+        blocks = workers.in_order(one_block, range(count), self.recipe.mesh)
         with contextlib.suppress(CapError):
-            parts.extend(self._budget.until_deadline(blocks))
+            parts.extend(self._budget.until_deadline(blocks, count))
         return _joined(parts)
 
     def weights(self, noise: np.ndarray) -> Any:
@@ -170,7 +170,7 @@ class Simulator:
             return by_block.swapaxes(1, 2).reshape(len(values), SCRAMBLES, -1)
 
         found = workers.in_order(probe, list(map(self._sampling.probing, shifts)), recipe.mesh)
-        values = list(self._budget.until_deadline(found))
+        values = list(self._budget.until_deadline(found, len(shifts)))
         rotation[used, : used.sum()] = find_rotation(np.stack(values, axis=1), used[used])
         return rotation
 

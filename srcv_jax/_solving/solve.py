@@ -26,7 +26,7 @@ from srcv_jax._solving.outset import first_recipes
 from srcv_jax._solving.search import Search
 from srcv_jax._solving.solution import Solution
 from srcv_jax._tracing.jaxprs import is_tracing
-from srcv_jax._tracing.settings import under_any_mesh
+from srcv_jax._tracing.meshes import under_any_mesh
 from srcv_jax.methods import Method
 from srcv_jax.schemes import Scheme
 from srcv_jax.schemes._scheme import Step
@@ -60,8 +60,8 @@ def solve(
         max_paths: a cap on testing paths, after a first pilot. At either cap the result is the
             best estimate so far, with `converged=False` and an honest `error`, and a warning
             names the cap.
-        method: the method to use throughout. By default it starts with Sobol points alone, and
-            brings in a control where that pays.
+        method: the method to use, unless a cap comes first, which a warning then says. By default
+            it starts with Sobol points alone, and brings in a control where that pays.
         scheme: overrides the default. It must be smoothed or Gaussian.
         mesh: devices to share the paths among.
         progress: whether a long run shows a progress bar.

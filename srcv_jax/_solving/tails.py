@@ -33,40 +33,38 @@ class Scouts:
     chances: np.ndarray  # (paths,), summing to about 1
     noise: np.ndarray  # (size, paths), the coarse noise
     lift: np.ndarray  # that of the `Mixture`
-    # The chance of the paths that were set aside, or that are not finite at any strike.
+    # The chance of the paths that were set aside, or whose payoff is finite at no strike.
     lost: float
     # (2, d): whether each coordinate's mean lies beyond the scouts' reach, above or below.
     runaway: np.ndarray
     # Whether every path ended in the same state.
     calm: bool
-    # (2, size): the least and the greatest value of each coordinate, at the start and at the end.
+    # (2, size): the least and the greatest value of each coordinate at the end.
     extent: np.ndarray
-    spreads: np.ndarray  # (size,), the range of each coordinate at the end
     # For each period: how many steps a grid of this shape needs, if a typical path is to have one
     # for each change that it meets in the drift or the diffusion.
-    changes: np.ndarray
+    steps_needed: np.ndarray
     # The same over all periods, for a step to each jump.
     jumps: float
     # Whether the drift has one slope, and the diffusion none, wherever the paths went.
     has_steady_slopes: bool
 
     @staticmethod
-    def of(paths: Outcomes, lift: np.ndarray, start: np.ndarray, d: int) -> "Scouts":
-        """`start` is the first state: x0, of size `d`, and then what the payoff carries."""
+    def of(paths: Outcomes, lift: np.ndarray, x0: np.ndarray) -> "Scouts":
         kept = np.any(~set_aside(paths) & np.isfinite(paths.payoff), axis=0)
         chances = np.exp(paths.log_weight.astype(np.float64)) / kept.size
         lost, chances = float(chances[~kept].sum()), chances[kept]
         states, rates = (x[:, kept].astype(float) for x in (paths.state, paths.rates))
         measured = Rates(*np.nan_to_num(rates))
         drift, diffusion = measured[:2]
-        x0, ends = start[:d], states[:d]
+        ends = states[: len(x0)]
         sizes = np.abs(ends)
         beyond = np.array([_beyond(row, chances, lost + _OUT_OF_REACH) for row in sizes])
         # A coordinate that ends at 0 on every path has underflowed on all of them.
         runaway = (2 * beyond > _dot(sizes, chances)) | (~sizes.any(axis=1) & (x0 != 0))
         signs = [np.any(sign * np.c_[x0, ends] > 0, axis=1) for sign in (1, -1)]
         steady = bool(kept.any() and np.ptp(drift) <= 1e-5 * drift.max() and not diffusion.any())
-        visited = np.c_[start, states]
+        visited = states if kept.any() else np.zeros((len(states), 1))
         return Scouts(
             payoffs=paths.payoff[:, kept].astype(float),
             chances=chances,
@@ -76,8 +74,7 @@ class Scouts:
             runaway=runaway & np.stack(signs),
             calm=bool(np.all(states == states[:, :1]) and not runaway.any() and not lost),
             extent=np.stack([visited.min(axis=1), visited.max(axis=1)]),
-            spreads=np.ptp(states, axis=1) if kept.any() else np.zeros(len(states)),
-            changes=_changes(measured, chances),
+            steps_needed=_steps_needed(measured, chances),
             jumps=_quantile(measured.intensity * measured.horizon, chances, 0.5),
             has_steady_slopes=steady,
         )
@@ -168,8 +165,8 @@ class Tails:
         return np.interp(chance + self.lost + _OUT_OF_REACH, *self._sums)
 
 
-def _changes(rates: Rates, chances: np.ndarray) -> np.ndarray:
-    """`Scouts.changes`.
+def _steps_needed(rates: Rates, chances: np.ndarray) -> np.ndarray:
+    """Returns the steps that each period needs, from the rates that were measured in it.
 
     It takes quantiles, since a coefficient that is singular somewhere has no mean slope. That of
     the diffusion is low, because a square root's slope is huge wherever it is near 0.

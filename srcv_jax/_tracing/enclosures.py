@@ -4,7 +4,8 @@ A look at a few points cannot show that a payoff is bounded, or linear in the sp
 arithmetic can: it runs the function's code on ranges in place of numbers, and each result encloses
 every value that the code could take. One argument may also be followed as a variable s, so that
 a result is known to be `slope · s + [low, high]`. A primitive that has no rule here may return
-anything, so an enclosure can be too wide, but never too narrow.
+anything, so an enclosure is often too wide. It is never too narrow in real arithmetic, at the
+arguments where nothing in the code is NaN. Rounding and the overflow of integers are not modelled.
 """
 
 import functools
@@ -13,6 +14,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from srcv_jax._tracing.program import Function, Instruction
 from srcv_jax._tracing.split_rules import RULES
@@ -40,6 +42,7 @@ def enclose(function: Function, *args: Any, span: tuple[float, float] = (0.0, 0.
 
     Args:
         args: an array or an `Enclosure` for each argument.
+        span: it must be given if any of them has a slope.
     """
     return enclose_all(function, *args, span=span)[0]
 
@@ -114,7 +117,7 @@ _RISING: dict[str, Callable[[Any], Any]] = {
     "log1p": np.log1p,
     "logistic": lambda x: 1 / (1 + np.exp(-x)),
     "sign": np.sign,
-    "sqrt": lambda x: np.sqrt(np.maximum(x, 0)),
+    "sqrt": np.sqrt,
     "tanh": np.tanh,
 }
 _BOUNDED = {"cos": (-1.0, 1.0), "sin": (-1.0, 1.0), "erf": (-1.0, 1.0), "erfc": (0.0, 2.0)}
@@ -142,7 +145,8 @@ class _Arithmetic(NamedTuple):
             parts = (RULES[name](instruction, *each) for each in zip(*xs, strict=True))
             return Enclosure(*(part.reshape(instruction.results[0].shape) for part in parts))
         if name in _RISING:
-            return Enclosure(*map(_RISING[name], self.flat(xs[0])[:2]))
+            low, high = map(_RISING[name], self.flat(xs[0])[:2])
+            return Enclosure(low, np.where(np.isnan(low), np.nan, high))
         if name in _BOUNDED and not xs[0].is_point.all():
             return Enclosure(*_BOUNDED[name])
         is_logic = instruction.results[0].dtype == bool if instruction.results else False
@@ -198,6 +202,8 @@ class _Arithmetic(NamedTuple):
                 first = np.clip([x.low for x in xs[1:]], 0, np.subtract(xs[0].low.shape, shape))
                 index = tuple(map(slice, first.astype(int), first.astype(int) + shape))
                 return Enclosure(*(part[index] for part in xs[0]))
+            case "gather" if params["mode"] == lax.GatherScatterMode.FILL_OR_DROP:
+                return None
             case "dynamic_slice" | "gather" | "jit":
                 # Whatever the index, it picks from a table. `jit` is only left around `jnp.interp`.
                 table = self.flat(xs[2 if name == "jit" else 0])
@@ -223,7 +229,7 @@ class _Arithmetic(NamedTuple):
         return _negative(self.larger(_negative(a), _negative(b)))
 
     def product(self, a: Enclosure, b: Enclosure) -> Enclosure:
-        """A slope survives only a factor that is one number."""
+        """The slope is kept only where the other factor is a single point."""
         x, y = _choose(b.is_point, a, self.flat(a)), _choose(a.is_point, b, self.flat(b))
         corners = np.broadcast_arrays(*(_times(u, v) for u in x[:2] for v in y[:2]))
         slope = _times(x.slope, y.low) + _times(y.slope, x.low)
@@ -232,6 +238,7 @@ class _Arithmetic(NamedTuple):
     def power(self, x: Enclosure, exponent: Any) -> Enclosure:
         """A power is monotone on each side of zero, so its extremes are at the ends or there."""
         low, high, _ = self.flat(x)
+        # The negative zero is what takes 1 / x to −∞.
         below, above = np.where(low < 0, np.minimum(high, -0.0), low), np.clip(0.0, low, high)
         values = np.broadcast_arrays(*(y**exponent for y in (low, below, above, high)))
         return Enclosure(np.min(values, axis=0), np.max(values, axis=0))

@@ -15,7 +15,7 @@ _PRINTS = ("debug_callback", "debug_print")
 
 def silenced(tree: Tree) -> Tree:
     """The tree, with no prints in any captured function in it."""
-    return jax.tree.map(_silenced, tree, is_leaf=_is_function) if _has_effects(tree) else tree
+    return jax.tree.map(_silenced, tree, is_leaf=_is_function) if _has_prints(tree) else tree
 
 
 def was_silenced(tree: Any) -> bool:
@@ -30,13 +30,22 @@ def _functions(tree: Any) -> list[Function]:
     return list(filter(_is_function, jax.tree.leaves(tree, is_leaf=_is_function)))
 
 
-def _has_effects(tree: Any) -> bool:
-    programs = (function.program for function in _functions(tree))
-    return any(each.equation.effects for program in programs for each in program.instructions)
+def _has_prints(tree: Any) -> bool:
+    instructions = (each for f in _functions(tree) for each in f.program.instructions)
+    return any(
+        each.name in _PRINTS
+        or (isinstance(each, Nested) and each.equation.effects and _has_prints(_call(each)))
+        for each in instructions
+    )
+
+
+def _call(instruction: Nested) -> Any:
+    """The code inside it, with placeholders for its numbers."""
+    return instruction.call.unflatten(range(instruction.call.num_leaves))
 
 
 def _silenced(value: Any) -> Any:
-    if not (_is_function(value) and _has_effects(value)):
+    if not (_is_function(value) and _has_prints(value)):
         return value
     program = value.program
     kept = tuple(_inside(each) for each in program.instructions if each.name not in _PRINTS)
@@ -48,5 +57,4 @@ def _silenced(value: Any) -> Any:
 def _inside(instruction: Instruction) -> Instruction:
     if not isinstance(instruction, Nested):
         return instruction
-    call = instruction.call.unflatten(range(instruction.call.num_leaves))
-    return dataclasses.replace(instruction, call=jax.tree.structure(silenced(call)))
+    return dataclasses.replace(instruction, call=jax.tree.structure(silenced(_call(instruction))))

@@ -18,7 +18,7 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
-from srcv_jax._tracing import jaxprs, settings
+from srcv_jax._tracing import jaxprs, meshes
 from srcv_jax._tracing.compiling import as_compiled
 from srcv_jax._tracing.tree import node, static
 
@@ -191,7 +191,7 @@ class Function:
 def trace(function: Callable[..., Any], *args: Any) -> Function:
     """Traces `function` at arguments of the shapes and dtypes of `args`."""
     # The wrapper is new each time, so JAX's cache of traces cannot hide a changed global.
-    closed, shapes = settings.make_jaxpr(lambda *xs: function(*xs), *args)
+    closed, shapes = meshes.make_jaxpr(lambda *xs: function(*xs), *args)
     return dataclasses.replace(flatten(closed), structure=jax.tree.structure(shapes))
 
 

@@ -101,14 +101,10 @@ def may_jump(function: Function, moved: list[bool]) -> bool:
     return bool(JUMPS & moved_switches(function, moved))
 
 
-def feeds_a_jump(function: Function, moved: list[bool]) -> bool:
-    """Whether a `moved` constant reaches a switch that may jump."""
-    program = function.program
-    reached = program.downstream(
-        [x for x, flag in zip(program.constants, moved, strict=True) if flag]
-    )
-    kinds = switches(function)
-    return any(kinds.get(each) in JUMPS for each in reached)
+def reached_by(function: Function, moved: list[bool]) -> set[Instruction]:
+    """The instructions that depend on a `moved` constant."""
+    pairs = zip(function.program.constants, moved, strict=True)
+    return set(function.program.downstream([slot for slot, flag in pairs if flag]))
 
 
 def moves_a_jump_in_time(function: Function, moved: list[bool]) -> bool:

@@ -18,7 +18,7 @@ from srcv_jax.payoffs._parts import (
 )
 
 # One fixing of 0, as on a path that is absorbed, makes a geometric mean 0. This stands for its
-# logarithm, since a state must be finite. It does so even at the least weight that a grid can give.
+# logarithm, since a state must be finite. Its exponential is 0 even at a grid's least weight.
 _LOG_ZERO = -1e9
 
 

@@ -49,10 +49,11 @@ def test_parity_needs_one_line_at_all_far_states(payoff, is_linear):
 
 
 @pytest.mark.parametrize(
-    "payoff", [lambda x: call(x) * when(x[1] > 1e8), lambda x: call(x) * when(x[1] > 200)]
+    "payoff",
+    [lambda x: call(x) * when(x[1] > 1e8), lambda x: call(x) * when(x[1] > 200) + x[1] ** 4],
 )
 def test_growth_that_shows_only_at_other_states_gets_no_bound(key, payoff):
-    """Both are worth all but 100, which comes from paths 40 standard deviations out."""
+    """The call is worth all but 100, which comes from paths 40 standard deviations out."""
     problem = two_assets(payoff, 8.0, 25, [[1, 0.9], [0.9, 1]])
     with pytest.warns(RuntimeWarning, match="too extreme"):
         assert sj.solve(key, problem, atol=1, max_paths=1e5).error == np.inf

@@ -20,6 +20,8 @@ FUNCTIONS = {
     "powers": lambda x: abs(x[0]) ** 1.3 - jnp.sqrt(abs(x[1])) + jnp.log1p(x[2] ** 2),
     "smooth": lambda x: jnp.exp(x[0]) * jnp.sin(x[1]) + jnp.tanh(x[2]) * jax.nn.sigmoid(x[0]),
     "tables": lambda x: jnp.interp(x[0], KNOTS, KNOTS**2) + jnp.asarray(KNOTS)[x[1].astype(int)],
+    "filled": lambda x: jnp.asarray(KNOTS).at[x[:1].astype(int)].get(mode="fill", fill_value=9)[0],
+    "not a number": lambda x: jnp.where(jnp.sqrt(x[0]) >= 0, 0, x[0] ** 2),
     "moves": lambda x: jnp.concatenate([x[::-1], x[1:]]).reshape(1, 5).T[3, 0] + x[-1],
     "unknown": lambda x: jnp.sort(x)[1] + jax.lax.cond(x[0] > 0, lambda: x[1], lambda: x[2]),
 }
