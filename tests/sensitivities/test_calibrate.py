@@ -1,11 +1,13 @@
 """`calibrate`."""
 
 import common
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
 import truth
+from checking import assert_bars_cover
 
 import srcv_jax as sj
 
@@ -30,6 +32,28 @@ def test_calibrate_finds_a_volatility_and_obeys_weights(key, optimizer):
     found = sj.calibrate(key, build, {"vol": 0.15}, quotes, optimizer=optimizer, **settings)
     assert found.params["vol"] == pytest.approx(0.27, abs=1e-3) and found.converged
     assert found.losses[-1] < 1e-3 * found.losses[0]
+
+
+def test_prices_residuals_and_standard_errors_describe_the_fitted_model(key):
+    """The last quote is 5 too high and has no weight, so its residual must show that."""
+    quotes, misses = QUOTES + np.array([0, 0, 5.0]), []
+    for each in jax.random.split(key, 12):
+        found = sj.calibrate(each, build, {"vol": 0.15}, quotes, weights=[1, 1, 0], paths=2**15)
+        np.testing.assert_allclose(found.residuals, [0, 0, -5], atol=0.01)
+        np.testing.assert_allclose(found.residuals, found.prices - quotes, atol=1e-12)
+        assert np.all(found.stderr > 0)
+        exact = truth.call(strike=STRIKES, vol=found.params["vol"])
+        misses.append((found.prices - exact) / found.stderr)
+    assert 0.1 < np.mean(np.square(misses)) < 5
+
+
+def test_the_fit_is_as_accurate_as_all_its_paths_allow(key):
+    """The optimiser sees a 32nd of the paths, which alone would miss by 5.7 standard errors."""
+    misses = []
+    for each in jax.random.split(key, 4):
+        found = sj.calibrate(each, build, {"vol": 0.15}, QUOTES, weights=[0, 1, 0], paths=2**19)
+        misses.append((truth.call(vol=found.params["vol"]) - QUOTES[1]) / found.stderr[1])
+    assert_bars_cover(np.abs(misses) / 1.96)
 
 
 def test_a_fit_that_falls_short_says_why(key):

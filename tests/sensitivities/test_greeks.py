@@ -102,12 +102,12 @@ def test_a_drift_that_jumps(key):
 
 
 def test_heston_on_the_edge_of_its_domain(key):
-    problem = sj.Problem(
-        sj.models.heston(0.02, 2, 0.04, 0.3, -1), sj.payoffs.call(100), [100, 0.04], 1, 0.02
-    )
-    exact = (truth.heston_call(rate=0.02, rho=-0.999) - truth.heston_call(rate=0.02, rho=-1)) / 1e-3
-    found = sj.greeks(key, problem, steps=8, paths=2**14)["rho"]
-    assert_matches(found, exact, within=5)
+    """The call is out of the money, where the correlation matters far more than at the money."""
+    sde = sj.models.heston(0.02, 2, 0.04, 0.3, -1)
+    problem = sj.Problem(sde, sj.payoffs.call(110), [100, 0.04], 0.25, 0.02)
+    inside, edge = (truth.heston_call(100, 110, 0.02, 0.25, rho=rho) for rho in (-0.9999, -1))
+    found = sj.greeks(key, problem, steps=13, paths=2**13)["rho"]
+    assert_matches(found, (inside - edge) / 1e-4, within=0.1)
 
 
 def test_numbers_that_move_a_jump_in_time_or_hide_one(key):
