@@ -1,0 +1,41 @@
+"""Greeks whose error is nearly all bias, so that the noise alone would not cover the truth."""
+
+import jax.numpy as jnp
+import numpy as np
+import truth
+
+import srcv_jax as sj
+
+EULER = sj.schemes.gaussian(sj.schemes.weak_euler())
+# With more than 128 weights in a payoff, `greeks` takes their derivatives by reverse mode.
+LEVELS = np.linspace(0.9, 1.1, 130)
+
+
+def assert_bias_is_covered(found, value):
+    miss = np.abs(found.value - value)
+    assert np.all(miss > 10 * found.stderr), "The bias is too small to put the bound to the test."
+    assert np.all((miss < found.error) & (found.error < 4 * miss))
+
+
+def test_a_fixed_budget_bounds_its_time_step_bias_in_entries_and_in_their_sums(key):
+    """The mean is x0 exp(a + b) times the sum of the weights, and one Euler step falls short."""
+    sde = sj.SDE(
+        lambda t, x, p: (p["a"] + p["b"]) * x, lambda t, x, _: 0.001 * x, {"a": 0.6, "b": 0.4}
+    )
+    payoff = sj.payoffs.Payoff(lambda t, x, _, p: x[0] * p["w"].sum(), {"w": LEVELS / 130})
+    g = sj.greeks(key, sj.Problem(sde, payoff, 1, 1), scheme=EULER, steps=1, paths=2**13)
+    for found in (g.price, g["x0"], g["x0"][0], g["a"], g["w"], g["w"][7]):
+        assert_bias_is_covered(found, np.e)
+    assert_bias_is_covered(g["a"] + g["b"], 2 * np.e)
+
+
+def test_reverse_mode_adds_paths_until_it_meets_the_tolerance(key):
+    """The derivative by the weight of each call in a portfolio is the price of that call."""
+    calls = sj.payoffs.Payoff(lambda t, x, _, w: w @ jnp.maximum(x[0] - LEVELS, 0), np.ones(130))
+    problem = sj.Problem(sj.models.gbm(0.0, 0.2), calls, 1, 1)
+    first = sj.greeks(key, problem, paths=2**13)["args"]
+    rtol = np.max(first.error / first.value) / 2
+    found = sj.greeks(key, problem, rtol=rtol, paths=2**13, max_seconds=None)["args"]
+    assert np.all(found.error <= rtol * found.value)
+    miss = np.abs(found.value - truth.call(1.0, LEVELS, 0.0))
+    np.testing.assert_array_less(miss, 3 * found.error)
