@@ -13,7 +13,7 @@ from srcv_jax._solving.ladder import Ladder
 from srcv_jax._solving.level import Level
 from srcv_jax._solving.recipe import Recipe
 from srcv_jax._solving.sample import ENOUGH_HITS, RULE_OF_THREE
-from srcv_jax._solving.tails import Scouts, Tails
+from srcv_jax._solving.tails import Scouts
 from srcv_jax._solving.verdict import Verdict, judge
 from srcv_jax._tracing import roughness
 from srcv_jax.schemes._taylor import damped_step
@@ -104,7 +104,7 @@ def assess(ladder: Ladder) -> Assessment:
         )
     if is_rare:
         unmet = RULE_OF_THREE / (sample.paths * top.recipe.mixture.shares[0])
-        crude = _SCOUTS_MARGIN * tails.total + unmet * hidden_payment(top, tails)
+        crude = _SCOUTS_MARGIN * tails.total + unmet * hidden_payment(ladder)
     tail = top.unseen(tails, ladder.strike, sample.paths)
     return Assessment(verdict, rounding, smoothing, exercise, tail, doubt, crude, *ratios)
 
@@ -156,10 +156,15 @@ def _is_smooth(task: Task) -> bool:
     return all(map(roughness.is_entire, fixed))
 
 
-def hidden_payment(level: Level, tails: Tails) -> float:
+def hidden_payment(ladder: Ladder) -> float:
     """The most that an event which neither paths nor scouts have met is assumed to pay."""
-    recipe = level.recipe
-    return max(abs(tails.usual), recipe.gain * float(np.abs(recipe.task.x0).max())) or recipe.gain
+    tails, gain, task = ladder.tails, ladder.top.recipe.gain, ladder.plain.task
+    assumed = max(abs(tails.usual), gain * float(np.abs(task.x0).max())) or gain
+    if tails.hits:
+        return assumed
+    # No scout saw the payoff vary, but its code may show a payment on a range between them all.
+    proved = growth.largest_payment(task, ladder.strike, *ladder.scouts.extent)
+    return max(assumed, gain * proved) if proved < math.inf else assumed
 
 
 def breakage(level: Level, strike: int) -> str:

@@ -167,7 +167,7 @@ class Search:
     def _add_paths(self, due: float, found: Assessment, room: float) -> None:
         ladder, fewest = self.ladder, min(level.paths for level in self.ladder.levels)
         # The bound for a payoff that never varies falls as 1 / paths.
-        in_reach = hidden_payment(ladder.top, ladder.tails) < 64 * room * _MANY_PATHS
+        in_reach = hidden_payment(ladder) < 64 * room * _MANY_PATHS
         # Sobol points are most even at a power of two, and next at halfway between two.
         # They often do better than projected, so half of what is due comes first.
         counts = 2 ** (fewest.bit_length() - 1) * np.array(_GROWTHS)

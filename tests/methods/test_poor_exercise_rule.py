@@ -35,4 +35,4 @@ def test_the_error_of_a_greek_allows_for_the_rule(key):
         (g["x0"], best(spot=100.5) - best(spot=99.5)),
         (g["vol"], (best(vol=0.201) - best(vol=0.199)) / 0.002),
     ]:
-        assert 10 * found.stderr < abs(found.value - value) < 3 * found.error < 0.5 * abs(value)
+        assert 10 * found.stderr < abs(found.value - value) < 1.3 * found.error < 0.5 * abs(value)
