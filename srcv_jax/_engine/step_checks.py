@@ -93,10 +93,10 @@ def _rates(chain: Chain, t: Array, x: Array) -> Array:
     """One path's first three `Rates`."""
     jumps = chain.task.jumps
     intensity = jnp.zeros(()) if jumps is None else jumps.intensity(t, x)
-    return jnp.append(_slopes(chain, t, x), intensity)
+    return jnp.append(slope_rates(chain, t, x), intensity)
 
 
-def _slopes(chain: Chain, t: Array, x: Array) -> Array:
+def slope_rates(chain: Chain, t: Array, x: Array) -> Array:
     """The rates of the drift and of the diffusion.
 
     Both are 0 for an exact step. They are also 0 where the default step is Euler's or undamped,

@@ -17,6 +17,8 @@ from jax import Array, lax
 
 from srcv_jax._engine.plan import DEFAULT_STEPS
 from srcv_jax._engine.recording import nodes_of_dates
+from srcv_jax._engine.sharp_events import steps_for_switches
+from srcv_jax._engine.step_checks import slope_rates
 from srcv_jax._noise.normal import normal
 from srcv_jax._noise.source import Phase
 from srcv_jax._noise.threefry import Threefry
@@ -37,6 +39,9 @@ _STDERRS = 3.5
 # The pilot is too noisy to show a bias unless its paths on the two grids are close, so on average
 # they must be within this many standard deviations. That takes a step or two to a relaxation time.
 _MAX_PATHWISE_GAP = 0.1
+# A built-in model's own step follows the law and not the noise, so its paths need not be close. It
+# takes this many steps to a relaxation time instead, which leaves Heston's spot a bias near 0.2%.
+_STEPS_PER_RELAXATION = 8
 # The default is at most this many steps, or this many for each span if that is more.
 _MAX_STEPS, _MAX_STEPS_PER_SPAN = 2**13, 4
 
@@ -56,9 +61,16 @@ def default_grid(chain: Chain, marks: Landmarks, paths: int) -> Grid:
     dates, first = plain.dates.astype(float), plain.grid(steps).times.astype(float)
     # Each date starts with the steps that it would get as a maturity.
     longest = np.where(dates > 0, dates / DEFAULT_STEPS, np.inf)
+    needed = 0.0
+    if is_known(chain) and not chain.scheme.model_only:
+        needed = steps_for_switches(jax.tree.map(known, chain.task))
+        longest = np.minimum(longest, dates[-1] / np.clip(needed, 1, most) or np.inf)
     while True:
         cells, steps = _cells(plain, first, longest, most)
         marks, plain = _warped(marks, cells), _warped(plain, cells)
+        if needed > most:
+            _warn_of_a_switch()
+            break
         if not is_known(chain):
             _check_when_run(chain, marks, steps, paths)
             break
@@ -142,6 +154,15 @@ def _warn(steps: int, dates: np.ndarray, excess: np.ndarray) -> None:
     )
 
 
+def _warn_of_a_switch() -> None:
+    warnings.warn(
+        "simulate cannot time a jump along a coordinate without noise to better than one step. "
+        "Write it as a comparison with t, or pass steps.",
+        RuntimeWarning,
+        stacklevel=5,
+    )
+
+
 def _warn_traced(steps: int) -> None:
     warnings.warn(
         f"simulate's default of {steps:,} steps is too few for this SDE, and under jit or vmap it "
@@ -169,14 +190,14 @@ def _excess(pilots: list[Chain], paths: int) -> Array:
         roots = jnp.sqrt(jnp.where(lengths.sum() > 0, lengths / lengths.sum(), 0.5))
         long = advance(coarse, both[0], j, roots[0] * normals[0] + roots[1] * normals[1])
         short = lax.scan(lambda x, y: (advance(fine, x, *y), None), both[1], (halves, normals))[0]
-        return (long, short), _change(coarse, long.state.array, short.state.array)
+        return (long, short), _change(coarse, j, long.state.array, short.state.array)
 
     start = Leap.first(coarse, coarse.start(paths), arrivals)
     return jnp.append(0.0, coarse.scan(step, (start, start))[1])[nodes_of_dates(coarse)]
 
 
-def _change(chain: Chain, coarse: Array, fine: Array) -> Array:
-    """Returns the largest change at one node, in tolerances, from the states (d, paths)."""
+def _change(chain: Chain, j: Any, coarse: Array, fine: Array) -> Array:
+    """Returns the largest change after step j, in tolerances, from the states (d, paths)."""
     mean = fine.mean(1, keepdims=True)
     a, b = coarse - coarse.mean(1, keepdims=True), fine - mean
     limits, steps = jnp.finfo(fine.dtype), jnp.asarray(chain.grid.steps, float)
@@ -190,7 +211,10 @@ def _change(chain: Chain, coarse: Array, fine: Array) -> Array:
     )
     noise = changes.std(-1) / math.sqrt(fine.shape[1])
     excess = jnp.max(jnp.abs(changes.mean(-1)) - _STDERRS * noise) / _TOLERANCE
-    # Discrete noise cannot be shared closely. A model's own step follows the law and not the noise.
-    if chain.scheme.model_only or not chain.law.has_density:
+    if chain.scheme.model_only:
+        rate = slope_rates(chain, chain.grid.start(j), mean[:, 0])[0]
+        return jnp.maximum(excess, _STEPS_PER_RELAXATION * rate * chain.grid.lengths[j])
+    # Discrete noise cannot be shared closely.
+    if not chain.law.has_density:
         return excess
     return jnp.maximum(excess, jnp.abs(changes[0]).mean(-1).max() / _MAX_PATHWISE_GAP)

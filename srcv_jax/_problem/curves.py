@@ -15,8 +15,8 @@ _ZOOM = 16
 # A break bends its curve this many times more than the mesh does beside it.
 _CONTRAST = 6.0
 # Smaller breaks are left to the refinement of the grids: relative jumps, and relative changes of
-# slope over the whole horizon. So are the kinks after the largest few.
-_LEAST_JUMP, _LEAST_KINK, _MAX_KINKS = 1e-4, 2e-2, 64
+# slope over the whole horizon.
+_LEAST_JUMP, _LEAST_KINK = 1e-4, 2e-2
 # How many features narrower than the mesh get a mesh of their own.
 _MAX_CLOSE_UPS = 32
 # The coarsest grid's steps over the horizon if nothing varies, and for each radian of a cycle.
@@ -28,20 +28,21 @@ _STRIDES = (1, 8, 64)
 
 
 def scan(
-    signals: Signals, horizon: float, suspects: np.ndarray, eps: float
+    signals: Signals, horizon: float, suspects: np.ndarray, eps: float, max_kinks: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The breaks, largest first; a mesh; and the steps due per unit of time in each of its cells.
 
     Args:
         suspects: times that may hold a feature narrower than the mesh.
         eps: the precision of the signals and of their times.
+        max_kinks: how many of the largest kinks count as breaks.
     """
     times = np.linspace(0, horizon, MESH)
     values = signals(times)
     size = np.sqrt(np.mean(values**2, axis=-1, keepdims=True))
     # A drift that is nothing beside the diffusion may be all rounding.
     size[0] = np.maximum(size[0], 1e-2 * size[1] / np.sqrt(horizon))
-    probe = _Probe(signals, np.where(size > 0, size, 1.0), horizon, eps)
+    probe = _Probe(signals, np.where(size > 0, size, 1.0), horizon, eps, max_kinks)
     curves = probe.scaled(values)
     views = [probe.view(times, curves)]
     for cell in probe.cells_that_hide_a_feature(times, curves, suspects)[:_MAX_CLOSE_UPS]:
@@ -79,6 +80,7 @@ class _Probe:
     size: np.ndarray
     horizon: float
     eps: float
+    max_kinks: int
 
     def scaled(self, values: np.ndarray) -> np.ndarray:
         return (values / self.size).reshape(-1, values.shape[-1])
@@ -123,7 +125,7 @@ class _Probe:
         highs = np.append(first + 1, after[double] - 1)
         breaks, jumps = self._close_in(times[lows], times[highs])
         kinks = np.maximum(sharp[lows + 1], sharp[lows]) / spacing * (jumps <= _LEAST_JUMP)
-        least = np.sort(np.append(kinks, [_LEAST_KINK / 2] * _MAX_KINKS))[-_MAX_KINKS]
+        least = np.sort(np.append(kinks, [_LEAST_KINK / 2] * self.max_kinks))[-self.max_kinks]
         kept = (jumps > _LEAST_JUMP) | (kinks > least)
         return breaks[kept], np.maximum(jumps, kinks * _LEAST_JUMP)[kept]
 

@@ -34,6 +34,8 @@ _MAX_WATCHED = 4
 # The problem's own numbers are tried as times, up to this many.
 _MAX_SUSPECTS = 2048
 _CELLS = 256
+# For a price, the kinks after so many of the largest are left to the refinement of the grids.
+_MAX_KINKS = 64
 # The parts that depend on t alone are watched through this many sums. They may break where the
 # result does not, as the cell of an interpolation does, so only this many of their breaks are kept.
 _MAX_PARTS, _MAX_HIDDEN_BREAKS = 16, 64
@@ -66,7 +68,7 @@ class _Parts(NamedTuple):
     jumps: TracedJumps | None
 
 
-def survey(task: Task, otherwise: Timeline | None = None) -> Timeline:
+def survey(task: Task, otherwise: Timeline | None = None, max_kinks: int = _MAX_KINKS) -> Timeline:
     """The timeline of the SDE's functions and a payoff's `update`.
 
     If any of their numbers is traced, it is `otherwise` if that is given. If not, the traced
@@ -98,7 +100,7 @@ def survey(task: Task, otherwise: Timeline | None = None) -> Timeline:
 
     numbers = np.concatenate([np.ravel(x) for x in jax.tree.leaves(parts) if x.dtype.kind == "f"])
     suspects = np.unique(numbers[(numbers > 0) & (numbers < maturity)])[:_MAX_SUSPECTS]
-    settings = float(maturity), suspects, float(np.finfo(maturity.dtype).eps)
+    settings = float(maturity), suspects, float(np.finfo(maturity.dtype).eps), max_kinks
     with np.errstate(all="ignore"):
         breaks, times, density = curves.scan(functools.partial(signals, 0), *settings)
         if hidden:

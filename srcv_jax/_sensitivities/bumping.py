@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from srcv_jax._noise.sobol import SCRAMBLES
-from srcv_jax._sensitivities.clocks import ON_A_CLOCK, Clocks
 from srcv_jax._sensitivities.differences import Difference
 from srcv_jax._sensitivities.goals import FixedBudget, Goal, WithinTolerance
 from srcv_jax._sensitivities.numbers import Move, Numbers
@@ -96,7 +95,6 @@ class Bumper:
         self.obstacle = (
             "" if self._sound else _NO_PRICE if ladder.levels else self.price.findings[0].why
         )
-        self._clocks = Clocks.of(numbers, ladder.scouts, ladder.scouts_steps)
         self._prices = np.nan_to_num([tails.mean for tails in ladder.scouts.tails])
         self._spreads = np.array([tails.spread for tails in ladder.scouts.tails])
         self._spreads += recipe.exercises * np.abs(self._prices)
@@ -158,8 +156,6 @@ class Bumper:
 
         if self.obstacle:
             return self._constant(math.nan, self.obstacle)
-        if any(self._clocks.are_moved_by(move) for _, move in difference.terms):
-            return self._constant(math.nan, ON_A_CLOCK)
         tuner = Tuner(difference, pilot, goal.allowance, self._sound)
         try:
             goal.budget.check()

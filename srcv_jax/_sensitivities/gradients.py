@@ -36,6 +36,8 @@ from srcv_jax._tracing.program import Function
 # It takes the arrays of more entries than the first, if together they have more than the second.
 _LARGE, _WORTHWHILE = 32, 128
 _DEFAULT_PATHS = 2**17
+# A call cannot be interrupted, so it takes at most this many steps in all, or this few paths.
+_CALL_STEPS, _LEAST_BATCH = 2**22, 256
 # On the standard error of so few replicates, as in `Sample`; and in roundings of the largest entry.
 _CAUTION, _ROUNDINGS = 1.2, 16
 # What JAX raises where it has no rule, of which `NotDifferentiableError` is one.
@@ -52,6 +54,8 @@ def by_autodiff(key: Array, bumper: Bumper) -> dict[tuple[str, tuple[int, ...]],
     names = [name for name in large_arrays(numbers) if not numbers.moves_time(name)]
     entries = [(name, each) for name in names for each in numbers.entries(name)]
     if len(entries) <= _WORTHWHILE or bumper.recipe.exercises or bumper.obstacle:
+        return {}
+    if bumper.goal.budget.is_spent:
         return {}
     payoff_jumps = any(roughness.has_jumps(f) for f in (task.final, task.init, task.update) if f)
     # A built-in model's coefficients are continuous, and compare only to guard a root.
@@ -78,7 +82,11 @@ class _Gradients:
         self._key, self._bumper, self._entries, self._rounds = key, bumper, entries, 0
         self._values = {name: bumper.numbers.values[name] for name, _ in entries}
         self._steps = [bumper.recipe.steps(rung) for rung in bumper.rungs]
-        self._batch = -(-(bumper.goal.paths or _DEFAULT_PATHS) // SCRAMBLES)
+        paths = -(-(bumper.goal.paths or _DEFAULT_PATHS) // SCRAMBLES)
+        affordable = 2 ** (max(_CALL_STEPS // max(self._steps), _LEAST_BATCH).bit_length() - 1)
+        self._batch = min(paths, affordable)
+        # A replicate of those paths takes this many rounds.
+        self._least_rounds = -(-paths // self._batch)
         self._grids: list[tuple[Function, Control]] = []
         self._sums: Any = 0.0  # (grids, replicates, strikes, entries)
 
@@ -126,7 +134,8 @@ class _Gradients:
             rounding = _ROUNDINGS * eps * np.abs(slopes).mean()
             for run, entry in zip(runs, slopes, strict=True):
                 run.findings = [self._finding(each.T, rounding, why) for each in entry]
-            if why or all(x.solution.converged for run in runs for x in run.findings):
+            converged = all(x.solution.converged for run in runs for x in run.findings)
+            if why or (converged and self._rounds >= self._least_rounds):
                 return runs[0].findings
             for _ in range(self._rounds):
                 if why := budget.obstacle(0, work):

@@ -16,6 +16,7 @@ from srcv_jax._problem.task import Task
 from srcv_jax._problem.timeline import EVEN, Timeline, are_new, kink_precision, survey
 from srcv_jax._tracing import roughness
 from srcv_jax._tracing.program import Function
+from srcv_jax._tracing.roughness import Roughness
 from srcv_jax._tracing.tree import assign
 from srcv_jax.schemes._piecewise import is_piecewise
 
@@ -24,6 +25,9 @@ Move = dict[str, Any]
 
 # The relative change of a number that shows what it does in time.
 _JOLT = 1e-2
+# The derivative by one value of a curve comes from between its neighbouring knots, so the grids
+# land on all of those, up to as many as a survey's mesh can tell apart.
+_MAX_KINKS = 4096
 # Numbers get their meaning from their place in the problem, and never from their name. The strike's
 # place matters only in a built-in payoff with a vector of strikes.
 _CORRELATION, _STRIKE, _DATES = ".sde.corr", ".payoff.args['strike']", ".payoff.dates"
@@ -87,7 +91,7 @@ class Numbers:
         except ValueError:
             return None
         if any(map(self.moves_time, move)):
-            edges = self._edges_of(task)
+            edges = self._edges_after(move, task)
         alike = all(
             np.shape(a) == np.shape(b)
             for a, b in zip(*map(jax.tree.leaves, (task, self.task)), strict=True)
@@ -99,7 +103,7 @@ class Numbers:
         if not any(map(self.moves_time, move)):
             return False
         task = self._task_at({name: self.values[name] + change for name, change in move.items()})
-        return task is not None and self._edges_of(task) is None
+        return task is not None and self._edges_after(move, task) is None
 
     @functools.cached_property
     def edges(self) -> Any:
@@ -121,9 +125,12 @@ class Numbers:
         if any(roughness.moves_a_jump_in_time(*pair) for pair in self.readers(name)):
             return True
         breaks = self.marks.timeline.breaks
-        if task is None or not len(breaks):
+        if task is None or not len(breaks) or not self._bends(name):
             return False
         return bool(are_new(survey(task).breaks, breaks, 0).any())
+
+    def _bends(self, name: str) -> set[Roughness | None]:
+        return {kind for pair in self.readers(name) for kind in roughness.bends_in_time(*pair)}
 
     def readers(self, name: str) -> list[tuple[Function, list[bool]]]:
         """The functions that act at every step, and which of their constants hold this number."""
@@ -157,6 +164,16 @@ class Numbers:
             assign(problem, payoff=dataclasses.replace(problem.payoff, dates=dates))
         return problem, np.where(last, new, edges) if free else None
 
+    def _edges_after(self, move: Move, task: Task) -> Any:
+        """The edges of a moved task's grids, or None if a jump has passed another time.
+
+        A kink that comes, goes or passes another time costs only a bias, so the grid stays put.
+        """
+        if (edges := self._edges_of(task)) is not None:
+            return edges
+        jumps = any(self._bends(name) & roughness.JUMPS for name in move)
+        return None if jumps or not np.array_equal(task.knots, self.task.knots) else self.edges
+
     def _edges_of(self, task: Task) -> Any:
         """Those of a task whose breaks have moved, unless one has met another or a date."""
         own, old = self.marks.timeline.breaks, self._timeline.breaks
@@ -175,7 +192,7 @@ class Numbers:
         tasks = [self._jolted(self._of_the_dynamics, size) for size in (_JOLT, 2 * _JOLT)]
         if timeline is EVEN or tasks[0] is None or tasks[1] is None:
             return timeline
-        first, second = survey(tasks[0]), survey(tasks[1])
+        first, second = (survey(task, None, _MAX_KINKS) for task in (tasks[0], tasks[1]))
         fixed = first.breaks[~self._unmatched(first.breaks, second.breaks)]
         breaks = np.append(timeline.breaks, fixed[self._unmatched(fixed, timeline.breaks)])
         finer = first if first.resolution > 2 * timeline.resolution else timeline
@@ -186,7 +203,10 @@ class Numbers:
         values, count = {}, 0
         for name in names:
             x = self.values[name]
-            shares = 1 + np.arange(count, count := count + x.size).reshape(x.shape) * math.e % 1
+            # With squares no three neighbours move in a line, which would hide a knot.
+            shares = (
+                1 + np.arange(count, count := count + x.size).reshape(x.shape) ** 2 * math.e % 1
+            )
             values[name] = x + size * shares * np.where((x == 0) | np.isinf(x), 1, x)
         return self._task_at(values)
 

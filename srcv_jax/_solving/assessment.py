@@ -28,6 +28,10 @@ _CHECK_STDERRS = 2.5
 _PLACE_IN_GAP = 0.1
 # The share of a tolerance that is nothing at all.
 _NEGLIGIBLE = 1e-6
+_SWITCH = (
+    "a jump along a coordinate with little or no noise, which is better written as a comparison "
+    "with t, switches all paths"
+)
 TOO_EXTREME = "much of the value comes from paths too extreme to simulate"
 
 
@@ -92,7 +96,7 @@ def assess(ladder: Ladder) -> Assessment:
     elif sample.is_heavy:
         # A sample that only just reaches a rare payment looks heavy too. The scouts have measured
         # that tail if many of them had a larger payoff than any path, and it has no pole.
-        has_no_pole = not growth.may_have_a_pole(
+        has_no_pole = math.inf > growth.largest_payment_near(
             ladder.plain.task, ladder.strike, ladder.scouts.extent
         )
         is_measured = has_no_pole and np.sum(tails.distances > sample.extremes[-1]) >= ENOUGH_HITS
@@ -125,6 +129,8 @@ def _steps_due(recipe: Recipe, scouts: Scouts, changes: float) -> tuple[float, s
         (0.0 if exact else changes, "the SDE changes with x"),
         (_STEPS_PER_DETAIL * float(recipe.marks.timeline.resolution), "the SDE changes with t"),
         (0.0 if commute else max(recipe.jumps, scouts.jumps), "the SDE jumps"),
+        (recipe.switch_steps, _SWITCH),
+        (recipe.barrier_steps, "the diffusion fades at the barrier"),
     )
 
 
@@ -137,6 +143,8 @@ def shortfall(ladder: Ladder) -> tuple[float, str]:
     # A coarse grid overstates how long a fast transient lasts, so the last period sizes the next.
     lasting = _steps_due(ladder.plain, scouts, scouts.steps_needed[-1])[0]
     why = f"{what} so fast that it takes {due:,.0f} steps to follow"
+    if due == math.inf:
+        why = f"{what} so fast that no grid can follow"
     return max(lasting, ladder.top.steps + 1), why
 
 
@@ -160,10 +168,10 @@ def hidden_payment(ladder: Ladder) -> float:
     """The most that an event which neither paths nor scouts have met is assumed to pay."""
     tails, gain, task = ladder.tails, ladder.top.recipe.gain, ladder.plain.task
     assumed = max(abs(tails.usual), gain * float(np.abs(task.x0).max())) or gain
-    if tails.hits:
+    if tails.hits >= ENOUGH_HITS:
         return assumed
-    # No scout saw the payoff vary, but its code may show a payment on a range between them all.
-    proved = growth.largest_payment(task, ladder.strike, *ladder.scouts.extent)
+    # Hardly a scout saw the payoff vary, but its code may show a payment between or beyond them.
+    proved = growth.largest_payment_near(task, ladder.strike, ladder.scouts.extent)
     return max(assumed, gain * proved) if proved < math.inf else assumed
 
 

@@ -34,19 +34,21 @@ def grows(task: Task, strike: int, runaway: np.ndarray) -> bool:
     up, down = runaway
     low = np.where(down, -_REACH, np.where(up, 1 / _REACH, -_OTHERS))
     high = np.where(up, _REACH, np.where(down, -1 / _REACH, _OTHERS))
-    return not largest_payment(task, strike, low, high) < _GROWN
+    return not _largest_payment(task, strike, low, high) < _GROWN
 
 
-def may_have_a_pole(task: Task, strike: int, extent: np.ndarray) -> bool:
-    """Whether the payoff may be unbounded on the states in `extent`, or as far again beyond them.
+def largest_payment_near(task: Task, strike: int, extent: np.ndarray) -> float:
+    """A bound on the payoff on the states in `extent`, and as far again beyond them in x.
 
-    The margin takes in a pole on the edge of the states, as that of 1 / x is for a positive x.
+    The margin takes in a pole on the edge of the states, as that of 1 / x is for a positive x, and
+    a payment after more jumps than any scout made.
     """
     low, high = extent
-    return largest_payment(task, strike, 2 * low - high, 2 * high - low) == np.inf
+    margin = (high - low) * (np.arange(task.size) < task.d)
+    return _largest_payment(task, strike, low - margin, high + margin)
 
 
-def largest_payment(task: Task, strike: int, low: np.ndarray, high: np.ndarray) -> float:
+def _largest_payment(task: Task, strike: int, low: np.ndarray, high: np.ndarray) -> float:
     """A bound on the payoff's absolute value, on all the states from `low` to `high`."""
     return float(enclose(task.final, np.ravel(task.strike)[strike], Enclosure(low, high)).magnitude)
 

@@ -9,6 +9,7 @@ from jax.sharding import Mesh
 
 from srcv_jax import methods, schemes
 from srcv_jax._engine.plan import Plan, fewest_steps, make_plan, weak_order
+from srcv_jax._engine.sharp_events import steps_for_barriers, steps_for_switches
 from srcv_jax._problem.definition import Problem
 from srcv_jax._problem.grid import Landmarks
 from srcv_jax._problem.hazard import expected_jumps
@@ -60,4 +61,11 @@ def first_recipes(
     edges = times[np.unique(np.linspace(0, len(times) - 1, _PERIODS + 1).round().astype(int))]
     mixture, centres = Mixture.scouting(task, edges), np.zeros(task.strike.size)
     scouting = Recipe(task, marks, base, plain, mesh, mixture, centres, jumps)
+    if not exact:
+        # A built-in model's coefficients are continuous.
+        is_own = problem.sde._model.scheme is None or task.updates_every_step
+        switches = steps_for_switches(task) if is_own else 0.0
+        scouting = dataclasses.replace(
+            scouting, switch_steps=switches, barrier_steps=steps_for_barriers(task)
+        )
     return scouting, None if uncontrolled else plan

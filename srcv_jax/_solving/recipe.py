@@ -68,6 +68,9 @@ class Recipe:
     # A guess at each strike's value. Only the payoff's distance from it is reweighted.
     centres: np.ndarray
     jumps: float  # how many a path is likely to make
+    # The steps that a sharp switch and a barrier need; see `sharp_events`.
+    switch_steps: float = 0.0
+    barrier_steps: float = 0.0
     # Whether some coordinate has no noise to speak of, so that its steps may all round one way.
     rounds_one_way: bool = False
     martingales: Martingales | None = None

@@ -37,6 +37,11 @@ _ENTIRE = """
     dynamic_slice exp expm1 mul neg pad reduce_prod reduce_sum reshape rev sin sinh slice square
     squeeze stack sub transpose unstack
 """.split()  # noqa: SIM905
+# Each is linear in any one of its operands.
+_LINEAR = """
+    add add_any broadcast_in_dim concatenate convert_element_type copy dot_general mul name neg pad
+    reduce_sum reshape rev select_n slice squeeze stack sub transpose unstack
+""".split()  # noqa: SIM905
 # Wherever they are finite. An index comes from a primitive that counts as a jump itself.
 _SMOOTH = """
     acos acosh asin asinh atan atanh bessel_i0e bessel_i1e cbrt cholesky complex conj
@@ -101,10 +106,32 @@ def may_jump(function: Function, moved: list[bool]) -> bool:
     return bool(JUMPS & moved_switches(function, moved))
 
 
-def reached_by(function: Function, moved: list[bool]) -> set[Instruction]:
-    """The instructions that depend on a `moved` constant."""
-    pairs = zip(function.program.constants, moved, strict=True)
-    return set(function.program.downstream([slot for slot, flag in pairs if flag]))
+def state_switches(function: Function) -> Function:
+    """Returns the outcomes of the switches that may jump as the last argument changes."""
+    program, kinds = function.program, switches(function)
+    found = (x for x in program.downstream(program.inputs[-1:]) if kinds.get(x) in JUMPS)
+    return function.returning([each.outputs[0] for each in found if not each.bodies])
+
+
+def bends_in_time(function: Function, moved: list[bool]) -> set[Roughness | None]:
+    """The kinds of nonlinear instruction where a `moved` constant meets the first argument.
+
+    None stands for a smooth one. With none at all the constant only scales curves in time, and
+    cannot move their features. Nor can the values in a table that t looks up.
+    """
+    program, kinds, found = function.program, switches(function), set()
+    timed = set(program.downstream(program.inputs[:1]))
+    reached = {slot for slot, flag in zip(program.constants, moved, strict=True) if flag}
+    for each in program.instructions:
+        # Only an interpolation is still a `jit`.
+        table = (
+            {"jit": 2, "gather": 0, "dynamic_slice": 0}.get(each.name) if each in timed else None
+        )
+        if any(slot in reached for i, slot in enumerate(each.inputs) if i != table):
+            reached.update(each.outputs)
+            if each in timed and each.name not in _LINEAR:
+                found.add(kinds.get(each))
+    return found
 
 
 def moves_a_jump_in_time(function: Function, moved: list[bool]) -> bool:

@@ -8,6 +8,7 @@ import truth
 
 import srcv_jax as sj
 from srcv_jax._sensitivities import gradients
+from srcv_jax._sensitivities.numbers import Numbers
 
 
 def unit(t, x, _):
@@ -49,17 +50,25 @@ def test_a_break_on_either_end_has_two_slopes(key, start):
         assert np.isnan(sj.greeks(key, problem, paths=2**13)["start"].value)
 
 
-def test_a_jump_along_a_coordinate_without_noise_is_refused(key):
+def test_a_jump_along_a_coordinate_without_noise_gets_no_bound(key):
+    """On every grid the price is a staircase in the age at which the drift starts."""
     sde = sj.SDE(
-        lambda t, x, p: jnp.array([jnp.where(x[1] > p["start"], 1.0, 0.0), p["speed"]]),
-        lambda t, x, p: jnp.array([[p["vol"]], [0.0]]),
-        {"start": 0.1, "speed": 1.0, "vol": 1.0},
+        lambda t, x, p: jnp.array([jnp.where(x[1] > p["start"], 1.0, 0.0), 1.0]),
+        lambda t, x, p: jnp.array([[1.0], [0.0]]),
+        {"start": 0.43},
     )
-    with pytest.warns(RuntimeWarning, match="coordinate without noise"):
-        g = sj.greeks(key, sj.Problem(sde, lambda x: x[0], [0, 0], 30), paths=2**13)
-    assert np.isnan([g["start"].value, g["speed"].value, g["x0"].value[1]]).all()
-    assert_matches(g["x0"][0], 1, 0.01)
-    assert_matches(g["vol"], 0, 0.01)
+    with pytest.warns(RuntimeWarning, match="coordinate with little or no noise"):
+        g = sj.greeks(key, sj.Problem(sde, lambda x: x[0], [0, 0], 1), steps=8, paths=2**13)
+    assert g["start"].error == g.price.error == np.inf
+
+
+def test_the_values_of_a_long_curve_each_get_their_steps_and_move_no_break():
+    knots = np.linspace(0, 1, 81)
+    sde = sj.SDE(lambda t, x, p: jnp.interp(t, knots, p) + 0 * x, unit, np.full(81, 0.2))
+    numbers = Numbers(sj.Problem(sde, lambda x: x[0], 0, 1))
+    np.testing.assert_allclose(np.unique(numbers.edges), knots, atol=1e-6)
+    assert not numbers.moves_time("args")
+    assert all(numbers.moved({"args": 0.1 * axis}) is not None for axis in np.eye(81)[::10])
 
 
 def test_a_wide_bump_is_not_undone_by_a_shift_that_no_path_would_make(key):

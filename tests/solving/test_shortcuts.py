@@ -1,9 +1,12 @@
 """What `solve` assumes of a problem must hold at every state and time, and not only at a few."""
 
+import dataclasses
+
 import common
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.stats
 import truth
 from families import scalar_sde
 
@@ -70,6 +73,53 @@ def test_a_diffusion_that_changes_fast_before_maturity_gets_no_bound(key, is_rou
             key, sj.Problem(sde, lambda x: (x[0] - 20) ** 2, 0, 1), atol=1, max_paths=4e4
         )
     assert found.error == np.inf
+
+
+def aging(noise, level):
+    """The volatility rises from 0.1 to 0.4 once the second coordinate has passed a level."""
+    return sj.SDE(
+        lambda t, x, _: jnp.array([0.0, 1.0]),
+        lambda t, x, _: jnp.array([jnp.where(x[1] > level, 0.4, 0.1), noise]),
+    )
+
+
+@pytest.mark.parametrize("level", [0.43, 0.99])
+def test_a_switch_that_all_paths_meet_at_once_is_not_extrapolated(key, level):
+    problem = sj.Problem(aging(0.0, level), lambda x: x[0] ** 2, [0, 0], 1)
+    with pytest.warns(RuntimeWarning, match="comparison with t"):
+        assert sj.solve(key, problem).error == np.inf
+    with pytest.warns(RuntimeWarning, match="comparison with t"):
+        sj.simulate(key, problem.sde, [0, 0], [1.0], paths=2)
+
+
+def test_jumps_that_reset_an_age_do_not_hide_its_switch(key):
+    resets = sj.Jumps(0.5, lambda t, x, z, _: jnp.array([0.0, -x[1]]))
+    sde = dataclasses.replace(aging(0.0, 0.43), jumps=resets)
+    with pytest.warns(RuntimeWarning, match="comparison with t"):
+        assert sj.solve(key, sj.Problem(sde, lambda x: x[0] ** 2, [0, 0], 1)).error == np.inf
+
+
+def test_a_switch_that_a_little_noise_spreads_out_is_resolved(key):
+    found = sj.solve(key, sj.Problem(aging(0.01, 0.43), lambda x: x[0] ** 2, [0, 0], 1), rtol=0.02)
+    assert found.converged and abs(found.mean - (0.43 * 0.01 + 0.57 * 0.16)) < 2.5 * found.error
+
+
+def test_a_barrier_that_fellers_condition_only_just_guards_gets_no_bound(key):
+    """It is never touched, but the chance on a grid falls only as the step to the power 0.1."""
+    problem = sj.Problem(sj.models.cir(1, 0.04, 0.27), sj.payoffs.barrier(10, 0, rebate=1), 0.01, 1)
+    with pytest.warns(RuntimeWarning, match="fades at the barrier"):
+        assert sj.solve(key, problem, atol=2e-3).error == np.inf
+
+
+@pytest.mark.parametrize("count", [12, 15])
+def test_a_payment_after_more_jumps_than_the_scouts_make_is_allowed_for(key, count):
+    sde = dataclasses.replace(
+        scalar_sde(lambda t, x: 0, lambda t, x: 0), jumps=sj.Jumps(2.0, lambda *_: 1.0)
+    )
+    problem = sj.Problem(sde, lambda x: 1 + 1e9 * when(x[0] > count), 0, 1)
+    with pytest.warns(RuntimeWarning, match="too rare"):
+        found = sj.solve(key, problem, max_paths=5e4)
+    assert abs(found.mean - 1 - 1e9 * scipy.stats.poisson.sf(count, 2)) < found.error
 
 
 def test_a_bounded_payoff_is_never_said_to_lack_a_variance(key):
