@@ -80,11 +80,11 @@ def _bounded(free: Array, start: Array, low: Array, high: Array) -> Array:
     below, above = jnp.isfinite(low), jnp.isfinite(high)
     down, up = jnp.where(below, start - low, 1.0), jnp.where(above, high - start, 1.0)
     growth = jnp.exp(jnp.clip(free, -_FURTHEST, _FURTHEST))
-    # Each value is measured from the bound that it moves toward, so that it can come very close.
+    # Each value is measured from the nearer bound, so that it keeps its precision there.
     floor, ceiling = jnp.where(below, low, 0.0), jnp.where(above, high, 0.0)
     rising = floor + down * growth * jnp.where(above, (down + up) / (down * growth + up), 1.0)
     falling = ceiling - up / growth * jnp.where(below, (down + up) / (down + up / growth), 1.0)
-    bounded = jnp.where(below & (~above | (free < 0)), rising, falling)
+    bounded = jnp.where(below & (~above | (down * growth < up)), rising, falling)
     # The bounds are open, and rounding must not reach them.
     margin = 4 * float(jnp.finfo(start.dtype).eps)
     inside = jnp.clip(bounded, low + margin * jnp.abs(floor), high - margin * jnp.abs(ceiling))
