@@ -40,7 +40,7 @@ _STDERRS = 3.5
 # they must be within this many standard deviations. That takes a step or two to a relaxation time.
 _MAX_PATHWISE_GAP = 0.1
 # A built-in model's own step follows the law and not the noise, so its paths need not be close. It
-# takes this many steps to a relaxation time instead, which leaves Heston's spot a bias near 0.2%.
+# takes this many steps to a relaxation time instead. At 3.4, Heston's log-spot spreads 0.5% short.
 _STEPS_PER_RELAXATION = 8
 # The default is at most this many steps, or this many for each span if that is more.
 _MAX_STEPS, _MAX_STEPS_PER_SPAN = 2**13, 4

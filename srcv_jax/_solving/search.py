@@ -36,6 +36,9 @@ _MANY_PATHS, _FEW_PATHS = 2**23, 2**19
 # Shares of the tolerance: what the tail may take before parity is tried, what the bias may take
 # unopposed, and what leaves the noise no room.
 _TAIL_SHARE, _BIAS_SHARE, _ROUNDING_SHARE = 0.2, 0.5, 0.8
+# Parity makes every path's payoff move with the spot, so its rounding is about this share of the
+# forward. A far option may be worth less than that.
+_PARITY_ROUNDING = 1e-6
 # A bias is resolved at this many standard errors of the finest grid.
 _RESOLVED = 6
 # A sample grows by one of these factors: a small one's variance is rough.
@@ -211,6 +214,7 @@ class Search:
             strike
             for strike, tails in enumerate(scouts.tails)
             if tails.unseen(_FEW_PATHS) > _TAIL_SHARE * self.tolerance(tails.mean)
+            and self.tolerance(tails.mean) > _PARITY_ROUNDING * (plain.task.forward or 0)
         ]
         # After the cap there is no time to compile another payoff.
         wanted = (far or scouts.runaway.any()) and not self.budget.is_spent

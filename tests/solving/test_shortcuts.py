@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import scipy.stats
 import truth
-from families import scalar_sde
+from families import rare_payment, scalar_sde
 
 import srcv_jax as sj
 from srcv_jax._problem.lowering import lower
@@ -32,6 +32,12 @@ def call(x):
 def test_a_wide_call_that_another_asset_triggers(key, vol):
     found = sj.solve(key, two_assets(lambda x: call(x) * when(x[1] > 90), vol), rtol=5e-3)
     value = truth.call(100.0, 100.0, 0.0, vol, 10.0) * truth.digital(100.0, 90.0, 0.0, 0.2, 10.0)
+    assert found.converged and abs(found.mean - value) < 2.5 * found.error
+
+
+def test_parity_is_left_out_where_its_rounding_would_exceed_the_tolerance(key):
+    problem, value = rare_payment(np.random.default_rng([0, 11, 64, 13]))
+    found = sj.solve(key, problem, rtol=3e-3, max_seconds=None)
     assert found.converged and abs(found.mean - value) < 2.5 * found.error
 
 
