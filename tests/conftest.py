@@ -56,3 +56,9 @@ def float32():
     jax.config.update("jax_enable_x64", False)
     yield
     jax.config.update("jax_enable_x64", before)
+
+
+@pytest.fixture
+def two_threads(monkeypatch):
+    """The package runs two worker threads, however many cores the machine has."""
+    monkeypatch.setattr("srcv_jax._paths.workers.count", lambda mesh: 2)

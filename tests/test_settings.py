@@ -36,11 +36,6 @@ CONTEXTS = {
 }
 
 
-@pytest.fixture
-def two_threads(monkeypatch):
-    monkeypatch.setattr(workers, "count", lambda mesh: 2)
-
-
 @pytest.mark.smoke
 def test_without_jit(key):
     def run(spot):

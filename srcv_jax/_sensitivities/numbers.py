@@ -117,10 +117,12 @@ class Numbers:
 
     def _is_timing(self, name: str) -> bool:
         """A comparison with t shows in the code. A kink or a steep sigmoid shows by moving."""
-        task = self._jolted([name], -_JOLT) if name in self._of_the_dynamics else None
+        if name not in self._of_the_dynamics:
+            return False
+        task = self._jolted([name], -_JOLT)
         if task is not None and not np.array_equal(task.knots, self.task.knots):
             return True
-        if name not in self._of_the_dynamics or self._timeline is EVEN:
+        if self._timeline is EVEN:
             return False
         if any(roughness.moves_a_jump_in_time(*pair) for pair in self.readers(name)):
             return True

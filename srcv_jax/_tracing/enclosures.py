@@ -44,16 +44,9 @@ def enclose(function: Function, *args: Any, span: tuple[float, float] = (0.0, 0.
         args: an array or an `Enclosure` for each argument.
         span: it must be given if any of them has a slope.
     """
-    return enclose_all(function, *args, span=span)[0]
-
-
-def enclose_all(
-    function: Function, *args: Any, span: tuple[float, float] = (0.0, 0.0)
-) -> list[Enclosure]:
-    """Like `enclose`, for a function of several results."""
     with np.errstate(all="ignore"):
         results = function.run(args, functools.partial(_apply, _Arithmetic(span)))
-    return list(map(_enclosure, results))
+    return _enclosure(results[0])
 
 
 def _enclosure(value: Any) -> Enclosure:

@@ -12,11 +12,6 @@ from srcv_jax._paths import quota, workers
 PATIENCE = 20
 
 
-@pytest.fixture
-def two_threads(monkeypatch):
-    monkeypatch.setattr(workers, "count", lambda mesh: 2)
-
-
 class Endless:
     """A job that goes on until it is told to stop."""
 
