@@ -1,7 +1,13 @@
-"""The laws of a step's noise.
+"""Defines the probability laws of the noise that drives one time step.
 
-The noise is a vector of independent variables: one ξ for each of the m Brownian motions and, for
-a scheme of order 2, one sign V for each pair of them.
+The noise is a vector of independent variables. There is one ξ for each of the m Brownian motions,
+which stands for its increment divided by √dt. A scheme of order 2 also has one sign V = ±1 for each
+pair of Brownian motions. A weak scheme needs only the first few moments of ξ to be those of a
+normal variable, so ξ may be discrete.
+
+Each scheme names its law, by a key of `LAWS`. The law draws the noise from the words (uniform
+32-bit integers) of a `Source`, gives the strata for control variates, and gives the exponentially
+tilted laws for importance sampling.
 """
 
 import abc
@@ -22,6 +28,7 @@ from srcv_jax._noise.strata import Strata
 from srcv_jax._tracing.compiling import stored
 from srcv_jax._tracing.lanes import Lanes
 
+# The number of bits in a random word, which is a uint32.
 _WORD_BITS = 32
 
 
@@ -33,57 +40,60 @@ class Noise(NamedTuple):
 
     @property
     def variables(self) -> list[Array]:
-        """One path's ξ and V in a row."""
+        """Returns one path's variables as a single list: the ξ, then the V."""
         return [*self.xi, *(() if self.v is None else self.v)]
 
 
-# From a step's number to a block of its noise.
+# A function from a step's index to that step's noise on a block of paths.
 Sampler = Callable[[Any], Noise]
 
 
 @dataclasses.dataclass(frozen=True)
 class Law(abc.ABC):
-    """The law of the noise, for `m` Brownian motions."""
+    """The law of one step's noise, for `m` Brownian motions."""
 
     m: int
 
-    # What `schemes.custom` and saved controls call it.
+    # The name by which `schemes.custom` and saved controls refer to this law.
     name: ClassVar[str]
+    # Whether ξ is continuous. Otherwise it takes only a few values.
     has_density: ClassVar[bool] = False
+    # Whether the noise includes the signs V.
     has_pairs: ClassVar[bool] = False
 
     @property
     @abc.abstractmethod
     def levels(self) -> int:
-        """The number of strata in each ξ."""
+        """Returns the number of strata in each ξ."""
 
     @staticmethod
     @abc.abstractmethod
     def quantile(words: Array) -> Array:
-        """A ξ from each uniform word."""
+        """Returns a ξ for each uniform word, by inverting the distribution function."""
 
     @staticmethod
     @abc.abstractmethod
     def rounded(gaussian: Array) -> Array:
-        """A ξ that rises with each standard normal variable."""
+        """Returns a ξ for each standard normal variable, as a nondecreasing function of it."""
 
     @staticmethod
     @abc.abstractmethod
     def tilted(words: Array, tilt: Array) -> Array:
-        """A ξ from each word, under the law that is reweighted by exp(tilt · ξ)."""
+        """Returns a ξ for each word, drawn from the law reweighted by exp(tilt · ξ)."""
 
     @staticmethod
     @abc.abstractmethod
     def cumulant(tilt: Array) -> Array:
-        """log E exp(tilt · ξ)."""
+        """Returns log E exp(tilt · ξ), the logarithm of the tilted law's normalising constant."""
 
     @classmethod
     def continuous(cls) -> type["Law"]:
-        """The law with the same variables, and Gaussian ξ."""
+        """Returns the law that has the same variables as this one, but Gaussian ξ."""
         return GaussianPairs if cls.has_pairs else Gaussian
 
     @property
     def pairs(self) -> int:
+        """Returns the number of signs V in one step's noise."""
         return math.comb(self.m, 2) if self.has_pairs else 0
 
     @functools.cached_property
@@ -91,16 +101,19 @@ class Law(abc.ABC):
         return Strata((self.levels,) * self.m + (2,) * self.pairs, self.m)
 
     def noise(self, variables: Array) -> Noise:
-        """A block of noise from an array of shape (variables, paths)."""
+        """Returns a block of noise from an array of shape (m + pairs, paths), with the ξ first."""
         v = Lanes.of(variables[self.m :]) if self.pairs else None
         return Noise(Lanes.of(variables[: self.m]), v)
 
     def sampler(self, source: Source, steps: int) -> Sampler:
-        """The noise of each step below `steps`."""
+        """Returns a function that draws from `source` the noise of any step below `steps`."""
         return lambda step: self.draw(source, step, self.quantile)
 
     def draw(self, source: Source, step: Any, quantile: Callable[[Array], Array]) -> Noise:
-        """A block of noise whose ξ are `quantile` of one word each."""
+        """Returns one step's noise on a block, with each ξ made from one word by `quantile`.
+
+        A step uses m consecutive words for the ξ, and then one bit of further words for each V.
+        """
         extra = -(-self.pairs // _WORD_BITS)
         first = jnp.asarray(step).astype(jnp.uint32) * (self.m + extra)
         xi = Lanes.of(quantile(source.words(first + np.arange(self.m, dtype=np.uint32)[:, None])))
@@ -112,7 +125,7 @@ class Law(abc.ABC):
 
 
 class TwoPoint(Law):
-    """ξ = ±1."""
+    """The law with ξ = ±1, each with probability 1/2, as in the weak Euler scheme."""
 
     name = "two_point"
     levels = 2
@@ -134,7 +147,8 @@ class TwoPoint(Law):
         return jnp.log1p(2 * jnp.sinh(tilt / 2) ** 2)
 
     def sampler(self, source: Source, steps: int) -> Sampler:
-        # A word serves several steps where it can: drawing it costs more than a step does.
+        # Each ξ needs only one bit, and drawing a word costs more than a time step does. So
+        # `shared` steps use one word between them, or, if m > 32, each step uses `per_step` words.
         shared, per_step = max(_WORD_BITS // self.m, 1), -(-self.m // _WORD_BITS)
         positions = np.arange(-(-steps // shared) * per_step)[:, None]
         table = source.branch(Branch.SIGNS).words(positions)
@@ -148,7 +162,11 @@ class TwoPoint(Law):
 
 
 class ThreePoint(Law):
-    """ξ = 0 or ±√3, which has the normal law's first five moments."""
+    """The law with ξ = 0 or ±√3, and the signs V, for schemes of order 2.
+
+    The probabilities are 2/3 for 0 and 1/6 for each of ±√3, which gives ξ the normal law's first
+    five moments.
+    """
 
     name = "three_point"
     has_pairs = True
@@ -177,6 +195,8 @@ class ThreePoint(Law):
 
 
 class Gaussian(Law):
+    """The law with standard normal ξ."""
+
     name = "gaussian"
     has_density = True
     quantile = staticmethod(normal)
@@ -195,10 +215,14 @@ class Gaussian(Law):
 
     @property
     def levels(self) -> int:
+        # n nodes resolve polynomials up to degree n − 1, and the leading terms of a control go up
+        # to degree 3 for one Brownian motion and to degree 2 for more.
         return 4 if self.m == 1 else 3
 
 
 class GaussianPairs(Gaussian):
+    """The law with standard normal ξ and the signs V, for schemes of order 2."""
+
     name = "gaussian_pairs"
     has_pairs = True
 
@@ -209,15 +233,20 @@ LAWS: dict[str, type[Law]] = {
 
 
 def _uniform(words: Array) -> Array:
+    """Returns a uniform variable in (0, 1) from each word's top 23 bits, exactly in float32."""
     return ((words >> 9).astype(float) + 0.5) * 2.0**-23
 
 
 def _sign(words: Array, bit: Any) -> Array:
+    """Returns +1 for each word in which bit number `bit` is set, and −1 for the others."""
     return jnp.where(words & (np.uint32(1) << bit) != 0, 1.0, -1.0)
 
 
 def _signs(words: Array, n: int, offset: Any) -> Lanes:
-    """`n` signs from consecutive bits of `words` (rows, paths)."""
+    """Returns `n` signs for each path, from consecutive bits of `words`, of shape (rows, paths).
+
+    The first is bit number `offset`, which must be 0 unless all `n` bits lie in the first row.
+    """
 
     def entry(i: Any) -> Array:
         row, bit = divmod(i, np.uint32(_WORD_BITS))

@@ -1,4 +1,9 @@
-"""Scrambled Sobol points, made inside the compiled program.
+"""Generates scrambled Sobol points inside the compiled program, for randomised quasi-Monte Carlo.
+
+`Sobol` is a `Source`, so it can replace pseudorandom words (uniform 32-bit integers) in a
+simulation. Each path is one Sobol point, and each of its words is one coordinate of that point. A
+block of paths holds several independent scrambles of the same points, and the spread of their means
+gives the standard error.
 
 `sobol_directions.npy` holds the direction numbers of Joe and Kuo (2008), as SciPy's Sobol points
 give them, with their bits reversed. Their licence, `sobol_directions.LICENSE`, must go with every
@@ -21,26 +26,35 @@ from srcv_jax._noise.threefry import Threefry, threefry
 from srcv_jax._tracing.compiling import stored
 from srcv_jax._tracing.tree import node, static
 
-# A block holds equally many points of this many independent scrambles, one scramble after another.
+# The number of independent scrambles. More would give a steadier standard error, but fewer points
+# in each. A block holds equally many points of each, one scramble after another.
 SCRAMBLES = 16
-# The size of the table. Later dimensions are pseudorandom, and after 2²⁰ points a scramble carries
-# on with new random numbers.
-DIMENSIONS, _BITS = 1024, 20
-# The fractional parts of √2, √3 and √5, rounded to even, and of the golden ratio, to odd.
+# The number of dimensions in the table of direction numbers. Later dimensions are pseudorandom.
+DIMENSIONS = 1024
+# How many direction numbers the table has for each dimension, enough for 2²⁰ points. After those, a
+# scramble starts the sequence again with new random numbers.
+_BITS = 20
+# The multipliers of `_scramble`: the fractional parts of √2, √3 and √5 in 32 bits, rounded to even.
+# With an even factor, `x ^ x * factor` flips each bit by a function of the lower bits only.
 _EVEN = np.array([0x6A09E666, 0xBB67AE84, 0x3C6EF372], np.uint32)
+# The multiplier of `hashed`: the fractional part of the golden ratio in 32 bits, rounded to odd so
+# that multiplying by it permutes the words.
 _ODD = np.uint32(0x9E3779B9)
 
 
 @functools.cache
 def directions() -> np.ndarray:
-    """Of shape (dimensions, bits)."""
+    """Returns the bit-reversed direction numbers, of shape (DIMENSIONS, _BITS)."""
     with resources.files(__package__).joinpath("sobol_directions.npy").open("rb") as file:
         return np.load(file)
 
 
 @functools.cache
 def first_points(count: int, dimensions: int) -> np.ndarray:
-    """Unscrambled points (count, dimensions), as words. Past the table its dimensions repeat."""
+    """Returns the first `count` unscrambled Sobol points as words, of shape (count, dimensions).
+
+    Beyond `DIMENSIONS`, the table's dimensions are used again from the first.
+    """
     columns = directions()[np.arange(dimensions) % DIMENSIONS]
     bits = np.arange(count)[:, None, None] >> np.arange(_BITS) & 1
     reversed_ = np.bitwise_xor.reduce(columns[None] * bits, axis=-1)
@@ -49,17 +63,23 @@ def first_points(count: int, dimensions: int) -> np.ndarray:
 
 @node
 class Sobol(Source):
-    """Consecutive points of each scramble. A word's position is its dimension."""
+    """A source whose paths are consecutive Sobol points, under each of `SCRAMBLES` scrambles.
+
+    The position of a word is its dimension. `paths` must be a multiple of `SCRAMBLES`.
+    """
 
     key: tuple[Array, Array]
-    scrambles: Array  # (SCRAMBLES,), their numbers; equal ones give equal points
-    start: Array  # the number of the first point
+    scrambles: Array  # (SCRAMBLES,), the index of each scramble; equal indices give equal points
+    start: Array  # the index in the Sobol sequence of the block's first point
     paths: int = static()
     padding: bool = static(default=False)  # whether all its dimensions are pseudorandom
 
     @staticmethod
     def of(source: Any, alike: bool = False) -> "Sobol":
-        """The first block, scrambled by a `Threefry`. If `alike`, it has copies of one scramble."""
+        """Returns the first block of points, with the key and the paths of the `Threefry` `source`.
+
+        If `alike`, the block holds `SCRAMBLES` copies of one scramble and not independent ones.
+        """
         scrambles = np.arange(SCRAMBLES, dtype=np.uint32) * (not alike)
         return Sobol(source.key, scrambles, np.uint32(0), source.paths)  # type: ignore[arg-type]
 
@@ -67,12 +87,14 @@ class Sobol(Source):
         return dataclasses.replace(self, paths=paths)
 
     def branch(self, index: Any) -> "Sobol":
-        # Two scrambles of one dimension would be far from independent within a block.
+        # A branch is pseudorandom, because two scrambles of the same Sobol dimension would be far
+        # from independent within a block.
         key = Threefry(self.key, self.paths).branch(index).key
         return dataclasses.replace(self, key=key, padding=True)
 
     def block(self, number: Any) -> "Sobol":
         points, number = self.paths // SCRAMBLES, jnp.asarray(number).astype(jnp.uint32)
+        # `lap` counts how often the 2²⁰ points have been used up. Each pass takes new scrambles.
         lap, place = jnp.divmod(number, np.uint32(2**_BITS // points))
         scrambles = self.scrambles + SCRAMBLES * lap
         return dataclasses.replace(self, scrambles=scrambles, start=place * points)
@@ -81,15 +103,16 @@ class Sobol(Source):
         return self._by_scramble(position).reshape(*jnp.shape(position)[:-1], self.paths)
 
     def normals(self, position: Any) -> Array:
-        # Reshaped any sooner, the loop would not vectorise.
+        # Reshape last: if the words were reshaped first, XLA would not vectorise the loop.
         return normal32(self._by_scramble(position)).reshape(*jnp.shape(position)[:-1], self.paths)
 
     def _by_scramble(self, position: Any) -> Array:
-        """The words, of shape (positions, scrambles, points)."""
+        """Returns the words at `position`, of shape (positions, scrambles, points)."""
         column = jnp.asarray(position).astype(jnp.uint32).reshape(-1, 1)
         counter = jnp.broadcast_arrays(self.scrambles[None], column)
         seeds = stored(threefry(self.key, *counter)[0])
         index = self.start + jnp.arange(self.paths // SCRAMBLES, dtype=jnp.uint32)
+        # These hashed indices serve the dimensions that are pseudorandom.
         points = hashed(index[None] + _ODD * hashed(column + self.key[0]))
         if not self.padding:
             points = jnp.where(column < DIMENSIONS, _unscrambled(column[:, 0], index), points)
@@ -97,7 +120,7 @@ class Sobol(Source):
 
 
 def _unscrambled(dimensions: Array, index: Array) -> Array:
-    """Points (dimensions, index) with their bits reversed."""
+    """Returns the bit-reversed Sobol points at `index`, of shape (len(dimensions), len(index))."""
     masks = -((index[None] >> np.arange(_BITS, dtype=np.uint32)[:, None]) & 1)
     columns = jnp.asarray(directions()).at[dimensions].get(mode="clip")
     return lax.reduce(columns[..., None] & masks[None], np.uint32(0), lax.bitwise_xor, (1,))
@@ -105,15 +128,19 @@ def _unscrambled(dimensions: Array, index: Array) -> Array:
 
 @jax.jit
 def _scramble(x: Array, seed: Array, salt: Array) -> Array:
-    """Owen's nested scramble of a reversed word, by hashing (Laine and Karras, 2011).
+    """Returns Owen's nested scramble of bit-reversed words, with their bits back in normal order.
 
-    A carry only moves up, so each bit is flipped by a function of the more significant ones, and
-    the points stay a net. Adding a uniform seed makes every point exactly uniform.
+    It is computed by hashing (Laine and Karras, 2011). In a sum or a product, carries only move to
+    higher bits, which in a reversed word are the less significant digits. So each digit is flipped
+    by a function of the more significant ones, and the points remain a digital net. Adding a
+    uniform `seed` makes every point exactly uniform. `salt`, the dimension, varies the hash
+    further.
     """
     x = (x ^ x * _EVEN[0]) + seed
     x *= (seed >> 16) + salt * _EVEN[1] | 1
     for factor in _EVEN[1:]:
         x ^= x * factor
+    # Reverse the 32 bits, by swapping neighbouring groups of 1, 2, 4, 8 and 16.
     for bits in (1, 2, 4, 8, 16):
         low = np.uint32(0xFFFFFFFF // (2**bits + 1))
         x = (x >> bits) & low | (x & low) << bits
@@ -121,7 +148,7 @@ def _scramble(x: Array, seed: Array, salt: Array) -> Array:
 
 
 def hashed(x: Array) -> Array:
-    """A permutation of the words that mixes their bits, for a tenth of the cipher's code."""
+    """Returns a one-to-one hash of each word, which takes a tenth of the code of `threefry`."""
     for _ in range(2):
         x = (x ^ x >> 16) * _ODD
     return x ^ x >> 15

@@ -1,7 +1,14 @@
-"""The strata of a step's noise, and the orthonormal terms that a control is expanded in.
+"""Defines the strata of a step's noise, and the polynomials that control variates are expanded in.
 
-Both are tensor products of those of a single variable: Gauss–Hermite nodes, which with two and
-three levels are the paper's discrete laws, and Hermite polynomials.
+A control variate in `methods/` is a sum, over steps and terms, of a coefficient that depends on the
+state times a *term*: an orthonormal polynomial of the step's noise, with mean zero. The stratified
+method (SRCV) estimates a conditional expectation at each of a finite set of values of the noise,
+the *strata*, and gets the coefficients from those by quadrature.
+
+Both strata and terms are tensor products over the noise's variables, which are the ξ and the signs
+V of `laws`. In one variable the strata are Gauss–Hermite nodes and the terms are Hermite
+polynomials. With two and three nodes, the quadrature rules are the discrete laws of the paper
+(Belomestny, Häfner and Urusov, arXiv:1612.05255).
 """
 
 import dataclasses
@@ -15,39 +22,46 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-# A product of Hermite polynomials, as (variable, degree) pairs.
+# A product of Hermite polynomials, as a (variable's index, degree) pair for each factor.
 Term = tuple[tuple[int, int], ...]
-# From this many terms on, a full expansion is computed one variable at a time.
+# From this many terms on, a full expansion is computed one variable at a time, which avoids a
+# matrix of shape (terms, strata). It is the number of terms that five two-point variables have.
 _MANY_TERMS = 31
 
 
 @dataclasses.dataclass(frozen=True)
 class Strata:
-    """A grid with `levels[i]` nodes in variable i. The first `m` variables are the ξ."""
+    """A tensor grid of Gauss–Hermite nodes, with `levels[i]` nodes in variable i.
+
+    The first `m` variables are the ξ, and any others are the signs V.
+    """
 
     levels: tuple[int, ...]
     m: int
 
     @property
     def count(self) -> int:
-        """The paper's cₘ."""
+        """Returns the number of strata, which the paper calls cₘ."""
         return math.prod(self.levels)
 
     @functools.cached_property
     def nodes(self) -> np.ndarray:
-        """The variables in each stratum, of shape (variables, strata)."""
+        """Returns the value of each variable in each stratum, of shape (variables, strata)."""
         axes = np.meshgrid(*(_quadrature(n)[0] for n in self.levels), indexing="ij")
         return np.stack(axes).reshape(len(axes), -1)
 
     @functools.cached_property
     def probabilities(self) -> np.ndarray:
+        """Returns the probability of each stratum, of shape (strata,)."""
         return functools.reduce(np.kron, (_quadrature(n)[1] for n in self.levels))
 
     def terms(self, kind: str) -> tuple[Term, ...]:
-        """All terms ("full"), those of one variable ("simplified") or the "leading" ones.
+        """Returns the terms of an expansion of the given `kind`, never including the constant.
 
-        The leading terms are those that matter most as the step shrinks: up to degree 2, or 3
-        for one Brownian motion, where a V counts as degree 2.
+        - "full" has all the terms.
+        - "simplified" has those that involve a single variable.
+        - "leading" has those that matter most as the step shrinks: up to total degree 2, or 3 for
+          one Brownian motion, where a V counts as degree 2.
         """
         if kind == "simplified":
             return tuple(((i, k),) for i, n in enumerate(self.levels) for k in range(1, n))
@@ -57,10 +71,14 @@ class Strata:
         return tuple(tuple((i, k) for i, k in enumerate(row) if k) for row in degrees)
 
     def project(self, terms: Sequence[Term], values: Array) -> Array:
-        """A function's coefficients (terms, ...) from its values (strata, ...)."""
+        """Returns a function's coefficient E[function · term] for each term, by quadrature.
+
+        `values` holds the function at the strata, of shape (strata, ...). The result has shape
+        (terms, ...).
+        """
         if not self._is_large_and_full(terms):
             return jnp.asarray(np.stack(_products(terms, self.nodes)) * self.probabilities) @ values
-        # One variable at a time, which needs no matrix of strata × strata.
+        # Transform one variable at a time, which needs no matrix of shape (strata, strata).
         table = values.reshape(*self.levels, *values.shape[1:])
         for axis, (nodes, weights) in enumerate(map(_quadrature, self.levels)):
             matrix = np.stack([_hermite(k, nodes) * weights for k in range(len(nodes))])
@@ -68,7 +86,7 @@ class Strata:
         return table.reshape(values.shape)[1:]
 
     def values(self, terms: Sequence[Term], variables: Sequence[Array]) -> Array:
-        """The terms at one path's variables."""
+        """Returns the value of each term at one path's noise `variables`, of shape (terms,)."""
         if not self._is_large_and_full(terms):
             return jnp.stack(_products(terms, variables))
         factors = zip(self.levels, variables, strict=True)
@@ -80,16 +98,18 @@ class Strata:
 
 
 def _hermite(degree: int, y: Any) -> Any:
-    """The orthonormal Hermite polynomial Hₙ, for n up to 3."""
+    """Returns the orthonormal Hermite polynomial of this `degree`, at most 3, at `y`."""
     if degree < 2:
         return y**degree
     return (y**2 - 1) / math.sqrt(2) if degree == 2 else y * (y**2 - 3) / math.sqrt(6)
 
 
 def _quadrature(levels: int) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the Gauss–Hermite nodes and probabilities for a standard normal variable."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(levels)
     return nodes, weights / weights.sum()
 
 
 def _products(terms: Sequence[Term], variables: Any) -> list[Any]:
+    """Returns the value of each term, where `variables[i]` holds the values of variable i."""
     return [math.prod(_hermite(k, variables[i]) for i, k in term) for term in terms]

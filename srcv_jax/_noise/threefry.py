@@ -1,7 +1,10 @@
-"""Pseudorandom words that XLA can fuse into a time step.
+"""Generates pseudorandom words (uniform 32-bit integers) in code that XLA fuses into a time step.
 
-This is JAX's own generator, Threefry-2x32 (Salmon et al., 2011), written out: on CPUs
-`jax.random.bits` runs it as a loop over memory, about ten times slower.
+`Threefry` is the library's pseudorandom `Source`. It is counter-based: a word is a function of the
+key, the path and a position, so any word can be computed without those before it.
+
+The algorithm is JAX's own generator, Threefry-2x32 (Salmon et al., 2011). It is written out here
+because on CPUs `jax.random.bits` runs it as a loop over memory, which is about ten times slower.
 """
 
 from typing import Any
@@ -14,12 +17,13 @@ from jax import Array
 from srcv_jax._noise.source import Source
 from srcv_jax._tracing.tree import node, static
 
+# The bit rotations that define Threefry-2x32. Its five groups of four rounds use the rows in turn.
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
 
 @jax.jit
 def threefry(key: tuple[Array, Array], a: Any, b: Any) -> tuple[Array, Array]:
-    """Enciphers the counter (a, b); all values are uint32."""
+    """Returns the two words that Threefry-2x32 makes of the counter (a, b). All are uint32."""
     schedule = (*key, key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
     a, b = a + schedule[0], b + schedule[1]
     for group in range(1, 6):
@@ -32,16 +36,19 @@ def threefry(key: tuple[Array, Array], a: Any, b: Any) -> tuple[Array, Array]:
 
 @node
 class Threefry(Source):
-    """Independent words for every path: the cipher of (path, position)."""
+    """A source of independent words for every path, each from the counter (path, position)."""
 
     key: tuple[Array, Array]
     paths: int = static()
 
     @staticmethod
     def of(key: Array, phase: Any, paths: int) -> "Threefry":
-        """The source of a `Phase`. Those of different phases are independent."""
+        """Returns the source for one `Phase` of a run, from a JAX random key.
+
+        The sources of different phases are independent.
+        """
         words = jax.random.key_data(key).astype(jnp.uint32)
-        if len(words) != 2:  # A key of another generator.
+        if len(words) != 2:  # The key belongs to another of JAX's generators.
             words = jax.random.bits(key, (2,), jnp.uint32)
         return Threefry((words[0], words[1]), paths).branch(phase)
 
@@ -49,7 +56,7 @@ class Threefry(Source):
         return Threefry(self.key, paths)
 
     def branch(self, index: Any) -> "Threefry":
-        # No path has this number, so a branch's key is none of its parent's words.
+        # No path has the index 2³² − 1, so a branch's key is never one of its parent's words.
         key = threefry(self.key, np.uint32(2**32 - 1), jnp.asarray(index).astype(jnp.uint32))
         return Threefry(key, self.paths)
 

@@ -1,4 +1,12 @@
-"""Checks of what users pass: an error where the value is known, a flag where it is traced."""
+"""Checks the arguments that users pass to the library's public functions.
+
+A bad value raises an error that names the argument and says what was expected. The `name` that most
+functions here take is that argument's name.
+
+Under `jit` or `vmap` a value may be a tracer, whose contents are not known yet, so no error can be
+raised for them. `require` then returns a traced flag, with which the caller can mark its result
+invalid.
+"""
 
 import functools
 import math
@@ -12,23 +20,28 @@ import numpy as np
 
 from srcv_jax._tracing.jaxprs import is_traced
 
-# A number or an array, on the host or traced.
+# The type of a number or an array, whether it is concrete or traced.
 Numbers = Any
 
+# The most characters of a value that an error message quotes: about one line of a terminal.
 _MAX_SHOWN = 80
 
+# The advice that messages give when float32 is not precise enough.
 USE_FLOAT64 = 'run jax.config.update("jax_enable_x64", True) first, for float64'
 
 
 def shown(value: Any) -> str:
-    """A wrong value as a message shows it: itself if that is short, and otherwise its type."""
+    """Returns how an error message shows a value: its `repr` if that is short, or else its type."""
     text = repr(value)
     is_short = len(text) <= _MAX_SHOWN and "\n" not in text
     return text if is_short else f"an object of type {type(value).__name__}"
 
 
 def require(condition: Numbers, message: str) -> Numbers:
-    """Raises if `condition` is known to fail anywhere; otherwise returns whether it holds."""
+    """Returns whether `condition` holds in every entry, as a traced flag if it is traced.
+
+    A concrete condition that fails raises `ValueError(message)` instead of returning False.
+    """
     if is_traced(condition):
         return jnp.all(condition)
     if not np.all(condition):
@@ -37,13 +50,18 @@ def require(condition: Numbers, message: str) -> Numbers:
 
 
 def require_all(conditions: Mapping[str, Numbers]) -> Numbers:
-    """`require` for each condition, under the message for its failure."""
+    """Returns whether all conditions hold, applying `require` to each with its key as message."""
     flags = [require(condition, message) for message, condition in conditions.items()]
     return functools.reduce(operator.and_, flags, True)
 
 
 def numbers(name: str, value: Any, max_ndim: int = 0) -> Numbers:
-    """`value` as floats. Known values stay in NumPy, where they can be checked under `jit`."""
+    """Returns `value` as an array of floats, with at most `max_ndim` axes.
+
+    It raises `TypeError` if the value is not numeric, and `ValueError` if it is empty, has too many
+    axes or is known to contain NaN. A concrete value becomes a NumPy array, so that it can still be
+    checked under `jit`.
+    """
     try:
         array = (jnp if is_traced(value) else np).asarray(value, dtype=float)
     except (TypeError, ValueError):
@@ -60,12 +78,16 @@ def numbers(name: str, value: Any, max_ndim: int = 0) -> Numbers:
 
 
 def not_nan(name: str, value: Numbers) -> Numbers:
+    """Returns whether `value` is free of NaN, and raises as `require` does if it is concrete."""
     value = value if is_traced(value) else np.asarray(value)
     return require(value == value, f"{name} contains NaN; pass real numbers.")
 
 
 def count(name: str, value: Any, least: int = 1) -> int:
-    """`value` as an int, accepting whole floats such as 1e6."""
+    """Returns `value` as an int of at least `least`, accepting whole floats such as 1e6.
+
+    It raises `TypeError` for a traced value, and `ValueError` for any other that does not qualify.
+    """
     if is_traced(value):
         raise TypeError(f"{name} sets array shapes, so it cannot be traced; make it static.")
     try:
@@ -78,12 +100,14 @@ def count(name: str, value: Any, least: int = 1) -> int:
 
 
 def positive(name: str, value: Any) -> float:
+    """Returns `value` as a float, and raises unless it is one positive number."""
     number = float(numbers(name, value))
     require(number > 0, f"{name} must be positive; got {shown(value)}.")
     return number
 
 
 def choice(name: str, value: Any, options: tuple[Any, ...]) -> Any:
+    """Returns `value`, and raises `ValueError` unless it is one of `options`."""
     if value not in options:
         raise ValueError(
             f"{name} must be one of {', '.join(map(repr, options))}; got {shown(value)}."
@@ -92,17 +116,25 @@ def choice(name: str, value: Any, options: tuple[Any, ...]) -> Any:
 
 
 def instance(name: str, value: Any, kind: type, example: str) -> None:
+    """Raises `TypeError` unless `value` is a `kind`, which the message describes as `example`."""
     if not isinstance(value, kind):
         raise TypeError(f"{name} must be {example}; got {shown(value)}.")
 
 
 def is_factory(function: Any) -> bool:
-    """Whether this is one of the library's own functions, passed by mistake for its result."""
+    """Returns whether `function` is defined in this library.
+
+    Callers use it to catch a factory that was passed in place of its result, such as `bases.auto`
+    for `bases.auto()`.
+    """
     return str(getattr(function, "__module__", "")).startswith("srcv_jax.")
 
 
 def random_key(key: Any) -> jax.Array:
-    """`key` as a typed key, accepting the raw arrays of `jax.random.PRNGKey`."""
+    """Returns `key` as a typed JAX key, accepting the raw arrays of `jax.random.PRNGKey`.
+
+    It raises `TypeError` for what is not a key, and for a batch of keys.
+    """
     dtype = getattr(key, "dtype", None)
     if dtype == np.uint32 and key.ndim == 1:
         return jax.random.wrap_key_data(key)

@@ -1,4 +1,7 @@
-"""Progress bars, which stay hidden until a run has gone on for a while."""
+"""Draws the progress bars of `solve`, `greeks`, `calibrate` and the diagnostics.
+
+A bar appears only once a run has gone on for a few seconds, and only in a terminal or a notebook.
+"""
 
 import contextlib
 import math
@@ -10,16 +13,21 @@ from typing import Any
 import jax
 from tqdm import tqdm
 
+# How long a run must last before its bar appears, so that quick calls print nothing.
 _DELAY_SECONDS = 3
-# A bar is redrawn this often, and no more often.
+# The time between redraws of a bar. It is short enough for the clock to show every second.
 _REDRAW_SECONDS = 0.5
 
 
 @contextlib.contextmanager
 def progress_bar(name: str, total: float, show: bool) -> Iterator[Any]:
-    """A tqdm bar whose clock keeps moving while its caller compiles or waits for paths."""
+    """Yields a tqdm bar whose clock keeps moving while the caller compiles or waits for paths.
+
+    The bar is disabled unless `show` is true and standard error is interactive. In a run on several
+    processes, only the first shows it.
+    """
     layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
-    hidden = not (show and _someone_is_watching()) or jax.process_index() > 0
+    hidden = not (show and _stderr_is_interactive()) or jax.process_index() > 0
     bar = tqdm(
         desc=name,
         total=total,
@@ -37,7 +45,7 @@ def progress_bar(name: str, total: float, show: bool) -> Iterator[Any]:
 
 @contextlib.contextmanager
 def _heartbeat(bar: Any) -> Iterator[None]:
-    """Redraws the bar from a thread that ends with this context."""
+    """Redraws the bar from a background thread, which ends with this context."""
     ended = threading.Event()
 
     def beat() -> None:
@@ -54,8 +62,8 @@ def _heartbeat(bar: Any) -> Iterator[None]:
             thread.join()
 
 
-def _someone_is_watching() -> bool:
-    """Whether standard error is a terminal or a notebook's cell, and not a pipe or a file."""
+def _stderr_is_interactive() -> bool:
+    """Returns whether standard error is a terminal or a notebook cell, not a pipe or a file."""
     # Jupyter and Colab both replace it with a stream from ipykernel.
     in_cell = any(kind.__module__.startswith("ipykernel") for kind in type(sys.stderr).__mro__)
     return in_cell or getattr(sys.stderr, "isatty", bool)()

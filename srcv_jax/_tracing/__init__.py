@@ -1,4 +1,17 @@
-"""Users' functions as code that can be compared, rearranged and differentiated.
+"""Turns users' functions into code that the library can compare, rearrange and differentiate.
 
-All that relies on JAX's internals or on XLA's habits is in this folder.
+A drift, a diffusion or a payoff is an ordinary Python function. JAX traces it to a jaxpr, a list of
+primitive operations, and the modules here work on that list:
+
+- `program`, `capture` and `nesting` separate a function's code from its numbers, so that new
+  numbers need no new compilation. `marks` labels values in the code, and `printing` removes prints.
+- `lanes` and `split_rules` run code written for one path on a block of paths.
+- `roughness` finds kinks and discontinuities. `switches`, `kernels` and `kernel_widths`
+  differentiate expectations through them.
+- `enclosures` bounds a function by interval arithmetic, `indices` checks its array indices, and
+  `modes` finds which derivatives JAX can take of it.
+- `compiling`, `jaxprs`, `meshes`, `settings` and `tree` wrap JAX itself.
+
+This is the library's lowest layer. All that relies on JAX's internals or on XLA's habits is in this
+folder.
 """

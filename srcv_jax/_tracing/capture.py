@@ -1,8 +1,12 @@
-"""Traces a user's function so that none of its numbers are left in its code.
+"""Traces a user's function so that its numbers become data and are not part of its code.
 
-JAX writes a Python float into a jaxpr, and hides a custom derivative's numbers in a closure. The
-one would recompile for each new value, and the other would be served stale. Here both become
-leaves of the `Function`, also inside loops and branches.
+`_problem/lowering.py` captures each function of a problem. Two calls that differ only in a strike
+written into a lambda then have equal code, and share one compilation.
+
+Plain tracing (`program.trace`) is not enough for that. JAX writes a Python float into the jaxpr, so
+each new value would recompile. It also hides the numbers of a custom derivative rule in a closure,
+so a cached compilation would keep their old values. Here both kinds of number are *lifted*: they
+become pytree leaves of the `Function`, also from inside loops and branches.
 """
 
 import dataclasses
@@ -16,12 +20,15 @@ import numpy as np
 from srcv_jax._tracing import nesting
 from srcv_jax._tracing.program import Function, Instruction, flatten, trace
 
-# How many times a custom rule may be differentiated: twice by a step of order 2, once by an
-# adjoint, twice by a gamma, and once to spare. A rule usually calls its own function, without end.
+# How many times a custom derivative rule may be differentiated: twice by a scheme of order 2, once
+# by the adjoint method, twice for a gamma, and once to spare. A limit is needed because a rule
+# usually calls its own function, so tracing the rules of rules would never end.
 _RULE_DEPTH = 6
-# XLA makes a root and a product of these powers, which are many times faster.
+# The exponents that stay in the code. If XLA can see them, it replaces the power by a square root
+# or a product, which is many times faster.
 _FAST_EXPONENTS = (0.5, 2.0)
-# What JAX does to a fixed index: it counts a negative one from the end, and may make it a vector.
+# NumPy versions of the primitives that JAX applies to a constant index: it counts a negative index
+# from the end, and may turn the index into a vector.
 _INDEX_ARITHMETIC: dict[str, Callable[..., Any]] = {
     "lt": np.less,
     "add": np.add,
@@ -32,13 +39,22 @@ _INDEX_ARITHMETIC: dict[str, Callable[..., Any]] = {
 
 
 def capture(function: Callable[..., Any], *args: Any) -> Function:
-    """Like `trace`, but a function that differs only in its numbers has the same code."""
+    """Returns `function` traced at the shapes and dtypes of `args`, with its numbers as leaves.
+
+    Unlike with `trace`, two functions that differ only in their numbers get equal code. The
+    exceptions, which stay in the code, are constant indices, array literals, infinities and
+    `_FAST_EXPONENTS`.
+    """
     return _lift(trace(function, *args), _RULE_DEPTH)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Nested(Instruction):
-    """A primitive with code inside it. The leaves of that code are its first inputs."""
+    """An instruction with code inside it: a loop, a branch or a function with a custom derivative.
+
+    The numbers lifted from the inner code are its first inputs. The primitive's own operands
+    follow.
+    """
 
     call: Any  # the structure of a `nesting.Call`
 
@@ -52,12 +68,20 @@ class Nested(Instruction):
 
 
 def _lift(function: Function, depth: int) -> Function:
+    """Returns `function` with its scalar literals, also those of inner code, moved to its leaves.
+
+    Floats go to `Function.numbers`, and other scalars to `Function.constants`. `depth` is the
+    number of further levels of custom derivative rules to trace.
+    """
     program = function.program.returning(function.program.outputs)
     literals, instructions = dict(program.literals), list[Instruction]()
     constants = dict(zip(program.constants, function.constants, strict=True))
 
     def lift_inner(code: Any, *args: Any) -> Function | None:
-        """A body, given as a jaxpr, or a derivative rule, given as a function and its arguments."""
+        """Returns the lifted form of a body (a jaxpr) or of a rule (a function and its arguments).
+
+        It returns None for a rule once `depth` is used up.
+        """
         if not args:
             return _lift(flatten(code), depth)
         return _lift(trace(code, *args), depth - 1) if depth else None
@@ -67,7 +91,7 @@ def _lift(function: Function, depth: int) -> Function:
             literals[instruction.outputs[0]] = value
         elif call := nesting.unpack(instruction, lift_inner):
             leaves, structure = jax.tree.flatten(call)
-            # Slots below zero are free.
+            # Tracing numbers its slots from zero up, so negative slots are free for new constants.
             slots = range(-len(constants) - len(leaves), -len(constants))
             constants.update(zip(slots, leaves, strict=True))
             inputs = *slots, *instruction.inputs
@@ -79,8 +103,9 @@ def _lift(function: Function, depth: int) -> Function:
     program = dataclasses.replace(program, instructions=tuple(instructions), literals=literals)
     program = program.returning(program.outputs)
 
-    # Fixed indices stay in the code, where they are checked and cost nothing. So does infinity,
-    # which marks a comparison as a guard.
+    # Constant indices stay in the code, where they can be checked against the array's length and
+    # cost nothing. So does infinity, by which `roughness` recognises a comparison such as `x ==
+    # inf` as a numerical guard and not a discontinuity.
     indices = {s for i in instructions if i.name in ("dynamic_slice", "gather") for s in i.inputs}
     exponents = {i.inputs[1] for i in instructions if i.name == "pow"}
     literals, numbers = {}, dict[int, Any]()
@@ -101,7 +126,11 @@ def _lift(function: Function, depth: int) -> Function:
 
 
 def _folded(instruction: Instruction, literals: dict[int, Any]) -> np.ndarray | None:
-    """The value of arithmetic on fixed integers, which make an index or end as a float."""
+    """Returns the value of an instruction that only does index arithmetic on integer literals.
+
+    This is constant folding. The result is a single number: an index, or an integer that has been
+    converted to a float. For any other instruction it returns None.
+    """
     operands = [literals.get(slot) for slot in instruction.inputs]
     fixed = all(x is not None and x.dtype.kind in "bi" for x in operands)
     if instruction.name not in _INDEX_ARITHMETIC or not fixed:

@@ -1,28 +1,53 @@
-"""How wide the kernel of each switch may be, from the gaps on a block of paths.
+"""Chooses the bandwidth of each smoothing kernel, from the paths of one block.
 
-A kernel's bias is of the order of its width's fourth power only if nothing else happens within its
-reach. So it is narrowed to keep clear of the other switches, and of any edge of its gap's range.
+`switches` differentiates through a kink or a discontinuity (a *switch*) by putting a kernel where
+some quantity (its *gap*) crosses zero. A wider kernel has less variance and more bias. The default
+width is a fixed fraction of the gap's spread over the paths.
+
+The bias is of the order of the width's fourth power only if all else is smooth within the kernel's
+reach. So the kernel is narrowed to keep clear of the other switches, and of any hard edge of the
+gap's range, where its density ends abruptly.
 """
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-# Where nothing is near: a width as a fraction of the gap's spread.
-_JUMP_WIDTH, _KINK_WIDTH = 0.15, 0.08
-# In widths: the distance to keep, and how much blur makes a switch harmless at any distance.
-_CLEARANCE, _HARMLESS_BLUR = 6.0, 3.0
-# So many paths, the nearest to a switch, show where it is. As many near its end make a range hard.
+# The default width at a discontinuity, as a fraction of the gap's spread. It trades the kernel's
+# bias against its variance.
+_DISCONTINUITY_WIDTH = 0.15
+# The default width at a kink, also as a fraction of the spread. Kinks have a kernel of their own.
+_KINK_WIDTH = 0.08
+# The distance, in widths, to keep from another switch or a hard edge. The kernels decay like the
+# normal density, so they are negligible that far out.
+_CLEARANCE = 6.0
+# If another switch's position varies among the paths by this many widths, it is smooth on average
+# at the kernel's scale, and harmless at any distance.
+_HARMLESS_SCATTER = 3.0
+# The number of paths, those nearest to a switch, from which its position is estimated. An end of a
+# gap's range also counts as a hard edge if this many paths lie within one default width of it.
 _NEAREST = 16
-# As fractions of the spread: within the first, two switches may be in the same place, and within
-# the second they are.
-_SHARP, _SAME = 1e-2, 1e-5
-# The share of a gap's variation near a switch that must be explained, for it to be extrapolated.
-_EXPLAINED = 0.9
+# Two switches can count as coinciding only if their distance varies among the paths by less than
+# this fraction of the spread.
+_SHARP_SCATTER = 1e-2
+# Two such switches do coincide if their distance is within this fraction of the spread, or within
+# twice its own scatter.
+_SAME_PLACE = 1e-5
+# The share of a gap's variance near a switch that a regression line must explain, before the line
+# is trusted to extrapolate.
+_MIN_R_SQUARED = 0.9
 
 
 def kernel_widths(gaps: Array, is_jump: np.ndarray) -> tuple[Array, Array]:
-    """For `gaps` of shape (switches, paths): each one's width, and whether another is on it."""
+    """Returns each switch's kernel width, and whether another switch coincides with it.
+
+    Both results have shape (switches,), and the widths have no derivatives. Gaps that are not
+    finite, or exactly 0, are ignored.
+
+    Args:
+        gaps: the gap of each switch on each path, of shape (switches, paths).
+        is_jump: of shape (switches,), true for a discontinuity and false for a kink.
+    """
     gaps = lax.stop_gradient(gaps)
     usable = jnp.isfinite(gaps) & (gaps != 0)
     gaps, count = jnp.where(usable, gaps, 0), jnp.maximum(usable.sum(axis=1, keepdims=True), 1)
@@ -31,46 +56,58 @@ def kernel_widths(gaps: Array, is_jump: np.ndarray) -> tuple[Array, Array]:
         kept = jnp.where(usable, values.astype(gaps.dtype), 0)
         return kept.sum(axis=1, keepdims=True) / count.astype(gaps.dtype)
 
-    fraction = np.where(is_jump, _JUMP_WIDTH, _KINK_WIDTH).astype(gaps.dtype)[:, None]
+    fraction = np.where(is_jump, _DISCONTINUITY_WIDTH, _KINK_WIDTH).astype(gaps.dtype)[:, None]
+    # For a normal law, √(π/2) ≈ 1.25 times the mean absolute deviation is the standard deviation.
     spread = 1.25 * mean(jnp.abs(gaps - mean(gaps)))
     # A heavy tail inflates the spread. Shrink it until a kernel holds no more of the paths than it
-    # would at the centre of a normal law.
+    # would at the centre of a normal law, a share of 2φ(0) · fraction ≈ 0.8 · fraction.
     for _ in range(2):
         held = mean(jnp.abs(gaps) < fraction * spread)
         spread *= 0.8 * fraction / jnp.maximum(held, 0.8 * fraction)
     limits, crowded = [fraction * spread], jnp.zeros(len(gaps), bool)
+    # Keep clear of each end of the gap's range, if it is a hard edge.
     for side in (1, -1):
         edge = jnp.where(usable, side * gaps, -jnp.inf).max(axis=1, keepdims=True)
         near = usable & (side * gaps > edge - fraction * spread)
         hard = near.sum(axis=1, keepdims=True) >= _NEAREST
         limits.append(jnp.where(hard, jnp.abs(edge) / _CLEARANCE, jnp.inf))
+    # Keep clear of the other switches. One that coincides cannot be avoided, and is reported.
     if len(gaps) > 1 and gaps.shape[1] >= _NEAREST:
-        for place, blur in _crossings(gaps, usable):
-            same = (jnp.abs(place) <= jnp.maximum(2 * blur, _SAME * spread)) & (
-                blur < _SHARP * spread
+        for place, scatter in _crossings(gaps, usable):
+            same = (jnp.abs(place) <= jnp.maximum(2 * scatter, _SAME_PLACE * spread)) & (
+                scatter < _SHARP_SCATTER * spread
             )
-            limit = jnp.maximum(jnp.abs(place) / _CLEARANCE, blur / _HARMLESS_BLUR)
+            limit = jnp.maximum(jnp.abs(place) / _CLEARANCE, scatter / _HARMLESS_SCATTER)
             limits.append(jnp.where(same | jnp.isnan(limit), jnp.inf, limit))
             crowded |= jnp.any(same & ~np.eye(len(gaps), dtype=bool), axis=1)
     return jnp.concatenate(limits, axis=1).min(axis=1), crowded
 
 
 def _crossings(gaps: Array, usable: Array) -> list[tuple[Array, Array]]:
-    """At [k, n]: the value of gap k at which switch n is thrown, and how much that varies.
+    """Returns three estimates of where the switches lie relative to each other.
 
-    It is found by lines through the paths that are nearest to switch k, and through those nearest
-    to switch n. That may be thrown in two places, so its paths are taken on each side of k in turn.
+    Each estimate is a pair (place, scatter) of arrays of shape (switches, switches). At [k, n] they
+    hold the value of gap k at which gap n is zero, and how much that value varies among the paths.
+    They are NaN where a regression fails.
+
+    The first estimate extrapolates a regression line through the paths nearest to switch k. The
+    other two use the paths nearest to switch n. That switch may flip in two places, so its paths
+    are taken on each side of switch k in turn.
     """
     distances = jnp.where(usable, jnp.abs(gaps), jnp.inf).astype(jnp.float32)
     nearest = lax.top_k(-distances, _NEAREST)[1]
     others, own = gaps[:, nearest], jnp.take_along_axis(gaps, nearest, axis=1)[None]
-    place, slope, blur, explained = _line(own, others, jnp.ones(others.shape, bool))
-    found = [(jnp.where(explained, -place / slope, jnp.nan).T, jnp.abs(blur / slope).T)]
+    place, slope, scatter, explained = _line(own, others, jnp.ones(others.shape, bool))
+    found = [(jnp.where(explained, -place / slope, jnp.nan).T, jnp.abs(scatter / slope).T)]
     return found + [_line(own, others, side)[:3:2] for side in (others >= 0, others < 0)]
 
 
 def _line(x: Array, y: Array, used: Array) -> tuple[Array, Array, Array, Array]:
-    """The intercept, the slope, the residual and whether it is small. NaN for too few points."""
+    """Returns the least-squares line of `y` on `x`, along the last axis, over the points `used`.
+
+    The results are the intercept, the slope, the root mean square residual, and whether R² exceeds
+    `_MIN_R_SQUARED`. The first three are NaN unless more than `_NEAREST / 4` points are used.
+    """
     count = used.sum(axis=-1).astype(y.dtype)
 
     def mean(values: Array) -> Array:
@@ -78,13 +115,13 @@ def _line(x: Array, y: Array, used: Array) -> tuple[Array, Array, Array, Array]:
             count > _NEAREST / 4, count, jnp.nan
         )
 
-    # In units of their own, so that the squares stay in range.
+    # Scale both variables to at most 1, so that their squares neither overflow nor underflow.
     x_unit, y_unit = (jnp.abs(each).max(axis=-1) + 1e-30 for each in (x, y))
     x, y = x / x_unit[..., None], y / y_unit[..., None]
     dx, dy = x - mean(x)[..., None], y - mean(y)[..., None]
     slope = mean(dx * dy) / mean(dx**2)
     squares = mean((dy - slope[..., None] * dx) ** 2)
-    explained = squares < (1 - _EXPLAINED) * mean(dy**2)
+    explained = squares < (1 - _MIN_R_SQUARED) * mean(dy**2)
     return (
         y_unit * (mean(y) - slope * mean(x)),
         slope * y_unit / x_unit,

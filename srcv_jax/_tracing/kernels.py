@@ -1,4 +1,12 @@
-"""Kernels that stand in for the Dirac deltas in the derivatives of steps and kinks.
+"""Smoothing kernels that replace the Dirac deltas in the derivatives of unit steps and kinks.
+
+`switches` builds its derivatives from `unit_step` and `maximum`. Both take a kernel `width` from
+`kernel_widths`, and act near the zero of a *gap*, the quantity whose sign decides the step or the
+kink. They change derivatives only, never values. The usual device is `x - stop_gradient(x)`, which
+equals zero but has the derivatives of x.
+
+The module also has the means to refuse a derivative that would be wrong: `never`, `once_only` and
+`undefined`.
 
 Everything here is code for one path, to be mapped over a block under the axis name `BLOCK`.
 """
@@ -9,7 +17,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+# The name of the `vmap` axis over a block's paths, by which code for one path can average over all.
 BLOCK = "block"
+# The nodes of two-point Gauss–Legendre quadrature on [0, 1], which is exact for cubics.
 GAUSS_NODES = (0.5 - 12**-0.5, 0.5 + 12**-0.5)
 
 
@@ -17,18 +27,25 @@ class NotDifferentiableError(ValueError):
     """A derivative was asked for that cannot be estimated correctly."""
 
 
-def _jump_kernel(u: Array) -> Array:
-    """Has unit mass and no second moment."""
+def _step_kernel(u: Array) -> Array:
+    """Returns the fourth-order Gaussian kernel at `u`. It has unit mass and zero second moment."""
     return (1.5 - 0.5 * u**2) * jax.scipy.stats.norm.pdf(u)
 
 
 def _kink_kernel(u: Array) -> Array:
-    """Also has no first moment on either side, since what multiplies it may have a kink too."""
+    """Returns a fourth-order kernel at `u` whose first moment is also zero on each half-line.
+
+    That extra condition is needed because the function that multiplies the kernel may itself have a
+    kink at 0.
+    """
     return (3 - 3.5 * u**2 + 0.5 * u**4) * jax.scipy.stats.norm.pdf(u)
 
 
 def _near_zero(gap: Array, width: Array) -> tuple[Array, Array, Array]:
-    """Zero with the derivatives of gap/width, that ratio, and the width; constants far from 0."""
+    """Returns (change, u, width), where u = gap / width and `change` is 0 with u's derivatives.
+
+    Beyond 8 widths from zero, where the kernels are negligible, they are the constants (0, 0, 1).
+    """
     near = jnp.abs(gap) < 8 * width
     width = jnp.where(near, width, 1.0)
     u = jnp.where(near, gap, 0.0) / width
@@ -36,30 +53,36 @@ def _near_zero(gap: Array, width: Array) -> tuple[Array, Array, Array]:
 
 
 def unit_step(gap: Array, width: Array, crowded: Array) -> Array:
-    """Zero, with the derivatives of a unit step at gap = 0, up to the fourth.
+    """Returns zero, with the first four derivatives of a smoothed unit step at gap = 0.
 
-    It is `crowded` if another switch is in the same place.
-    It integrates the kernel from the frozen gap to the live one. A `custom_jvp` would be simpler,
-    but JAX drops its rule from a scan that it has already differentiated once.
+    The result is the integral of the kernel from `stop_gradient(gap)` to `gap`, by Gauss–Legendre
+    quadrature. A `custom_jvp` would be simpler, but JAX drops its rule from a scan that it has
+    already differentiated once.
+
+    `crowded` is true where another switch coincides with this one. The kernel for kinks is used
+    there.
     """
     change, u, _ = _near_zero(gap, width)
     points = [u - node * change for node in GAUSS_NODES]
-    return change * sum(jnp.where(crowded, _kink_kernel(x), _jump_kernel(x)) for x in points) / 2
+    return change * sum(jnp.where(crowded, _kink_kernel(x), _step_kernel(x)) for x in points) / 2
 
 
 def undefined(x: Array, where: Any = True) -> Array:
-    """Zero, with a derivative that is NaN `where` asked."""
+    """Returns zero, with a derivative by `x` that is NaN in the entries where `where` is true.
+
+    Entries of `x` that are not finite are exempt.
+    """
     return 0 * jnp.sqrt(jnp.where(where & jnp.isfinite(x), x - lax.stop_gradient(x), 1.0))
 
 
 def maximum(a: Any, b: Any, width: Array) -> Array:
-    """The larger of two values, with a kernel for its second and third derivatives."""
+    """Returns max(a, b), with a kernel for the delta in its second and third derivatives."""
     change, u, width = _near_zero(a - b, width)
     return jnp.maximum(a, b) + width * change**2 / 2 * _kink_kernel(u - 2 / 3 * change)
 
 
 def never(why: str, value: Any) -> Any:
-    """`value`, refusing any derivative."""
+    """Returns `value`, such that differentiating it raises `NotDifferentiableError(why)`."""
 
     def refuse(*_: Any) -> Any:
         raise NotDifferentiableError(why)
@@ -70,7 +93,10 @@ def never(why: str, value: Any) -> Any:
 
 
 def once_only(why: str, value: Any) -> Any:
-    """`value`, refusing a second derivative."""
+    """Returns `value`, such that differentiating it twice raises `NotDifferentiableError`.
+
+    `why` begins the error's message. A value that is not a float is returned as it is.
+    """
     if not jnp.issubdtype(jnp.result_type(value), jnp.floating):
         return value
 
@@ -79,7 +105,8 @@ def once_only(why: str, value: Any) -> Any:
             f"{why}, so autodiff has no second derivative. Use srcv_jax.greeks."
         )
 
-    # Where JAX drops the rule that refuses, the derivative is NaN instead.
+    # The first derivative is multiplied by `one`, which refuses to be differentiated in turn. Where
+    # JAX drops that rule, `undefined` makes the second derivative NaN instead.
     one, same = jax.custom_jvp(lambda x: 1 + undefined(x)), jax.custom_jvp(lambda x: x)
     one.defjvp(refuse)
     same.defjvp(lambda primals, tangents: (primals[0], one(primals[0]) * tangents[0]))

@@ -1,10 +1,14 @@
 """Runs code written for one path on a block of paths, in the layout that XLA runs fastest.
 
+Schemes, payoffs and bases are all written for a single path. The library applies them to a block
+with `over_paths`, in place of `jax.vmap`, and holds the block's values as `Lanes`.
+
 `jax.vmap` turns a state of shape (d,) into one matrix, and every index, stack and small product
 then becomes a pass over memory. Here a small array is *split*: each entry is its own vector over
-the paths. Indexing and stacking cost nothing, small products and sums are written out, and XLA
-fuses a time step into a few vectorised loops. Larger arrays stay *packed*, paths last, and any
-primitive without a rule here falls back to `vmap`.
+the paths. Indexing and stacking cost nothing, small products and sums are written out term by term
+(see `split_rules`), and XLA fuses a time step into a few vectorised loops. A larger array stays
+*packed*, as one array with the paths on its last axis. Any primitive without a rule here falls back
+to `vmap`.
 """
 
 import dataclasses
@@ -24,21 +28,23 @@ from srcv_jax._tracing.program import Instruction, trace
 from srcv_jax._tracing.split_rules import ELEMENTWISE, RULES, grid_of
 from srcv_jax._tracing.tree import node, static
 
-# Above this many entries, splitting costs more compilation than it saves run time.
+# The most entries that a split array may have. Above this, splitting costs more compilation time
+# than it saves run time.
 SPLIT_LIMIT = 12
 
 
 @node
 class Lanes:
-    """One array of `shape` for each path of a block."""
+    """An array of shape `shape` for each path of a block, stored either split or packed."""
 
-    # Split: a vector over the paths for each entry. Packed: an array of shape (*shape, paths).
+    # If split, a vector of shape (paths,) for each entry, in row-major order. If packed, one array
+    # of shape (*shape, paths).
     data: tuple[Array, ...] | Array
     shape: tuple[int, ...] = static()
 
     @staticmethod
     def of(array: Array) -> "Lanes":
-        """Wraps an array whose last axis runs over the paths."""
+        """Returns the `Lanes` of an array of shape (*shape, paths), split if `shape` is small."""
         shape = array.shape[:-1]
         if not _is_small(shape):
             return Lanes(array, shape)
@@ -46,14 +52,17 @@ class Lanes:
 
     @staticmethod
     def build(entry: Callable[[Any], Array], size: int) -> "Lanes":
-        """The vector with entries `entry(i)`, which must broadcast over a column of `i`."""
+        """Returns the `Lanes` of shape (size,) whose entry i is `entry(i)`, of shape (paths,).
+
+        `entry` must also accept a column of indices, of shape (size, 1), and return (size, paths).
+        """
         if _is_small((size,)):
             return Lanes(tuple(entry(np.uint32(i)) for i in range(size)), (size,))
         return Lanes(entry(np.arange(size, dtype=np.uint32)[:, None]), (size,))
 
     @property
     def array(self) -> Array:
-        """All values, of shape (*shape, paths)."""
+        """Returns all the values as one array, of shape (*shape, paths)."""
         if not isinstance(self.data, tuple):
             return self.data
         return jnp.stack(self.data).reshape(*self.shape, -1) if self.shape else self.data[0]
@@ -68,7 +77,11 @@ class Lanes:
 
 
 def over_paths(function: Callable[..., Any], *args: Any) -> Any:
-    """Applies a function of one path to trees of `Lanes`. What it closes over is shared."""
+    """Returns the results of a function of one path on every path of a block.
+
+    The arguments and the results are pytrees of `Lanes`. Values that `function` closes over are the
+    same on all paths.
+    """
     blocks, structure = jax.tree.flatten(args, is_leaf=lambda x: isinstance(x, Lanes))
     paths = blocks[0].paths
     one_path = [jax.ShapeDtypeStruct(block.shape, block.dtype) for block in blocks]
@@ -83,7 +96,7 @@ def _is_small(shape: Sequence[int]) -> bool:
 
 
 def _on_every_path(value: Any, paths: int) -> Lanes:
-    """`value` with every entry a full vector over the paths."""
+    """Returns `value` as `Lanes`, with any entry that the paths share broadcast over them."""
     if not isinstance(value, Lanes):
         value = jnp.asarray(value)
         return Lanes.of(jnp.broadcast_to(value[..., None], (*value.shape, paths)))
@@ -95,6 +108,11 @@ def _on_every_path(value: Any, paths: int) -> Lanes:
 def _apply(
     paths: int, widened: dict[Any, Array], instruction: Instruction, *operands: Any
 ) -> list[Any]:
+    """Returns the results of one instruction on a block, by the first rule that fits it.
+
+    An operand is `Lanes` if it varies over the paths, and a plain array if they share it. `widened`
+    caches the operands that have been broadcast so far, by slot and shape.
+    """
     varying = [isinstance(operand, Lanes) for operand in operands]
     if not any(varying):
         return instruction.bind(*operands)
@@ -114,7 +132,7 @@ def _apply(
         shape = (*instruction.results[0].shape, paths)
         keys = [(slot, shape) for slot in instruction.inputs]
         for key, x, flag in zip(keys, arrays, varying, strict=True):
-            # Each value is broadcast once, since reverse mode makes a slow sum of each broadcast.
+            # Broadcast each value only once: reverse mode turns every broadcast into a slow sum.
             if key not in widened:
                 widened[key] = (
                     _widen(x, shape) if flag else jnp.broadcast_to(jnp.expand_dims(x, -1), shape)
@@ -131,6 +149,7 @@ def _apply(
 
 
 def _fixed_slice(paths: int, x: Lanes, starts: Sequence[Any], shape: tuple[int, ...]) -> Lanes:
+    """Returns a `dynamic_slice` of `x` at known `starts`, which are clamped as JAX clamps them."""
     first = np.clip(starts, 0, np.subtract(x.shape, shape)).astype(int)
     index: Any = (*map(slice, first, first + shape), ...)
     if not isinstance(x.data, tuple) or 0 in shape:
@@ -139,7 +158,10 @@ def _fixed_slice(paths: int, x: Lanes, starts: Sequence[Any], shape: tuple[int, 
 
 
 def _widen(x: Array, shape: tuple[int, ...]) -> Array:
-    """Broadcasts values that vary over the paths."""
+    """Returns `x`, whose last axis runs over the paths, broadcast to `shape`.
+
+    Floats go through `stored`, so that XLA does not compute them again for each copy.
+    """
     if x.size == math.prod(shape) or not jnp.issubdtype(x.dtype, jnp.floating):
         return jnp.broadcast_to(x, shape)
     if x.size == shape[-1] and len(shape) == 2 and shape[0] <= 2 * SPLIT_LIMIT:
@@ -149,22 +171,26 @@ def _widen(x: Array, shape: tuple[int, ...]) -> Array:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _repeat(rows: int, x: Array) -> Array:
+    """Returns `rows` copies of the vector `x`, of shape (rows, paths)."""
     return jnp.broadcast_to(stored(x), (rows, len(x)))
 
 
 @_repeat.defjvp
 def _repeat_jvp(rows: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    # Transposed, this is a sum of rows that fuses; a broadcast's is a slow pass over memory.
+    # Reverse mode turns a concatenation into a sum of rows, which XLA fuses. It would turn a
+    # broadcast into a reduction, which is a slow pass over memory.
     return _repeat(rows, *primals), jnp.concatenate([tangents[0][None]] * rows)
 
 
 def _entries(value: Any) -> np.ndarray:
+    """Returns split `Lanes`, or a shared array, as the object array that `split_rules` works on."""
     if isinstance(value, Lanes):
         return grid_of(list(value.data), value.shape)
     return grid_of(list(jnp.ravel(value)) if np.ndim(value) else [value], np.shape(value))
 
 
-# These take the primitive's parameters, the result's shape and the operands, all with paths last.
+# Rules for packed arrays. Each takes the primitive's parameters, the result's shape and the
+# operands, all with the paths on the last axis.
 _PACKED_RULES: dict[str, Any] = {
     "broadcast_in_dim": lambda p, shape, x: _widen(
         jnp.expand_dims(

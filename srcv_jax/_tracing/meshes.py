@@ -1,7 +1,12 @@
-"""Keeps the mesh of a caller's `with jax.set_mesh(...)` out of the library's own programs.
+"""Keeps the device mesh of a caller's `with jax.set_mesh(...)` out of the library's programs.
 
-Values that are made in that context carry its mesh in their types, and may not meet those of any
-other. So it is taken off arguments, results and the traced code of users' functions.
+An array that is made in that context carries the mesh in its type, and JAX refuses to combine it
+with an array of any other mesh. The library shards paths only as its own `mesh` argument says, so
+it removes the caller's mesh. The public entry points do that for their arguments and results with
+`under_any_mesh`, and `program.trace` does it for users' functions with `make_jaxpr`.
+
+In JAX's terms, a mesh axis is *explicit* if it appears in the types of arrays, *automatic* if the
+compiler chooses the layout along it, and *manual* inside a `shard_map`.
 """
 
 import contextlib
@@ -22,13 +27,14 @@ T = TypeVar("T")
 
 
 def under_any_mesh(function: F) -> F:
-    """Makes an entry point work inside `with jax.set_mesh(...)`, and on arrays made there.
+    """Wraps an entry point so that it works inside `with jax.set_mesh(...)` and on arrays from it.
 
-    Only its `mesh` argument says where paths run. In plain Python the caller's mesh is set aside
-    for the call, and arrays go in and come out free of any mesh. Under `jit`, `vmap` or `grad` it
-    cannot be set aside, so its axes are made automatic, which leaves the layout to the compiler.
+    Only the entry point's `mesh` argument says where paths run. In plain Python the caller's mesh
+    is set aside for the call, and arrays go in and come out free of any mesh. Under `jit`, `vmap`
+    or `grad` it cannot be set aside, so its axes are made automatic, which leaves the layout to the
+    compiler.
 
-    The wrapper is one more frame for the `stacklevel` of a warning to count.
+    The wrapper adds one stack frame, which the `stacklevel` of a warning must count.
     """
 
     @functools.wraps(function)
@@ -47,6 +53,8 @@ def under_any_mesh(function: F) -> F:
 
 
 def _on_automatic_axes(function: Callable[..., Any], args: Any, keywords: Any) -> Any:
+    """Returns the result of calling `function` with the current mesh's axes made automatic."""
+
     def call() -> Any:
         inputs, named = off_mesh((args, keywords))
         return function(*inputs, **named)
@@ -56,14 +64,14 @@ def _on_automatic_axes(function: Callable[..., Any], args: Any, keywords: Any) -
 
 
 def off_mesh(tree: T) -> T:
-    """`tree`, with its arrays fit to meet those of any mesh that the library runs on.
+    """Returns `tree` with arrays that can be combined with those of any mesh the library runs on.
 
     An array on a mesh is replaced by a copy that is tied to no device. A tracer cannot leave its
-    mesh, so it moves to the automatic axes of `under_any_mesh`.
+    mesh, so it is moved to the automatic axes that `under_any_mesh` sets up.
     """
 
     def freed(x: Any) -> Any:
-        # JAX's own mapping would sort a dict, and results keep the order of the user's names.
+        # `jax.tree.map` would sort a dict's keys, but results must keep the user's order of names.
         if type(x) is dict:
             return {name: off_mesh(value) for name, value in x.items()}
         if isinstance(x, jax.core.Tracer) and _has_explicit_axes(jax.typeof(x)):
@@ -99,7 +107,7 @@ def make_jaxpr(function: Callable[..., Any], *args: Any) -> tuple[Any, Any]:
 
 
 def _without_meshes(code: Any) -> Any:
-    """A jaxpr traced again, with no mesh in its constants, its types or its inner jaxprs."""
+    """Returns a jaxpr traced again, with no mesh in its constants, types or inner jaxprs."""
     closed = jaxprs.closed(code)
     jaxpr, constants = closed.jaxpr, off_mesh(list(closed.consts))
 
@@ -131,13 +139,13 @@ def _without_meshes(code: Any) -> Any:
 
 
 def _shape(x: Any) -> jax.ShapeDtypeStruct:
-    """The shape and dtype of a value or of a type, without its mesh."""
+    """Returns the shape and dtype of a value or of a type, without its mesh."""
     x = x if hasattr(x, "weak_type") else jax.typeof(x)
     return jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type)
 
 
 def _is_on_mesh(x: Any) -> bool:
-    """Whether this is a known array on a mesh, all of which this process can read."""
+    """Returns whether `x` is a concrete array on a mesh, all of which this process can read."""
     if not isinstance(x, jax.Array) or isinstance(x, jax.core.Tracer):
         return False
     readable = x.is_fully_addressable or x.is_fully_replicated
@@ -145,17 +153,17 @@ def _is_on_mesh(x: Any) -> bool:
 
 
 def _has_explicit_axes(array_type: Any) -> bool:
-    """Whether a type from `jax.typeof` names a mesh, which no value of another mesh may meet."""
+    """Returns whether a type from `jax.typeof` names a mesh, and so cannot mix with another."""
     return hasattr(array_type, "sharding") and bool(array_type.sharding.mesh.explicit_axes)
 
 
 def _types_without_mesh() -> Any:
-    """A context in which new values are of no mesh, and those of any mesh may be used."""
+    """Returns a context in which new values have no mesh, and values of any mesh may be used."""
     if jax.sharding.get_abstract_mesh().empty:
         return contextlib.nullcontext()
     return jax.sharding.use_abstract_mesh(_no_mesh().abstract_mesh)
 
 
 def _no_mesh() -> Mesh:
-    """The mesh of no devices. Older versions of `jax.set_mesh` do not accept None for it."""
+    """Returns the mesh of no devices. Older versions of `jax.set_mesh` do not take None for it."""
     return Mesh(np.empty((), object), ())

@@ -1,9 +1,16 @@
-"""Functions, traced to flat lists of primitives.
+"""Represents a traced function as a flat list of JAX primitives, apart from the values it uses.
 
-A traced function is a pytree whose leaves are the numbers that it closed over and whose
-structure is its code. That buys three things. A lambda built anew compiles only once. A lambda
-whose globals have changed is never served a stale compilation. And the code can be run under
-other rules, for speed (`lanes`) or for derivatives (`switches`).
+`trace` turns a Python function into a `Function`, the form in which the rest of the library holds
+drifts, diffusions and payoffs. Its code is a `Program`: a list of `Instruction`s, which read and
+write numbered variables called *slots*.
+
+A `Function` is a pytree whose leaves are the values that it closed over and whose structure is its
+code. That has three benefits:
+
+- A lambda that is built anew for each call compiles only once.
+- A lambda whose globals have changed never reuses a compilation that holds their old values.
+- The code can be interpreted under other rules, for speed (`lanes`) or for derivatives
+  (`switches`).
 """
 
 import dataclasses
@@ -22,13 +29,14 @@ from srcv_jax._tracing import jaxprs, meshes
 from srcv_jax._tracing.compiling import as_compiled
 from srcv_jax._tracing.tree import node, static
 
-# `jnp.interp` has more primitives than this, which spares most calls a comparison with it.
-_LEAST_INTERPOLATION = 16
+# A lower bound on the number of primitives in `jnp.interp`. It lets `_is_interpolation` reject most
+# calls without tracing `jnp.interp` to compare them with.
+_MIN_INTERPOLATION_SIZE = 16
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Instruction:
-    """One primitive, which reads and writes numbered slots."""
+    """One application of a JAX primitive, which reads the slots `inputs` and writes `outputs`."""
 
     equation: core.JaxprEqn
     inputs: tuple[int, ...]
@@ -44,21 +52,22 @@ class Instruction:
 
     @property
     def operands(self) -> list[Any]:
-        """The shapes and dtypes of the primitive's inputs."""
+        """Returns the shapes and dtypes of the primitive's inputs."""
         return [variable.aval for variable in self.equation.invars]
 
     @property
     def results(self) -> list[Any]:
-        """The shapes and dtypes of the outputs."""
+        """Returns the shapes and dtypes of the primitive's outputs."""
         return [variable.aval for variable in self.equation.outvars]
 
     @property
     def bodies(self) -> list[Any]:
+        """Returns the jaxprs inside a loop, a branch or a call. Other primitives have none."""
         return list(jaxprs.bodies(self.equation))
 
     @property
     def identity(self) -> Hashable:
-        """What it does, equal for equal code."""
+        """Returns a key that is equal for instructions of the same primitive and parameters."""
         return _freeze([self.name, self.params])
 
     def with_params(self, **params: Any) -> "Instruction":
@@ -67,9 +76,11 @@ class Instruction:
         )
 
     def bind(self, *operands: Any) -> list[Any]:
+        """Returns the results of the primitive on `operands`, as a list even if there is one."""
         return jaxprs.bind(self.equation, *operands)
 
 
+# A way to interpret code: `rule(instruction, *operands)` returns the instruction's results.
 Rule = Callable[..., list[Any]]
 
 
@@ -79,19 +90,18 @@ def _as_written(instruction: Instruction, *operands: Any) -> list[Any]:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Program:
-    """Straight-line code. Equal code compares equal."""
+    """A list of instructions that run in order. Programs with equal code compare equal."""
 
     instructions: tuple[Instruction, ...]
     inputs: tuple[int, ...]
     outputs: tuple[int, ...]
-    # The slots whose values are part of the code, and those that a `Function`'s leaves fill.
-    literals: dict[int, Any]
-    constants: tuple[int, ...]
-    numbers: tuple[tuple[int, Any], ...] = ()  # with their dtypes
+    literals: dict[int, Any]  # the values that are part of the code, by slot
+    constants: tuple[int, ...]  # the slots that `Function.constants` fills
+    numbers: tuple[tuple[int, Any], ...] = ()  # the slot and dtype of each of `Function.numbers`
     was_silenced: bool = False  # whether prints have been taken out of it
 
     def downstream(self, slots: Sequence[int]) -> Iterator[Instruction]:
-        """The instructions whose operands depend on `slots`."""
+        """Yields, in order, the instructions that depend on `slots`, directly or through others."""
         reached = set(slots)
         for instruction in self.instructions:
             if reached.intersection(instruction.inputs):
@@ -99,7 +109,10 @@ class Program:
                 yield instruction
 
     def returning(self, outputs: Sequence[int]) -> "Program":
-        """Only the code that `outputs` need."""
+        """Returns the program that computes the slots `outputs`, without the code they do not need.
+
+        Instructions with side effects are always kept.
+        """
         needed, kept = set(outputs), []
         for instruction in reversed(self.instructions):
             if needed.intersection(instruction.outputs) or instruction.equation.effects:
@@ -111,9 +124,9 @@ class Program:
         )
 
     def without_repeats(self) -> "Program":
-        """With each value computed once.
+        """Returns the program with common subexpressions eliminated, so each is computed once.
 
-        XLA finds repeats too, but only after reverse mode has given each its own derivative.
+        XLA eliminates them too, but only after reverse mode has given each its own derivative.
         """
         first: dict[Hashable, Any] = {}
         same = {s: first.setdefault(_freeze(value), s) for s, value in self.literals.items()}
@@ -128,9 +141,11 @@ class Program:
         return program.returning([same.get(slot, slot) for slot in self.outputs])
 
     def readers(self, slot: int) -> list[Instruction]:
+        """Returns the instructions that take `slot` directly as an operand."""
         return [instruction for instruction in self.instructions if slot in instruction.inputs]
 
     def uses(self, slot: int) -> bool:
+        """Returns whether the program reads `slot` or returns it."""
         return slot in self.outputs or bool(self.readers(slot))
 
     @functools.cached_property
@@ -147,19 +162,20 @@ class Program:
 
 @node
 class Function:
-    """A function of arrays, as its code and the values that it closed over."""
+    """A traced function of arrays: its code, and the values that it closed over."""
 
     constants: list[Any]
-    # The scalars written in its source, as one vector. They have no derivatives.
+    # The float scalars written in its source, which `capture` collects into one vector, or None.
+    # They have no derivatives.
     numbers: Any
     program: Program = static()
-    structure: Any = static()
+    structure: Any = static()  # the pytree structure of its result
 
     def __call__(self, *args: Any, rule: Rule = _as_written) -> Any:
         return jax.tree.unflatten(self.structure, self.run(jax.tree.leaves(args), rule))
 
     def run(self, inputs: Sequence[Any], rule: Rule) -> list[Any]:
-        """Evaluates the code with `rule(instruction, *operands)` for each primitive."""
+        """Returns the flat list of outputs, using `rule` to evaluate each instruction."""
         program, values = self.program, dict(self.program.literals)
         values.update(zip(program.constants, self.constants, strict=True))
         values.update(zip(program.inputs, inputs, strict=True))
@@ -174,12 +190,12 @@ class Function:
         return [values[slot] for slot in program.outputs]
 
     def returning(self, slots: list[int]) -> "Function":
-        """The function of the same arguments that returns these intermediate values instead."""
+        """Returns a function of the same arguments whose result is the list of these `slots`."""
         program = self.program.returning(slots)
         return dataclasses.replace(self, program=program, structure=jax.tree.structure(slots))
 
     def partial(self, *leading: Any) -> "Function":
-        """The function with its first array arguments fixed."""
+        """Returns the function with its first array arguments fixed at `leading`."""
         fixed, free = self.program.inputs[: len(leading)], self.program.inputs[len(leading) :]
         program = dataclasses.replace(
             self.program, constants=self.program.constants + fixed, inputs=free
@@ -189,14 +205,17 @@ class Function:
 
 @as_compiled
 def trace(function: Callable[..., Any], *args: Any) -> Function:
-    """Traces `function` at arguments of the shapes and dtypes of `args`."""
+    """Returns `function` traced at arguments with the shapes and dtypes of `args`."""
     # The wrapper is new each time, so JAX's cache of traces cannot hide a changed global.
     closed, shapes = meshes.make_jaxpr(lambda *xs: function(*xs), *args)
     return dataclasses.replace(flatten(closed), structure=jax.tree.structure(shapes))
 
 
 def flatten(jaxpr: Any) -> Function:
-    """A jaxpr with its nested calls inlined, as a function that returns a list."""
+    """Returns a jaxpr as a `Function` whose result is a list, with its plain calls inlined.
+
+    Loops and branches stay single instructions. `_plain_call` says which calls are inlined.
+    """
     instructions, literals, constants = list[Instruction](), dict[int, Any](), dict[int, Any]()
     fresh = itertools.count()
 
@@ -232,7 +251,11 @@ def flatten(jaxpr: Any) -> Function:
 
 
 def _plain_call(equation: core.JaxprEqn) -> Any:
-    """The body of a `jit` or a `checkpoint`, or of a function of JAX's that only takes extremes."""
+    """Returns the body of a call that should be inlined, and None for any other equation.
+
+    Those calls are a `jit`, a `checkpoint`, and any `custom_jvp` function of JAX's own that only
+    takes maxima and minima, such as `jax.nn.relu`. The `jit` around `jnp.interp` is not inlined.
+    """
     name, params = equation.primitive.name, equation.params
     if name == "custom_jvp_call" and jaxprs.is_jaxs_own(body := params["call_jaxpr"]):
         extremes = {each.name for each in flatten(body).program.instructions} <= {"max", "min"}
@@ -242,12 +265,14 @@ def _plain_call(equation: core.JaxprEqn) -> Any:
 
 
 def _is_interpolation(closed: Any) -> bool:
-    """Whether this is the code of `jnp.interp`, which is continuous though its search is not.
+    """Returns whether this jaxpr is the code of `jnp.interp`.
 
-    With a value for outside its knots, or with a period, it is other code.
+    It is kept as one instruction because it is continuous, though the comparisons in its search
+    would look like discontinuities. A call with a value for outside the knots, or with a period,
+    has different code and is not recognised.
     """
     ranks, size = [aval.ndim for aval in closed.in_avals], len(closed.jaxpr.eqns)
-    if ranks[1:] != [1, 1] or size < _LEAST_INTERPOLATION:
+    if ranks[1:] != [1, 1] or size < _MIN_INTERPOLATION_SIZE:
         return False
     shapes = [
         jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in closed.in_avals
@@ -260,7 +285,7 @@ def _is_interpolation(closed: Any) -> bool:
 
 
 def _freeze(value: Any) -> Hashable:
-    """A hashable stand-in for a piece of a jaxpr, equal for equal code."""
+    """Returns a hashable key for a piece of a jaxpr, which is equal for equal code."""
     if isinstance(value, dict):
         return _freeze(sorted(value.items()))
     if isinstance(value, list | tuple):
@@ -278,5 +303,5 @@ def _freeze(value: Any) -> Hashable:
 
 
 def fingerprint(function: Function) -> Hashable:
-    """Equal for functions of equal code and equal numbers."""
+    """Returns a hashable key that is equal for functions with equal code and equal numbers."""
     return function.program, _freeze(jax.tree.leaves(function))

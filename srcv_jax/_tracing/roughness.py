@@ -1,4 +1,18 @@
-"""Which primitives make a function jump or bend sharply. One that is not known here may jump."""
+"""Finds the kinks and discontinuities of a traced function, by inspecting its primitives.
+
+Autodiff misses the effect of a discontinuity on an expectation, and that of a kink on its second
+derivative. So the library asks here before it trusts a derivative, and also when it looks for the
+times that a grid must include. The analysis is conservative: a primitive that is not listed here
+counts as a possible discontinuity.
+
+A *switch* is an instruction that makes a kink or a discontinuity, such as `maximum(x, k)` or `x >
+k`. Its *gap* is the quantity whose sign decides it, here x − k. In the names in this module, "jump"
+means a discontinuity of a function, and not a jump of an SDE.
+
+Several functions assume that the first argument is the time and the last is the state. Their
+parameter `moved` has a flag for each of `Function.constants`, which is true if that constant is
+being bumped or differentiated.
+"""
 
 import dataclasses
 import enum
@@ -13,7 +27,11 @@ from srcv_jax._tracing.program import Function, Instruction, flatten
 
 
 class Roughness(enum.Enum):
-    """The kind of a switch. It is opaque if the gap that it switches on is out of reach."""
+    """The kind of a switch: a kink, or a discontinuity (`JUMP`).
+
+    A switch is opaque if its gap is not available to the library, as inside a sort or a loop. No
+    smoothing kernel can then be applied to it.
+    """
 
     KINK = enum.auto()
     JUMP = enum.auto()
@@ -21,28 +39,35 @@ class Roughness(enum.Enum):
     OPAQUE_JUMP = enum.auto()
 
 
-# The sign that makes a comparison true where its gap is positive.
+# For each comparison of a with b, the sign that makes it true where its gap, sign · (a − b), is
+# positive. The primitive `sign` compares its operand with 0.
 COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1, "sign": 1}
+# The primitives that are known to be switches, with their kinds.
 PRIMITIVES = {
     **dict.fromkeys(COMPARISONS, Roughness.JUMP),
     **dict.fromkeys(("max", "min", "abs", "clamp", "reduce_max", "reduce_min"), Roughness.KINK),
     **dict.fromkeys(("sort", "top_k", "cummax", "cummin"), Roughness.OPAQUE_KINK),
 }
+# The kinds of switch that are discontinuities.
 JUMPS = {Roughness.JUMP, Roughness.OPAQUE_JUMP}
-# These change their answer only at single points, unless a switch has made their operand flat.
-_GUARDS = ("eq", "ne")
-# Sigmoids are smooth too, but they are how steep steps get written.
+# Tests of equality change their answer only at single points, so they usually do not count as
+# switches. They do count if an earlier switch may have made their operand constant over a range, as
+# in `maximum(x, 0) == 0`.
+_EQUALITY_TESTS = ("eq", "ne")
+# The primitives that make up polynomials, exponentials, sines and cosines. Sigmoids are smooth too,
+# but they are left out because users write steep steps with them.
 _ENTIRE = """
     add add_any broadcast_in_dim concatenate convert_element_type copy cos cosh dot_general
     dynamic_slice exp expm1 mul neg pad reduce_prod reduce_sum reshape rev sin sinh slice square
     squeeze stack sub transpose unstack
 """.split()  # noqa: SIM905
-# Each is linear in any one of its operands.
+# The primitives that are linear in any one of their operands.
 _LINEAR = """
     add add_any broadcast_in_dim concatenate convert_element_type copy dot_general mul name neg pad
     reduce_sum reshape rev select_n slice squeeze stack sub transpose unstack
 """.split()  # noqa: SIM905
-# Wherever they are finite. An index comes from a primitive that counts as a jump itself.
+# The other primitives that are smooth wherever they are finite. Indexing is among them, because an
+# index that varies comes from a primitive that counts as a discontinuity itself.
 _SMOOTH = """
     acos acosh asin asinh atan atanh bessel_i0e bessel_i1e cbrt cholesky complex conj
     conv_general_dilated cumlogsumexp cumprod cumsum custom_linear_solve debug_callback debug_print
@@ -55,13 +80,13 @@ _SMOOTH = """
 
 
 def switches(function: Function) -> dict[Instruction, Roughness]:
-    """The rough instructions that depend on the function's arguments."""
+    """Returns the kind of each switch that depends on the function's arguments."""
     program = function.program
     return _switches(function, [True] * len(program.inputs), [False] * len(program.inputs))
 
 
 def moved_switches(function: Function, moved: list[bool]) -> set[Roughness]:
-    """The kinds that depend on the last argument, or on a `moved` constant."""
+    """Returns the kinds of the switches that depend on the last argument or a `moved` constant."""
     count = len(function.program.inputs)
     constants = {x for x, flag in zip(function.program.constants, moved, strict=True) if flag}
     varying = [False] * (count - 1) + [True]
@@ -71,20 +96,28 @@ def moved_switches(function: Function, moved: list[bool]) -> set[Roughness]:
 def _switches(
     function: Function, varying: Any, flat: Any, constants: Any = ()
 ) -> dict[Instruction, Roughness]:
-    """Given which arguments vary, and which may be constant over a range of what they vary with."""
+    """Returns the kind of each switch that depends on a varying argument or on `constants`.
+
+    Args:
+        varying: for each argument, whether it varies.
+        flat: for each argument, whether it may be constant over a range of what it varies with.
+        constants: the slots of the constants that vary too.
+    """
     program, found = function.program, {}
     reached, flattened = (
         {s for s, flag in zip(program.inputs, x, strict=True) if flag} for x in (varying, flat)
     )
     reached.update(constants)
     for instruction in program.instructions:
-        # Grids move with the times of a step function.
+        # The times of a `piecewise` do not count as varying, since the time grid moves with them.
         if not reached.intersection(instruction.inputs) or marks.is_mark(instruction, "knots"):
             continue
         is_flat = bool(flattened.intersection(instruction.inputs))
         infinite = any(np.isinf(program.literals.get(slot, 0)).all() for slot in instruction.inputs)
+        # An equality test is harmless if it checks for infinity, checks for NaN (x != x), or has no
+        # operand that may be flat.
         harmless = infinite or len(set(instruction.inputs)) == 1 or not is_flat
-        if not (instruction.name in _GUARDS and harmless) and (
+        if not (instruction.name in _EQUALITY_TESTS and harmless) and (
             kind := _roughness(instruction, is_flat)
         ):
             found[instruction] = kind
@@ -94,36 +127,44 @@ def _switches(
 
 
 def is_smooth(function: Function) -> bool:
+    """Returns whether the function has no kink and no discontinuity in its arguments."""
     return not switches(function)
 
 
 def has_jumps(function: Function) -> bool:
+    """Returns whether the function may be discontinuous in any of its arguments."""
     return bool(JUMPS & set(switches(function).values()))
 
 
 def may_jump(function: Function, moved: list[bool]) -> bool:
-    """Whether it may jump as its last argument, or a `moved` constant, changes."""
+    """Returns whether the function may be discontinuous in the state or in a `moved` constant."""
     return bool(JUMPS & moved_switches(function, moved))
 
 
 def state_switches(function: Function) -> Function:
-    """Returns the outcomes of the switches that may jump as the last argument changes."""
+    """Returns a function that gives the outcome of each discontinuous switch on the last argument.
+
+    It takes the same arguments as `function`. Switches with inner code, such as loops, are left
+    out.
+    """
     program, kinds = function.program, switches(function)
     found = (x for x in program.downstream(program.inputs[-1:]) if kinds.get(x) in JUMPS)
     return function.returning([each.outputs[0] for each in found if not each.bodies])
 
 
 def bends_in_time(function: Function, moved: list[bool]) -> set[Roughness | None]:
-    """The kinds of nonlinear instruction where a `moved` constant meets the first argument.
+    """Returns the kinds of the nonlinear instructions that depend on time and a `moved` constant.
 
-    None stands for a smooth one. With none at all the constant only scales curves in time, and
-    cannot move their features. Nor can the values in a table that t looks up.
+    None in the set stands for a smooth instruction. An empty set means that the constant only
+    scales curves in time, and cannot move their features to other times. The values in a table that
+    is looked up by t cannot move them either, so they do not count.
     """
     program, kinds, found = function.program, switches(function), set()
     timed = set(program.downstream(program.inputs[:1]))
     reached = {slot for slot, flag in zip(program.constants, moved, strict=True) if flag}
     for each in program.instructions:
-        # Only an interpolation is still a `jit`.
+        # Find which operand, if any, is a table that is looked up by time. The only `jit` that
+        # tracing does not inline is `jnp.interp`.
         table = (
             {"jit": 2, "gather": 0, "dynamic_slice": 0}.get(each.name) if each in timed else None
         )
@@ -135,9 +176,10 @@ def bends_in_time(function: Function, moved: list[bool]) -> set[Roughness | None
 
 
 def moves_a_jump_in_time(function: Function, moved: list[bool]) -> bool:
-    """Whether a jump depends on the first argument and on a `moved` constant, but not on the last.
+    """Returns whether a `moved` constant may change the time at which a discontinuity occurs.
 
-    The times of a step function do not count, since grids move with those.
+    That is so if a discontinuous switch depends on the time and on the constant, but not on the
+    state. The times of a `piecewise` do not count, since the time grid moves with them.
     """
     program, kinds = function.program, switches(function)
     timed, others = (set(program.downstream(x)) for x in (program.inputs[:1], program.inputs[-1:]))
@@ -153,15 +195,16 @@ def moves_a_jump_in_time(function: Function, moved: list[bool]) -> bool:
 
 
 def time_only_parts(function: Function) -> Function:
-    """The values that depend on the first argument, the time, and on no other.
+    """Returns a function of time alone, which gives the intermediate values that depend only on t.
 
-    It returns those that go on to meet the other arguments, and the outcomes of switches. A
-    feature in time shows in one of them, whatever the states at which it reaches the result.
+    Its results are the values that are later combined with the other arguments, and the outcomes of
+    discontinuous switches. Any feature of `function` in time shows in one of them, whatever the
+    states at which it affects the result. `_problem/timeline.py` searches them for such features.
     """
     program, kinds = function.program, switches(function)
     others = set(program.downstream(program.inputs[1:]))
     timed = [each for each in program.downstream(program.inputs[:1]) if each not in others]
-    # Grids land on the times of a step function in any case.
+    # The switches inside a `piecewise` are left out: the grid includes its times in any case.
     clocks = [each.outputs[0] for each in timed if marks.is_mark(each, "clock")]
     stepped = set(program.downstream(clocks))
     met = {slot for each in others for slot in each.inputs}
@@ -178,7 +221,7 @@ def time_only_parts(function: Function) -> Function:
 
 
 def is_entire(function: Function) -> bool:
-    """Whether it is made only of polynomials, exponentials, sines and cosines."""
+    """Returns whether the function is made only of polynomials, exponentials, sines and cosines."""
 
     def is_safe(instruction: Instruction) -> bool:
         if instruction.name == "div":
@@ -194,16 +237,21 @@ def is_entire(function: Function) -> bool:
 
 
 def is_transparent(function: Function) -> bool:
-    """Whether every jump's gap is in reach, so that the function can be differentiated once."""
+    """Returns whether no discontinuity is opaque, so that kernels can give a first derivative."""
     return Roughness.OPAQUE_JUMP not in switches(function).values()
 
 
 def _roughness(instruction: Instruction, is_flat: bool) -> Roughness | None:
+    """Returns the kind of switch that `instruction` is, or None if it is smooth.
+
+    `is_flat` says whether an operand may be constant over a range.
+    """
     name, bodies = instruction.name, instruction.bodies
-    if name == "jit":  # Only an interpolation is not inlined.
+    if name == "jit":  # The only `jit` that tracing does not inline is `jnp.interp`.
         return Roughness.OPAQUE_KINK
     if name in ("custom_jvp_call", "custom_vjp_call"):
-        # Its author has said what its first derivative is. Those of JAX's that are left are smooth.
+        # The rule's author has said what the first derivative is, so this is at worst a kink. The
+        # functions of JAX's own that were not inlined are smooth.
         is_own = jaxprs.is_jaxs_own(instruction.params["call_jaxpr"])
         rough = not is_own and _inside(bodies, is_flat, trusting=True)
         return Roughness.OPAQUE_KINK if rough else None
@@ -222,7 +270,10 @@ def _roughness(instruction: Instruction, is_flat: bool) -> Roughness | None:
 
 
 def _inside(bodies: list[Any], is_flat: bool, trusting: bool = False) -> set[Roughness]:
-    """The kinds of switch in some nested code. If `trusting`, only those that are known as such."""
+    """Returns the kinds of switch in the bodies of a loop, a branch or a call.
+
+    If `trusting`, only those in `PRIMITIVES` count, and an unknown primitive is taken to be smooth.
+    """
     kinds = set()
     for function in map(flatten, bodies):
         count = len(function.program.inputs)

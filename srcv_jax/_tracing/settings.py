@@ -1,7 +1,9 @@
-"""JAX's settings that belong to a thread, such as those of `with jax.enable_x64(True):`.
+"""Carries JAX's thread-local settings to worker threads, and into the keys of caches.
 
-A worker thread does not inherit them, and what was traced under some must not be reused under
-others.
+A setting such as `with jax.enable_x64(True):` applies only to the thread that made it. The threads
+that run blocks of paths do not inherit it, so their jobs are wrapped in `carried`. And code that
+was traced under some settings must not be reused under others, so caches of such code include
+`cache_key()` in their keys.
 """
 
 import contextlib
@@ -17,8 +19,9 @@ from srcv_jax._tracing.jaxprs import outside_traces
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-# Each function gives a setting's value in the calling thread, and each context manager sets it.
-# JAX exports nearly all of them as objects of one class, so new ones are found too.
+# For each setting: a function that reads its value in the calling thread, and a context manager
+# that sets it. JAX exports nearly all settings as objects of one class, so searching for that class
+# also finds those that later versions add.
 _SETTINGS: dict[str, tuple[Callable[[], Any], Callable[[Any], Any]]] = {
     name: (functools.partial(getattr, setting, "value"), setting)
     for name, setting in vars(jax).items()
@@ -33,14 +36,15 @@ if "enable_x64" not in _SETTINGS:  # Older versions have it in `jax.experimental
         functools.partial(getattr, jax.config, "jax_enable_x64"),
         vars(jax.experimental)["enable_x64"],
     )
-# These report on compilations, so they must not cause any.
-_OBSERVERS = ("log_compiles", "explain_cache_misses", "no_tracing")
+# These settings only report on compilations. They are left out of `cache_key`, or turning one on
+# would itself cause a compilation.
+_DIAGNOSTIC_SETTINGS = ("log_compiles", "explain_cache_misses", "no_tracing")
 
 
 def carried(function: F) -> F:
-    """`function`, to be run in any thread under the settings that this thread has now.
+    """Returns `function`, wrapped to run in any thread under the settings this thread has now.
 
-    NumPy's handling of floating-point errors belongs to a thread too, and goes with them.
+    NumPy's handling of floating-point errors is thread-local too, and is carried with them.
     """
     wanted = [(read, context, read()) for read, context in _SETTINGS.values()]
     float_errors: Any = np.geterr()
@@ -56,8 +60,8 @@ def carried(function: F) -> F:
 
 
 def cache_key() -> Hashable:
-    """This thread's settings, for the key of any cache of traced or compiled code."""
-    values = [read() for name, (read, _) in _SETTINGS.items() if name not in _OBSERVERS]
+    """Returns this thread's settings, for use in the key of a cache of traced or compiled code."""
+    values = [read() for name, (read, _) in _SETTINGS.items() if name not in _DIAGNOSTIC_SETTINGS]
     with outside_traces():
         return _new_token.eval_shape(), *values
 
@@ -69,14 +73,15 @@ class _Token:
 
 @jax.jit
 def _new_token() -> _Token:
-    """JAX runs this anew whenever a setting that tracing depends on has a new value.
+    """Returns a token that stands for all the settings that tracing depends on.
 
-    The token therefore stands for all such settings, even those that JAX does not export.
+    JAX traces this function anew, and so makes a new token, whenever one of those settings has a
+    new value. That covers even the settings that JAX does not export.
     """
     return _Token()
 
 
 def platform() -> str:
-    """The kind of device, such as "cpu", on which this thread's work runs unless it has a mesh."""
+    """Returns the kind of device, such as "cpu", that this thread's work runs on without a mesh."""
     device: Any = jax.default_device.value
     return jax.default_backend() if device is None else getattr(device, "platform", device)

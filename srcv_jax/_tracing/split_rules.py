@@ -1,6 +1,10 @@
-"""Primitives on split arrays, whose entries are separate vectors over the paths.
+"""Implements JAX's primitives on split arrays, whose entries are separate vectors over the paths.
 
-A split array is a *grid* here: a NumPy array of objects, each a JAX value.
+`lanes` stores a small array in that way, and looks up each primitive in `RULES`. A split array is
+held here as a *grid*: a NumPy array of objects, in the shape that the array has on one path. Each
+object is a JAX value, of shape (paths,), or a scalar if all paths share it. Rearranging a grid is
+done by NumPy while tracing, so it costs nothing at run time. Arithmetic is written out entry by
+entry.
 """
 
 import functools
@@ -16,7 +20,7 @@ from srcv_jax._tracing.program import Instruction
 
 
 def grid_of(entries: Sequence[Any], shape: Sequence[int]) -> np.ndarray:
-    """An object array of JAX values, which NumPy can rearrange without looking inside."""
+    """Returns `entries` as an object array, which NumPy can rearrange without looking inside."""
     grid = np.empty(len(entries), dtype=object)
     for i, entry in enumerate(entries):
         grid[i] = entry
@@ -24,14 +28,17 @@ def grid_of(entries: Sequence[Any], shape: Sequence[int]) -> np.ndarray:
 
 
 def _elementwise(instruction: Instruction, *grids: np.ndarray) -> np.ndarray:
+    """Returns the grid of an elementwise primitive's results, applying it once for each entry."""
     together = np.broadcast(*grids)
     rows = zip(*(np.broadcast_to(grid, together.shape).flat for grid in grids), strict=True)
-    if instruction.name in ("select_n", "clamp", "add_any"):  # The others take scalars as they are.
+    # These primitives need operands of one shape. The others take scalars as they are.
+    if instruction.name in ("select_n", "clamp", "add_any"):
         rows = (jnp.broadcast_arrays(*row) for row in rows)  # type: ignore[assignment]
     return grid_of([instruction.bind(*row)[0] for row in rows], together.shape)
 
 
 def _fold(combine: Callable[[Any, Any], Any], grid: np.ndarray, axes: Sequence[int]) -> np.ndarray:
+    """Returns `grid` reduced over `axes` by the binary function `combine`."""
     kept = [axis for axis in range(grid.ndim) if axis not in axes]
     shape = [grid.shape[axis] for axis in kept]
     rows = grid.transpose(*kept, *axes).reshape(math.prod(shape), -1)
@@ -56,10 +63,14 @@ def _slice(instruction: Instruction, grid: np.ndarray) -> np.ndarray:
 
 
 def _dot(instruction: Instruction, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Returns a `dot_general` written out as sums of products of entries.
+
+    The grid has shape (batch, free axes of `left`, free axes of `right`), each group flattened.
+    """
     contracted, batched = instruction.params["dimension_numbers"]
 
     def arrange(side: int, grid: np.ndarray) -> np.ndarray:
-        """The grid as (batch, free, contracted)."""
+        """Returns the grid with its axes grouped into the shape (batch, free, contracted)."""
         first, last = batched[side], contracted[side]
         free = [axis for axis in range(grid.ndim) if axis not in (*first, *last)]
         sizes = [math.prod(grid.shape[axis] for axis in axes) for axes in (first, free, last)]
@@ -73,6 +84,7 @@ def _dot(instruction: Instruction, left: np.ndarray, right: np.ndarray) -> np.nd
     return _fold(jnp.add, grid_of(products, a.shape), [3])
 
 
+# The primitives that act on each entry separately.
 ELEMENTWISE = """
     abs add add_any and atan2 cbrt ceil clamp convert_element_type copy cos cosh div eq erf erf_inv
     erfc exp exp2 expm1 floor ge gt integer_pow is_finite le log log1p logistic lt max min mul name
@@ -80,7 +92,8 @@ ELEMENTWISE = """
     xor
 """.split()  # noqa: SIM905
 
-# A rule returns the entries of its primitive's one result, in row-major order.
+# The rule for each primitive takes the instruction and a grid for each operand. It returns the
+# entries of the primitive's one result in row-major order, but not always in the result's shape.
 RULES: dict[str, Callable[..., np.ndarray]] = {
     **dict.fromkeys(ELEMENTWISE, _elementwise),
     "broadcast_in_dim": _broadcast,

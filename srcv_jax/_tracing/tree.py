@@ -1,4 +1,8 @@
-"""Frozen dataclasses that are pytrees."""
+"""Declares frozen dataclasses that are JAX pytrees, and so can pass through `jit` and `grad`.
+
+The library's classes that hold arrays are declared with `@node`. Their fields are children of the
+tree, which JAX traces, unless they are declared with `static()`.
+"""
 
 import dataclasses
 from typing import Any, TypeVar, dataclass_transform
@@ -17,8 +21,9 @@ def static(**options: Any) -> Any:
 def node(cls: type[T]) -> type[T]:
     """Makes `cls` a frozen dataclass and a pytree.
 
-    JAX rebuilds trees around tracers, cotangents and placeholders, none of which should meet
-    the checks of a constructor. So, unlike `register_dataclass`, this rebuilds without one.
+    JAX rebuilds trees around tracers, cotangents and placeholders, which a constructor's input
+    checks might reject. So, unlike `jax.tree_util.register_dataclass`, this rebuilds an instance
+    without calling its constructor.
     """
     made: Any = dataclasses.dataclass(frozen=True, eq=False)(cls)
     fields = dataclasses.fields(made)
