@@ -1,5 +1,8 @@
 """Reproduces the three experiments of Belomestny, Häfner and Urusov (arXiv:1612.05255)."""
 
+# This is `python -m srcv_jax`, a command line over `srcv_jax.diagnostics`. It runs in float64. The
+# docstring above is also the description that `--help` prints.
+
 import argparse
 import importlib.util
 import json
@@ -9,6 +12,7 @@ import jax
 
 from srcv_jax import diagnostics, examples
 
+# The file types that `--figure` accepts. They are checked before the experiments, which are slow.
 _FIGURE_TYPES = (".png", ".pdf", ".svg")
 
 
@@ -26,6 +30,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(argv: list[str] | None = None) -> None:
+    """Runs the chosen experiments, prints their tables, and writes any JSON file or figure."""
     parser = _parser()
     options = parser.parse_args(argv)
     for flag, path in {"--json": options.json, "--figure": options.figure}.items():

@@ -1,4 +1,8 @@
-"""The three problems of the paper's Section 4, undiscounted as there."""
+"""The three test problems of Belomestny, Häfner and Urusov (arXiv:1612.05255), Section 4.
+
+Each function returns a `Problem` that is undiscounted, as in the paper. They can be passed to any
+entry point, and `diagnostics.reproduce` runs the paper's experiments on them.
+"""
 
 from typing import Any
 
@@ -12,10 +16,12 @@ from srcv_jax.schemes._dynamics import safe_sqrt
 
 __all__ = ["gbm_1d", "gbm_10d", "heston_9d"]
 
+# The paper's correlations between pairs of the first eight assets, in both multi-asset examples.
 _PAIRS = {(0, 1): 0.9, (2, 3): -0.95, (4, 5): 0.5, (6, 7): -0.9}
 
 
 def _correlation(size: int, entries: dict[tuple[int, int], float]) -> np.ndarray:
+    """Returns a correlation matrix, (size, size), with these off-diagonal entries and else 0."""
     corr = np.eye(size)
     for (i, k), value in entries.items():
         corr[i, k] = corr[k, i] = value
@@ -35,26 +41,28 @@ def _heston_diffusion(t: Array, x: Array, p: dict[str, Any]) -> Array:
 
 
 def _best_stock_call(x: Array) -> Array:
+    """Returns the payoff of a call of strike 1 on the best asset. `x[-1]` is the variance."""
     return jnp.maximum(x[:-1].max() - 1, 0.0)
 
 
 def gbm_1d() -> Problem:
-    """E[X²] for a geometric Brownian motion with rate −1 and volatility 4."""
+    """Returns the problem of E[X²] for a geometric Brownian motion of rate −1 and volatility 4."""
     return Problem(models.gbm(rate=-1.0, vol=4.0), _square, x0=1.0, maturity=1.0)
 
 
 def gbm_10d() -> Problem:
-    """A call on the maximum of ten assets of volatility 2, correlated in pairs."""
+    """Returns a call on the maximum of ten assets of volatility 2, correlated in pairs."""
     sde = models.gbm(rate=0.05, vol=2.0, corr=_correlation(10, {**_PAIRS, (8, 9): 0.8}))
     return Problem(sde, payoffs.max_call(1.0), x0=np.ones(10), maturity=1.0)
 
 
 def heston_9d() -> Problem:
-    """A call on the maximum of eight assets that share a variance which fails Feller's condition.
+    """Returns a call on the maximum of eight assets that share one Heston variance, v.
 
-    The coefficients read v⁺, so `schemes.weak_euler()` is the paper's step.
+    The variance fails Feller's condition. The coefficients read max(v, 0), so
+    `schemes.weak_euler()` is the paper's truncated step.
     """
-    leverage = {(i, 8): 0.2 if i in (3, 7) else -0.2 for i in range(8)}
+    with_variance = {(i, 8): 0.2 if i in (3, 7) else -0.2 for i in range(8)}
     args = {"rate": 0.05, "vol": 1.0, "kappa": 0.1, "theta": 4.0, "xi": 1.0}
-    sde = SDE(_heston_drift, _heston_diffusion, args, _correlation(9, {**_PAIRS, **leverage}))
+    sde = SDE(_heston_drift, _heston_diffusion, args, _correlation(9, {**_PAIRS, **with_variance}))
     return Problem(sde, _best_stock_call, x0=[1.0] * 8 + [4.0], maturity=1.0)

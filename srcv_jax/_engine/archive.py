@@ -1,4 +1,9 @@
-"""A control's file: a zip of NumPy arrays and a JSON header, written and read with care."""
+"""Reads and writes the file that holds a saved control variate.
+
+The file is a NumPy `.npz` archive: a zip of arrays, one of which is a JSON header. `srcv_jax.save`
+and `srcv_jax.load` decide what goes into it, and this module handles the container. Writing is
+atomic. Reading does not trust the file: it unpickles nothing, and checks sizes before it allocates.
+"""
 
 import json
 import math
@@ -12,10 +17,14 @@ from typing import Any
 
 import numpy as np
 
+# The header's "format" entry, which tells a saved control from any other `.npz` file.
 _FORMAT = "srcv_jax control"
+# The newest format version that can be read. Version 2 is for controls with an exercise rule.
 _VERSION = 2
-# A file may unpack to this, or to its own size if that is more. `save` compresses nothing.
+# A file may unpack to this many bytes (256 MiB), or to its own size if that is more, so a zip bomb
+# cannot fill the memory. `save` compresses nothing, so its files always pass.
 _MAX_BYTES = 2**28
+# The exceptions that reading a damaged or foreign file raises. `read` reports them as ValueError.
 _FAULTS = (
     *(zipfile.BadZipFile, zlib.error, EOFError, OSError),
     *(KeyError, TypeError, ValueError, NotImplementedError),
@@ -23,7 +32,11 @@ _FAULTS = (
 
 
 def write(path: Path, version: int, header: dict[str, Any], arrays: dict[str, Any]) -> None:
-    """The file appears whole or not at all. An old one keeps its permissions and symlinks."""
+    """Writes `header` and `arrays` to `path` atomically: the file appears whole or not at all.
+
+    The header also gets the format, the `version`, and the arrays' names and shapes. A file that is
+    replaced keeps its permissions, and a symbolic link is followed rather than replaced.
+    """
     if not path.parent.is_dir():
         raise FileNotFoundError(f"path must be in a folder that exists; got {str(path)!r}.")
     path = path.resolve()
@@ -49,7 +62,11 @@ def write(path: Path, version: int, header: dict[str, Any], arrays: dict[str, An
 
 
 def read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """The header and the arrays."""
+    """Returns the header and the named arrays of the file at `path`.
+
+    It raises ValueError if the file is damaged, is not a control, would unpack to too many bytes,
+    or has a newer format.
+    """
     with path.open("rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
@@ -63,10 +80,11 @@ def read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
 
 
 class _RefusedError(Exception):
-    """The file can be read, but must not be."""
+    """A file is rejected for a specific reason. The message reads on from the file's path."""
 
 
 def _contents(archive: zipfile.ZipFile, limit: int) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """Returns the checked header and arrays of an archive that unpacks to at most `limit` bytes."""
     if (size := sum(entry.file_size for entry in archive.infolist())) > limit:
         raise _RefusedError(f"would unpack to {size:,} bytes, and the limit is {limit:,}.")
     header = json.loads(str(_array(archive, "header")))
@@ -87,6 +105,7 @@ def _contents(archive: zipfile.ZipFile, limit: int) -> tuple[dict[str, Any], dic
 
 
 def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    """Returns the array `name`, after checking that its entry is large enough for its shape."""
     entry, npy = archive.getinfo(f"{name}.npy"), np.lib.format
     with archive.open(entry) as member:
         # NumPy would allocate whatever shape the entry claims, before reading any of it.

@@ -1,4 +1,9 @@
-"""Checks and square roots of correlation matrices."""
+"""Validates correlation matrices and computes their Cholesky factors.
+
+A problem's validation calls `is_correlation`, and the schemes multiply independent noise by the
+result of `correlation_factor`. Both accept singular matrices, such as that of two perfectly
+correlated assets. Both use NumPy for known values, and JAX for values traced under `jit` or `grad`.
+"""
 
 from typing import Any
 
@@ -11,16 +16,25 @@ from srcv_jax._reporting.checks import Numbers
 from srcv_jax._tracing.compiling import compiled
 from srcv_jax._tracing.jaxprs import is_traced, namespace
 
-# Wide enough for a matrix that has been through float32.
+# How far a matrix may be from symmetric, from a unit diagonal and (for each row) from positive
+# semi-definite. It is wide enough for a matrix that has been rounded to float32.
 _TOLERANCE = 1e-6
-# A factor's product may miss its matrix by this many roundings for each row.
+# The allowance for rounding, in machine epsilons. A pivot below it counts as 0, and L Lᵀ may miss
+# the matrix by this much times the number of rows.
 _ROUNDINGS = 8
-# How fast the shrinkage grows from one attempt to the next, and where it gives up.
-_GROWTH, _MAX_SHRINKAGE = 4.0, 1e-2
+# The factor by which the shrinkage toward the identity grows after each failed factorisation. It
+# starts at machine epsilon, so it overshoots what is needed by about this factor at most.
+_GROWTH = 4.0
+# The shrinkage at which the attempts stop, since more would change the correlations materially.
+_MAX_SHRINKAGE = 1e-2
 
 
 def is_correlation(corr: Numbers) -> Numbers:
-    """Raises for a matrix that is known not to be one; returns a flag if it is traced."""
+    """Returns whether `corr` is a valid correlation matrix, as a flag that may be traced.
+
+    It raises ValueError instead if the matrix is known to be invalid: for a wrong shape, or for
+    wrong values that are not traced.
+    """
     if corr.ndim != 2 or corr.shape[0] != corr.shape[1]:
         raise ValueError(f"corr must be a square matrix; got shape {corr.shape}.")
     xp = namespace(corr)
@@ -46,11 +60,12 @@ def is_correlation(corr: Numbers) -> Numbers:
 
 
 def correlation_factor(corr: Numbers) -> Numbers:
-    """A lower-triangular L with L Lᵀ = `corr` to rounding, or NaN if there is none.
+    """Returns a lower-triangular L with L Lᵀ = `corr` to rounding, or NaN if there is none.
 
-    Plain elimination serves a matrix that is well conditioned or exactly singular. Between the
-    two its rounding errors can grow without bound, so the product is checked, and the matrix is
-    shrunk toward the identity by the least that makes it right. Known values are done in float64.
+    Plain Cholesky elimination works for a matrix that is well conditioned or exactly singular. For
+    a nearly singular one its rounding errors can grow without bound. The product is therefore
+    checked, and the matrix is shrunk toward the identity by the least amount that passes the check.
+    Known values are factored in float64.
     """
     if is_traced(corr):
         return _traced_factor(jnp.asarray(corr, float))
@@ -63,6 +78,7 @@ def correlation_factor(corr: Numbers) -> Numbers:
 
 @compiled()
 def _traced_factor(corr: Array) -> Array:
+    """Returns the factor of a traced matrix. The search for the shrinkage is not differentiated."""
     frozen = lax.stop_gradient(corr)
     shrinkage = lax.while_loop(
         lambda each: _should_retry(frozen, each), lambda each: _next(frozen, each), jnp.zeros(())
@@ -71,15 +87,20 @@ def _traced_factor(corr: Array) -> Array:
 
 
 def _should_retry(corr: Any, shrinkage: Any) -> Any:
+    """Returns whether the factorisation fails at this shrinkage, and a larger one is allowed."""
     return ~_checked(corr, shrinkage)[1] & (shrinkage < _MAX_SHRINKAGE)
 
 
 def _next(corr: Any, shrinkage: Any) -> Any:
+    """Returns the shrinkage to try after this one has failed."""
     return _GROWTH * shrinkage + float(np.finfo(corr.dtype).eps)
 
 
 def _checked(corr: Any, shrinkage: Any) -> tuple[Any, Any]:
-    """The Cholesky factor of the shrunk matrix, and whether its product is right."""
+    """Returns the Cholesky factor of the shrunk matrix, and whether L Lᵀ reproduces that matrix.
+
+    If it does not, the factor is NaN.
+    """
     xp, size = namespace(corr), len(corr)
     matrix = ((corr + corr.T) / 2 + shrinkage * xp.eye(size)) / (1 + shrinkage)
     index, eps = xp.arange(size), float(np.finfo(corr.dtype).eps)

@@ -1,1 +1,5 @@
-"""Derivatives of a price, and fitting parameters to quotes."""
+"""The derivatives of a price (`greeks`), and the fitting of parameters to quotes (`calibrate`).
+
+Both price a problem repeatedly as its numbers change. `greeks.py` and `calibrate.py` hold the two
+entry points, and the other modules are their parts.
+"""

@@ -1,4 +1,9 @@
-"""Maps bounded parameters to free ones of size about 1, for an optimiser to move."""
+"""Maps unconstrained variables to bounded parameters, so that `calibrate` can ignore the bounds.
+
+The optimiser moves *free* values, of size about 1, and a `Box` turns them into parameters. The map
+is logistic between two bounds, exponential with one bound, and affine with none. In each case the
+free value 0 gives the initial guess.
+"""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -11,29 +16,36 @@ from jax import Array
 from srcv_jax._reporting import checks
 from srcv_jax._tracing.tree import node
 
+# (low, high) under a parameter's name, with None for no bound.
 Bounds = Mapping[str, tuple[float | None, float | None]]
 
-# A free value beyond this leaves less than a hundredth of the start's distance from a bound.
+# A free value beyond this, about log 100, counts as near a bound: it leaves roughly a hundredth of
+# the start's distance from that bound, or less.
 _NEAR = 4.6
-# Free values are clipped here, where their exponentials still fit float32.
+# Free values are clipped at this size, at which their exponentials still fit float32.
 _FURTHEST = 60.0
 
 
 @node
 class Box:
-    """A start inside bounds. The free value 0 maps to the start."""
+    """The map from free values to parameters inside their bounds. The free value 0 gives `start`.
+
+    The three fields are dicts of the same structure. A missing bound is infinite.
+    """
 
     start: Any
     low: Any
     high: Any
 
     def __call__(self, free: Any) -> Any:
+        """Returns the parameters for the `free` values, which have the structure of `start`."""
         return jax.tree.map(_bounded, free, self.start, self.low, self.high)
 
     def near_a_bound(self, free: Any) -> Iterator[tuple[str, Any]]:
-        """The name of each parameter that has come far nearer to a bound than it started.
+        """Yields (name, free values) for each parameter that is far nearer a bound than at first.
 
-        With it come the free values that put it on that bound, and leave the others as they are.
+        The free values put that parameter on its bound and leave the others as they are, so that
+        the caller can test whether the fit is as good there.
         """
 
         def on_bound(free: Any, low: Any, high: Any) -> np.ndarray:
@@ -48,6 +60,7 @@ class Box:
 
 
 def make_box(initial: Any, bounds: Bounds | None) -> Box:
+    """Returns the `Box` for the `initial` and `bounds` arguments of `calibrate`, once checked."""
     bounds = bounds or {}
     if not isinstance(initial, Mapping) or not initial:
         raise TypeError(
@@ -77,6 +90,7 @@ def make_box(initial: Any, bounds: Bounds | None) -> Box:
 
 
 def _bounded(free: Array, start: Array, low: Array, high: Array) -> Array:
+    """Returns one parameter's value for its `free` value, strictly between `low` and `high`."""
     below, above = jnp.isfinite(low), jnp.isfinite(high)
     down, up = jnp.where(below, start - low, 1.0), jnp.where(above, high - start, 1.0)
     growth = jnp.exp(jnp.clip(free, -_FURTHEST, _FURTHEST))

@@ -1,4 +1,15 @@
-"""A problem's floats by name, and the problems that result from moving them."""
+"""Names the floating-point inputs of a problem, and builds the problems in which they are bumped.
+
+`greeks` differentiates a price by every *number* of a problem: a named scalar or array such as
+"x0", "vol" or "strike". For a finite difference it passes a *move*, the amounts to add to some
+numbers, to `Numbers.moved`, and gets back the bumped task without tracing anything again.
+
+Most of this module is about time grids. A grid has a node at each of its *edges*: the start, the
+maturity, the payoff's dates, and the *breaks* (discontinuities and kinks in time) of the
+coefficients. The original and the bumped problem share their random numbers, so their grids must
+correspond step for step. If a number shifts a break, the edge has to shift with it, and must not
+pass another edge.
+"""
 
 import dataclasses
 import functools
@@ -20,25 +31,37 @@ from srcv_jax._tracing.roughness import Roughness
 from srcv_jax._tracing.tree import assign
 from srcv_jax.schemes._piecewise import is_piecewise
 
-# Arrays under the names of some of a problem's numbers, and shaped like those.
+# Arrays under the names of some of a problem's numbers, each shaped like its number. They are
+# either amounts to add (`move`) or new values (`values`).
 Move = dict[str, Any]
 
-# The relative change of a number that shows what it does in time.
-_JOLT = 1e-2
-# The derivative by one value of a curve comes from between its neighbouring knots, so the grids
-# land on all of those, up to as many as a survey's mesh can tell apart.
+# The relative size of the trial change that reveals whether a number shifts or creates a break. It
+# has to show above rounding, yet should keep the problem inside its domain.
+_PERTURBATION = 1e-2
+# The most kinks that the grids land on. The derivative by one value of an interpolated curve comes
+# from the time between its neighbouring knots, so every knot needs a node. The limit is as many as
+# the mesh of `survey` can tell apart.
 _MAX_KINKS = 4096
-# Numbers get their meaning from their place in the problem, and never from their name. The strike's
-# place matters only in a built-in payoff with a vector of strikes.
-_CORRELATION, _STRIKE, _DATES = ".sde.corr", ".payoff.args['strike']", ".payoff.dates"
+
+# The three pytree paths below need special treatment. A number gets its meaning from its path in
+# the problem, and never from its name.
+
+# The correlation matrix, whose entries move in symmetric pairs.
+_CORRELATION = ".sde.corr"
+# The strike, whose path matters only in a built-in payoff with a vector of strikes.
+_STRIKE = ".payoff.args['strike']"
+# The payoff's dates, which are not differentiated.
+_DATES = ".payoff.dates"
 
 
 class Numbers:
-    """All of a problem's floats except its dates and times.
+    """The floats of a problem by name, except its dates and the times of its step functions.
 
     Attributes:
-        values: in float64, once rounded to the working precision.
-        marks: what the grids of all nearby problems are laid out by.
+        problem: the original problem.
+        task: that problem with its functions traced.
+        values: each number, rounded to the working precision and then held in float64.
+        marks: the times from which the grids of this problem and its bumped copies are laid out.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -55,7 +78,7 @@ class Numbers:
         self.marks = Landmarks.of(self.task, self._with_latent_features())
 
     def rebuild(self, values: Move) -> Problem:
-        """The problem with these `values`, unchecked."""
+        """Returns the problem with these `values` in place of its own, without validating it."""
         leaves = list(self._leaves)
         for name, value in values.items():
             old = leaves[self._places[name]]
@@ -64,28 +87,40 @@ class Numbers:
         return jax.tree.unflatten(self._structure, leaves)
 
     def shape(self, name: str) -> tuple[int, ...]:
-        """That of the derivative of one price. Each price has only its own strike."""
-        return () if self._is_many(name) else self.values[name].shape
+        """Returns the shape of one price's derivative by the number `name`.
+
+        That is the number's own shape, except for a vector of strikes: each price depends only on
+        its own strike, so the derivative is a scalar.
+        """
+        return () if self._is_strike_vector(name) else self.values[name].shape
 
     def entries(self, name: str) -> list[list[tuple[int, ...]]]:
-        """The entries, in groups that move together, as a correlation and its mirror image do."""
+        """Returns the indices of a number's entries, in groups that are bumped together.
+
+        A group is one entry, except that a correlation (i, k) goes with its mirror image (k, i).
+        """
         shape = self.shape(name)
         if self._paths[name] == _CORRELATION:
             return [[(i, k), (k, i)] for i, k in itertools.combinations(range(shape[0]), 2)]
         return [[index] for index in np.ndindex(shape)]
 
     def axis(self, name: str, entries: list[tuple[int, ...]]) -> Move:
+        """Returns the move that adds 1 to these `entries` of the number `name`."""
         move = np.zeros_like(self.values[name])
         for entry in entries:
             move[entry] = 1
         return {name: move}
 
     def moved(self, move: Move) -> tuple[Task, np.ndarray] | None:
-        """The task and the edges of its grids, unless the `move` leaves the problem's domain."""
+        """Returns the task after adding `move` to its numbers, and the edges of its grids.
+
+        It returns None if the move leaves the problem's domain, changes the shape of an array in
+        the task, or takes the maturity or a discontinuity past another edge.
+        """
         values = {name: self.values[name] + change for name, change in move.items()}
         problem, edges = self.rebuild(values), self.edges
         if "maturity" in move:
-            problem, edges = self._matured(problem)
+            problem, edges = self._with_moved_maturity(problem)
         try:
             task = renumbered(self.task, problem)
         except ValueError:
@@ -99,7 +134,7 @@ class Numbers:
         return (task, edges) if alike and edges is not None else None
 
     def reorders_times(self, move: Move) -> bool:
-        """Whether it takes a break in time onto or past the start, a date or another break."""
+        """Returns whether `move` takes a break onto or past the start, a date or another break."""
         if not any(map(self.moves_time, move)):
             return False
         task = self._task_at({name: self.values[name] + change for name, change in move.items()})
@@ -107,19 +142,24 @@ class Numbers:
 
     @functools.cached_property
     def edges(self) -> Any:
+        """The times at which every grid of the original problem has a node."""
         return self.marks.edges()
 
     def moves_time(self, name: str) -> bool:
-        """Whether the time of a jump or a kink depends on this number."""
+        """Returns whether the time of a discontinuity or a kink depends on the number `name`."""
         if name not in self._moves_time:
-            self._moves_time[name] = self._is_timing(name)
+            self._moves_time[name] = self._shifts_a_break(name)
         return self._moves_time[name]
 
-    def _is_timing(self, name: str) -> bool:
-        """A comparison with t shows in the code. A kink or a steep sigmoid shows by moving."""
-        if name not in self._of_the_dynamics:
+    def _shifts_a_break(self, name: str) -> bool:
+        """Returns the answer of `moves_time`, without its cache.
+
+        A comparison of t with the number is visible in the traced code. A kink or a steep sigmoid
+        is found by changing the number slightly and seeing whether the breaks move.
+        """
+        if name not in self._stepwise_names:
             return False
-        task = self._jolted([name], -_JOLT)
+        task = self._perturbed([name], -_PERTURBATION)
         if task is not None and not np.array_equal(task.knots, self.task.knots):
             return True
         if self._timeline is EVEN:
@@ -127,16 +167,21 @@ class Numbers:
         if any(roughness.moves_a_jump_in_time(*pair) for pair in self.readers(name)):
             return True
         breaks = self.marks.timeline.breaks
-        if task is None or not len(breaks) or not self._bends(name):
+        if task is None or not len(breaks) or not self._nonlinearities(name):
             return False
         return bool(are_new(survey(task).breaks, breaks, 0).any())
 
-    def _bends(self, name: str) -> set[Roughness | None]:
+    def _nonlinearities(self, name: str) -> set[Roughness | None]:
+        """Returns the kinds of nonlinear operation in which the number `name` meets the time.
+
+        None stands for a smooth operation. If the set is empty, the number cannot shift a break.
+        """
         return {kind for pair in self.readers(name) for kind in roughness.bends_in_time(*pair)}
 
     def readers(self, name: str) -> list[tuple[Function, list[bool]]]:
-        """The functions that act at every step, and which of their constants hold this number."""
-        # The move leaves every domain, so it is made in the task, which nothing checks.
+        """Returns each function called at every step, and which of its constants hold `name`."""
+        # The number is set to NaN to see where it ends up. No validation would accept that, so the
+        # NaN goes straight into the task's functions, which nothing checks.
         marked = stepwise_functions_at(self.task, self.rebuild({name: self.values[name] * np.nan}))
         return [
             (function, [is_float(x) and bool(np.isnan(x).any()) for x in function.constants])
@@ -144,15 +189,21 @@ class Numbers:
         ]
 
     @property
-    def _of_the_dynamics(self) -> list[str]:
+    def _stepwise_names(self) -> list[str]:
+        """The names of the numbers that may enter a function called at every step."""
         own = ".x0", ".maturity", ".discount", _CORRELATION
         return [name for name, path in self._paths.items() if path not in own]
 
-    def _is_many(self, name: str) -> bool:
+    def _is_strike_vector(self, name: str) -> bool:
+        """Returns whether `name` is a vector of strikes, each with a price of its own."""
         return self.problem.payoff.many and self._paths[name] == _STRIKE
 
-    def _matured(self, problem: Any) -> tuple[Problem, Any]:
-        """Dates at maturity move with it. It may pass no other date, and no step in a curve."""
+    def _with_moved_maturity(self, problem: Any) -> tuple[Problem, Any]:
+        """Returns a problem whose maturity was bumped, with its dates adjusted, and its edges.
+
+        Dates at the old maturity move with it. The edges are None if the maturity has passed any
+        other edge, or a time at which a piecewise-constant parameter changes.
+        """
         old, new, edges = self.edges[-1], float(problem.maturity), self.edges.astype(float)
         if self.problem.maturity * (1 - DATE_TOLERANCE) > old:
             return problem, edges  # Early exercise ends on its last date.
@@ -167,17 +218,25 @@ class Numbers:
         return problem, np.where(last, new, edges) if free else None
 
     def _edges_after(self, move: Move, task: Task) -> Any:
-        """The edges of a moved task's grids, or None if a jump has passed another time.
+        """Returns the edges for the bumped `task`, or None if a discontinuity passed an edge.
 
-        A kink that comes, goes or passes another time costs only a bias, so the grid stays put.
+        A kink that appears, vanishes or passes another edge only adds discretisation bias, so in
+        that case the original edges are returned.
         """
         if (edges := self._edges_of(task)) is not None:
             return edges
-        jumps = any(self._bends(name) & roughness.JUMPS for name in move)
-        return None if jumps or not np.array_equal(task.knots, self.task.knots) else self.edges
+        is_discontinuous = any(self._nonlinearities(name) & roughness.JUMPS for name in move)
+        return (
+            None
+            if is_discontinuous or not np.array_equal(task.knots, self.task.knots)
+            else self.edges
+        )
 
     def _edges_of(self, task: Task) -> Any:
-        """Those of a task whose breaks have moved, unless one has met another or a date."""
+        """Returns the edges for a task whose breaks have moved.
+
+        It returns None if a break has met another break or a date.
+        """
         own, old = self.marks.timeline.breaks, self._timeline.breaks
         breaks = survey(task).breaks
         latent = own[are_new(own, old, 0)]
@@ -189,9 +248,17 @@ class Numbers:
         return new if np.array_equal(new[dated], self.edges[dated]) else None
 
     def _with_latent_features(self) -> Timeline:
-        """A jump or a cycle of size zero shows in no price, but it does in derivatives."""
+        """Returns the problem's timeline, with the features that appear only once it is bumped.
+
+        A discontinuity or a cycle of size zero affects no price, but it does affect derivatives.
+        The numbers are perturbed by two different amounts, and the breaks that both share are
+        added.
+        """
         timeline = self._timeline
-        tasks = [self._jolted(self._of_the_dynamics, size) for size in (_JOLT, 2 * _JOLT)]
+        tasks = [
+            self._perturbed(self._stepwise_names, size)
+            for size in (_PERTURBATION, 2 * _PERTURBATION)
+        ]
         if timeline is EVEN or tasks[0] is None or tasks[1] is None:
             return timeline
         first, second = (survey(task, None, _MAX_KINKS) for task in (tasks[0], tasks[1]))
@@ -200,12 +267,16 @@ class Numbers:
         finer = first if first.resolution > 2 * timeline.resolution else timeline
         return dataclasses.replace(finer, breaks=breaks)
 
-    def _jolted(self, names: list[str], size: float) -> Task | None:
-        """The task with each entry of these numbers moved by a different small share."""
+    def _perturbed(self, names: list[str], size: float) -> Task | None:
+        """Returns the task with each entry of these numbers changed by a different small share.
+
+        The shares lie between `size` and twice that. The result is None outside the domain.
+        """
         values, count = {}, 0
         for name in names:
             x = self.values[name]
-            # With squares no three neighbours move in a line, which would hide a knot.
+            # The shares depend on the square of the index, so that no three neighbours move along a
+            # straight line, which would hide the knot between them.
             shares = (
                 1 + np.arange(count, count := count + x.size).reshape(x.shape) ** 2 * math.e % 1
             )
@@ -213,19 +284,23 @@ class Numbers:
         return self._task_at(values)
 
     def _task_at(self, values: Move) -> Task | None:
-        """None where the `values` are outside the problem's domain."""
+        """Returns the task with these `values`, or None if they are outside the domain."""
         try:
             return renumbered(self.task, self.rebuild(values))
         except ValueError:
             return None
 
     def _unmatched(self, times: np.ndarray, others: np.ndarray) -> np.ndarray:
-        """Which `times` are not among the `others`, as far as a survey can tell."""
+        """Returns a mask of the `times` that are not among `others`, to a kink's precision."""
         return are_new(times, others, kink_precision(self.task.maturity))
 
 
 def _places(paths: list[tuple[Any, Any]]) -> dict[str, int]:
-    """Where each number is among a problem's leaves."""
+    """Returns each number's name and its index among a problem's leaves, with "x0" first.
+
+    `paths` holds the (path, leaf) pairs of the flattened problem. A name that is already taken gets
+    the problem's field as a prefix, as in "sde.rate".
+    """
     places: dict[str, int] = {}
     # In reverse, so that the problem's own fields keep their names where those clash.
     for i, (path, leaf) in reversed(list(enumerate(paths))):

@@ -1,4 +1,8 @@
-"""What `greeks` returns."""
+"""The results of `greeks`: a `Sensitivity` for each derivative, gathered in a `Greeks` mapping.
+
+A `Sensitivity` keeps its independent replicates rather than only their mean. Derivatives from one
+call are correlated, and adding them replicate by replicate gives their sum the right error.
+"""
 
 import dataclasses
 from collections.abc import Iterator, Mapping
@@ -9,16 +13,17 @@ import numpy as np
 from srcv_jax._reporting.digits import plus_minus
 from srcv_jax._solving.verdict import Z95
 
-# Longer arrays are summarised when printed.
+# An array with more entries than this prints as a one-line summary, since each entry takes a line.
 _MAX_PRINTED = 25
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Sensitivity:
-    """An estimate with its errors, shaped like the number that it belongs to.
+    """An estimate of a price or a derivative, with its standard error and a 95% error bound.
 
-    With a vector of strikes there is a first axis for them. Indexing picks entries, and two from
-    one call can be added, as in `g["rate"] + g["discount"]`.
+    A derivative has the shape of the number that it is taken by. With a vector of strikes there is
+    an extra first axis for them. Indexing picks entries, and two results of one call can be added,
+    as in `g["rate"] + g["discount"]`.
 
     Attributes:
         replicates: independent estimates, along the first axis.
@@ -27,17 +32,20 @@ class Sensitivity:
 
     replicates: np.ndarray
     reason: str = ""
-    # What `error` allows beyond the replicates' spread, and the rounding that they share.
+    # The part of `error` beyond the replicates' sampling error, such as the bounds on biases.
     _margin: Any = 0.0
+    # A bound on the rounding error that all replicates share, which their scatter cannot show.
     _rounding: Any = 0.0
 
     @staticmethod
     def _of(replicates: np.ndarray, reason: str, error: Any, rounding: Any) -> "Sensitivity":
+        """Returns a result with this total `error`, or with its sampling error if that is more."""
         margin = np.maximum(error - Sensitivity(replicates).error, 0)
         return Sensitivity(replicates, reason, margin, rounding)
 
     @property
     def value(self) -> Any:
+        """The estimate, which is the mean of the replicates."""
         return self.replicates.mean(axis=0)
 
     @property
@@ -52,6 +60,7 @@ class Sensitivity:
 
     @property
     def _spread(self) -> Any:
+        """The standard error of the replicates' mean, from their scatter alone."""
         return self.replicates.std(axis=0, ddof=1) / np.sqrt(len(self.replicates))
 
     def __add__(self, other: "Sensitivity") -> "Sensitivity":
@@ -68,6 +77,7 @@ class Sensitivity:
         return "\n".join(f"{index} {text}".strip() for index, text in self._rows(" (95%)"))
 
     def _rows(self, label: str = "") -> list[tuple[str, str]]:
+        """Returns the lines to print, as (index, text) pairs, with `label` after each error."""
         value, error = np.asarray(self.value), np.asarray(self.error)
         missing = f"not available: {self.reason}"
         if np.isnan(value).all():

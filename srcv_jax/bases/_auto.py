@@ -1,4 +1,10 @@
-"""The adaptive basis: splines across the payoff's kink, times a coarser set along it."""
+"""The adaptive spline basis that `bases.auto()` returns.
+
+A value function bends most across the payoff's kink, such as the strike of a call, and varies
+slowly along it. At each time step this basis finds the direction across the kink from the training
+paths and puts many splines on it. It multiplies those by a coarser set of functions of the other
+directions.
+"""
 
 import dataclasses
 from typing import ClassVar
@@ -11,20 +17,32 @@ from srcv_jax.bases._basis import Basis, Features, Layout, group, standardiser
 from srcv_jax.bases._least_squares import inverse_root
 from srcv_jax.bases._splines import density, place_knots, splines
 
-# For each size of state: the splines across the kink, and along each other direction.
+# For each dimension of the state: the number of splines across the kink, and the number along each
+# other direction. The two multiply, so there are few of the latter in three dimensions.
 _SPLINES = {1: (16, 0), 2: (10, 7), 3: (13, 2)}
+# The number of splines across the kink in higher dimensions, where the other directions get none.
 _WIDE_SPLINES = 6
+# With fewer training samples than this for each feature, the basis shrinks so as not to overfit.
 _SAMPLES_PER_FEATURE = 6
 
 
 def _directions(y: Array, kink_weights: Array) -> Array:
-    """Uncorrelated directions of unit spread, as rows; the first runs across the kink."""
+    """Returns uncorrelated directions of unit variance as rows, (size, size).
+
+    They are ordered by the variance of the paths that end near the kink. Those paths vary least
+    across the kink, so that direction comes first.
+
+    Args:
+        y: the standardised states, (size, paths).
+        kink_weights: (paths,), as in `Basis.adapt`.
+    """
     if len(y) == 1:
         return jnp.ones((1, 1))
     eye = 1e-4 * jnp.eye(len(y))
     whiten = inverse_root(y @ y.T / y.shape[1] + eye)
     near = y - (y @ kink_weights)[:, None]
-    # A direction without spread gets the ratio 4, behind all that have some.
+    # The matrix's eigenvalues are ratios of the variance near the kink to the overall variance. A
+    # direction in which no path varies gets the ratio 4, which sorts it behind the others.
     _, vectors = jnp.linalg.eigh(
         whiten @ ((near * kink_weights[None]) @ near.T + 4 * eye) @ whiten.T
     )
@@ -33,6 +51,8 @@ def _directions(y: Array, kink_weights: Array) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class AdaptiveSplines(Basis):
+    """Splines across the payoff's kink times splines along it, plus linear terms and the payoff."""
+
     penalty: ClassVar[float] = 1e-3
     wants_cloud: ClassVar[bool] = True
 
@@ -71,7 +91,7 @@ class AdaptiveSplines(Basis):
 
 
 def auto() -> Basis:
-    """Splines fitted to each step's states and to where the payoff bends.
+    """Returns a basis of splines fitted to each step's states and to where the payoff bends.
 
     The features do not depend on the units of the state and grow at most linearly outside the
     training range. Up to three dimensions they are tensor products; beyond, they are linear

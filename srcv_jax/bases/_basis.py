@@ -1,4 +1,12 @@
-"""What a basis is, and how users make their own."""
+"""The interface of a regression basis, and the linear algebra on its features.
+
+A method uses a basis in two stages. In training, `adapt` looks at one time step's states and
+returns a layout, such as scalings and knots, which is stored with the fitted coefficients. In both
+training and testing, `features` then evaluates the basis functions from that layout.
+
+In shapes, `size` is the dimension of the state with whatever the payoff carries along the path, K
+is the number of features, and T is the number of regression targets.
+"""
 
 import abc
 import dataclasses
@@ -14,41 +22,42 @@ from srcv_jax._tracing.lanes import Lanes, over_paths
 
 # What a basis has learnt from one step's training states.
 Layout = dict[str, Array]
-# The features ψ in groups. A group (u, w) stands for all the products uₐ w_b, which are never
-# formed while testing.
+# The features ψ, in groups. A group is a pair of vectors (u, w), and stands for all the products
+# u[a] · w[b]. Keeping the factors lets the testing phase avoid forming the products.
 Features = list[tuple[Array, Array]]
 
 
 class Basis(abc.ABC):
-    """The functions ψ₁ … ψ_K of the state that each step regresses on."""
+    """The functions ψ₁ … ψ_K of the state on which each time step's regression is run."""
 
-    # A ridge for the regressions, in samples' worth; see `least_squares`.
+    # The ridge penalty of the regressions, in the units of `least_squares`.
     penalty: ClassVar[float] = 0.0
-    # Whether training paths should start from a cloud around x0.
+    # Whether training paths should start from points scattered around x0, rather than at x0.
     wants_cloud: ClassVar[bool] = False
 
     def adapt(self, states: Array, kink_weights: Array, values: Array, samples: int) -> Layout:
-        """Fits the basis to a step.
+        """Returns the layout of the basis at one time step, fitted to the training paths.
 
         Args:
             states: the training states, (size, paths).
-            kink_weights: weights that pick out the paths that end near the payoff's kinks.
-            values: the payoff at `states`.
+            kink_weights: (paths,), summing to 1, and large for the paths that end near a kink of
+                the payoff.
+            values: the payoff at `states`, (paths,).
             samples: how many of the paths each regression will have.
         """
         return {}
 
     @abc.abstractmethod
     def features(self, layout: Layout, z: Array, payoff: Array) -> Features:
-        """The features at one path's state `z`, where the payoff function has value `payoff`."""
+        """Returns the features at one path's state `z`, (size,), where the payoff is `payoff`."""
 
     def on_block(self, layout: Layout, z: Array, payoff: Array) -> Features:
-        """The same at states (size, paths), with the paths last."""
+        """Returns the features at many states `z`, (size, paths), with a last axis of paths."""
         groups = over_paths(lambda *x: self.features(layout, *x), Lanes.of(z), Lanes.of(payoff))
         return [(u.array, w.array) for u, w in groups]
 
     def size(self, state_size: int, samples: int) -> int:
-        """The paper's K."""
+        """Returns the number of features, the paper's K, for regressions on `samples` paths."""
 
         def one_path(states: Array) -> Array:
             layout = self.adapt(states, states[0], states[0], samples)
@@ -60,17 +69,20 @@ class Basis(abc.ABC):
 
 
 def group(values: Any) -> tuple[Array, Array]:
-    """Features that are not products."""
+    """Returns `values` as a group of plain features, whose second factor is the constant 1."""
     return jnp.ravel(jnp.asarray(values, dtype=float)), jnp.ones(1)
 
 
 def flat(features: Features) -> Array:
-    """ψ as one vector."""
+    """Returns one path's features ψ as a single vector, (K,), with the products formed."""
     return jnp.concatenate([jnp.outer(w, u).ravel() for u, w in features])
 
 
 def combine(coefficients: Array, features: Features) -> Array:
-    """`coefficients @ flat(features)`, for coefficients of shape (T, K)."""
+    """Returns `coefficients @ flat(features)`, (T,), without forming the products.
+
+    The features are those of one path, and `coefficients` has shape (T, K).
+    """
     _check_size(coefficients, features)
     total, rows = jnp.zeros(()), len(coefficients)
     for u, w in features:
@@ -81,12 +93,12 @@ def combine(coefficients: Array, features: Features) -> Array:
 
 
 def design_of(features: Features) -> Array:
-    """The design matrix (K, paths) of a block's features."""
+    """Returns the design matrix, (K, paths), of the features from `Basis.on_block`."""
     return jnp.concatenate([(w[:, None] * u[None]).reshape(-1, u.shape[1]) for u, w in features])
 
 
 def combine_block(coefficients: Array, features: Features) -> Array:
-    """`coefficients @ design_of(features)`, for coefficients of shape (K,)."""
+    """Returns `coefficients @ design_of(features)`, (paths,), for coefficients of shape (K,)."""
     _check_size(coefficients, features)
     total = jnp.zeros(())
     for u, w in features:
@@ -96,6 +108,7 @@ def combine_block(coefficients: Array, features: Features) -> Array:
 
 
 def _check_size(coefficients: Array, features: Features) -> None:
+    """Raises ValueError unless there is one coefficient for each feature."""
     size = sum(len(u) * len(w) for u, w in features)
     if size != coefficients.shape[-1]:
         raise ValueError(
@@ -105,11 +118,15 @@ def _check_size(coefficients: Array, features: Features) -> None:
 
 
 def standardiser(states: Array) -> Layout:
-    """A centre and an inverse scale for each coordinate; 0 where it does not vary."""
+    """Returns the mean ("centre") and inverse standard deviation ("gain") of each row of `states`.
+
+    `states` has shape (size, paths), and entries that are not finite are ignored. The gain is 0 for
+    a coordinate that varies by no more than rounding.
+    """
     finite = jnp.isfinite(states)
     centre = jnp.mean(states, axis=1, where=finite)
     distance = jnp.where(finite, jnp.abs(states - centre[:, None]), 0.0)
-    # In units of the largest distance, whose square may be out of range.
+    # Distances are divided by the largest before squaring, which could overflow or underflow.
     unit = jnp.maximum(distance.max(axis=1), jnp.finfo(states.dtype).tiny)
     spread = unit * jnp.sqrt(jnp.mean((distance / unit[:, None]) ** 2, axis=1, where=finite))
     varies = spread > 32 * jnp.finfo(states.dtype).eps * jnp.abs(centre)
@@ -118,6 +135,8 @@ def standardiser(states: Array) -> Layout:
 
 @dataclasses.dataclass(frozen=True)
 class Custom(Basis):
+    """A basis whose features are the result of the user's own function of the state."""
+
     function: Callable[[Array], Any]
 
     def features(self, layout: Layout, z: Array, payoff: Array) -> Features:
@@ -125,6 +144,7 @@ class Custom(Basis):
 
 
 def as_basis(basis: Basis | Callable[[Array], Any]) -> Basis:
+    """Returns a user's `basis` argument as a `Basis`, wrapping a bare function."""
     if isinstance(basis, Basis):
         return basis
     if not callable(basis) or checks.is_factory(basis):

@@ -1,4 +1,9 @@
-"""Least squares that survives rank deficiency, and whose derivatives are always finite."""
+"""The linear least-squares solver behind the regression methods.
+
+Regression designs are often rank deficient: at time 0, for example, every path may be at x0.
+Training may also be differentiated along with the price. The solver therefore accepts any rank, and
+its derivatives are always finite.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -6,21 +11,25 @@ from jax import Array, lax
 
 
 def inverse_root(matrix: Array) -> Array:
-    """The inverse of the Cholesky factor."""
+    """Returns L⁻¹, where L is the lower Cholesky factor of the positive definite `matrix`."""
     factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
     return jax.scipy.linalg.solve_triangular(factor, jnp.eye(len(matrix)), lower=True)
 
 
 def least_squares(design: Array, targets: Array, penalty: float = 0.0) -> Array:
-    """Coefficients (T, K) that fit `targets` (T, N) with the rows of `design` (K, N).
+    """Returns the coefficients, (T, K), that best fit `targets` with the rows of `design`.
 
-    The normal equations of the scaled rows are factored with a ridge just above rounding, and
-    iterative refinement then takes the ridge back out of every direction that the data resolve.
-    The design is frozen, so the result is linear in the targets and no derivative passes through
-    a factorisation. Samples that are not finite get no weight, which cannot bias an estimate.
+    The normal equations are scaled to a unit diagonal and factored with a ridge just above rounding
+    error. Iterative refinement then removes the ridge's effect in every direction that the data
+    resolve. No derivative is taken through the design, so the result is linear in the targets and
+    no derivative passes through a factorisation. Samples that are not finite get no weight. That
+    cannot bias an estimate, since a control variate has mean zero for any coefficients.
 
     Args:
-        penalty: a true ridge, in samples' worth of a feature of size 1. It replaces refinement.
+        design: K features at N samples, (K, N).
+        targets: T quantities to fit at the same samples, (T, N).
+        penalty: a ridge that is meant to stay, so refinement is skipped if it is not 0. A penalty
+            of 1 weighs as much as one sample of a feature of size 1.
     """
     design = lax.stop_gradient(design)
     usable = jnp.isfinite(jnp.ones(len(design)) @ design + jnp.ones(len(targets)) @ targets)
@@ -37,7 +46,8 @@ def least_squares(design: Array, targets: Array, penalty: float = 0.0) -> Array:
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
         return 32 * state[0], inverse_root(unit + state[0] * eye)
 
-    # Summing many equal terms can round worse than that ridge; the factor is then NaN.
+    # A sum of many equal terms can have a rounding error above the ridge, and the factor is then
+    # NaN. In that case the factorisation is retried with ever larger ridges.
     _, root = lax.while_loop(
         lambda state: (state[0] < 1) & ~jnp.isfinite(state[1]).all(),
         attempt,

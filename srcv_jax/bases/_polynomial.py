@@ -1,4 +1,8 @@
-"""The paper's bases: polynomials and piecewise polynomials."""
+"""The paper's regression bases: global polynomials and piecewise polynomials.
+
+Either can include the payoff function as one more feature. `diagnostics.reproduce` runs the paper's
+experiments with `polynomial(1)`.
+"""
 
 import dataclasses
 import itertools
@@ -13,7 +17,10 @@ from srcv_jax.bases._basis import Basis, Features, Layout, group, standardiser
 
 
 def _monomials(layout: Layout, z: Array, degree: int) -> list[Array]:
-    """The monomials of each degree. Centring keeps their span and conditions the regression."""
+    """Returns a vector of monomials of the standardised state for each degree from 0 to `degree`.
+
+    Standardising leaves their span as it is, and makes the regression better conditioned.
+    """
     y = list((z - layout["centre"]) * layout["gain"])
     products = (itertools.combinations_with_replacement(y, k) for k in range(1, degree + 1))
     return [jnp.ones(1), *(jnp.stack([math.prod(each) for each in row]) for row in products)]
@@ -21,6 +28,8 @@ def _monomials(layout: Layout, z: Array, degree: int) -> list[Array]:
 
 @dataclasses.dataclass(frozen=True)
 class Polynomial(Basis):
+    """All monomials up to a total degree, and optionally the payoff."""
+
     degree: int
     with_payoff: bool
 
@@ -39,6 +48,8 @@ class Polynomial(Basis):
 
 @dataclasses.dataclass(frozen=True)
 class PiecewisePolynomial(Basis):
+    """Monomials times the indicator of each box of a grid, and optionally the payoff."""
+
     degree: int
     pieces: int
     with_payoff: bool
@@ -60,12 +71,19 @@ class PiecewisePolynomial(Basis):
 
 
 def polynomial(degree: int = 1, with_payoff: bool = True) -> Basis:
-    """All monomials of total degree up to `degree` (the paper's p), and the payoff itself."""
+    """Returns the basis of all monomials of total degree up to `degree`, the paper's p.
+
+    With `with_payoff`, the payoff function is one more feature.
+    """
     return Polynomial(checks.count("degree", degree, 0), bool(with_payoff))
 
 
 def piecewise_polynomial(degree: int = 1, pieces: int = 8, with_payoff: bool = True) -> Basis:
-    """A polynomial of its own in each of piecesᵈ boxes, cut at each step's quantiles."""
+    """Returns a basis with a separate polynomial of this `degree` in each of piecesᵈ boxes.
+
+    Each of the d coordinates is cut into `pieces` intervals, at the quantiles of each step's
+    training states. With `with_payoff`, the payoff function is one more feature.
+    """
     return PiecewisePolynomial(
         checks.count("degree", degree, 0), checks.count("pieces", pieces), bool(with_payoff)
     )

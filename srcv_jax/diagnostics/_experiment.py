@@ -1,4 +1,9 @@
-"""The tables of the paper's Section 4."""
+"""Runs the experiments of the paper's Section 4, and prints them beside the published tables.
+
+Each problem in `srcv_jax.examples` is estimated by standard Monte Carlo (SMC) and by the paper's
+regression control variates, through the public `fit` and `evaluate`. In the paper's notation, J is
+the number of time steps, N the number of training paths and N₀ the number of testing paths.
+"""
 
 import dataclasses
 import functools
@@ -17,14 +22,20 @@ from srcv_jax._reporting.digits import plus_minus
 from srcv_jax._reporting.progress import progress_bar
 from srcv_jax._tracing.compiling import as_compiled
 
+# The paper's number of time steps, J.
 STEPS = 100
+# The paper's number of testing paths, N₀.
 PAPER_PATHS = 10**7
-# The points kept of each empirical distribution function.
+# The probabilities at which a sample's quantiles are kept, so that its distribution function can be
+# drawn without keeping the sample.
 LEVELS = np.linspace(0, 1, 1001)
 
 
 class Row(NamedTuple):
-    """One method's line of a table. `min` and `max` are of the log-scaled sample."""
+    """One method's line of a table. `min` and `max` are those of the log-scaled sample.
+
+    The published rows have no `mean` or `stderr`, which are then NaN.
+    """
 
     min: float
     max: float
@@ -57,7 +68,11 @@ PUBLISHED = {
 
 
 def log_scaled(samples: Any) -> np.ndarray:
-    """log(1 + u − min u) − log(1 + mean u − min u), for the `samples` u of an estimate."""
+    """Returns the `samples` u of an estimate on the paper's logarithmic scale.
+
+    The scale is log(1 + u − min u) − log(1 + mean u − min u), which maps the mean to 0. The minimum
+    and the mean are taken along the last axis.
+    """
     if samples is None:
         raise ValueError("samples is None; pass samples=True to estimate or evaluate.")
     excess = np.array(samples, dtype=np.float64)
@@ -66,13 +81,16 @@ def log_scaled(samples: Any) -> np.ndarray:
 
 
 def theta(variance: float, seconds: float, smc_variance: float, smc_seconds: float) -> float:
-    """Variance × time, relative to standard Monte Carlo's. Below 1, a method pays."""
+    """Returns the paper's θ: a method's variance × time, relative to standard Monte Carlo's.
+
+    Below 1, the method reaches a given accuracy sooner than standard Monte Carlo does.
+    """
     return float(variance / smc_variance * seconds / smc_seconds)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Experiment:
-    """One of the paper's examples, run by each method. It prints as a table.
+    """The results of each method on one of the paper's examples. It prints as a table.
 
     Attributes:
         rows: under each method's name, its `mean`, `stderr`, `min`, `max`, `variance`, `seconds`
@@ -120,14 +138,17 @@ class Experiment:
 
 
 def _column(title: str, left: Sequence[str], right: Sequence[str]) -> list[str]:
-    """Lines of equal width: a title over pairs of cells that meet in the middle."""
+    """Returns one column of a table, as lines of equal width with the title first.
+
+    Each further line holds a cell of `left` and a cell of `right`, aligned where they meet.
+    """
     a, b = (max(map(len, cells)) for cells in (left, right))
     lines = [f"{x:>{a}} {y:<{b}}" for x, y in zip(left, right, strict=True)]
     return [line.center(max(len(title), a + b + 1)) for line in (title, *lines)]
 
 
 def paper_method(name: str) -> methods.Method:
-    """A method with the paper's settings: p = 1 and the simplified control."""
+    """Returns the named method with the paper's settings: degree 1 and the simplified control."""
     return (
         methods.smc()
         if name == "smc"
@@ -138,7 +159,15 @@ def paper_method(name: str) -> methods.Method:
 def reproduce(
     key: Array, example: str, *, train_paths: float = 1e5, paths: float = 1e7, progress: bool = True
 ) -> Experiment:
-    """Runs "gbm_1d", "gbm_10d" or "heston_9d" with the paper's settings, by default at its size."""
+    """Returns the results of running one of the paper's examples with the paper's settings.
+
+    Args:
+        key: a JAX random key.
+        example: "gbm_1d", "gbm_10d" or "heston_9d".
+        train_paths: the number of training paths, by default the paper's.
+        paths: the number of testing paths, by default the paper's.
+        progress: whether to show a progress bar.
+    """
     names = list(PUBLISHED[checks.choice("example", example, tuple(PUBLISHED))])
     train_paths, paths = checks.count("train_paths", train_paths), checks.count("paths", paths, 2)
     problem, rows, quantiles, scaled_seconds = getattr(examples, example)(), {}, {}, {}
@@ -166,7 +195,7 @@ def reproduce(
 
 @as_compiled
 def _timed(function: Callable[..., Any], *args: Any) -> tuple[Any, float]:
-    """A function's result, and its seconds without compilation."""
+    """Returns `function(*args)` and its running time in seconds, which excludes compilation."""
     program = jax.jit(function).lower(*args).compile()
     start = time.perf_counter()
     return jax.block_until_ready(program(*args)), time.perf_counter() - start

@@ -1,4 +1,7 @@
-"""The paper's Figure 1."""
+"""Draws the paper's Figure 1, for `diagnostics.figure` and `python -m srcv_jax --figure`.
+
+matplotlib is an optional dependency, so it is imported only when a figure is drawn.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -19,12 +22,17 @@ from srcv_jax._reporting import checks
 from srcv_jax.bases._least_squares import least_squares
 from srcv_jax.diagnostics._experiment import LEVELS, STEPS, Experiment
 
+# The number of paths behind the regression panels: the paper's number of training paths.
 _REGRESSION_PATHS = 100_000
 
 
 def figure(key: Array, experiments: Sequence[Experiment]) -> Any:
-    """A matplotlib figure: each method's first regression on `gbm_1d`, then the distribution
-    functions of the log-scaled samples of each experiment."""
+    """Returns the paper's Figure 1 as a matplotlib figure.
+
+    The top row shows the first regression of RCV, RRCV and SRCV on `gbm_1d`. They work backward, so
+    it belongs to the last time step. The bottom row shows, for each of the `experiments`, the
+    empirical distribution functions of the log-scaled samples of SMC and SRCV.
+    """
     try:
         from matplotlib.figure import Figure
     except ImportError:
@@ -51,7 +59,10 @@ def figure(key: Array, experiments: Sequence[Experiment]) -> Any:
 
 
 def _last_step(key: Array) -> tuple[Array, Array, Array]:
-    """The state before the last step, the payoff, and the last noise, on `gbm_1d`."""
+    """Returns the state before the last step, the payoff and the last noise of `gbm_1d` paths.
+
+    Each has shape (paths,).
+    """
     task = lower(examples.gbm_1d())
     chain = Chain(task, Landmarks.of(task).grid(STEPS), schemes.weak_euler())
     training = Training(chain, Threefry.of(key, Phase.TRAINING, _REGRESSION_PATHS))
@@ -64,12 +75,14 @@ def _last_step(key: Array) -> tuple[Array, Array, Array]:
 
 
 def _regression(plot: Any, method: str, x: Array, targets: Array, label: str) -> None:
+    """Draws `targets` against `x` on the axes `plot`, with their quadratic least-squares fit."""
+
     def features(x: Any) -> Array:
         return jnp.stack([jnp.ones_like(x), x, x**2])
 
     line = np.linspace(0, x.max(), 200)
     fitted = least_squares(features(x), targets[None])[0] @ features(line)
-    # Nearly all the paths crowd the origin, where a few hundred look the same as all.
+    # Only the largest x are drawn. Nearly all paths crowd the origin, where more would not show.
     shown = np.argsort(x)[-500:]
     (dots,) = plot.plot(x[shown], targets[shown], ".", label=label)
     plot.plot(line, fitted, color=dots.get_color(), linewidth=1, label="fit")

@@ -1,4 +1,8 @@
-"""Ready-made SDEs. Their parameters are in `sde.args`, under the names of the arguments.
+"""Ready-made SDEs of finance, to pass to a `Problem`.
+
+Each function checks its parameters and returns an `SDE`, which holds them in `sde.args` under the
+names of the arguments. Most models bring a time-stepping scheme of their own, which is the default
+for them.
 
 Any parameter but the shift of `sabr` may be a step function of time, from `srcv_jax.piecewise`.
 """

@@ -1,4 +1,8 @@
-"""Payoffs of an average over time."""
+"""Payoffs of an average over time: Asian options, and the zero-coupon bond of a short rate.
+
+Both are built on `path_dependent`. They carry one number along each path: the weighted sum so far
+of the first coordinate or of its logarithm, which at maturity is its mean.
+"""
 
 import dataclasses
 
@@ -17,8 +21,9 @@ from srcv_jax.payoffs._parts import (
     struck,
 )
 
-# One fixing of 0, as on a path that is absorbed, makes a geometric mean 0. This stands for its
-# logarithm, since a state must be finite. Its exponential is 0 even at a grid's least weight.
+# A finite stand-in for log 0, since a state must be finite. One fixing of 0, as on an absorbed
+# path, makes a geometric mean 0. This is so negative that its exponential is 0 even after it is
+# multiplied by a grid's smallest weight.
 _LOG_ZERO = -1e9
 
 
@@ -27,12 +32,17 @@ def _zero(x0: Array, p: Args) -> Array:
 
 
 def _accumulate(geometric: bool, t: Array, weight: Array, x: Array, mean: Array, p: Args) -> Array:
+    """Returns the running `mean` plus the weighted fixing `x[0]`, or its logarithm if geometric."""
     if not geometric:
         return mean + weight * x[0]
     return mean + weight * jnp.where(x[0] > 0, jnp.log(jnp.where(x[0] > 0, x[0], 1.0)), _LOG_ZERO)
 
 
 def _average(geometric: bool, fixings: int, x: Array, mean: Array, p: Args) -> Array:
+    """Returns the average at maturity, from the `mean` of the simulated fixings and any past ones.
+
+    `fixings` is the number of simulated fixings, used only to weigh them against the past ones.
+    """
     if "past" in p:
         made = jnp.log(p["past"]) if geometric else p["past"]
         mean = (made.sum() + fixings * mean) / (len(made) + fixings)
@@ -46,9 +56,14 @@ def asian(
     average: str = "arithmetic",
     past: Numbers = None,
 ) -> Payoff:
-    """An option on the "arithmetic" or "geometric" mean of S over `dates`, or else over [0, T].
+    """Returns an Asian option: a call or a put on the mean of the first coordinate, S.
 
-    `past` holds the fixings already made. Each counts in the mean as one of `dates` does.
+    Args:
+        strike: a number, or a vector to price several strikes at once.
+        dates: the fixing dates. With None, the mean is over all of [0, T].
+        kind: "call" or "put".
+        average: "arithmetic" or "geometric".
+        past: the fixings already made. Each counts in the mean as one of `dates` does.
     """
     geometric = checks.choice("average", average, ("arithmetic", "geometric")) == "geometric"
     made = {}
@@ -57,10 +72,12 @@ def asian(
         made = {"past": checks.numbers("past", past, 1).reshape(-1)}
         if geometric:
             checks.require(made["past"] > 0, "past must be positive for a geometric average.")
-    # With every fixing made, one date of no weight stands for those to come.
-    over = bool(made) and _is_empty(dates)
-    payoff = path_dependent(_zero, bind(_accumulate, geometric), _zero, [0.0] if over else dates)
-    fixings = len(payoff.dates) if made and not over else 0
+    # If every fixing is in the past, one dummy date is passed, and gets no weight in the average.
+    all_fixed = bool(made) and _is_empty(dates)
+    payoff = path_dependent(
+        _zero, bind(_accumulate, geometric), _zero, [0.0] if all_fixed else dates
+    )
+    fixings = len(payoff.dates) if made and not all_fixed else 0
     final = bind(option, bind(_average, geometric, fixings), sign_of(kind))
     return struck(dataclasses.replace(payoff, final=final), strike, **made)
 
@@ -70,10 +87,14 @@ def _is_empty(values: Numbers) -> bool:
 
 
 def _discounted(t: Array, x: Array, mean_rate: Array, p: Args) -> Array:
+    """Returns the notional discounted over [0, t] at the path's mean short rate."""
     return p["notional"] * jnp.exp(-mean_rate * t)
 
 
 def zero_bond(notional: Numbers = 1.0) -> Payoff:
-    """notional · exp(−∫ r dt), for a short rate r. Leave the problem's own discount at 0."""
+    """Returns the payoff of a zero-coupon bond, notional · exp(−∫ r dt), for a short rate r.
+
+    The rate is the first coordinate. Leave the problem's own discount at 0.
+    """
     args = {"notional": checks.numbers("notional", notional)}
     return path_dependent(_zero, bind(_accumulate, False), _discounted, None, args)

@@ -1,4 +1,9 @@
-"""An SDE's coefficients as a step function sees them."""
+"""The view of an SDE that a scheme's step function receives.
+
+The user's drift, diffusion and correlation are traced once and stored in a `Dynamics`. Its methods
+spare a step from knowing whether the diffusion is diagonal or the noise correlated. Throughout, d
+is the dimension of the state and m the number of Brownian motions.
+"""
 
 from typing import Any
 
@@ -13,24 +18,28 @@ from srcv_jax.schemes._piecewise import values_at
 
 @node
 class Dynamics:
-    """The `sde` argument of a step function. Its methods are for one path."""
+    """The coefficients of an SDE, passed to a step function as its `sde` argument.
+
+    Every method acts on one path: `t` is a scalar and `x` has shape (d,).
+    """
 
     drift: Function
     """`drift(t, x)`, of shape (d,)."""
     diffusion: Function
     """`diffusion(t, x)` as the user wrote it: (d, m), or (d,) for a diagonal."""
     factor: Array | None
-    """The lower-triangular square root of the correlation matrix, if there is one."""
+    """The Cholesky factor of the correlation matrix, (m, m), or None without correlation."""
     args: Any
     """The numbers in the SDE's `args`."""
     m: int = static()
+    """The number of Brownian motions."""
 
     def parameters(self, t: Array) -> Any:
-        """`args`, with each step function in it read at `t`."""
+        """Returns `args`, with each piecewise-constant parameter replaced by its value at `t`."""
         return values_at(self.args, t)
 
     def correlate(self, w: Array) -> Array:
-        """Correlated increments from independent ones."""
+        """Returns correlated increments, (m,), made from the independent increments `w`, (m,)."""
         if self.factor is None:
             return w
         if self.m > SPLIT_LIMIT:
@@ -39,12 +48,12 @@ class Dynamics:
         return jnp.stack([self.factor[i, : i + 1] @ w[: i + 1] for i in range(self.m)])
 
     def shock(self, t: Array, x: Array, w: Array) -> Array:
-        """σ(t, x) w for independent increments `w`, without forming σ."""
+        """Returns σ(t, x) w, (d,), for independent increments `w`, (m,), without forming σ."""
         sigma = self.diffusion(t, x)
         return sigma * self.correlate(w) if sigma.ndim == 1 else sigma @ self.correlate(w)
 
     def matrix(self, t: Array, x: Array) -> Array:
-        """σ(t, x), of shape (d, m), against independent Brownian motions."""
+        """Returns σ(t, x), (d, m): the loadings on independent Brownian motions."""
         sigma = self.diffusion(t, x)
         factor = jnp.eye(self.m) if self.factor is None else self.factor
         if sigma.ndim == 1:
@@ -52,16 +61,20 @@ class Dynamics:
         return sigma if self.factor is None else sigma @ factor
 
     def scale(self, t: Array, x: Array) -> Array:
-        """The size of each coordinate's row of the diffusion."""
+        """Returns the sum of absolute values in each coordinate's row of the diffusion, (d,)."""
         sigma = self.diffusion(t, x)
         return jnp.abs(sigma).reshape(len(x), -1).sum(axis=1)
 
 
 def safe_sqrt(x: Any) -> Array:
-    """√x⁺, masked before the call so that its derivative at 0 and below is 0, not NaN."""
+    """Returns √max(x, 0), with a derivative of 0 rather than NaN at 0 and below.
+
+    The argument is masked before the square root is taken, since masking only the result would
+    still let a NaN into the derivative.
+    """
     return jnp.where(x <= 0, 0.0, jnp.sqrt(jnp.where(x <= 0, 1.0, x)))
 
 
 def safe_power(x: Any, exponent: Any) -> Array:
-    """The power of a positive `x`, and otherwise 0, masked likewise."""
+    """Returns `x ** exponent` where x > 0 and 0 elsewhere, with no NaN in its derivative."""
     return jnp.where(x > 0, jnp.where(x > 0, x, 1.0) ** exponent, 0.0)

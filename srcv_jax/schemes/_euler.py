@@ -1,4 +1,8 @@
-"""The weak Euler scheme. Weak order 1."""
+"""The weak Euler scheme, of weak order 1, and a variant that truncates a variance at zero.
+
+Euler needs no derivatives of the coefficients, so it is the default where no better scheme applies.
+The paper's experiments use it, and the Taylor scheme adds a correction to its step.
+"""
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,28 +13,35 @@ from srcv_jax.schemes._scheme import Scheme, diffusion_term
 
 
 def euler_step(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Array:
+    """Returns the next state, x + μ Δ + σ ξ √Δ."""
     return x + sde.drift(t, x) * dt + diffusion_term(sde, t, x, dt, noise)
 
 
 def _floored(x: Array) -> Array:
+    """Returns `x` with its last coordinate, the variance, replaced by its positive part."""
     return jnp.concatenate([x[:-1], jnp.maximum(x[-1:], 0.0)])
 
 
 def _truncated_surprise(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Array:
+    """Returns the random part of `truncated_step`, which has mean zero."""
     return diffusion_term(sde, t, _floored(x), dt, noise)
 
 
 def truncated_step(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Array:
+    """Returns the next state of an Euler step whose coefficients see no negative variance."""
     return x + sde.drift(t, _floored(x)) * dt + _truncated_surprise(sde, t, x, dt, noise)
 
 
 def weak_euler() -> Scheme:
-    """x + μ Δ + σ ξ √Δ with ξ = ±1: order 1, with 2ᵐ strata."""
+    """Returns the weak Euler scheme, x + μ Δ + σ ξ √Δ with ξ = ±1, of weak order 1.
+
+    With m Brownian motions, a step's noise has 2ᵐ possible outcomes (strata).
+    """
     return Scheme(euler_step, TwoPoint.name, 1)
 
 
 def truncated_heston() -> Scheme:
-    """Weak Euler with μ and σ taken at the positive part of the last coordinate, the variance.
+    """Returns weak Euler with μ and σ taken at the positive part of the variance, `x[-1]`.
 
     This is the step of the paper's Section 4.3, for SDEs whose coefficients do not truncate.
     """

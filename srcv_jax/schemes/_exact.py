@@ -1,4 +1,9 @@
-"""Steps that sample a built-in model's transition law exactly."""
+"""Steps that sample the transition law of geometric Brownian motion or Vasicek exactly.
+
+They are the default schemes of `models.gbm` and `models.vasicek`, and read those models' parameters
+by name. Having no discretisation bias, they declare an infinite weak order. The integrals of
+exponential decay defined here also serve the other schemes.
+"""
 
 import math
 
@@ -11,33 +16,39 @@ from srcv_jax.schemes._scheme import Scheme
 
 
 def decay_time(kappa: Array, dt: Array) -> Array:
-    """∫₀^Δ exp(−κ s) ds, with the right value and slope at κ = 0."""
+    """Returns ∫₀^Δ exp(−κ s) ds, with the right value and derivative at κ = 0."""
     return dt * mean_decay(kappa * dt)
 
 
 def mean_decay(z: Array) -> Array:
-    """(1 − exp(−z)) / z."""
+    """Returns (1 − exp(−z)) / z, the mean of exp(−s) over [0, z], by its series near z = 0."""
     tiny = jnp.abs(z) < 1e-4
     safe = jnp.where(tiny, 1.0, z)
     return jnp.where(tiny, 1 - z / 2 + z**2 / 6, -jnp.expm1(-safe) / safe)
 
 
 def growth_rates(sde: Dynamics, t: Array, x: Array) -> Array:
-    """Those of the coordinates whose drift is in proportion to them."""
+    """Returns the drift at a state of ones, (d,).
+
+    For a coordinate whose drift is proportional to it, as a spot's is, that is its growth rate.
+    """
     return sde.drift(t, jnp.ones(x.shape))
 
 
 def gbm_step(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Array:
+    """Returns the next state of a geometric Brownian motion, drawn from its lognormal law."""
     vol = sde.parameters(t)["vol"]
     growth = (growth_rates(sde, t, x) - vol**2 / 2) * dt
     return x * jnp.exp(growth + vol * jnp.sqrt(dt) * sde.correlate(noise.xi))
 
 
 def gbm_surprise(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Array:
+    """Returns the result of `gbm_step` minus its conditional mean."""
     return gbm_step(sde, t, x, dt, noise) - x * jnp.exp(growth_rates(sde, t, x) * dt)
 
 
 def vasicek_step(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Array:
+    """Returns the next state of an Ornstein–Uhlenbeck process, drawn from its normal law."""
     p = sde.parameters(t)
     spread = p["vol"] * jnp.sqrt(decay_time(2 * p["kappa"], dt))
     return x + sde.drift(t, x) * decay_time(p["kappa"], dt) + spread * noise.xi

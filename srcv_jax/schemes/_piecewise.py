@@ -1,4 +1,10 @@
-"""Coefficients that step in time."""
+"""Piecewise-constant functions of time, for term structures of rates and volatilities.
+
+A time grid should have a node wherever a coefficient is discontinuous. A `Piecewise` therefore
+labels its times (its knots) in the trace of any function that calls it. `knots_in` reads them back,
+even from inside a user's own drift. Any other dependence on time has to be searched for
+numerically, and `needs_search` tells whether there is some.
+"""
 
 from typing import Any
 
@@ -17,24 +23,26 @@ from srcv_jax._tracing.tree import node
 
 @node
 class Piecewise:
-    """A step function of t. `srcv_jax.piecewise` makes one."""
+    """A piecewise-constant function of time, made by `srcv_jax.piecewise`."""
 
     times: Numbers  # (n,)
     values: Numbers  # (n,) or (n, d)
 
     def __call__(self, t: Numbers) -> Array:
+        """Returns the value at `t`. At `times[i]` itself, that is still `values[i]`."""
         t, times = marks.mark(t, "clock"), marks.mark(self.times, "knots")
         t, ends = jnp.broadcast_arrays(jnp.asarray(t, float)[..., None], times[:-1])
         return jnp.asarray(self.values)[jnp.sum(t > ends, axis=-1)]
 
     def integral(self, t: Numbers) -> Numbers:
-        """The integral from 0 to `t`, or to each entry of `t`."""
+        """Returns the integral from 0 to `t`, or to each entry of `t`."""
         xp = namespace(self, t)
         t, times = xp.broadcast_arrays(xp.asarray(t)[..., None], self.times)
         ends = xp.concatenate([xp.minimum(times, t)[..., :-1], t[..., :1]], axis=-1)
         return xp.diff(ends, prepend=0.0) @ self.values
 
     def conditions(self) -> dict[str, Numbers]:
+        """Returns the conditions for valid input, each under the error message for its failure."""
         return {
             "times must not be negative.": self.times >= 0,
             "times must be in increasing order, each once.": self.times[1:] > self.times[:-1],
@@ -43,10 +51,11 @@ class Piecewise:
 
 
 def piecewise(times: Numbers, values: Numbers) -> Piecewise:
-    """The function of t that is `values[i]` up to `times[i]`, and keeps its last value after.
+    """Returns the step function of t that equals `values[i]` up to and including `times[i]`.
 
-    It serves as a model's rate, dividend or vol, as a problem's `discount`, or inside your own
-    coefficients. Grids land on its times, also under `jit`.
+    It keeps its last value after the last time. It serves as a model's rate, dividend or vol, as a
+    problem's `discount`, or inside your own coefficients. Time grids have a node at each of its
+    times, also under `jit`.
 
     Args:
         times: increasing times, of shape (n,).
@@ -65,7 +74,8 @@ def piecewise(times: Numbers, values: Numbers) -> Piecewise:
             f"values must have an entry for each of {len(times)} times; got {len(values)}."
         )
     valid = checks.require_all(Piecewise(times, values).conditions())
-    # Traced times cannot be refused, and a closure would hide them from a problem's own checks.
+    # A check on traced input cannot raise, and inside a closure the problem's own checks would not
+    # see that input. Invalid input therefore turns the values into NaN.
     return Piecewise(times, values * jnp.where(valid, 1.0, jnp.nan) if is_traced(valid) else values)
 
 
@@ -74,17 +84,20 @@ def is_piecewise(value: Any) -> bool:
 
 
 def values_at(tree: Any, t: Numbers) -> Any:
-    """`tree` with each step function in it replaced by its value at `t`."""
+    """Returns the pytree `tree` with each `Piecewise` in it replaced by its value at `t`."""
     return jax.tree.map(lambda x: x(t) if is_piecewise(x) else x, tree, is_leaf=is_piecewise)
 
 
 def knots_in(function: Function) -> list[Numbers]:
-    """The times of each step function that `function` calls."""
+    """Returns the `times` of each `Piecewise` that the traced `function` calls."""
     return marks.marked(function, "knots")
 
 
 def needs_search(function: Function) -> bool:
-    """Whether a function's first argument, the time, enters it by more than step functions."""
+    """Returns whether `function` uses time, its first argument, other than through a `Piecewise`.
+
+    If so, its discontinuities in time are not known and have to be found numerically.
+    """
     program = function.program
     t = program.inputs[0]
     return t in program.outputs or not all(marks.is_mark(i, "clock") for i in program.readers(t))

@@ -1,8 +1,10 @@
-"""A step for SABR in which the volatility is exact, and the forward a martingale absorbed at 0.
+"""The default step of `models.sabr`: an exact volatility, and a martingale forward absorbed at 0.
 
-Given the part of the volatility's noise that the forward does not share, the forward's growth
-factor is a function of one normal variable. Far from zero it is a displaced lognormal, with the
-variance and the skew of weak order 2. Near zero it is a quadratic-exponential variable.
+The volatility's noise is split into a part shared with the forward and an independent part. Given
+the independent part, the forward's growth factor over the step is a function of one normal
+variable. Far from zero the factor is a displaced lognormal, whose variance and skew are right to
+weak order 2. Near zero it is a quadratic-exponential variable (see `_square_root.py`), which can be
+exactly 0. In between, the two factors are blended.
 """
 
 import jax.numpy as jnp
@@ -14,14 +16,20 @@ from srcv_jax.schemes._exact import mean_decay
 from srcv_jax.schemes._scheme import Scheme
 from srcv_jax.schemes._square_root import fast_log, fast_log1p, positive_step
 
-# In standard deviations from zero: the one factor gives way to the other between these.
-_FAR, _NEAR = 4.0, 2.2
-# The logarithm of a relative spread, or of a relative variance, that all but surely ends at zero.
-_HUGE = 25.0
-_TINY = 1e-30
+# A forward at least this many of the step's standard deviations above zero is unlikely to be
+# absorbed, and uses the displaced lognormal factor alone.
+_FAR = 4.0
+# A forward within this many standard deviations of zero uses the quadratic-exponential one alone.
+_NEAR = 2.2
+# The cap on the logarithm of a relative standard deviation or variance. It prevents overflow and
+# does no harm, since a step that wide almost surely ends at zero.
+_MAX_LOG_SPREAD = 25.0
+# The logarithm of a forward below this is not taken, as it may be absorbed. The value fits float32.
+_MIN_FORWARD = 1e-30
 
 
 def sabr_step(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Array:
+    """Returns the next (forward, volatility), from two independent standard normals."""
     p, (forward, vol), (own, shared) = sde.parameters(t), x, noise.xi
     shift = p.get("shift", 0.0)
     forward += shift
@@ -29,36 +37,48 @@ def sabr_step(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Arr
     # The Lévy area adds a little variance that is not shared.
     rho = p["rho"] * jnp.exp(-(n**2) * (1 - p["rho"] ** 2) / 8)
     rest = safe_sqrt(1 - rho**2)
+    # `z` drives the forward. `unshared` is the part of the volatility's noise independent of `z`.
     z, unshared = rest * own + rho * shared, rest * shared - rho * own
     level = (beta - 1) * fast_log(
-        jnp.where(forward > _TINY, forward, 1.0)
+        jnp.where(forward > _MIN_FORWARD, forward, 1.0)
     ) + n * rest * unshared / 2
-    spread = vol * jnp.sqrt(dt) * jnp.exp(jnp.minimum(level + (n * rho) ** 2 / 4, _HUGE))
+    # The standard deviation of the step, relative to the forward.
+    spread = vol * jnp.sqrt(dt) * jnp.exp(jnp.minimum(level + (n * rho) ** 2 / 4, _MAX_LOG_SPREAD))
+    # About 1 / (the forward's distance from zero, in standard deviations).
     closeness = spread * (1 - beta / 2) - rho * n / 2
-    share = jnp.clip((1 / _NEAR - closeness) / (1 / _NEAR - 1 / _FAR), 0, 1)
-    far = _far_factor(jnp.where(share > 0, spread, 0.0), beta, rho * n, z)
-    factor = share * far + (1 - share) * _near_factor(spread, beta, z)
+    far_weight = jnp.clip((1 / _NEAR - closeness) / (1 / _NEAR - 1 / _FAR), 0, 1)
+    far = _far_factor(jnp.where(far_weight > 0, spread, 0.0), beta, rho * n, z)
+    factor = far_weight * far + (1 - far_weight) * _near_factor(spread, beta, z)
     return jnp.stack(
         [forward * jnp.maximum(factor, 0.0) - shift, vol * jnp.exp(n * (shared - n / 2))]
     )
 
 
-def _far_factor(spread: Array, beta: Array, leverage: Array, z: Array) -> Array:
-    skew = beta * spread + leverage
+def _far_factor(spread: Array, beta: Array, vol_loading: Array, z: Array) -> Array:
+    """Returns the forward's growth factor far from zero: a displaced lognormal of mean 1.
+
+    Args:
+        spread: the standard deviation of the step, relative to the forward.
+        beta: the model's exponent β.
+        vol_loading: ρ ν √Δ, the loading of the volatility's logarithm on `z`.
+        z: the standard normal that drives the forward.
+    """
+    skew = beta * spread + vol_loading
     scale = spread * jnp.exp(
-        beta * spread * ((beta - 1) * spread + 2 * leverage) / 4 - leverage**2 / 4
+        beta * spread * ((beta - 1) * spread + 2 * vol_loading) / 4 - vol_loading**2 / 4
     )
     return 1 + scale * (z - skew / 2) * mean_decay(-skew * (z - skew / 2))
 
 
 def _near_factor(spread: Array, beta: Array, z: Array) -> Array:
-    """Near zero a price is c F + c′ F^(1 + q), for q = 2 − 2β, so the step matches both means.
+    """Returns the forward's growth factor near zero: a quadratic-exponential variable of mean 1.
 
-    That of the power is known exactly. The relative variance that gives it is exact in the
-    exponential branch, and is interpolated in the other.
+    Near zero a price behaves as c F + c′ F^(1 + q), for q = 2 − 2β, so the step matches the means
+    of both F and F^(1 + q). The latter is known exactly. The factor's variance is chosen to
+    reproduce it: exactly in the exponential branch, and by interpolation in the quadratic one.
     """
     q = jnp.maximum(2 - 2 * beta, 0.02)
-    excess = jnp.expm1(jnp.minimum(fast_log1p(q * (1 + q) * spread**2 / 2) / q, _HUGE))
+    excess = jnp.expm1(jnp.minimum(fast_log1p(q * (1 + q) * spread**2 / 2) / q, _MAX_LOG_SPREAD))
     slope = 2 * jnp.exp(-lax.lgamma(2 + q) / q)
     variance = slope * excess + (slope - 1) * jnp.tanh(2.4 / (1 + q) * excess)
     return positive_step(jnp.ones_like(spread), safe_sqrt(variance), z)

@@ -1,4 +1,9 @@
-"""What a scheme is, and how users make their own."""
+"""The `Scheme` record, and the functions that make a scheme or change its noise.
+
+The simulation draws a step's noise from the scheme's law and calls its `step` on each path. The
+other fields of a `Scheme` tell the library what it may assume of that step, such as its weak order.
+The steps themselves are in the other modules of this package.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -11,47 +16,64 @@ from srcv_jax._noise.laws import LAWS, Law, Noise
 from srcv_jax._reporting import checks
 from srcv_jax.schemes._dynamics import Dynamics, safe_sqrt
 
+# `step(sde, t, x, dt, noise)` returns one path's next state, of shape (d,) like `x`.
 Step = Callable[[Dynamics, Array, Array, Array, Noise], Array]
 
 
 def diffusion_term(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Array:
+    """Returns σ(t, x) ξ √Δ, the random part of an Euler step, of shape (d,)."""
     return sde.shock(t, x, noise.xi) * jnp.sqrt(dt)
 
 
 class Pending(NamedTuple):
-    """What some steps do to a spot that is lognormal given the other coordinates' noise."""
+    """The law of a spot's move over one or more steps, before the spot's own noise is drawn.
 
-    growth: Any  # the logarithm of the factor on its mean
-    variance: Any  # of its logarithm
-    # The martingale that drives the other coordinates, and its quadratic variation.
-    driver: Any
-    clock: Any
+    In a model such as Heston's, the spot is lognormal given the noise of the other coordinates. The
+    fields add up over steps, so one normal draw can then complete many steps at once.
+    """
+
+    growth: Any  # The logarithm of the conditional mean of the spot's growth factor.
+    variance: Any  # The conditional variance of the spot's logarithm.
+    driver: Any  # The increment of the martingale that drives the other coordinates.
+    clock: Any  # The increment of that martingale's quadratic variation.
 
     def factor(self, xi: Array) -> Array:
-        """The spot's growth factor, for its own standard normal noise `xi`."""
+        """Returns the spot's growth factor, given its own standard normal noise `xi`."""
         spread = safe_sqrt(self.variance)
         return jnp.exp(self.growth + spread * (xi - spread / 2))
 
 
-# Like a `Step`, but given only the noise after the spot's, and returning x[1:].
+# `conditional(sde, t, x, dt, xi[1:])` is a step that leaves out the spot's own noise, `xi[0]`. It
+# returns the next `x[1:]`, and the conditional law of the spot's move.
 Conditional = Callable[[Dynamics, Array, Array, Array, Array], tuple[Array, Pending]]
 
 
 @dataclasses.dataclass(frozen=True)
 class Scheme:
-    """A noise law and a pure step: the paper's Φ."""
+    """A discretisation of an SDE: a noise law and a pure step function, the paper's Φ.
+
+    Attributes:
+        step: `step(sde, t, x, dt, noise)` returns one path's next state.
+        noise: the name of the law of a step's noise.
+        order: the weak order, which is infinite if the step samples the SDE exactly.
+        smoothed: whether the steps that end at maturity or on a payoff's date use Gaussian noise.
+        model_only: whether the step is valid only for the built-in model that it belongs to.
+        surprise: a function with the arguments of `step`, whose result has a conditional mean of
+            exactly zero. Control variates are built from it, and the closer it is to the step's
+            random part, the more variance they remove.
+        conditional: the same step without the spot's own noise, for conditional Monte Carlo. It
+            exists only if no other coordinate depends on the spot.
+        is_lognormal: whether each coordinate's logarithm is a Brownian motion with drift.
+    """
 
     step: Step
-    noise: str  # The name of its law.
-    order: float  # The weak order; infinite where the step samples the SDE exactly.
+    noise: str
+    order: float
     smoothed: bool = False
-    model_only: bool = False  # Whether the step serves only the built-in model that owns it.
-    # Any term of mean exactly zero. The closer it is to the step's random part, the better the
-    # controls that hedge it.
+    model_only: bool = False
     surprise: Step = diffusion_term
-    # The same step without the spot's own noise, if nothing else depends on the spot.
     conditional: Conditional | None = None
-    is_lognormal: bool = False  # Whether each coordinate's logarithm is a Brownian motion.
+    is_lognormal: bool = False
 
     @property
     def law(self) -> type[Law]:
@@ -64,7 +86,9 @@ class Scheme:
 
 
 def custom(step: Step, noise: str = "two_point", order: float = 1) -> Scheme:
-    """A scheme from your own step. A bare function passed as `scheme` gets these defaults.
+    """Returns a scheme made from your own step function.
+
+    A bare function passed as `scheme` is treated as `custom(function)`, with these defaults.
 
     Args:
         step: `step(sde, t, x, dt, noise)` returns one path's next state. `sde` has `drift(t, x)`,
@@ -82,6 +106,7 @@ def custom(step: Step, noise: str = "two_point", order: float = 1) -> Scheme:
 
 
 def as_scheme(scheme: Scheme | Step) -> Scheme:
+    """Returns a user's `scheme` argument as a `Scheme`, wrapping a bare step function."""
     if isinstance(scheme, Scheme):
         return scheme
     if not callable(scheme) or checks.is_factory(scheme):
@@ -93,17 +118,20 @@ def as_scheme(scheme: Scheme | Step) -> Scheme:
 
 
 def smoothed(scheme: Scheme | Step) -> Scheme:
-    """The same scheme with Gaussian noise in each step that ends where the payoff looks.
+    """Returns `scheme` with Gaussian noise in each step that ends at maturity or on a payoff date.
 
-    Discrete noise puts the paths on a lattice, where the bias of a kinked or jumping payoff
-    oscillates with the number of steps. A Gaussian step before maturity, and before each date of
-    a path-dependent payoff, restores the scheme's order. Every method but `smc` averages the
-    last step over several stratified draws.
+    Discrete noise puts the paths on a lattice, where the bias of a kinked or discontinuous payoff
+    oscillates with the number of steps. A Gaussian step before maturity, and before each date of a
+    path-dependent payoff, restores the scheme's order. Every method but `smc` averages the last
+    step over several stratified draws.
     """
     return dataclasses.replace(as_scheme(scheme), smoothed=True)
 
 
 def gaussian(scheme: Scheme | Step) -> Scheme:
-    """The same step with Gaussian noise throughout, and Hermite polynomials as control terms."""
+    """Returns `scheme` with Gaussian noise in every step.
+
+    Control variates then expand in Hermite polynomials of the noise.
+    """
     scheme = as_scheme(scheme)
     return dataclasses.replace(scheme, noise=scheme.law.continuous().name)

@@ -1,4 +1,13 @@
-"""The simplified order-2 weak Taylor scheme (Kloeden and Platen, 14.2). Weak order 2."""
+"""The simplified order-2 weak Taylor scheme (Kloeden and Platen, 14.2), and two stable variants.
+
+The step is Euler's plus a correction, whose derivatives of μ and σ come from forward-mode automatic
+differentiation. `weak_taylor2` is the scheme as published. The variants are the defaults for an SDE
+that has few Brownian motions and no step of its own. `TAMED_TAYLOR` drops the correction where it
+blows up. `DAMPED_TAYLOR` also integrates mean reversion exactly, which costs a derivative for each
+coordinate, so it is used for small states only.
+
+In the formulas, σₖ is column k of σ, Lᵏ is the derivative along σₖ, and L⁰ is the generator.
+"""
 
 import itertools
 from collections.abc import Callable
@@ -16,11 +25,15 @@ from srcv_jax.schemes._scheme import Scheme, diffusion_term
 
 
 def _along(function: Callable[[Array], Array], direction: Array) -> Callable[[Array], Array]:
+    """Returns the directional derivative of `function` along a fixed `direction`, as a function."""
     return lambda x: jax.jvp(function, (x,), (direction,))[1]
 
 
 def _milstein(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Array:
-    """½ Σₖₗ Lᵏσₗ (ΔWₖ ΔWₗ + Vₖₗ Δ), which has mean zero."""
+    """Returns the Milstein term ½ Σₖₗ Lᵏσₗ (ΔWₖ ΔWₗ + Vₖₗ Δ), which has mean zero.
+
+    V stands in for the Lévy areas: Vₖₗ = −Vₗₖ is a random sign for k < l, and Vₖₖ = −1.
+    """
     v = iter(() if noise.v is None else noise.v)
     upper = {pair: next(v) for pair in itertools.combinations(range(sde.m), 2)}
 
@@ -35,7 +48,10 @@ def _milstein(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Arr
 def _correction(
     sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise, in_time: bool = True
 ) -> Array:
-    """What order 2 adds to the Euler step; without `in_time`, for coefficients frozen at `t`."""
+    """Returns what the order-2 scheme adds to the Euler step, of shape (d,).
+
+    With `in_time` false the derivatives by t are left out, as if the coefficients were frozen at t.
+    """
     dw = noise.xi * jnp.sqrt(dt)
 
     def euler(t: Array, x: Array) -> Array:
@@ -52,17 +68,21 @@ def _correction(
 
 
 def _surprise(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Array:
+    """Returns the leading random terms of the step, Euler's and Milstein's, of mean zero."""
     # Whether the second term is finite depends on x alone, so masking it keeps the mean at zero.
     second = _milstein(sde, t, x, dt, noise)
     return diffusion_term(sde, t, x, dt, noise) + jnp.where(jnp.isfinite(second), second, 0.0)
 
 
 def taylor_step(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Array:
+    """Returns the next state of the order-2 weak Taylor scheme, with no safeguard."""
     return euler_step(sde, t, x, dt, noise) + _correction(sde, t, x, dt, noise)
 
 
 def _tamed(correction: Array, sde: Dynamics, t: Array, x: Array, dt: Array) -> Array:
-    """The correction, or 0 in any coordinate where the expansion has broken down.
+    """Returns `correction`, with 0 in each coordinate where the expansion has broken down.
+
+    It has broken down where the correction is NaN, or exceeds |x| plus four typical Euler moves.
 
     Near the zero of a square root the derivatives of σ blow up or are NaN. With smooth
     coefficients the correction is of order Δ, so a fine enough grid never trips the guard.
@@ -72,15 +92,16 @@ def _tamed(correction: Array, sde: Dynamics, t: Array, x: Array, dt: Array) -> A
 
 
 def tamed_step(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Array:
-    """The Taylor step, or Euler's where it has broken down."""
+    """Returns the next state by the Taylor step, or by Euler's where the expansion breaks down."""
     correction = _tamed(_correction(sde, t, x, dt, noise), sde, t, x, dt)
     return euler_step(sde, t, x, dt, noise) + correction
 
 
 def damped_step(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Array:
-    """The tamed step, with each coordinate's own mean reversion integrated exactly.
+    """Returns the next state by the tamed step, with each coordinate's mean reversion exact.
 
-    That keeps stiff and superlinear drifts stable on any grid, and makes the step exact for an
+    A coordinate's rate of mean reversion is −∂μᵢ/∂xᵢ, where that is positive. Integrating it
+    exactly keeps stiff and superlinear drifts stable on any grid, and makes the step exact for an
     Ornstein–Uhlenbeck process. The coefficients are frozen at the middle of the step, which is
     of order 2 as well, and needs no derivative by t.
     """
@@ -88,19 +109,19 @@ def damped_step(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> A
     own = jnp.stack([column[i] for i, column in enumerate(slopes(lambda y: sde.drift(t, y), x))])
     z = jnp.where((own < 0) & (own > -jnp.inf), -own, 0.0) * dt
     drift, shock, decay = sde.drift(t, x) * dt, diffusion_term(sde, t, x, dt, noise), mean_decay(z)
-    # The damping holds these two terms of the expansion already.
+    # The exponential damping already contains the terms −z/2 · (drift + shock) of the expansion.
     rest = _correction(sde, t, x, dt, noise, in_time=False) + z / 2 * (drift + shock)
     linear = decay * drift + jnp.sqrt(decay * (1 - z * decay / 2)) * shock
     return x + linear + _tamed(decay**2 * rest, sde, t, x, dt)
 
 
 def slopes(function: Callable[[Array], Array], x: Array) -> list[Array]:
-    """The columns of a Jacobian."""
+    """Returns the columns of the Jacobian of `function` at `x`, one for each coordinate."""
     return [_along(function, axis)(x) for axis in np.eye(len(x), dtype=x.dtype)]
 
 
 def weak_taylor2() -> Scheme:
-    """The paper's order-2 scheme, for any noise, with derivatives of μ and σ by autodiff.
+    """Returns the paper's order-2 scheme, for any noise, with derivatives of μ and σ by autodiff.
 
     ξ is 0 or ±√3 and each pair of Brownian motions has a sign V, which makes
     3ᵐ · 2^(m(m−1)/2) strata. The coefficients must be twice differentiable where the paths go.
