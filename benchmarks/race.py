@@ -99,7 +99,7 @@ def exercising_runners(problem: sj.Problem) -> Iterator[tuple[str, int, float | 
 def runners(name: str, course: Course) -> Iterator[tuple[str, int, float | None, rivals.Run]]:
     """Each runner's name, steps, bias if it is known, and run. A name may enter several times."""
     problem, wide = course.problem, len(course.problem.x0) > 3
-    if problem.payoff.exercisable:
+    if rivals.is_bermudan(problem):
         yield from exercising_runners(problem)
         return
     dates, exact = problem.payoff.dates, "heston" not in name

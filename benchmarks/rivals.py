@@ -19,12 +19,17 @@ from scipy.stats import qmc
 import srcv_jax as sj
 
 # The Sobol rival borrows the library's own stepping, which is the fastest that we know.
+from srcv_jax._features.exercise.feature import EarlyExercise
 from srcv_jax._paths.chain import Chain
 from srcv_jax._problem.grid import Landmarks
 from srcv_jax._problem.lowering import lower
 
 SEEDS = 6
 Run = Callable[[int, int], tuple[float, float]]
+
+
+def is_bermudan(problem: sj.Problem) -> bool:
+    return any(isinstance(each, EarlyExercise) for each in problem.payoff.features)
 
 
 def ours(problem: sj.Problem, paths: int = 1024, train_paths: int = 2000, **settings: Any) -> Run:
@@ -146,7 +151,7 @@ def quantlib(name: str, problem: sj.Problem, steps: int, antithetic: bool, **mor
         return ql.BlackScholesMertonProcess(*market(i)[::-1], ql.BlackVolTermStructureHandle(vol))
 
     settings = {"timeSteps": steps, "brownianBridge": not antithetic}
-    if problem.payoff.exercisable:
+    if is_bermudan(problem):
         # Its Longstaff-Schwartz engines exercise at every step, and the steps are the dates.
         exercise = ql.AmericanExercise(today, exercise.lastDate())
         if d == 1:
@@ -192,7 +197,7 @@ def quantlib(name: str, problem: sj.Problem, steps: int, antithetic: bool, **mor
         process, option, engine = asset(0), ql.VanillaOption(payoff, exercise), ql.MCEuropeanEngine
 
     # A shorter run would be mostly the fit of its exercise rule.
-    size = 256 if problem.payoff.exercisable else 1
+    size = 256 if is_bermudan(problem) else 1
 
     def run(seed: int, chunks: int) -> tuple[float, float]:
         # The Sobol engine is not scrambled, so its seeds differ a little in their path counts.

@@ -6,7 +6,8 @@ from srcv_jax._engine.estimate import estimate, evaluate, fit
 from srcv_jax._engine.results import Estimate, merge
 from srcv_jax._engine.simulate import simulate
 from srcv_jax._engine.storage import load, save
-from srcv_jax._problem.definition import SDE, Jumps, Problem
+from srcv_jax._features.jumps.declaration import Jumps
+from srcv_jax._problem.definition import SDE, Problem
 from srcv_jax._sensitivities.calibrate import Calibration, calibrate
 from srcv_jax._sensitivities.greeks import greeks
 from srcv_jax._sensitivities.results import Greeks, Sensitivity

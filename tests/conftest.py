@@ -61,4 +61,4 @@ def float32():
 @pytest.fixture
 def two_threads(monkeypatch):
     """The package runs two worker threads, however many cores the machine has."""
-    monkeypatch.setattr("srcv_jax._paths.workers.count", lambda mesh: 2)
+    monkeypatch.setattr("srcv_jax._running.workers.count", lambda mesh: 2)

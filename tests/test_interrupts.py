@@ -12,10 +12,9 @@ import numpy as np
 import pytest
 
 import srcv_jax as sj
-from srcv_jax._engine import phases
-from srcv_jax._paths import workers
+from srcv_jax._running import runner, workers
 from srcv_jax._sensitivities import calibrate
-from srcv_jax._solving import ladder, simulator
+from srcv_jax._tracing import compiling
 
 THREADS = 2
 # A test that works never waits this many seconds.
@@ -58,13 +57,13 @@ def test_no_call_is_started_after_ctrl_c(key, monkeypatch, request, name):
 
         return call
 
-    compile_ = phases.ahead_of_time
-    for module in (phases, simulator, calibrate):
+    compile_ = compiling.ahead_of_time
+    monkeypatch.setattr(compiling, "_programs", {})
+    for module in (compiling, calibrate):
         monkeypatch.setattr(module, "ahead_of_time", watched)
     monkeypatch.setattr(workers, "count", lambda mesh: THREADS)
     # Each job has many calls, so the signal comes in the middle of one.
-    monkeypatch.setattr(phases, "_CALL_SECONDS", 0)
-    monkeypatch.setattr(ladder, "_JOB_BLOCKS", 64)
+    monkeypatch.setattr(runner, "_CALL_SECONDS", 0)
     # A process that a shell starts in the background ignores the signal.
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
@@ -80,18 +79,18 @@ def test_no_call_is_started_after_ctrl_c(key, monkeypatch, request, name):
 @pytest.mark.parametrize("on_mesh", [False, True])
 def test_calls_are_sized_by_the_clock_which_cannot_change_the_result(key, monkeypatch, on_mesh):
     mesh = jax.make_mesh((1,), ("paths",)) if on_mesh else None
-    control, blocks = sj.fit(key, STRIKES, method=sj.methods.smc(), steps=1), phases._blocks
+    control, call = sj.fit(key, STRIKES, method=sj.methods.smc(), steps=1), runner.Runner._call
 
     def run(seconds_per_round):
         clock, sizes = types.SimpleNamespace(now=0.0), []
 
-        def timed(paths, block, first, number):
-            clock.now += number * seconds_per_round
-            sizes.extend([number] * (number > 0))
-            return blocks(paths, block, first, number)
+        def timed(self, blocks, tallies):
+            clock.now += len(blocks) * seconds_per_round
+            sizes.append(len(blocks))
+            return call(self, blocks, tallies)
 
-        monkeypatch.setattr(phases, "_blocks", timed)
-        monkeypatch.setattr(phases, "time", types.SimpleNamespace(perf_counter=lambda: clock.now))
+        monkeypatch.setattr(runner.Runner, "_call", timed)
+        monkeypatch.setattr(runner, "time", types.SimpleNamespace(perf_counter=lambda: clock.now))
         return sj.evaluate(key, STRIKES, control, paths=40_000, samples=True, mesh=mesh), sizes
 
     results, sizes = zip(*map(run, [0.0, 0.024, 5.0]), strict=True)

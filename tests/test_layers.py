@@ -17,7 +17,12 @@ FILES = [path for path in sorted(PACKAGE.rglob("*.py")) if path != PACKAGE / "__
 
 
 def imported(path):
-    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+    """Yields what a file imports when it runs, and so not what only its annotations need."""
+    body = ast.parse(path.read_text("utf-8")).body
+    body = [
+        x for x in body if not (isinstance(x, ast.If) and ast.unparse(x.test) == "TYPE_CHECKING")
+    ]
+    for node in ast.walk(ast.Module(body, [])):
         if isinstance(node, ast.ImportFrom):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 

@@ -17,7 +17,7 @@ from checking import assert_near
 from jax.experimental.xla_metadata import set_xla_metadata
 
 import srcv_jax as sj
-from srcv_jax._paths import workers
+from srcv_jax._running import workers
 from srcv_jax._tracing import compiling, modes
 from srcv_jax._tracing.program import trace
 

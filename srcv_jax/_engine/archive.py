@@ -27,7 +27,7 @@ _MAX_BYTES = 2**28
 # The exceptions that reading a damaged or foreign file raises. `read` reports them as ValueError.
 _FAULTS = (
     *(zipfile.BadZipFile, zlib.error, EOFError, OSError),
-    *(KeyError, TypeError, ValueError, NotImplementedError),
+    *(KeyError, TypeError, ValueError, RuntimeError),
 )
 
 

@@ -1,8 +1,8 @@
-"""Refuses autodiff where an SDE's coefficients, or their slopes, jump.
+"""Refuses autodiff where an SDE's coefficients, or their slopes, are discontinuous.
 
-Derivatives follow each path through the SDE, so they miss whatever a jump in a coefficient adds.
-A comparison in the code proves nothing, since most only guard a square root. So the steps of some
-paths are searched: across a jump, the change in value does not shrink with the chord.
+Derivatives follow each path through the SDE, so they miss whatever a discontinuity in a coefficient
+adds. A comparison in the code proves nothing, since most only guard a square root. So the steps of
+some paths are searched: across a discontinuity, the change in value does not shrink with the chord.
 """
 
 import dataclasses
@@ -14,30 +14,37 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
 from srcv_jax._noise.laws import Noise
 from srcv_jax._noise.normal import normal
 from srcv_jax._noise.source import Phase
 from srcv_jax._noise.threefry import Threefry
 from srcv_jax._paths.chain import Chain
-from srcv_jax._paths.jumping import jumped
+from srcv_jax._paths.walk import record
 from srcv_jax._tracing import roughness
 from srcv_jax._tracing.compiling import compiled
-from srcv_jax._tracing.jaxprs import known
+from srcv_jax._tracing.jaxprs import is_moved, known
 from srcv_jax._tracing.kernels import NotDifferentiableError
 from srcv_jax._tracing.lanes import Lanes
 
-# The paths that are searched. For jumps, their noise is magnified by up to the second of these.
-_PATHS, _MAGNIFICATION = 128, 3.0
-# A chord is cut into so many pieces, so many times.
-_PIECES, _CUTS = 4, 8
-# A jump is at least this share of the mean value, and of the change over a much longer chord.
-_LEAST_JUMP, _PERSISTENCE, _LONGER = 1e-4, 0.6, 32
+# This many paths are searched.
+_PATHS = 128
+# To reach rare states, their noise is magnified by factors of up to this.
+_MAGNIFICATION = 3.0
+# A chord is cut into this many pieces, and the oddest of them is kept.
+_PIECES = 4
+# That is done this many times.
+_CUTS = 8
+# What is left is then compared with a chord that reaches this many times as far each way.
+_LONGER = 32
+# A discontinuity makes at least this share of the change over that longer chord.
+_PERSISTENCE = 0.6
+# It is also at least this share of the coefficient's mean size.
+_LEAST_JUMP = 1e-4
 
 
 def guard(key: Array, chain: Chain) -> Any:
-    """Zero. A derivative of it that autodiff would get wrong is refused, or else is not finite."""
+    """Returns a zero whose derivative is refused, or not finite, where autodiff would err."""
     task = chain.task
     timed: list[Any] = [
         task.sde.drift,
@@ -111,29 +118,21 @@ def _with_dynamics(chain: Chain, live: Any) -> Chain:
     return dataclasses.replace(chain, task=dataclasses.replace(task, sde=sde, x0=x0))
 
 
-def is_moved(tangent: Any) -> bool:
-    return not isinstance(tangent, SymbolicZero) and jnp.issubdtype(tangent.dtype, jnp.floating)
-
-
 def _states(key: Array, chain: Chain, magnification: float) -> Array:
-    """x at each node, of shape (steps + 1, d, paths)."""
+    """Returns x at each node, of shape (steps + 1, d, paths)."""
     chain = jax.tree.map(jnp.asarray, chain.without_kernels())
     source = Threefry.of(key, Phase.PROBING, _PATHS)
     scales, d = np.linspace(1, magnification, _PATHS, dtype=chain.task.x0.dtype), chain.task.d
 
-    def step(z: Lanes, j: Any) -> tuple[Lanes, Array]:
+    def sample(j: Any) -> Noise:
         xi, v = chain.law.draw(source, j, normal)
-        z = chain.advance(
-            j, jumped(chain, j, z, source), Noise(Lanes.of(xi.array * scales[None]), v)
-        )
-        return z, z.array[:d]
+        return Noise(Lanes.of(xi.array * scales[None]), v)
 
-    start = chain.start(_PATHS)
-    return jnp.concatenate([start.array[None, :d], chain.scan(step, start)[1]])
+    return record(chain, source, sample)[:, :d]
 
 
 def _coefficients(chain: Chain, t: Array, x: Array) -> Array:
-    """Drift and diffusion, a row for each coordinate."""
+    """Returns the drift and the diffusion, with a row for each coordinate."""
     return jnp.column_stack([chain.task.sde.drift(t, x), chain.task.sde.diffusion(t, x)])
 
 
@@ -152,7 +151,7 @@ def _kinked(key: Array, chain: Chain) -> Array:
 
 
 def _search(function: Callable[[Array, Array], Array], chain: Chain, states: Array) -> Array:
-    """Which entries of `function(t, x)` jump on some step."""
+    """Returns which entries of `function(t, x)` are discontinuous on some step."""
     points, times = states.swapaxes(1, 2), chain.grid.times[:-1] + chain.grid.lengths / 2
     many = jax.vmap(function, (None, 0))
     size = jnp.abs(many(times[-1], points[-1]))

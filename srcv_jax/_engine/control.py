@@ -1,18 +1,19 @@
-"""A fitted control variate."""
+"""`Control`, a fitted control variate, and the guard that scales down one that does not help."""
 
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
-from srcv_jax._noise.source import Source
-from srcv_jax._paths.chain import Chain
-from srcv_jax._paths.jumping import Leap
-from srcv_jax._paths.tilting import Tilts
+from srcv_jax._paths.importance import Mixture
 from srcv_jax._problem.timeline import Timeline
+from srcv_jax._running.moments import Moments
+from srcv_jax._tracing.jaxprs import namespace
 from srcv_jax._tracing.tree import node, static
-from srcv_jax.methods._method import Method, Parameters, Settlement
+from srcv_jax.methods._method import Method, Parameters
 from srcv_jax.schemes import Scheme
+
+# If fewer paths than this leave the payoff's usual value, they cannot judge a control.
+_JUDGING_HITS = 16
 
 
 @node
@@ -23,31 +24,36 @@ class Control:
     parameters. Only the variance reduction fades as they move away.
     """
 
+    # If each output has a control of its own, these two have a first axis for the outputs.
     parameters: Parameters
-    weight: Array  # The multiple of the control that is subtracted; one for each strike, if many.
+    weight: Array  # The multiple of the control that is subtracted.
     method: Method = static()
     scheme: Scheme = static()
     steps: int = static()
-    # The sizes of x, of a step's ξ and of what the payoff carries.
+    # The lengths of x, of a step's ξ and of what the payoff carries.
     dimensions: tuple[int, int, int] = static()
-    # How the problem that it was fitted to varies in time. None for one that was fitted to even
-    # steps whatever the problem, as those of the first release were.
+    # How the problem that it was fitted to varies in time. It is None for a control that takes even
+    # steps whatever the problem, as some saved ones do.
     timeline: Timeline | None = None
-    # The importance sampling that goes with it, for all strikes alike.
-    tilts: Tilts | None = None
-
-    def settle(
-        self, chain: Chain, account: Any, end: Leap, source: Source
-    ) -> tuple[Settlement, Any]:
-        """The method's settlement, with the control at its weight; and the paths' whole score."""
-        if chain.averages_last_step:
-            last, z = chain.grid.steps - 1, end.state
-            end = end.onward(chain, last, source)
-            account += self.method.jump_terms(chain, self.parameters, last, z, end.state, source)
-        found = self.method.settle(chain, account, end.state, source)
-        control = jnp.where(self.weight > 0, self.weight * found.control, 0.0)
-        return found._replace(control=control), end.score
+    # The importance sampling that goes with it, for all outputs alike.
+    tilts: Mixture | None = None
 
     def __repr__(self) -> str:
         d, m, _ = self.dimensions
         return f"Control({type(self.method).__name__}, steps={self.steps}, d={d}, m={m})"
+
+
+def supported_weight(payoff: Any, control: Any) -> Any:
+    """Returns the multiple of a control, from 0 to 1, that some fresh paths support.
+
+    The variance of payoff − w × control is least at w = cov(payoff, control) / var(control), and
+    twice that covariance is var(payoff) + var(control) − var(payoff − control).
+    """
+    xp = namespace(payoff, control)
+    deviations = Moments.of(xp.stack([payoff - control, payoff, control])).deviation
+    residual, plain, own = (deviations / deviations[1]) ** 2
+    best = xp.clip(xp.nan_to_num((plain + own - residual) / (2 * own)), 0.0, 1.0)
+    hits = xp.minimum(xp.sum(payoff != payoff.min()), xp.sum(payoff != payoff.max()))
+    # A control that halves the variance is not trimmed for the sake of one extreme path.
+    weight = xp.where((residual > plain / 2) & (hits >= _JUDGING_HITS), best, 1.0)
+    return xp.where(xp.isfinite(deviations[2]), weight, 0.0)

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from srcv_jax._engine.plan import make_chain, make_plan
-from srcv_jax._engine.recording import record
 from srcv_jax._noise.source import Branch, Phase
 from srcv_jax._noise.threefry import Threefry
 from srcv_jax._paths.chain import Chain
+from srcv_jax._paths.walk import record
 from srcv_jax._problem.definition import Problem
 from srcv_jax._problem.grid import Landmarks
 from srcv_jax._problem.lowering import lower_as_written
@@ -33,15 +33,20 @@ def print_some_paths(key: Array, problem: Problem, task: Task) -> None:
     marks = Landmarks.of(task, survey(task))
     plan = make_plan(problem, marks, task)
     chain = make_chain(task, marks.within(plan.steps).grid(plan.steps), plan)
-    _replay(key, *lax.stop_gradient((chain, lower_as_written(problem))))
+    _replay(key, *lax.stop_gradient((chain, lower_as_written(problem))), plan.method.decides_payoff)
     jax.effects_barrier()
 
 
-@compiled()
-def _replay(key: Array, chain: Chain, task: Task) -> None:
-    """Calls each of the task's functions where a path of the silent `chain` would."""
+@compiled("on_dates")
+def _replay(key: Array, chain: Chain, task: Task, on_dates: bool) -> None:
+    """Calls each of the task's functions where a path of the silent `chain` would.
+
+    Args:
+        on_dates: whether the payoff is read on every date, and not only at maturity.
+    """
     grid, d, source = chain.grid, task.d, Threefry.of(key, Phase.PROBING, _PATHS)
-    marks = source.branch(Branch.JUMPS).normals(jnp.arange(grid.capacity + 1)[:, None])
+    # A function that takes a random mark between t and x gets one of these.
+    marks = source.branch(Branch.WEIGHTS).normals(jnp.arange(grid.capacity + 1)[:, None])
 
     def call_if(condition: Any, function: Any, *args: Any) -> None:
         lax.cond(condition, lambda: (function(*args), None)[1], lambda: None)
@@ -51,7 +56,7 @@ def _replay(key: Array, chain: Chain, task: Task) -> None:
         t, weight, is_last = grid.times[j], grid.weights[j], j == grid.capacity
         if task.update is not None:
             call_if(weight > 0, task.update, t, weight, jnp.concatenate([z[:d], before[d:]]))
-        call_if(is_last if task.exercise is None else weight > 0, task.payoff, z)
+        call_if(weight > 0 if on_dates else is_last, task.payoff, z)
         for function in task.coefficients:
             args = (t, mark)[: len(function.program.inputs) - 1]
             call_if(~is_last, function, *args, z[:d])

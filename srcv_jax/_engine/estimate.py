@@ -5,7 +5,6 @@ import warnings
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
@@ -13,20 +12,16 @@ from jax.sharding import Mesh
 from srcv_jax._engine import continuity, phases
 from srcv_jax._engine.control import Control
 from srcv_jax._engine.debugging import print_some_paths
-from srcv_jax._engine.jump_guard import jump_guard
-from srcv_jax._engine.plan import check_noise, check_steps, make_chain, make_plan
+from srcv_jax._engine.plan import check_noise, check_steps, expected_events, make_chain, make_plan
 from srcv_jax._engine.results import Estimate
-from srcv_jax._paths import devices
 from srcv_jax._paths.chain import Chain
-from srcv_jax._paths.jumping import MAX_JUMPS
 from srcv_jax._problem.definition import Problem
 from srcv_jax._problem.grid import Landmarks
-from srcv_jax._problem.hazard import expected_jumps
 from srcv_jax._problem.lowering import lower
 from srcv_jax._problem.task import Task
 from srcv_jax._problem.timeline import EVEN, survey
 from srcv_jax._reporting import checks
-from srcv_jax._tracing import kernels, roughness
+from srcv_jax._running import devices
 from srcv_jax._tracing.jaxprs import is_traced
 from srcv_jax._tracing.meshes import under_any_mesh
 from srcv_jax.methods import Method
@@ -74,8 +69,6 @@ def evaluate(
         devices.flatten(mesh),
     )
     checks.instance("control", control, Control, "what srcv_jax.fit or srcv_jax.load returns")
-    checks.instance("problem", problem, Problem, "an srcv_jax.Problem")
-    check_strikes(control, problem)
     timeline, control = control.timeline, dataclasses.replace(control, timeline=None)
 
     task = lower(problem)
@@ -93,8 +86,7 @@ def evaluate(
             f"{np.max(result.nonfinite):,.0f} of {paths:,} paths were NaN or infinite, so the mean "
             "is NaN. The SDE or the payoff may take a root or a logarithm of a negative number, "
             "the steps may be too long for a stiff drift, or values may overflow. "
-            + (task.jumps is not None)
-            * f"Or the intensity is negative, or makes more than {MAX_JUMPS} jumps in a step. "
+            + "".join(f"{each.explains_nan} " for each in task.features if each.explains_nan)
             + "solve says which.",
             RuntimeWarning,
             stacklevel=3,
@@ -138,35 +130,24 @@ def estimate(
 
 
 def _guarded(key: Array, problem: Problem, chain: Chain, result: Estimate) -> Estimate:
-    """The result, refusing the derivatives that autodiff would get wrong."""
+    """Returns the result, made to refuse the derivatives that autodiff would get wrong."""
     task, values = chain.task, (result.mean, result.samples)
     # A built-in model's coefficients are continuous.
     if problem.sde._model.scheme is None and chain.scheme.has_density:
         zero = continuity.guard(key, chain)
         values = jax.tree.map(lambda x: x + zero, values)
-    if task.jumps is not None:
-        zero = jump_guard(task, weighted=True)
-        values = jax.tree.map(lambda x: x + zero, values)
-    if task.exercise is not None and roughness.has_jumps(task.payoff):
-        why = "payoff of bermudan may jump, which autodiff would miss. Use srcv_jax.greeks."
-        values = jax.tree.map(lambda x: kernels.never(why, x), values)
-    elif task.exercise is not None or task.is_watched:
-        why = (
-            "what a path does between nodes has kinks"
-            if task.is_watched
-            else "each path's exercise date is held fixed"
-        )
-        values = jax.tree.map(lambda x: kernels.once_only(why, x), values)
+    for feature in task.features:
+        values = feature.guarded(task, values, weighted=True)
     return dataclasses.replace(result, mean=values[0], samples=values[1])
 
 
 def check_fits(control: Control, problem: Problem, task: Task) -> None:
-    if control.method.exercises != (task.exercise is not None):
-        has = "an" if control.method.exercises else "no"
+    """Raises `ValueError` unless the control can serve this problem, whose task is `task`."""
+    if (fitted := control.weight.shape) and fitted != np.shape(task.outputs):
         raise ValueError(
-            f"control has {has} exercise rule, which a bermudan payoff needs and no other can use. "
-            "Fit a new one."
+            f"control was fitted to {fitted[0]} {task.output_name}s; the problem must have as many."
         )
+    control.method.check_task(task)
     if control.dimensions != task.dimensions:
         raise ValueError(
             "control does not fit this problem: its dimensions (state, Brownian motions, carried "
@@ -181,7 +162,7 @@ def check_fits(control: Control, problem: Problem, task: Task) -> None:
         )
     check_noise(task, control.scheme, "control's scheme")
     check_steps(task, control.steps)
-    expected_jumps(task)
+    expected_events(task)
 
 
 def _fit(key: Array, problem: Problem, mesh: Mesh | None, *settings: Any) -> Control:
@@ -193,11 +174,3 @@ def _fit(key: Array, problem: Problem, mesh: Mesh | None, *settings: Any) -> Con
     marks = marks.within(plan.steps)
     control = phases.train(key, make_chain(task, marks.grid(plan.steps), plan), plan, mesh)
     return dataclasses.replace(control, timeline=marks.timeline)
-
-
-def check_strikes(control: Control, problem: Problem) -> None:
-    fitted = control.weight.shape
-    if fitted and not (problem.payoff.many and fitted == jnp.shape(problem.payoff.args["strike"])):
-        raise ValueError(
-            f"control was fitted to {fitted[0]} strikes; the problem must have as many."
-        )

@@ -1,47 +1,45 @@
-"""The two phases, compiled. Their inputs have been checked."""
+"""The paper's two phases at a fixed budget, on inputs that have been checked.
+
+The training phase fits a control, and the testing phase averages the payoff less that control.
+"""
 
 import dataclasses
 import functools
-import time
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.sharding import Mesh
 
-from srcv_jax._engine import averaging
-from srcv_jax._engine.averaging import Blocks, Tally
-from srcv_jax._engine.control import Control
-from srcv_jax._engine.moments import Moments
+from srcv_jax._engine.control import Control, supported_weight
 from srcv_jax._engine.plan import Plan
 from srcv_jax._engine.results import Estimate, summarise
+from srcv_jax._engine.valuation import value_paths
 from srcv_jax._noise.laws import Law
 from srcv_jax._noise.sobol import SCRAMBLES, Sobol
 from srcv_jax._noise.source import Phase, Source
 from srcv_jax._noise.threefry import Threefry
-from srcv_jax._paths import devices, workers
-from srcv_jax._paths.bridge import most_coarse_variables
+from srcv_jax._paths.bridge import most_bins
 from srcv_jax._paths.chain import Chain
-from srcv_jax._paths.tilting import Tilts
+from srcv_jax._paths.independent import IndependentSampling, toward_volatile_coordinates
 from srcv_jax._paths.training import Training
-from srcv_jax._tracing.compiling import ahead_of_time, compiled
+from srcv_jax._paths.walk import Ending
+from srcv_jax._running import devices, runner
+from srcv_jax._running.blocks import Integrand, run_traced
+from srcv_jax._running.tally import Measurements, Tally
+from srcv_jax._tracing.compiling import compiled
 from srcv_jax._tracing.jaxprs import is_tracing, namespace
+from srcv_jax._tracing.tree import node, static
 from srcv_jax.methods import Method
 
-# Fewer paths than this that leave the payoff's usual value cannot judge a control.
-_JUDGING_HITS = 16
-# A thread's job has at least this many steps of one coordinate, and a run at most this many jobs.
-_JOB_WORK, _MAX_JOBS = 2**20, 64
-# A call of compiled code lasts about this long: brief to someone who has pressed Ctrl-C, and
-# hundreds of times what it costs to make the call.
-_CALL_SECONDS = 0.1
-# A call that returns every summand has room for those of this many rounds at most.
+# A call that returns every summand has room for those of this many rounds of blocks at most.
 _MAX_KEPT_ROUNDS = 64
 
 
 def block_size(chain: Chain, method: Method, mesh: Mesh | None) -> int:
+    """Returns how many testing paths are simulated together."""
     law, size = chain.law, chain.task.size
     if method.is_sobol:
         return bridged_block_size(law, size, chain.grid.capacity, method, mesh)
@@ -50,23 +48,24 @@ def block_size(chain: Chain, method: Method, mesh: Mesh | None) -> int:
 
 def bridged_block_size(law: Law, size: int, steps: int, method: Method, mesh: Mesh | None) -> int:
     """Returns the block size for paths whose noise comes from Brownian bridges."""
-    width = method.width(law, size) + 2 * most_coarse_variables(law, steps)
+    width = method.width(law, size) + 2 * most_bins(law, steps) * (law.m + law.pairs)
     return devices.block_size(width, mesh, power_of_two=True)
 
 
 def train(key: Array, chain: Chain, plan: Plan, mesh: Mesh | None) -> Control:
-    """Fits a control, and then its weight and its tilts, if it has those, on fresh paths."""
+    """Fits a control, and then any weight or importance sampling that it has, on fresh paths."""
     control, method = regress(key, chain, plan, mesh), plan.method
     tilted = method.choice(chain.law, chain.task.size).tilted
     if not (method.guarded or tilted):
         return control
-    frozen, paths = jax.lax.stop_gradient((chain, control)), block_size(chain, method, mesh)
+    frozen, paths = lax.stop_gradient((chain, control)), block_size(chain, method, mesh)
     weight, tilts = _validate(key, *frozen, paths, tilted)
     return dataclasses.replace(control, weight=weight, tilts=tilts)
 
 
 @compiled("plan", "mesh")
 def regress(key: Array, chain: Chain, plan: Plan, mesh: Mesh | None) -> Control:
+    """Runs the method's training, for each output unless it serves them all alike."""
     source = Threefry.of(key, Phase.TRAINING, plan.train_paths)
 
     def fitted(chain: Chain) -> Control:
@@ -74,7 +73,7 @@ def regress(key: Array, chain: Chain, plan: Plan, mesh: Mesh | None) -> Control:
         settings = plan.method, plan.scheme, plan.steps, chain.task.dimensions
         return Control(parameters, jnp.ones(()), *settings)
 
-    control = fitted(chain) if plan.method.is_sobol else chain.each_strike(fitted)
+    control = fitted(chain) if plan.method.is_sobol else chain.each_output(fitted)
     return devices.replicate(control, mesh)
 
 
@@ -82,139 +81,128 @@ def regress(key: Array, chain: Chain, plan: Plan, mesh: Mesh | None) -> Control:
 def _validate(
     key: Array, chain: Chain, control: Control, paths: int, tilted: bool
 ) -> tuple[Any, Any]:
-    tilts = Tilts.first_guess(chain) if tilted else None
-
-    def trial(chain: Chain, control: Control) -> tuple[Array, Array, Any]:
-        block = averaging.simulate(chain, control, Threefry.of(key, Phase.VALIDATION, paths))
-        payoff, hedge = (
-            averaging.reweighted(x, block.weight) for x in (block.averaged, block.control)
-        )
-        weight = supported_weight(payoff, hedge) if control.method.guarded else control.weight
-        errors = block.averaged - weight * block.control - jnp.mean(payoff - weight * hedge)
-        return weight, (errors / jnp.abs(errors).mean()) ** 2, block.likelihoods
-
-    weight, squares, likelihoods = averaging.each_strike(
-        trial, chain, dataclasses.replace(control, tilts=tilts)
-    )
-    if tilts is None:
+    """Returns the control's weight and its importance sampling, from one block of fresh paths."""
+    mixture = toward_volatile_coordinates(chain) if tilted else None
+    source = Threefry.of(key, Phase.VALIDATION, paths)
+    values, ending = value_paths(IndependentSampling(mixture).driver(chain, source), control)
+    payoff, hedge = (_reweighted(x, _weights(ending), 1) for x in (values.averaged, values.control))
+    weight = control.weight
+    if control.method.guarded:
+        weight = jax.vmap(supported_weight)(payoff, hedge).reshape(weight.shape)
+    if mixture is None:
         return weight, None
-    likelihoods = likelihoods.reshape(-1, len(tilts.shares), paths)[0]
-    return weight, tilts.refit(squares.reshape(-1, paths).sum(axis=0), likelihoods)
+    column = weight.reshape(-1, 1)
+    errors = values.averaged - column * values.control
+    errors -= jnp.mean(payoff - column * hedge, axis=1, keepdims=True)
+    # Every output counts the same, whatever its size.
+    squares = jnp.sum((errors / jnp.abs(errors).mean(axis=1, keepdims=True)) ** 2, axis=0)
+    return weight, mixture.refitted(
+        ending.notes["log_ratios"], jnp.log(squares) + ending.log_weight
+    )
 
 
-def supported_weight(payoff: Any, control: Any) -> Any:
-    """The multiple of a control, from 0 to 1, that some fresh paths support."""
-    xp = namespace(payoff, control)
-    deviations = Moments.of(xp.stack([payoff - control, payoff, control])).deviation
-    residual, plain, own = (deviations / deviations[1]) ** 2
-    best = xp.clip(xp.nan_to_num((plain + own - residual) / (2 * own)), 0.0, 1.0)
-    hits = xp.minimum(xp.sum(payoff != payoff.min()), xp.sum(payoff != payoff.max()))
-    # A control that works is not trimmed for one wild path.
-    weight = xp.where((residual > plain / 2) & (hits >= _JUDGING_HITS), best, 1.0)
-    return xp.where(xp.isfinite(deviations[2]), weight, 0.0)
+@node
+class _Testing(Integrand):
+    """Measures the rows that `summarise` takes, and keeps each summand if asked for `samples`."""
+
+    chain: Chain
+    control: Control
+    samples: bool = static()
+
+    def measure(self, source: Source) -> Measurements:
+        chain, control, method = self.chain, self.control, self.control.method
+        sampling = method.sampling(chain, control.parameters, control.tilts)
+        values, ending = value_paths(sampling.driver(chain, source), control)
+        weights, groups = _weights(ending), sampling.groups
+        summands = _reweighted(values.averaged - values.control, weights, groups)
+        # Sobol points have no control, so their summands give the plain mean too.
+        plain = summands if method.is_sobol else _reweighted(values.bare, weights, groups)
+        rows = {"summand": summands, "plain": lax.stop_gradient(plain)}
+        if ending.log_weight is not None:
+            # The mean of weight × (payoff − centre)² is that of unweighted paths.
+            centre = jnp.mean(jnp.where(jnp.isfinite(plain), plain, 0.0), axis=1, keepdims=True)
+            scaled = values.bare + (values.bare - centre) * jnp.expm1(ending.log_weight / 2)[None]
+            rows["scaled"] = lax.stop_gradient(scaled)
+        kept = None
+        if self.samples:
+            # The groups take turns, so that the paths which count in a partial block come first.
+            kept = (
+                summands.reshape(len(summands), groups, -1).swapaxes(1, 2).reshape(summands.shape)
+            )
+        counts = {"nonfinite": ~jnp.isfinite(summands)}
+        return Measurements(counts, spread=rows, groups=groups, kept=kept)
+
+
+def _weights(ending: Ending) -> Array | None:
+    """Returns each path's importance weight with its score's derivatives, if it has either."""
+    logs = [x for x in (ending.log_weight, ending.score) if x is not None]
+    return jnp.exp(functools.reduce(jnp.add, logs)) if logs else None
+
+
+def _reweighted(values: Array, weights: Array | None, groups: int) -> Array:
+    """Returns summands with the mean of `values` × `weights`, of shape (outputs, paths).
+
+    The weights have mean 1, so c + (value − c) × weight has that mean for any centre c that is
+    independent of the path, and far less variance if c is near the mean. Each path's centre is the
+    weighted mean of the other paths, or of the other `groups` where a group's paths are dependent.
+    """
+    if weights is None:
+        return values
+    shape = len(values), values.shape[1] if groups == 1 else groups, -1
+    units, weights = values.reshape(shape), weights.reshape(1, *shape[1:])
+    usable = jnp.isfinite(units)
+    # Measured from one of them, values that are all equal stay exactly so.
+    distances = units - lax.stop_gradient(jnp.where(usable, units, 0.0)[:, :1, :1])
+
+    def over_the_others(terms: Array) -> Array:
+        sums = jnp.where(usable, terms, 0.0).sum(axis=2, keepdims=True)
+        return sums.sum(axis=1, keepdims=True) - sums
+
+    centres = over_the_others(distances * weights) / jnp.maximum(over_the_others(weights), 1.0)
+    return (units + (distances - centres) * (weights - 1)).reshape(values.shape)
 
 
 def average(
     key: Array, chain: Chain, control: Control, paths: int, mesh: Mesh | None, samples: bool = False
 ) -> Estimate:
-    """Called from plain Python without a mesh, it shares the blocks among a CPU's cores."""
+    """Runs the testing phase: inside the caller's trace if there is one, or else on a `Runner`."""
     block = block_size(chain, control.method, mesh)
     if control.method.is_sobol:
         paths = -(-paths // SCRAMBLES) * SCRAMBLES
     block = min(block, 2 ** (paths - 1).bit_length() if control.method.is_sobol else paths)
-    # Processes must all make the same calls, so they cannot size them by their own clocks.
+    testing = _Testing(chain, control, samples)
     if is_tracing() or (mesh is not None and mesh.is_multi_process):
-        return _average(key, chain, control, paths, block, mesh, samples)
+        return _average_traced(key, testing, paths, block, mesh)
 
-    parts = _in_short_calls(key, chain, control, paths, block, mesh, samples)
+    blocks = range(-(-paths // block))
+    room = min(len(blocks), _MAX_KEPT_ROUNDS) if samples else 1
+    work = runner.Runner(testing, _source(key, control.method.is_sobol, block), mesh, room, paths)
+    repeats = {"steps": chain.grid.capacity}
+    tallies, kept = zip(*runner.run(work.jobs(blocks, repeats, keeps=samples)), strict=True)
     with np.errstate(all="ignore"):
-        tallies = [
-            jax.tree.map(lambda x, device=device: np.asarray(x[device], np.float64), tally)
-            for tally, _ in parts
-            for device in range(devices.count(mesh))
-        ]
-        kept = np.concatenate([x for _, each in parts for x in each], axis=-1) if samples else None
-        result = _summary(chain, functools.reduce(Tally.merge, tallies), kept, paths)
+        result = _summary(chain, functools.reduce(Tally.merge, tallies), runner.joined(kept), paths)
         dtype = chain.task.x0.dtype
         result = jax.tree.map(lambda x: np.asarray(x, bool if x.dtype == bool else dtype), result)
     return devices.put(result, mesh)
 
 
-def _in_short_calls(
-    key: Array, chain: Chain, control: Control, paths: int, block: int, mesh: Any, samples: bool
-) -> list[tuple[Tally, list[np.ndarray]]]:
-    """Runs the blocks as jobs, and returns each job's tallies by device and any summands in order.
-
-    Nothing can interrupt a call of compiled code, so a job is a series of short calls, each of
-    which carries on with the tallies of the last.
-    """
-    count, work = -(-paths // (block * devices.count(mesh))), block * chain.grid.capacity
-    # The jobs do not depend on the number of cores, so neither does the rounding.
-    least = _JOB_WORK // (work * chain.task.size) if mesh is None else count
-    rounds = min(max(-(-count // _MAX_JOBS), least, 1), count)
-    jobs = [range(i, min(i + rounds, count)) for i in range(0, count, rounds)]
-    kept, strikes = min(rounds, _MAX_KEPT_ROUNDS) * samples, np.shape(chain.task.strike)
-    empty = averaging.empty_tally(control, (devices.count(mesh), *strikes), np)
-    empty = jax.tree.map(lambda x: x.astype(chain.task.x0.dtype), empty)
-    inputs, none = devices.put((key, chain, control), mesh), _blocks(paths, block, 0, 0)
-    program = ahead_of_time(_resume, *inputs, none, empty, block=block, kept=kept, mesh=mesh)
-    # The rounds in a call, which all jobs share. Only a clock can tell what users' code costs.
-    size = 1
-
-    def run(job: range) -> tuple[Tally, list[np.ndarray]]:
-        nonlocal size
-        tallies, summands = empty, []
-        while job:
-            workers.stop_if_cancelled()
-            number, started = min(size, len(job), kept or len(job)), time.perf_counter()
-            blocks, job = _blocks(paths, block, job.start, number), job[number:]
-            tallies, new = jax.device_get(program(*inputs, blocks, tallies))
-            size = _rounds_in_a_call(number, time.perf_counter() - started)
-            if samples:
-                summands.append(np.moveaxis(new[..., :number, :], 0, -2).reshape(*strikes, -1))
-        return tallies, summands
-
-    return workers.run_all(run, jobs, mesh)
+@compiled("paths", "block", "mesh")
+def _average_traced(key: Array, testing: _Testing, paths: int, block: int, mesh: Any) -> Estimate:
+    source = _source(key, testing.control.method.is_sobol, block)
+    tally, kept = run_traced(testing, source, paths, mesh)
+    summands = None if kept is None else kept.swapaxes(0, 1).reshape(kept.shape[1], -1)
+    return _summary(testing.chain, tally, summands, paths)
 
 
-def _rounds_in_a_call(rounds: int, seconds: float) -> int:
-    """How many rounds the next call should run, given that `rounds` of them took `seconds`."""
-    return max(int(rounds * _CALL_SECONDS / max(seconds, 1e-6)), 1)
-
-
-def _resume(
-    key: Array,
-    chain: Chain,
-    control: Control,
-    blocks: Blocks,
-    tallies: Tally,
-    block: int,
-    **how: Any,
-) -> tuple[Tally, Array | None]:
-    return averaging.resume(chain, control, _source(key, control, block), blocks, tallies, **how)
-
-
-@compiled("paths", "block", "mesh", "samples")
-def _average(
-    key: Array, chain: Chain, control: Control, paths: int, block: int, mesh: Any, samples: bool
-) -> Estimate:
-    rounds = -(-paths // (block * devices.count(mesh)))
-    source, blocks = _source(key, control, block), _blocks(paths, block, 0, rounds)
-    found = averaging.run(chain, control, source, blocks, rounds=rounds, mesh=mesh, samples=samples)
-    return _summary(chain, *found, paths)
-
-
-def _blocks(paths: int, block: int, first: int, number: int) -> Blocks:
-    return Blocks(*np.array([*divmod(paths, block), first, number], np.int32))
-
-
-def _source(key: Array, control: Control, block: int) -> Source:
+def _source(key: Array, is_sobol: bool, block: int) -> Source:
     source = Threefry.of(key, Phase.TESTING, block)
-    return Sobol.of(source) if control.method.is_sobol else source
+    return Sobol.of(source) if is_sobol else source
 
 
 def _summary(chain: Chain, tally: Tally, summands: Any, paths: int) -> Estimate:
-    xp = namespace(tally)
+    xp, shape = namespace(tally), np.shape(chain.task.outputs)
     valid = xp.asarray(chain.task.valid) & xp.asarray(chain.grid.valid)
-    samples = None if summands is None else summands[..., :paths]
-    return summarise(tally.moments, tally.nonfinite, valid, samples, paths)
+    moments = jax.tree.map(lambda x: x.swapaxes(0, 1).reshape(*shape, len(x), -1), tally.moments)
+    samples = None if summands is None else summands[:, :paths].reshape(*shape, paths)
+    nonfinite = tally.sum("nonfinite").sum(axis=1).reshape(shape)
+    return summarise(moments, nonfinite, valid, samples, paths)

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from srcv_jax import bases, methods, schemes
+from srcv_jax import methods, schemes
 from srcv_jax._engine.control import Control
 from srcv_jax._noise.laws import Noise
 from srcv_jax._paths.chain import Chain
 from srcv_jax._problem.definition import Problem
+from srcv_jax._problem.feature import EVENTS_PER_STEP
 from srcv_jax._problem.grid import Grid, Landmarks
-from srcv_jax._problem.hazard import expected_jumps
 from srcv_jax._problem.task import Task
 from srcv_jax._reporting import checks
 from srcv_jax._tracing import modes
@@ -24,21 +24,16 @@ from srcv_jax._tracing.lanes import SPLIT_LIMIT
 from srcv_jax._tracing.printing import silenced
 from srcv_jax._tracing.program import fingerprint, trace
 from srcv_jax.bases._basis import Custom
-from srcv_jax.bases._leading import Leading
 from srcv_jax.methods import Method
-from srcv_jax.methods._auto import Default
-from srcv_jax.methods._exercise import Exercising
-from srcv_jax.methods._rrcv import Rrcv
-from srcv_jax.methods._srcv import Srcv
 from srcv_jax.schemes import Scheme
 from srcv_jax.schemes._scheme import as_scheme
 from srcv_jax.schemes._taylor import DAMPED_TAYLOR, TAMED_TAYLOR, taylor_step
 
 DEFAULT_STEPS = 32
-# The default gives this many steps to each that a timeline needs at the least, up to a limit.
-_STEPS_PER_DETAIL, _MAX_DEFAULT_STEPS = 4, 4096
-# A step can hold four times as many.
-_JUMPS_PER_STEP = 64
+# A grid that is to follow a bump, a cycle or an event gives this many steps to each.
+STEPS_PER_DETAIL = 4
+# The default is no more than this on that account.
+_MAX_DEFAULT_STEPS = 4096
 # The order-2 step grows as m³, and beyond this it takes tens of seconds to compile.
 _MAX_TAYLOR_M = 3
 
@@ -63,12 +58,15 @@ def make_plan(
     train_paths: Any = None,
     paths_name: str = "train_paths",
 ) -> Plan:
-    method = methods.auto() if method is None else method
-    checks.instance("method", method, Method, "a call such as srcv_jax.methods.srcv()")
-    method = method if task.exercise is None else _exercising(method)
+    """Checks the keywords, and chooses those that are None.
+
+    Args:
+        paths_name: what the caller's user knows `train_paths` as.
+    """
+    method = method_for(task, method)
     if scheme is None:
-        # A payoff that watches at all times would feel a lattice at every step.
-        dense = method.is_sobol or method.exercises or task.is_watched
+        # Discrete noise puts the paths on a lattice, which only a hedge of short steps gains from.
+        dense = not method.needs_short_steps or task.watches_between_nodes
         noise = schemes.gaussian if dense else schemes.smoothed
         scheme = noise(_default_scheme(problem, task, method))
     scheme = as_scheme(scheme)
@@ -77,43 +75,49 @@ def make_plan(
             "scheme needs two forward-mode derivatives of the drift and the diffusion, and one of "
             "them has none, as a custom_vjp or a callback does not. Leave scheme out."
         )
-    law, jumps = scheme.law(task.m), expected_jumps(task)
+    law, events = scheme.law(task.m), expected_events(task)
     check_noise(task, scheme, "scheme")
     if train_paths is None:
         train_paths = method.default_paths(law, task.size)
     train_paths = checks.count(paths_name, train_paths)
     if steps is None:
-        # A control needs short steps even where they are exact, unless it has inner draws.
-        exact = weak_order(scheme, task) == math.inf and (method.is_sobol or method.exercises)
-        steps = fewest_steps(marks, jumps) if exact else default_steps(marks, jumps)
+        exact = weak_order(scheme, task) == math.inf and not method.needs_short_steps
+        steps = fewest_steps(marks, events) if exact else default_steps(marks, events)
     steps = checks.count("steps", steps)
     check_steps(task, steps)
     return Plan(method.resolve(law, task.size, train_paths), scheme, steps, train_paths)
 
 
+def method_for(task: Task, requested: Method | None = None) -> Method:
+    """Returns the user's method, or the default, in the form that the task's features need."""
+    method = methods.auto() if requested is None else requested
+    checks.instance("method", method, Method, "a call such as srcv_jax.methods.srcv()")
+    for feature in task.features:
+        method = feature.method(method)
+    return method
+
+
+def expected_events(task: Task) -> float:
+    """Returns how many events a path is likely to have. It also checks their rate."""
+    return sum(events.expected(task) for events in task.events)
+
+
 def weak_order(scheme: Scheme, task: Task) -> float:
-    """An average over time is a trapezoid rule, and only a lognormal spot's bridge is exact.
-
-    A built-in model's jumps commute with its own step, so at the nodes they add no bias.
-    """
-    jumping = task.jumps is not None
-    if task.is_watched and (jumping or not scheme.is_lognormal):
-        return min(scheme.order, 1)
-    if jumping and not scheme.model_only:
-        return min(scheme.order, 1 if task.updates_every_step else 2)
-    return min(scheme.order, 2) if task.updates_every_step else scheme.order
+    """Returns the scheme's order on this task. An average over time is a trapezoid rule."""
+    limits = [feature.weak_order(task, scheme) for feature in task.features]
+    return min(scheme.order, 2 if task.updates_every_step else math.inf, *limits)
 
 
-def fewest_steps(marks: Landmarks, jumps: float) -> int:
-    """One for each span, or more for so many expected `jumps` that a step could not hold them."""
+def fewest_steps(marks: Landmarks, events: float) -> int:
+    """Returns one step for each span, or more if a step could not hold the expected `events`."""
     spans = marks.spans()
-    return spans if jumps <= _JUMPS_PER_STEP else spans + math.ceil(2 * jumps / _JUMPS_PER_STEP)
+    return spans if events <= EVENTS_PER_STEP else spans + math.ceil(2 * events / EVENTS_PER_STEP)
 
 
-def default_steps(marks: Landmarks, jumps: float = 0.0) -> int:
-    """More where time has more detail or jumps are frequent, and a multiple of the spans."""
+def default_steps(marks: Landmarks, events: float = 0.0) -> int:
+    """Returns a multiple of the spans, with more steps for detail in time or many events."""
     detail, wanted = known(marks.timeline.resolution), DEFAULT_STEPS
-    if (due := _STEPS_PER_DETAIL * max(0 if detail is None else detail, jumps)) > DEFAULT_STEPS:
+    if (due := STEPS_PER_DETAIL * max(0 if detail is None else detail, events)) > DEFAULT_STEPS:
         # A power of two, so that nearby numbers share a compilation.
         wanted = 2 ** math.ceil(math.log2(min(due, _MAX_DEFAULT_STEPS)))
     spans = marks.spans()
@@ -131,15 +135,12 @@ def check_steps(task: Task, steps: int, dates: str = "the payoff's dates") -> No
 
 
 def check_noise(task: Task, scheme: Scheme, name: str) -> None:
-    if task.extreme and not scheme.law.has_density:
-        raise ValueError(
-            f"{name} has discrete noise, from which a lookback without dates cannot draw its "
-            "extremes. Use schemes.gaussian(scheme), or leave scheme out."
-        )
+    for feature in task.features:
+        feature.check_scheme(scheme, name)
 
 
 def make_chain(task: Task, grid: Grid, settings: Plan | Control) -> Chain:
-    """The chain, with the user's own step and basis traced afresh, so that neither is stale."""
+    """Returns the chain, with any step or basis of the user's traced afresh, lest it be stale."""
     scheme, basis = settings.scheme, getattr(settings.method, "basis", None)
 
     def numbers(*shape: int) -> Any:
@@ -164,23 +165,8 @@ def make_chain(task: Task, grid: Grid, settings: Plan | Control) -> Chain:
     return Chain(task, grid, scheme)
 
 
-def _exercising(method: Method) -> Method:
-    """The form of a method that holds an exercise rule."""
-    if method.exercises:
-        return method
-    if not isinstance(method, Default | Srcv | Rrcv):
-        raise ValueError(
-            f"method {method.name}() fits no value function, so it cannot exercise a bermudan "
-            "payoff. Use methods.auto(), srcv() or rrcv()."
-        )
-    if getattr(method, "truncate", None) is not None:
-        raise ValueError("truncate does not apply to a bermudan payoff; leave it out of method.")
-    basis = getattr(method, "basis", bases.auto())
-    return Exercising(Leading() if basis == bases.auto() else basis)
-
-
 def _default_scheme(problem: Problem, task: Task, method: Method) -> Scheme:
-    """The model's own step, else order 2, else Euler: the first that suits the method."""
+    """Returns the first that suits the method of: the model's own step, order 2, and Euler's."""
     m, own = task.m, problem.sde._model.scheme
     if own is not None and method.accepts(own.law(m)):
         return own

@@ -1,4 +1,4 @@
-"""What `estimate` and `evaluate` return."""
+"""`Estimate`, which `estimate` and `evaluate` return, and how its standard error is found."""
 
 import functools
 import math
@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from srcv_jax._engine.moments import Moments
 from srcv_jax._reporting import checks
 from srcv_jax._reporting.digits import plus_minus
+from srcv_jax._running.moments import Moments
 from srcv_jax._tracing.jaxprs import is_traced, namespace
 from srcv_jax._tracing.tree import node, static
 
-# That of normal variables and of their rotation, in either working precision.
+# Normal variables and their rotation are computed in float32, so they are only this precise.
 _NORMAL_PRECISION = 2e-7
 
 
@@ -74,10 +74,14 @@ class Estimate:
 
 
 def summarise(moments: Moments, nonfinite: Any, valid: Any, samples: Any, paths: int) -> Estimate:
-    """From moments of shape (..., rows, groups), where the groups are all paths, or the scrambles.
+    """Makes an estimate from moments of shape (..., rows, groups).
 
-    The rows are the summand, and one without the control. Weighted paths add a third, whose mean
-    squared distance from the second's mean is the plain variance.
+    The rows are the summand, and the payoff without the control. Weighted paths add a third, whose
+    mean squared distance from the second's mean is the plain variance.
+
+    With one group the paths are independent, and the standard error is their deviation over √paths.
+    Otherwise the groups are independent scrambles of Sobol points, and it is the deviation of their
+    means over √groups; see Owen (1997), Monte Carlo variance of scrambled net quadrature.
     """
     xp, valid = namespace(moments, valid), valid & (nonfinite == 0)
     first, groups = moments.pivot[..., :1], moments.pivot.shape[-1]

@@ -1,18 +1,12 @@
-"""Finds two kinds of event that a grid can mistime without its neighbours showing it.
+"""Finds switches that all paths cross together, which grids can mistime without showing it.
 
-The bias of a grid is assumed to fall smoothly with its step, at order ½ or faster. That fails for:
-
-- A coefficient that jumps when a coordinate without noise, such as an age, passes a level. All
-  paths then switch at the next node, so the bias is a sawtooth in the number of steps.
-- A barrier where the diffusion vanishes and the drift only just holds the paths off, as at 0 in a
-  square-root process that is close to Feller's condition. The order is then near 0.
-
-Each function gives the steps that would resolve such an event, which may be infinitely many.
+The bias of a grid is assumed to fall smoothly with its step, at order ½ or faster. That fails for a
+coefficient that switches when a coordinate without noise, such as an age, passes a level. All paths
+then switch at the next node, so the bias is a sawtooth in the number of steps.
 """
 
 import dataclasses
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,34 +14,38 @@ import numpy as np
 from jax import Array, lax
 
 from srcv_jax import schemes
-from srcv_jax._engine.recording import record
 from srcv_jax._noise.source import Phase
 from srcv_jax._noise.threefry import Threefry
 from srcv_jax._paths.chain import Chain
+from srcv_jax._paths.walk import record
+from srcv_jax._problem.functions import value_at
 from srcv_jax._problem.grid import Landmarks
 from srcv_jax._problem.task import Task
 from srcv_jax._tracing import roughness
 from srcv_jax._tracing.compiling import compiled
-from srcv_jax._tracing.enclosures import enclose
 from srcv_jax._tracing.jaxprs import outside_traces
 from srcv_jax._tracing.program import Function
 
-# The switches are timed on this many Euler paths, of this many steps.
-_PATHS, _STEPS = 32, 4096
+# The switches are timed on this many Euler paths,
+_PATHS = 32
+# of this many steps.
+_STEPS = 4096
 # They are timed only if some coordinate starts with noise below this share of its drift.
 _QUIET = 0.05
 
 
 def steps_for_switches(task: Task) -> float:
-    """Enough that the paths' first passages of any switch spread over two steps."""
+    """Returns enough steps that the first passages of any switch spread over two, or infinity."""
     functions = task.stepwise_functions
     sizes = [task.size if function is task.update else task.d for function in functions]
     found = zip(map(roughness.state_switches, functions), sizes, strict=True)
     switches = {(i, size): f for i, (f, size) in enumerate(found) if f.program.outputs}
     if not switches or not (task.updates_every_step or _starts_quietly(task)):
         return 0.0
-    # A jump may reset a coordinate, but the paths that do not jump still switch together.
-    task = dataclasses.replace(task, jumps=None)
+    # An event may reset a coordinate, but the paths that have none still switch together.
+    task = dataclasses.replace(
+        task, features=tuple(x for x in task.features if x not in task.events)
+    )
     marks, euler = Landmarks.of(task), schemes.gaussian(schemes.weak_euler())
     steps = max(_STEPS, marks.spans())
     with outside_traces():
@@ -57,44 +55,15 @@ def steps_for_switches(task: Task) -> float:
     return math.inf if np.any(spreads <= 1) else 2 * steps / spreads.min(initial=2 * steps)
 
 
-def steps_for_barriers(task: Task) -> float:
-    """Enough that the diffusion changes little within one step's reach of a barrier.
-
-    Beside a zero of σ² whose slope is s, a drift μ gives the chance of a touch a bias of order
-    |2μ / s − 1|. So this matters only where that is below ½.
-    """
-    due = 0.0
-    for level in (float(x) for x in task.barriers or () if x is not None and np.isfinite(x)):
-        shift = 1e-4 * (float(task.x0[0]) - level)
-        (drift, at_level), (_, beside) = (_first_row(task, level + each) for each in (0, shift))
-        with np.errstate(all="ignore"):
-            slope = (beside - at_level) / shift
-            if abs(2 * drift / slope - 1) < 0.5:
-                due = max(due, float(task.maturity) * slope**2 / (4 * at_level))
-    return due
-
-
-def _at(function: Function, t: Any, x: Any) -> np.ndarray:
-    """Its value, or NaN. Interval arithmetic on one point needs no compilation."""
-    found = enclose(function, t, x)
-    return np.where(found.is_point, found.low, np.nan)
-
-
-def _first_row(task: Task, spot: float) -> tuple[np.float64, np.float64]:
-    """The drift and the variance rate of coordinate 0 at `spot`, halfway to maturity."""
-    t, x = task.maturity / 2, np.append(spot, task.x0[1:])
-    return _at(task.sde.drift, t, x)[0], np.sum(_at(task.sde.diffusion, t, x)[0] ** 2)
-
-
 def _starts_quietly(task: Task) -> bool:
-    drift, diffusion = (_at(f, 0.0, task.x0) for f in (task.sde.drift, task.sde.diffusion))
+    drift, diffusion = (value_at(f, 0.0, task.x0) for f in (task.sde.drift, task.sde.diffusion))
     noise = np.abs(diffusion).reshape(task.d, -1).sum(axis=1)
     return not np.all(noise > _QUIET * np.abs(drift) * np.sqrt(task.maturity))
 
 
 @compiled()
 def _first_switches(chain: Chain, switches: dict[tuple[int, int], Function]) -> Array:
-    """For each switch and path: the first step over which the state changes it, or the steps.
+    """Returns, for each switch and path, the first step over which it flips, or else the steps.
 
     Args:
         switches: each under its number and the size of the state that it reads.
@@ -104,7 +73,7 @@ def _first_switches(chain: Chain, switches: dict[tuple[int, int], Function]) -> 
     def outcomes(t: Array, z: Array) -> Array:
         found = []
         for (_, size), function in switches.items():
-            # The argument between t and the state is an update's weight or a jump's normal mark.
+            # The argument between t and the state is an update's weight or an event's normal mark.
             leading = (t, grid.lengths[0])[: len(function.program.inputs) - 1]
             found += function(*leading, z[:size])
         return jnp.concatenate([jnp.real(x).astype(float).ravel() for x in found])

@@ -1,4 +1,4 @@
-"""`simulate`: the paths themselves."""
+"""`simulate`, which returns the paths themselves. `step_doubling` chooses its default grid."""
 
 import dataclasses
 import math
@@ -7,27 +7,29 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from srcv_jax import methods
 from srcv_jax._engine.debugging import print_some_paths
-from srcv_jax._engine.jump_guard import jump_guard
 from srcv_jax._engine.plan import check_steps, make_chain, make_plan, weak_order
-from srcv_jax._engine.recording import nodes_of_dates, record
 from srcv_jax._engine.step_doubling import default_grid
-from srcv_jax._noise.source import Phase
+from srcv_jax._noise.source import Phase, Source
 from srcv_jax._noise.threefry import Threefry
-from srcv_jax._paths import devices
 from srcv_jax._paths.chain import Chain
+from srcv_jax._paths.walk import record
 from srcv_jax._problem.definition import SDE, Payoff, Problem
 from srcv_jax._problem.grid import Landmarks
 from srcv_jax._problem.lowering import lower
 from srcv_jax._problem.timeline import survey
 from srcv_jax._reporting import checks
 from srcv_jax._reporting.checks import Numbers
+from srcv_jax._running import devices
+from srcv_jax._running.blocks import Integrand, run_traced
+from srcv_jax._running.tally import Measurements
 from srcv_jax._tracing.compiling import compiled
 from srcv_jax._tracing.jaxprs import is_traced
 from srcv_jax._tracing.meshes import under_any_mesh
+from srcv_jax._tracing.tree import node
 from srcv_jax.schemes import Scheme
 from srcv_jax.schemes._scheme import Step
 
@@ -77,9 +79,9 @@ def simulate(
         chain = dataclasses.replace(chain, grid=default_grid(chain, marks, paths))
     block = min(devices.block_size(chain.grid.capacity * task.d, None), paths)
     states = _states(key, chain, paths, block)
-    if task.jumps is None or not is_traced(chain):
-        return states
-    return states + jump_guard(task, weighted=False)
+    for feature in task.features if is_traced(chain) else ():
+        states = feature.guarded(task, states, weighted=False)
+    return states
 
 
 def _nothing(*_: Any) -> float:
@@ -97,14 +99,19 @@ def _check_memory(needed: int) -> None:
         )
 
 
+@node
+class _Recording(Integrand):
+    """Tallies nothing, and keeps the states on the dates, of shape (paths, dates, d)."""
+
+    chain: Chain
+
+    def measure(self, source: Source) -> Measurements:
+        states = record(self.chain, source)[self.chain.nodes_of_dates()]
+        return Measurements(kept=jnp.moveaxis(states, -1, 0))
+
+
 @compiled("paths", "block")
 def _states(key: Array, chain: Chain, paths: int, block: int) -> Array:
-    task, grid, nodes = chain.task, chain.grid, nodes_of_dates(chain)
-
-    def one_block(number: Array) -> Array:
-        states = record(chain, Threefry.of(key, Phase.TESTING, block).block(number))
-        return jnp.moveaxis(states[nodes], -1, 0)
-
-    blocks = lax.map(one_block, jnp.arange(-(-paths // block), dtype=jnp.uint32))
+    blocks = run_traced(_Recording(chain), Threefry.of(key, Phase.TESTING, block), paths, None)[1]
     states = blocks.reshape(-1, *blocks.shape[2:])[:paths]
-    return states * jnp.where(task.valid & grid.valid, 1.0, jnp.nan)
+    return states * jnp.where(chain.task.valid & chain.grid.valid, 1.0, jnp.nan)

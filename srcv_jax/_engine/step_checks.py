@@ -1,9 +1,9 @@
-"""Watches whether the steps of a grid are short enough for the paths that take them.
+"""Checks whether the steps of a grid are short enough for the paths that take them.
 
 Grids whose steps are all far too long can agree on a wrong value, so `solve` does not judge them by
-their means alone. It notes on each path whether a step diverged or overflowed with jumps. It also
-measures how fast the SDE changes. Each path is sampled once, path i after step
-⌊(i + ½) · steps / paths⌋, so that a block covers all times, and the states on the way.
+their means alone. `StepChecks` notes on each path whether a step diverged, and measures how fast
+the SDE changes. Each path is measured once, path i after step ⌊(i + ½) · steps / paths⌋, so that a
+block covers all times, and the states on the way.
 """
 
 import functools
@@ -14,90 +14,87 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from srcv_jax._paths.chain import Chain, Transition
-from srcv_jax._paths.jumping import MAX_JUMPS
+from srcv_jax._paths.chain import Chain
+from srcv_jax._paths.walk import Ending, Fault, Observer, Step
 from srcv_jax._tracing import modes
 from srcv_jax._tracing.lanes import SPLIT_LIMIT, Lanes, over_paths
 from srcv_jax.schemes._taylor import slopes
 
-# A step has diverged if it moves a coordinate by more than this many times its size, and by this
-# many times the spread that the coefficients at the start would give it by maturity.
-_DIVERGED_GROWTH, _DIVERGED_SPREADS = 2.0, 8.0
+# A step has diverged if it moves a coordinate by more than this many times its size,
+_DIVERGED_GROWTH = 2.0
+# and also by this many times the spread that the coefficients at x0 would give it by maturity.
+_DIVERGED_SPREADS = 8.0
 
-
-class StepChecks(NamedTuple):
-    """What has been noted so far on each path of a block."""
-
-    diverged: Array
-    overflowed: Array  # whether a step had more jumps than it can hold
-    measured: Lanes  # the state after the step at which the path is sampled
-
-    @staticmethod
-    def start(chain: Chain, paths: int) -> "StepChecks | None":
-        """None for a built-in model's own step, which is sound on any grid."""
-        never = jnp.zeros(paths, bool)
-        return None if chain.scheme.model_only else StepChecks(never, never, chain.start(paths))
+_DIVERGED = Fault("They grew without bound: the SDE explodes, or is too stiff for this scheme.")
 
 
 class Rates(NamedTuple):
-    """How fast the SDE changes on each path, per unit of time, at the step where it is sampled."""
+    """How fast the SDE changes on each path, per unit of time, at the step where it is measured."""
 
-    drift: Any  # the largest slope of the drift
-    diffusion: Any  # the largest squared slope of the diffusion
-    intensity: Any  # of jumps
+    drift: Any  # The largest slope of the drift.
+    diffusion: Any  # The largest squared slope of the diffusion.
+    events: Any  # The rate of any `Events`.
     # The step's length times the number of steps: maturity, on an even grid. A rate times this is
     # how many steps a grid of this shape needs for that step to be shorter than 1 / rate.
     horizon: Any
-    progress: Any  # the share of the steps that come before it
+    progress: Any  # The share of the steps that come before it.
 
 
-def after_step(chain: Chain, checks: StepChecks | None, step: Transition) -> StepChecks | None:
-    if checks is None:
-        return None
-    task, t = chain.task, chain.grid.lengths[0] / 2
-    spread = jnp.abs(task.x0) + task.sde.scale(t, task.x0) * jnp.sqrt(task.maturity)
-    limit = jnp.where(spread > 0, _DIVERGED_SPREADS * spread, jnp.inf)
+class StepChecks(Observer):
+    """Notes the fields of `Rates` as the rows of "rates", and any divergence as a fault.
 
-    def diverges(before: Array, after: Array) -> Array:
-        x, moved = before[: task.d], after[: task.d]
-        return jnp.any(jnp.abs(moved - x) > jnp.maximum(_DIVERGED_GROWTH * jnp.abs(x), limit))
+    Its state is whether each path has diverged, and the state at which it is measured. A built-in
+    model's own step is sound on any grid, so under that it keeps nothing, and measures at the end.
+    """
 
-    is_sampled = _sampled_steps(chain, step.end.paths) == jnp.asarray(step.j, jnp.int32)
-    return StepChecks(
-        checks.diverged | over_paths(diverges, step.jumped, step.end).array,
-        checks.overflowed | (step.jumps >= MAX_JUMPS),
-        jax.tree.map(lambda new, old: jnp.where(is_sampled, new, old), step.end, checks.measured),
-    )
+    def __init__(self, chain: Chain) -> None:
+        self._chain = chain
 
+    def init(self, z: Lanes) -> tuple[Array, Lanes] | None:
+        return None if self._chain.scheme.model_only else (jnp.zeros(z.paths, bool), z)
 
-def rates(chain: Chain, checks: StepChecks | None, last: Lanes) -> Array:
-    """The fields of `Rates`, as rows. Without `checks` they are taken at the `last` states."""
-    grid, paths = chain.grid, last.paths
-    steps = _sampled_steps(chain, paths)
-    times = Lanes.of(grid.start(steps) + grid.lengths[steps] / 2)
-    states = last if checks is None else checks.measured
-    found = over_paths(lambda t, z: _rates(chain, t, z[: chain.task.d]), times, states).array
-    horizons = grid.lengths[steps] * jnp.asarray(grid.steps, float)
-    return jnp.vstack([found, horizons, _progress(paths).astype(found.dtype)])
+    def step(self, own: tuple[Array, Lanes] | None, step: Step) -> tuple[Any, Step]:
+        if own is None:
+            return own, step
+        task, t = self._chain.task, self._chain.grid.lengths[0] / 2
+        spread = jnp.abs(task.x0) + task.sde.scale(t, task.x0) * jnp.sqrt(task.maturity)
+        limit = jnp.where(spread > 0, _DIVERGED_SPREADS * spread, jnp.inf)
+
+        def diverges(before: Array, after: Array) -> Array:
+            x, moved = before[: task.d], after[: task.d]
+            return jnp.any(jnp.abs(moved - x) > jnp.maximum(_DIVERGED_GROWTH * jnp.abs(x), limit))
+
+        is_due = self._measured_steps(step.end.paths) == jnp.asarray(step.j, jnp.int32)
+        measured = jax.tree.map(lambda new, old: jnp.where(is_due, new, old), step.end, own[1])
+        return (own[0] | over_paths(diverges, step.before, step.end).array, measured), step
+
+    def finish(self, own: tuple[Array, Lanes] | None, ending: Ending) -> Ending:
+        grid, states = self._chain.grid, ending.state if own is None else own[1]
+        steps = self._measured_steps(states.paths)
+        times = Lanes.of(grid.start(steps) + grid.lengths[steps] / 2)
+        found = over_paths(self._rates, times, states).array
+        horizons = grid.lengths[steps] * jnp.asarray(grid.steps, float)
+        rates = jnp.vstack([found, horizons, _progress(states.paths).astype(found.dtype)])
+        faults = {} if own is None else {_DIVERGED: own[0]}
+        return ending._replace(faults=ending.faults | faults).noting(rates=rates)
+
+    def _measured_steps(self, paths: int) -> Array:
+        steps = jnp.asarray(self._chain.grid.steps, jnp.float32)
+        return (_progress(paths) * steps).astype(jnp.int32)
+
+    def _rates(self, t: Array, z: Array) -> Array:
+        """Returns one path's first three `Rates`."""
+        x = z[: self._chain.task.d]
+        rate = sum((events.rate(t, x) for events in self._chain.task.events), jnp.zeros(()))
+        return jnp.append(slope_rates(self._chain, t, x), rate)
 
 
 def _progress(paths: int) -> np.ndarray:
     return (np.arange(paths, dtype=np.float32) + 0.5) / paths
 
 
-def _sampled_steps(chain: Chain, paths: int) -> Array:
-    return (_progress(paths) * jnp.asarray(chain.grid.steps, jnp.float32)).astype(jnp.int32)
-
-
-def _rates(chain: Chain, t: Array, x: Array) -> Array:
-    """One path's first three `Rates`."""
-    jumps = chain.task.jumps
-    intensity = jnp.zeros(()) if jumps is None else jumps.intensity(t, x)
-    return jnp.append(slope_rates(chain, t, x), intensity)
-
-
 def slope_rates(chain: Chain, t: Array, x: Array) -> Array:
-    """The rates of the drift and of the diffusion.
+    """Returns the rates of the drift and of the diffusion.
 
     Both are 0 for an exact step. They are also 0 where the default step is Euler's or undamped,
     since those blow up on a grid that is too coarse, which is noticed in any case.

@@ -16,18 +16,18 @@ import numpy as np
 from jax import Array, lax
 
 from srcv_jax._engine.plan import DEFAULT_STEPS
-from srcv_jax._engine.recording import nodes_of_dates
 from srcv_jax._engine.sharp_events import steps_for_switches
 from srcv_jax._engine.step_checks import slope_rates
 from srcv_jax._noise.normal import normal
-from srcv_jax._noise.source import Phase
+from srcv_jax._noise.source import Branch, Phase
 from srcv_jax._noise.threefry import Threefry
-from srcv_jax._paths import devices
 from srcv_jax._paths.chain import Chain
-from srcv_jax._paths.jumping import Leap, any_of, lasting_arrivals
+from srcv_jax._paths.walk import Driver, Observer, Step, Walker, walk
 from srcv_jax._problem.grid import Grid, Landmarks
-from srcv_jax._tracing.compiling import compiled
+from srcv_jax._running import devices
+from srcv_jax._tracing.compiling import any_of, compiled
 from srcv_jax._tracing.jaxprs import is_known, known, outside_traces
+from srcv_jax._tracing.lanes import Lanes
 
 # Halving the steps may move a mean or a standard deviation by this many standard deviations, beyond
 # the pilot's noise. The bias is at most twice that move, for a scheme of order 1 or more.
@@ -42,12 +42,14 @@ _MAX_PATHWISE_GAP = 0.1
 # A built-in model's own step follows the law and not the noise, so its paths need not be close. It
 # takes this many steps to a relaxation time instead. At 3.4, Heston's log-spot spreads 0.5% short.
 _STEPS_PER_RELAXATION = 8
-# The default is at most this many steps, or this many for each span if that is more.
-_MAX_STEPS, _MAX_STEPS_PER_SPAN = 2**13, 4
+# The default is at most this many steps,
+_MAX_STEPS = 2**13
+# or this many for each span if that is more.
+_MAX_STEPS_PER_SPAN = 4
 
 
 def default_grid(chain: Chain, marks: Landmarks, paths: int) -> Grid:
-    """A grid on which the law is right at each date, or else a warning.
+    """Returns a grid on which the law is right at each date, and warns if it finds none.
 
     Args:
         chain: on the grid that `estimate` would use up to the last date.
@@ -93,7 +95,7 @@ def _warped(marks: Landmarks, cells: np.ndarray) -> Landmarks:
 def _cells(
     marks: Landmarks, first: np.ndarray, longest: np.ndarray, most: int
 ) -> tuple[np.ndarray, int]:
-    """The `Timeline.cells` and the steps of a grid that is nowhere coarser than the `first` nodes.
+    """Returns the `Timeline.cells` and the steps of a grid no coarser than the `first` nodes.
 
     Args:
         longest: for each date, the longest that a step may be on the way to it.
@@ -118,14 +120,14 @@ def _cells(
 
 
 def _shortened(longest: np.ndarray, dates: np.ndarray, grid: Grid, excess: Any) -> np.ndarray:
-    """At the dates that failed: a half or a quarter of the longest step on the way to each."""
+    """Halves or quarters the longest step that is allowed on the way to each date that failed."""
     reached = np.searchsorted(grid.times[1:], dates).clip(max=grid.capacity - 1)
     taken = np.minimum(np.maximum.accumulate(grid.lengths)[reached], longest)
     return np.where(excess <= 1, longest, taken / np.where(excess <= 4, 2, 4))
 
 
 def _pilots(chain: Chain, marks: Landmarks, steps: int, capacity: int) -> list[Chain]:
-    """The chain on a grid of `steps` and on its halves. Those of one `capacity` compile once."""
+    """Returns the chain on a grid of `steps` and on its halves. One `capacity` compiles once."""
     return [dataclasses.replace(chain, grid=marks.refined(steps, k, k * capacity)) for k in (1, 2)]
 
 
@@ -174,26 +176,38 @@ def _warn_traced(steps: int) -> None:
 
 @compiled("paths")
 def _excess(pilots: list[Chain], paths: int) -> Array:
-    """At each date: the largest change in a mean or a spread, in tolerances."""
+    """Returns, at each date, the largest change in a mean or a spread, in tolerances."""
     # The steps must not depend on the caller's key, so the pilot has one of its own.
     (coarse, fine), source = pilots, Threefry.of(jax.random.key(0), Phase.PROBING, paths)
-    law, arrivals = coarse.law, lasting_arrivals(source, None) if coarse.task.jumps else None
+    # Both grids get the same variables for their features, and so the same events.
+    variables = source.branch(Branch.START_CLOUD).rows(0, coarse.task.path_variables)
 
-    def advance(chain: Chain, leap: Leap, j: Any, gaussian: Array) -> Leap:
-        leap = leap.onward(chain, j)
-        return leap._replace(state=chain.advance(j, leap.state, chain.noise_of(j, gaussian)))
+    def normals(i: Any) -> Array:
+        return normal(source.rows(i, fine.law.m + fine.law.pairs))
 
-    def step(both: tuple[Leap, Leap], j: Any) -> tuple[tuple[Leap, Leap], Array]:
-        halves = 2 * j + jnp.arange(2, dtype=j.dtype)
-        normals = jnp.stack([normal(source.rows(i, law.m + law.pairs)) for i in halves])
-        lengths = fine.grid.lengths[halves]
+    def summed(j: Any) -> Any:
+        lengths = fine.grid.lengths[2 * j + jnp.arange(2, dtype=j.dtype)]
         roots = jnp.sqrt(jnp.where(lengths.sum() > 0, lengths / lengths.sum(), 0.5))
-        long = advance(coarse, both[0], j, roots[0] * normals[0] + roots[1] * normals[1])
-        short = lax.scan(lambda x, y: (advance(fine, x, *y), None), both[1], (halves, normals))[0]
-        return (long, short), _change(coarse, j, long.state.array, short.state.array)
+        return coarse.noise_of(j, roots[0] * normals(2 * j) + roots[1] * normals(2 * j + 1))
 
-    start = Leap.first(coarse, coarse.start(paths), arrivals)
-    return jnp.append(0.0, coarse.scan(step, (start, start))[1])[nodes_of_dates(coarse)]
+    halves = Driver(fine, source, lambda i: fine.noise_of(i, normals(i)), normal(variables))
+    ending = walk(Driver(coarse, source, summed, halves.variables), [_Halves(coarse, halves)])
+    return jnp.append(0.0, ending.history["change"])[coarse.nodes_of_dates()]
+
+
+class _Halves(Observer):
+    """Takes two steps of the fine grid for each of the `coarse` one, and records the "change"."""
+
+    def __init__(self, coarse: Chain, fine: Driver) -> None:
+        self._coarse, self._walker = coarse, Walker(fine)
+
+    def init(self, z: Lanes) -> Any:
+        return self._walker.init(z)
+
+    def step(self, own: Any, step: Step) -> tuple[Any, Step]:
+        own = lax.scan(self._walker.step, own, 2 * step.j + jnp.arange(2, dtype=step.j.dtype))[0]
+        change = _change(self._coarse, step.j, step.end.array, own[0].array)
+        return own, step.recording(change=change)
 
 
 def _change(chain: Chain, j: Any, coarse: Array, fine: Array) -> Array:

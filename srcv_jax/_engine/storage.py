@@ -1,4 +1,4 @@
-"""Controls as the header and the named arrays that docs/api.md specifies."""
+"""`save` and `load`, which hold a control as the header and arrays that docs/api.md specifies."""
 
 import dataclasses
 import functools
@@ -14,9 +14,10 @@ import numpy as np
 from srcv_jax import bases, methods, schemes
 from srcv_jax._engine import archive
 from srcv_jax._engine.control import Control
-from srcv_jax._engine.estimate import check_fits, check_strikes
+from srcv_jax._engine.estimate import check_fits
+from srcv_jax._features.exercise.rule import Exercising
 from srcv_jax._paths.chain import Chain
-from srcv_jax._paths.tilting import Tilts
+from srcv_jax._paths.importance import Mixture
 from srcv_jax._problem.definition import SDE, Payoff, Problem
 from srcv_jax._problem.grid import Landmarks
 from srcv_jax._problem.lowering import lower
@@ -25,8 +26,6 @@ from srcv_jax._reporting import checks
 from srcv_jax._tracing.compiling import as_compiled
 from srcv_jax.bases._basis import Custom, as_basis
 from srcv_jax.bases._leading import Leading
-from srcv_jax.methods._exercise import Exercising
-from srcv_jax.methods._method import at_step
 from srcv_jax.schemes import _exact, _sabr, _square_root, _taylor
 from srcv_jax.schemes._scheme import as_scheme
 
@@ -41,6 +40,8 @@ _KINDS: dict[str, Any] = {
     "exercise": Exercising,
     "leading_basis": Leading,
 }
+# A file gets the oldest format version that knows its method, so that more releases can read it.
+_FIRST_VERSIONS = {"exercise": 2}
 _STEPS = {
     "euler": schemes.weak_euler(),
     "truncated_heston": schemes.truncated_heston(),
@@ -61,7 +62,7 @@ def save(path: str | os.PathLike[str], control: Control) -> None:
     checks.instance("control", control, Control, "what srcv_jax.fit returns")
     path, scheme = Path(path), control.scheme
     step = next((name for name, own in _STEPS.items() if own.step is scheme.step), _USERS_OWN)
-    header = {
+    header: dict[str, Any] = {
         "method": _describe(control.method),
         "scheme": {"step": step, "noise": scheme.noise, "smoothed": scheme.smoothed},
         "steps": control.steps,
@@ -73,7 +74,7 @@ def save(path: str | os.PathLike[str], control: Control) -> None:
     }
     arrays = {name: np.asarray(leaf) for name, leaf in entries.items() if not _is_empty(leaf)}
     header["empty"] = sorted(entries.keys() - arrays.keys())
-    archive.write(path, 2 if control.method.exercises else 1, header, arrays)
+    archive.write(path, _FIRST_VERSIONS.get(header["method"]["kind"], 1), header, arrays)
 
 
 def load(
@@ -101,7 +102,7 @@ def load(
         shape = header["steps"], tuple(header["dimensions"])
         timeline = Timeline(**tree["timeline"]) if "timeline" in tree else None
         parameters, weight = jax.tree.map(_array, (tree["parameters"], tree["weight"]))
-        tilts = Tilts(**jax.tree.map(_array, tree["tilts"])) if "tilts" in tree else None
+        tilts = Mixture(**jax.tree.map(_array, tree["tilts"])) if "tilts" in tree else None
         control = Control(parameters, weight, method, base, *shape, timeline, tilts)
     except KeyError as error:
         raise ValueError(
@@ -115,18 +116,17 @@ def load(
         )
     if problem is not None:
         checks.instance("problem", problem, Problem, "an srcv_jax.Problem")
-        check_strikes(control, problem)
         check_fits(control, problem, lower(problem))
     return control
 
 
 def _array(entry: np.ndarray) -> jax.Array:
-    """In the working precision, which need not be the one that it was saved in."""
+    """Converts to the working precision, which need not be the one that it was saved in."""
     return jnp.asarray(entry, float if entry.dtype.kind == "f" else None)
 
 
 def _tree(arrays: dict[str, np.ndarray], empty: Sequence[str]) -> dict[str, Any]:
-    """The entries of a file as nested dicts."""
+    """Returns the entries of a file as nested dicts."""
     tree: dict[str, Any] = {}
     for name, entry in {**arrays, **{name: {} for name in empty}}.items():
         *folders, leaf = name.split("/")
@@ -138,21 +138,21 @@ def _tree(arrays: dict[str, np.ndarray], empty: Sequence[str]) -> dict[str, Any]
 
 def _is_consistent(control: Control) -> bool:
     """Whether the arrays are those of a control of its method, steps and dimensions."""
-    strikes, parameters = control.weight.shape, control.parameters
+    outputs, parameters = control.weight.shape, control.parameters
     if control.method.is_sobol:
         # Any other matrix would change the law of the noise.
         rotation = np.asarray(parameters.get("rotation", 0.0))
-        square = rotation.ndim == 2 and len(set(rotation.shape)) == 1 and not strikes
+        square = rotation.ndim == 2 and len(set(rotation.shape)) == 1 and not outputs
         return square and np.allclose(rotation.T @ rotation, np.eye(len(rotation)), atol=1e-5)
     (d, m, _), tilts = control.dimensions, control.tilts
     if tilts and (tilts.drifts.shape, tilts.shares.shape) != ((d + 1, m), (d + 1,)):
         return False
-    if len(strikes) > 1 or any(
-        x.shape[: len(strikes)] != strikes for x in jax.tree.leaves(parameters)
+    if len(outputs) > 1 or any(
+        x.shape[: len(outputs)] != outputs for x in jax.tree.leaves(parameters)
     ):
         return False
     shapes = jax.tree.map(
-        lambda x: jax.ShapeDtypeStruct(x.shape[len(strikes) :], x.dtype), parameters
+        lambda x: jax.ShapeDtypeStruct(x.shape[len(outputs) :], x.dtype), parameters
     )
     # JAX would clamp the number of a step that is missing.
     if any(x.shape[:1] != (control.steps,) for x in jax.tree.leaves(shapes.get("steps", shapes))):
@@ -160,21 +160,18 @@ def _is_consistent(control: Control) -> bool:
     if isinstance(getattr(control.method, "basis", None), Custom):
         return True  # A wrong basis is more likely than a wrong file, and `evaluate` names it.
 
-    def increment(parameters: Any) -> Any:
+    def trial(parameters: Any) -> Any:
         d, m, carried = control.dimensions
         sde = SDE(lambda t, x, _: x, lambda t, x, _: jnp.ones((d, m)))
         payoff = Payoff(lambda t, x, *_: x[0], init=lambda *_: jnp.zeros(carried))
         task = lower(Problem(sde, payoff, np.ones(d), 1.0))
         scheme = dataclasses.replace(schemes.weak_euler(), noise=control.scheme.noise)
         chain = Chain(task, Landmarks.of(task).grid(1), scheme)
-        if isinstance(control.method, Exercising):
-            step = at_step(parameters["steps"], 0)
-            return control.method.continuation(step, chain.start(2).array, jnp.zeros(2))
         noise = chain.law.noise(jnp.zeros((m + chain.law.pairs, 2)))
-        return control.method.increment(chain, parameters, 0, chain.start(2), noise)
+        return control.method.trial(chain, parameters, chain.start(2), noise)
 
     try:
-        return jax.eval_shape(as_compiled(increment), shapes).shape == (2,)
+        return jax.eval_shape(as_compiled(trial), shapes).shape == (2,)
     except (TypeError, ValueError, KeyError, IndexError):
         return False
 

@@ -29,7 +29,7 @@ class Branch(enum.IntEnum):
     LAST_TARGETS = 3
     FIRST_FIT = 4
     WEIGHTS = 5
-    STEERING = 6
+    IMPORTANCE = 6
     INNER_DRAWS = 7
     JUMPS = 8
     INNER_JUMPS = 9

@@ -1,1 +1,1 @@
-"""The Markov chain of a problem and a scheme, run a block of paths at a time."""
+"""Simulates a block of paths: the Markov chain, the forward loop, and the ways to draw noise."""

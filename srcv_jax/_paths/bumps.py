@@ -1,4 +1,8 @@
-"""Runs several copies of a chain, with other numbers in each, on the same noise."""
+"""Runs several copies of a chain, each with other numbers, on the same noise.
+
+This is how `greeks` makes a finite difference path by path, so that it can be averaged, bounded and
+improved like any payoff.
+"""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -10,70 +14,93 @@ import numpy as np
 from jax import Array, lax
 
 from srcv_jax._paths.chain import Chain
-from srcv_jax._paths.sampling import Coarse
 from srcv_jax._tracing.tree import node, static
 
-# An array of more entries than this is copied for each point only if it differs among them.
+# An array with more entries than this is copied for each point only if it differs among them.
+# Smaller ones always are, so that one program serves the bumps of any of them.
 _SMALL = 256
 _POINTS = "points"
 
 
 def at_the_first_point(tree: Any) -> Any:
-    """Inside `Bumps.map`: the same values for all points, so what they feed is computed once."""
+    """Inside `Bumps.map`, gives all points the values of the first, which is not bumped."""
     first = lax.axis_index(_POINTS) == 0
     return jax.tree.map(lambda x: lax.psum(jnp.where(first, x, 0), _POINTS), tree)
 
 
 @node
 class Bumps:
-    """The points of a finite difference. The first is the chain itself."""
+    """A finite difference, as a sum over lines of points. Each line starts at the chain itself.
 
-    # For each leaf of the chain: its values at the points, or None where all share the chain's.
+    Every array but `centres` has a first axis for the lines, which the shapes below leave out.
+    """
+
+    # For each leaf of the chain: its values at the points, or None if all share the chain's.
     leaves: list[Any]
-    # (points, size): how far each point's coarse noise is shifted. A weight undoes that.
+    # (points, size): how far each point's coarse noise is shifted. A likelihood ratio undoes that.
     shifts: Any
-    # (rows, points), for the first point's value and for the others' differences from it.
+    # (rows, points): the weights of the first point's value and of the others' differences from it.
     weights: Any
-    centres: Any  # (strikes,): guesses at the price. Only the distance from one is reweighted
-    follows: bool = static()  # that of `Chain`
+    centres: Any  # (outputs,): a guess at each price. Only the distance from it is reweighted.
+    shares_decisions: bool = static()  # See `Feature.shares_decisions`.
 
     @staticmethod
     def of(
-        chains: Sequence[Chain], shifts: Any, weights: Any, centres: Any, follows: bool
+        lines: Sequence[Sequence[Chain]], shifts: Any, weights: Any, centres: Any, shares: bool
     ) -> "Bumps":
-        timing = {id(x) for x in jax.tree.leaves(chains[0].grid)}
+        chains = [chain for line in lines for chain in line]
+        of_the_grid = {id(x) for x in jax.tree.leaves(chains[0].grid)}
 
         def stacked(first: Any, *others: Any) -> Any:
-            shared = np.size(first) > _SMALL and id(first) not in timing
+            shared = np.size(first) > _SMALL and id(first) not in of_the_grid
             shared = shared and all(x is first or np.array_equal(x, first) for x in others)
-            floats = jnp.issubdtype(jnp.result_type(first), jnp.floating)
-            return np.stack([first, *others]) if floats and not shared else None
+            if shared or not jnp.issubdtype(jnp.result_type(first), jnp.floating):
+                return None
+            return np.stack([first, *others]).reshape(len(lines), len(lines[0]), *np.shape(first))
 
-        leaves = list(map(stacked, *map(jax.tree.leaves, chains)))
-        dtype = chains[0].task.x0.dtype
-        return Bumps(
-            leaves, shifts.astype(np.float32), weights.astype(dtype), centres.astype(dtype), follows
-        )
+        leaves, dtype = list(map(stacked, *map(jax.tree.leaves, chains))), chains[0].task.x0.dtype
+        shifts, weights = np.asarray(shifts, np.float32), np.asarray(weights, dtype)
+        return Bumps(leaves, shifts, weights, centres.astype(dtype), shares)
 
-    def map(self, function: Callable[[Chain, Coarse], Any], chain: Chain, coarse: Coarse) -> Any:
-        """`function` at each point. The noise is drawn only once."""
+    def each_line(self, function: Callable[["Bumps"], Any]) -> Any:
+        """Stacks the results of `function` on each line, given without the lines' axis."""
+
+        def on(line: Any) -> Any:
+            return function(
+                dataclasses.replace(self, leaves=line[0], shifts=line[1], weights=line[2])
+            )
+
+        lines = self.leaves, self.shifts, self.weights
+        if len(self.weights) > 1:
+            return lax.map(on, lines)
+        return jax.tree.map(lambda x: x[None], on(jax.tree.map(lambda x: x[0], lines)))
+
+    def map(self, function: Callable[[Chain, Array], Any], chain: Chain) -> Any:
+        """Stacks `function(bumped chain, shift of its coarse noise)` over the points of a line."""
         shared, structure = jax.tree.flatten(chain)
 
         def at(leaves: list[Any], shift: Array) -> Any:
             own = [x if y is None else y for x, y in zip(shared, leaves, strict=True)]
-            shifted = coarse._replace(noise=coarse.noise + shift[:, None])
-            origin = None if chain.task.exercise is None else chain.task
             bumped = dataclasses.replace(
-                jax.tree.unflatten(structure, own), origin=origin, follows=self.follows
+                jax.tree.unflatten(structure, own),
+                unbumped=chain.task,
+                shares_decisions=self.shares_decisions,
             )
-            return function(bumped, shifted)
+            return function(bumped, shift)
 
         return jax.vmap(at, axis_name=_POINTS)(self.leaves, self.shifts)
 
-    def combine(self, values: Array, coarse: Coarse, centred: bool = True) -> Array:
-        """From values (points, strikes, paths) to each row's difference (rows, strikes, paths)."""
+    def combine(self, values: Array, noise: Array, centred: bool = True) -> Array:
+        """Turns one line's values (points, outputs, paths) into rows (rows, outputs, paths).
+
+        A point whose noise y was shifted by s has the likelihood ratio exp(−s · y − |s|² / 2).
+
+        Args:
+            noise: the coarse noise before any shift.
+            centred: whether the values are near `centres`, as a payoff is, or near 0.
+        """
         shifts = self.shifts[1:].astype(float)
-        logs = -shifts @ coarse.noise.astype(float) - jnp.sum(shifts**2, 1, keepdims=True) / 2
+        logs = -shifts @ noise.astype(float) - jnp.sum(shifts**2, 1, keepdims=True) / 2
         distances = values[1:] - self.centres[None, :, None] if centred else values[1:]
         changes = values[1:] - values[:1] + distances * jnp.expm1(logs)[:, None]
         terms = zip(self.weights.T, [values[0], *changes], strict=True)

@@ -10,19 +10,17 @@ from jax.sharding import Mesh
 from srcv_jax._noise.laws import Noise, Sampler
 from srcv_jax._noise.normal import normal
 from srcv_jax._noise.source import Branch, Source
-from srcv_jax._paths import devices
 from srcv_jax._paths.chain import Chain
-from srcv_jax._paths.jumping import jumped
+from srcv_jax._paths.walk import Driver, Observer, Step, walk
+from srcv_jax._running import devices
 from srcv_jax._tracing.lanes import Lanes, over_paths
 from srcv_jax._tracing.tree import node, static
 
 Carry = TypeVar("Carry")
 
-# In units of one step's noise: how far from x0 a cloud of paths starts.
-_CLOUD_RADIUS = 0.7
-# One in this many paths of a cloud starts after a jump, however rare jumps are.
-_JUMPED_IN_CLOUD = 5
-# A chord's half-length, as a share of the distance between two paths.
+# Scattered paths start this far from x0, in units of one step's noise.
+_SCATTER = 0.7
+# The payoff's bend is measured on a chord of this share of the distance between two paths.
 _CHORD = 0.1
 
 
@@ -34,46 +32,37 @@ class Training:
     source: Source
     mesh: Mesh | None = static(default=None)
 
-    def simulate(self, cloud: bool = False) -> "Paths":
+    def simulate(self, scattered: bool = False) -> "Paths":
         """Runs the paths and keeps all their states.
 
-        With `cloud` they start about one step's noise away from x0, so that the first regressions
-        know their slopes.
+        Args:
+            scattered: whether they start about one step's noise away from x0, so that the first
+                regressions can find their slopes.
         """
         chain = self.chain.frozen()
-        sample = self.sampler()
-
-        def step(z: Lanes, j: Any) -> tuple[Lanes, Array]:
-            z = self.shard(jumped(chain, j, z, self.source))
-            return chain.advance(j, z, sample(j)), self.shard(z.array)
-
-        start = self._cloud(chain) if cloud else chain.start(self.source.paths)
-        terminal, states = chain.scan(step, start)
-        return Paths(self, states, terminal, _kink_weights(chain, terminal.array))
+        start = self._scattered_start(chain) if scattered else None
+        driver = Driver(chain, self.source, self.sampler())
+        end = walk(driver, [_ShardedRecorder(self.mesh)], start=start)
+        return Paths(self, end.history["states"], end.state, _kink_weights(chain, end.state.array))
 
     def sampler(self) -> Sampler:
+        """Returns the noise of the training paths, by the number of the step."""
         sample = self.chain.frozen().sampler(self.source)
-        return lambda j: self.shard(sample(j))
+        return lambda j: devices.shard(sample(j), self.mesh)
 
-    def shard(self, tree: Any) -> Any:
-        return devices.shard(tree, self.mesh)
-
-    def _cloud(self, chain: Chain) -> Lanes:
+    def _scattered_start(self, chain: Chain) -> Lanes:
         task = chain.task
         z = task.init(task.x0)
 
-        def kick(noise: Noise, mark: Array, jumps: Array) -> Array:
-            calm = chain.move(0, z, Noise(jnp.zeros_like(noise.xi), noise.v))
-            x = (z + chain.move(0, z, noise) - calm)[: task.d]
-            if task.jumps is not None:
-                x += jnp.where(jumps, task.jumps.size(chain.grid.start(0), mark, x), 0.0)
-            return task.init(x)
+        def moved(noise: Noise) -> Array:
+            drifted = chain.diffuse(0, z, Noise(jnp.zeros_like(noise.xi), noise.v))
+            return (z + chain.diffuse(0, z, noise) - drifted)[: task.d]
 
         source = self.source.branch(Branch.START_CLOUD)
-        noise = chain.law.draw(source, 0, lambda words: _CLOUD_RADIUS * normal(words))
-        marks = Lanes.of(normal(source.branch(Branch.JUMPS).words(0)))
-        jumps = Lanes.of(jnp.arange(source.paths) % _JUMPED_IN_CLOUD == 0)
-        return chain.observe(0, over_paths(kick, noise, marks, jumps))
+        x = over_paths(moved, chain.law.draw(source, 0, lambda words: _SCATTER * normal(words)))
+        for events in task.events:
+            x = events.scattered(chain, x, source)
+        return chain.update(0, over_paths(task.init, x))
 
 
 @node
@@ -81,18 +70,29 @@ class Paths:
     """Simulated training paths."""
 
     training: Training
-    states: Array  # (steps, size, paths), before each step diffuses
+    states: Array  # (steps, size, paths), just before each step diffuses.
     terminal: Lanes
-    # (paths,), summing to 1, and large for the paths that end near a kink or a jump of the payoff.
+    # (paths,), summing to 1, and large for paths that end near a kink or a break of the payoff.
     kink_weights: Array
 
     def at(self, j: Any) -> Array:
-        """The states before step j, of shape (size, paths)."""
-        return self.training.shard(self.states[j])
+        """Returns the states from which step j diffuses, of shape (size, paths)."""
+        return devices.shard(self.states[j], self.training.mesh)
 
     def backward(self, regress: Callable[[Carry, Any], tuple[Carry, Any]], carry: Carry) -> Any:
         """Scans `regress(carry, j)` from the last step to the first, and stacks what it fits."""
         return self.training.chain.scan(regress, carry, reverse=True)[1]
+
+
+class _ShardedRecorder(Observer):
+    """Records the states from which each step diffuses, spread over the devices of a mesh."""
+
+    def __init__(self, mesh: Mesh | None) -> None:
+        self._mesh = mesh
+
+    def before_step(self, own: None, step: Step) -> tuple[None, Step]:
+        z = devices.shard(step.before, self._mesh)
+        return own, step._replace(before=z).recording(states=devices.shard(z.array, self._mesh))
 
 
 def _kink_weights(chain: Chain, z: Array) -> Array:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from srcv_jax._problem.correlation import is_correlation
+from srcv_jax._problem.feature import Declaration, Feature
 from srcv_jax._reporting import checks
 from srcv_jax._reporting.checks import Numbers
 from srcv_jax._tracing.jaxprs import is_traced, namespace
@@ -34,33 +35,7 @@ class Model:
     # The rate and the dividend by which coordinate 0 grows, if it is otherwise a true martingale.
     # They are NaN for parameters at which it is not.
     carry: Callable[[Any], tuple[Any, Any]] | None = None
-
-
-@node
-class Jumps:
-    """The jumps of an SDE. Its drift is taken as written, with no compensation.
-
-    Attributes:
-        intensity: jumps for each unit of time: a number, `srcv_jax.piecewise` numbers, or a
-            function `(t, x, args)`.
-        size: at a jump, x gains `size(t, x, z, args)`, of shape (d,). `z` is one standard normal
-            number, which is new for each jump.
-    """
-
-    intensity: Any
-    size: Callable[..., Any] = static()
-
-    def __post_init__(self) -> None:
-        if not callable(self.size):
-            raise TypeError(
-                f"size must be a function size(t, x, z, args); got {checks.shown(self.size)}."
-            )
-        if callable(self.intensity) and not is_piecewise(self.intensity):
-            # As a pytree, it can stand where a number would.
-            assign(self, intensity=jax.tree_util.Partial(self.intensity))
-        else:
-            assign(self, intensity=parameter("intensity", self.intensity))
-        _has_valid_intensity(self)
+    features: tuple[Feature, ...] = ()
 
 
 @node
@@ -79,7 +54,7 @@ class SDE:
     diffusion: Callable[..., Any] = static()
     args: Any = None
     corr: Numbers = None
-    jumps: Jumps | None = None
+    jumps: Declaration | None = None
     # Not an argument, so that `dataclasses.replace` with a new drift forgets the model's own step.
     _model: Model = static(default=Model(), init=False, repr=False)
 
@@ -90,7 +65,7 @@ class SDE:
         if self.corr is not None:
             assign(self, corr=checks.numbers("corr", self.corr, 2))
         if self.jumps is not None:
-            checks.instance("jumps", self.jumps, Jumps, "an srcv_jax.Jumps(intensity, size)")
+            checks.instance("jumps", self.jumps, Declaration, "an srcv_jax.Jumps(intensity, size)")
         _sde_is_valid(self)
 
 
@@ -107,13 +82,8 @@ class Payoff:
     many: bool = static(default=False)
     # From (args, dates, x0) to a warning about a contract that may not be what was meant, or "".
     caution: Callable[..., str] | None = static(default=None, repr=False)
-    # Whether `final` may be taken on any one of `dates`.
-    exercisable: bool = static(default=False)
-    # The names in `args` of a lower and an upper barrier that are watched at all times, or None for
-    # either. The state is then the chance that the path has touched neither.
-    watched: tuple[str | None, str | None] | None = static(default=None)
-    # 1 or −1 if the state is the highest or the lowest spot at any time so far.
-    extreme: int = static(default=0)
+    # What it does besides paying at maturity, such as watching a barrier between the nodes.
+    features: tuple[Feature, ...] = ()
 
 
 @node
@@ -163,6 +133,13 @@ def as_payoff(payoff: Any) -> Payoff:
     return Payoff(_Plain(payoff))
 
 
+def features_of(problem: Problem) -> list[Feature]:
+    """Returns those of the SDE and then those of the payoff, before they are lowered."""
+    sde = problem.sde
+    declared = [] if sde.jumps is None else [sde.jumps._feature()]
+    return [*declared, *sde._model.features, *problem.payoff.features]
+
+
 def parameter(name: str, value: Any, max_ndim: int = 0) -> Any:
     """Checked numbers, or a step function of t whose values are such numbers."""
     if not is_piecewise(value):
@@ -207,16 +184,8 @@ def is_valid(problem: Problem) -> Numbers:
 def _sde_is_valid(sde: SDE) -> Numbers:
     valid = _no_nan("args", sde.args) & checks.require_all(sde._model.domain(sde.args))
     if sde.jumps is not None:
-        valid &= _has_valid_intensity(sde.jumps)
+        valid &= sde.jumps._is_valid()
     return valid if sde.corr is None else valid & is_correlation(sde.corr)
-
-
-def _has_valid_intensity(jumps: Jumps) -> Numbers:
-    if isinstance(jumps.intensity, jax.tree_util.Partial):
-        return True
-    rates = values_of(jumps.intensity)
-    valid = (rates >= 0) & (rates < np.inf)
-    return checks.require(valid, "intensity must be finite and not negative.")
 
 
 def _no_nan(name: str, tree: Any) -> Numbers:

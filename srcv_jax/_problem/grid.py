@@ -1,4 +1,8 @@
-"""The time grid: exactly on a payoff's dates and on the coefficients' breaks."""
+"""Lays out the time grid, exactly on a payoff's dates and on the coefficients' breaks.
+
+Those times cut the horizon into *spans*. Each span gets at least one step, and the rest go where
+the steps would otherwise be longest.
+"""
 
 import dataclasses
 from typing import Any
@@ -33,9 +37,9 @@ class Grid:
     valid: Array
     # The number of steps in use, if it is traced. `solve` varies it without recompiling.
     active: Array | None
+    # (capacity,): whether each step ends on a date, a break or maturity.
+    ends_span: Array
     capacity: int = static()
-    # (capacity,): the time whose jumps come at the start of each step; None for its own length.
-    exposures: Array | None = None
 
     @property
     def steps(self) -> Any:
@@ -43,15 +47,12 @@ class Grid:
 
     @property
     def nudge(self) -> Array:
-        """A time that takes a node past any jump on it."""
+        """A short time that takes a node past any break on it."""
         return _NUDGE * float(jnp.finfo(self.times.dtype).eps) * self.times[-1]
 
     def start(self, j: Any) -> Array:
-        """The time at which step j reads the coefficients: just past any jump on its node."""
+        """Returns when step j reads the coefficients: just past any break on its node."""
         return self.times[j] + self.nudge
-
-    def exposure(self, j: Any) -> Array:
-        return (self.lengths if self.exposures is None else self.exposures)[j]
 
 
 @node
@@ -62,15 +63,10 @@ class Landmarks:
     dates: Any
     knots: Any  # (n,), of step functions
     timeline: Timeline
-    # Whether a node takes the jumps of half the step before it and half the step after it. The last
-    # half of a span comes a step early instead, so that a date has seen it. That is of order 2.
-    centres_jumps: bool = static(default=False)
 
     @staticmethod
     def of(task: Task, timeline: Timeline = EVEN) -> "Landmarks":
-        # A payoff that looks at every node must find the jumps of the time before it, and no more.
-        centred = task.jumps is not None and not task.updates_every_step
-        return Landmarks(task.maturity, task.dates, task.knots, timeline, centred)
+        return Landmarks(task.maturity, task.dates, task.knots, timeline)
 
     @property
     def _times(self) -> list[Any]:
@@ -82,7 +78,7 @@ class Landmarks:
         return sum(map(jnp.size, self._times))
 
     def spans(self) -> int:
-        """The fewest steps that land on them all, or a bound on that where times are traced."""
+        """Returns the fewest steps that land on them all, or a bound if any time is traced."""
         if not is_known(self._times):
             return self.most_spans
         timeline = dataclasses.replace(EVEN, breaks=self.timeline.breaks)
@@ -90,7 +86,7 @@ class Landmarks:
         return max(int(np.count_nonzero(np.diff(edges))), 1)
 
     def within(self, steps: int) -> "Landmarks":
-        """Without the smallest breaks, if there are too many for `steps`."""
+        """Drops the smallest breaks, if there are too many for `steps`."""
         marks = self
         while (excess := marks.spans() - steps) > 0 and len(marks.timeline.breaks):
             timeline = dataclasses.replace(marks.timeline, breaks=marks.timeline.breaks[:-excess])
@@ -101,32 +97,33 @@ class Landmarks:
         return self.refined(steps, None, steps)
 
     def edges(self) -> np.ndarray:
-        """All the times to land on, in order from 0 to maturity and with repeats."""
+        """Returns all the times to land on, in order from 0 to maturity and with repeats."""
         return _edges(jax.tree.map(np.asarray, self))[0]
 
-    def refined(self, base: int, cuts: int | None, capacity: int, moved: Any = None) -> Grid:
-        """The grid of `base` steps with each span's share multiplied by `cuts`, in `capacity`.
+    def refined(self, base: int, multiple: int | None, capacity: int, moved: Any = None) -> Grid:
+        """Returns the grid of `base` steps, with each span's steps then times `multiple`.
 
+        Its arrays have room for `capacity` steps. With a `multiple`, its number of steps is data.
         If the edges have `moved`, each span is stretched and keeps its steps.
         """
         if is_traced(self):
-            return _traced_grid(self, base, cuts, capacity)
-        grid = _lay_out(jax.tree.map(np.asarray, self), base, cuts, capacity, moved)
+            return _traced_grid(self, base, multiple, capacity)
+        grid = _lay_out(jax.tree.map(np.asarray, self), base, multiple, capacity, moved)
         dtype = jnp.result_type(float)
         return jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, grid)
 
 
 def _lay_out(
-    marks: Landmarks, base: int, cuts: int | None, capacity: int, moved: Any = None
+    marks: Landmarks, base: int, multiple: int | None, capacity: int, moved: Any = None
 ) -> Grid:
     xp = namespace(marks)
     frozen = lax.stop_gradient if xp is jnp else lambda x: x
-    (edges, dates), steps = _edges(marks), base * (cuts or 1)
+    (edges, dates), steps = _edges(marks), base * (multiple or 1)
     cells = marks.timeline.cells
     # On this clock the steps of a span are even.
     levels = xp.arange(len(cells), dtype=float)
     clock = frozen(xp.interp(edges, cells, levels) + edges / cells[-1] if len(cells) else edges)
-    counts = _apportion(xp, xp.diff(clock), frozen(xp.diff(edges)) > 0, base) * (cuts or 1)
+    counts = _apportion(xp, xp.diff(clock), frozen(xp.diff(edges)) > 0, base) * (multiple or 1)
     last = xp.cumsum(counts)
 
     node = xp.arange(1, capacity + 1)
@@ -162,19 +159,16 @@ def _lay_out(
         weights = xp.diff(xp.searchsorted(nodes, xp.arange(capacity + 2))).astype(float) / len(
             dates
         )
-    active = None if cuts is None else xp.asarray(steps, np.int32)
-    valid, exposures = xp.asarray(last[-1] == steps), None
-    if marks.centres_jumps:
-        passed_on = xp.where(node < last[span], lengths / 2, 0.0)
-        exposures = lengths - passed_on + xp.pad(passed_on[:-1], (1, 0))
-    return Grid(times, lengths, weights, after_breaks, valid, active, capacity, exposures)
+    active = None if multiple is None else xp.asarray(steps, np.int32)
+    valid = xp.asarray(last[-1] == steps)
+    return Grid(times, lengths, weights, after_breaks, valid, active, node >= last[span], capacity)
 
 
-_traced_grid = compiled("base", "cuts", "capacity")(_lay_out)
+_traced_grid = compiled("base", "multiple", "capacity")(_lay_out)
 
 
 def _edges(marks: Landmarks) -> tuple[Any, Any]:
-    """All the times to land on, in order from 0 to maturity and with repeats; and the dates."""
+    """Returns the `Landmarks.edges`, and the dates as they are among those."""
     xp, maturity = namespace(marks), marks.maturity
     dates = marks.dates
     if dates is not None:
@@ -191,7 +185,7 @@ def _edges(marks: Landmarks) -> tuple[Any, Any]:
 
 
 def _apportion(xp: Any, sizes: Any, occupied: Any, steps: int) -> Any:
-    """One step for each span that is not empty, and the rest where steps would be longest."""
+    """Gives one step to each span that is not empty, and the rest where steps would be longest."""
     # With no time at all, the last span takes steps of no length.
     occupied = (occupied | ((xp.arange(len(sizes)) == len(sizes) - 1) & ~occupied.any())).astype(
         float

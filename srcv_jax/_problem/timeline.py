@@ -1,9 +1,9 @@
 """Finds how a problem varies in time, before any grid is chosen.
 
-Grids can agree with each other and all be wrong, if they straddle the same jump, miss the same
+Grids can agree with each other and all be wrong, if they straddle the same break, miss the same
 bump or sample a cycle at the same phase. So the coefficients are first looked at on a fine mesh of
-times, in two ways. Their values at a few states show how much each feature matters. The parts of
-their code that depend on t alone show the features that reach the result only at other states.
+times, in two ways. Their values at a few states show how much each detail matters. The parts of
+their code that depend on t alone show the details that reach the result only at other states.
 """
 
 import functools
@@ -16,7 +16,8 @@ import numpy as np
 from jax import Array
 
 from srcv_jax._problem import curves
-from srcv_jax._problem.task import Task, TracedJumps
+from srcv_jax._problem.feature import Feature
+from srcv_jax._problem.task import Task
 from srcv_jax._tracing.compiling import compiled
 from srcv_jax._tracing.jaxprs import is_known, known, outside_traces
 from srcv_jax._tracing.program import Function
@@ -26,19 +27,20 @@ from srcv_jax.schemes._piecewise import needs_search
 
 # The states looked at are x0, and x0 moved by these multiples of its spread at maturity.
 _MOVES = (0.0, -1.0, 1.0)
+# They also include x0 scaled by e to these multiples of its relative spread.
 _GROWTHS = (-2.5, -1.0, 1.0, 2.5)
-# The marks at which the size of a jump is looked at.
-_MARKS = (-1.3, 0.4, 2.0)
-# More coordinates than this are watched through as many random sums.
-_MAX_WATCHED = 4
+# More coordinates than this are surveyed through as many random sums.
+_MAX_SURVEYED = 4
 # The problem's own numbers are tried as times, up to this many.
 _MAX_SUSPECTS = 2048
+# A timeline with uneven steps has this many cells.
 _CELLS = 256
 # For a price, the kinks after so many of the largest are left to the refinement of the grids.
 _MAX_KINKS = 64
-# The parts that depend on t alone are watched through this many sums. They may break where the
+# The parts that depend on t alone are surveyed through this many sums. They may break where the
 # result does not, as the cell of an interpolation does, so only this many of their breaks are kept.
-_MAX_PARTS, _MAX_HIDDEN_BREAKS = 16, 64
+_MAX_PARTS = 16
+_MAX_HIDDEN_BREAKS = 64
 # Steps stay even unless that would take this many times more of them.
 _WORTH_WARPING = 2.0
 
@@ -47,7 +49,7 @@ _WORTH_WARPING = 2.0
 class Timeline:
     """Where a grid should put its nodes."""
 
-    breaks: Any  # (n,), the times of jumps and kinks, the largest first
+    breaks: Any  # (n,): the times of discontinuities and kinks, the largest first.
     # (cells + 1,), times between which equally many steps are due; empty for even steps.
     cells: Any
     # The fewest steps that see every bump and cycle.
@@ -65,19 +67,19 @@ class _Parts(NamedTuple):
     init: Function
     updates: list[Function]  # the payoff's, if it is called at every step
     x0: Array
-    jumps: TracedJumps | None
+    features: list[Feature]  # those that call functions at every step
 
 
 def survey(task: Task, otherwise: Timeline | None = None, max_kinks: int = _MAX_KINKS) -> Timeline:
-    """The timeline of the SDE's functions and a payoff's `update`.
+    """Returns the timeline of the SDE's functions and a payoff's `update`.
 
     If any of their numbers is traced, it is `otherwise` if that is given. If not, the traced
     numbers get stand-ins, which still finds the breaks that do not depend on them.
     """
-    updates = [task.update] if task.update and task.updates_every_step else []
     if not any(map(needs_search, task.stepwise_functions)):
         return EVEN
-    parts = _Parts(task.sde.drift, task.sde.diffusion, task.init, updates, task.x0, task.jumps)
+    sde, features = task.sde, [feature for feature in task.features if feature.functions]
+    parts = _Parts(sde.drift, sde.diffusion, task.init, task.stepwise_updates, task.x0, features)
     maturity = known(task.maturity)
     if otherwise is not None and not is_known((parts, task.maturity)):
         return otherwise
@@ -89,7 +91,7 @@ def survey(task: Task, otherwise: Timeline | None = None, max_kinks: int = _MAX_
         parts.drift,
         parts.diffusion,
         *parts.updates,
-        *(vars(parts.jumps).values() if parts.jumps else ()),
+        *(function for feature in parts.features for function in feature.functions.values()),
     ]
     hidden = [x for x in map(time_only_parts, filter(needs_search, timed)) if x.program.outputs]
 
@@ -115,7 +117,7 @@ def survey(task: Task, otherwise: Timeline | None = None, max_kinks: int = _MAX_
 
 
 def kink_precision(maturity: Any) -> float:
-    """How closely a survey finds a kink, whose bend is lost to rounding in a narrower bracket."""
+    """Returns how closely a survey finds a kink, whose bend rounding hides any closer."""
     return float(np.finfo(maturity.dtype).eps ** 0.5 * maturity)
 
 
@@ -127,7 +129,7 @@ def are_new(times: np.ndarray, others: np.ndarray, within: float) -> np.ndarray:
 
 
 def _denser(*meshes: Any) -> tuple[np.ndarray, np.ndarray]:
-    """From meshes, each with the steps due per unit of time in its cells: one with the most."""
+    """Merges meshes that have a density of steps in each cell, keeping the highest density."""
     times = np.unique(np.concatenate([edges for edges, _ in meshes]))
     densities = [due[np.searchsorted(edges, times[:-1], "right") - 1] for edges, due in meshes]
     return times, np.max(densities, axis=0)
@@ -143,7 +145,7 @@ def _stand_in(leaf: Any) -> np.ndarray:
 
 @compiled()
 def _signals(parts: _Parts, hidden: list[Function], maturity: Any, times: Any) -> list[Array]:
-    """Both kinds, each of shape (functions, curves, times)."""
+    """Returns the values at states and the parts in t alone: (functions, curves, times) each."""
     at_states = _at_states(parts, maturity, times)
     if not hidden:
         return [at_states]
@@ -158,15 +160,15 @@ def _signals(parts: _Parts, hidden: list[Function], maturity: Any, times: Any) -
 
 
 def _mixed(width: int, values: Array) -> Array:
-    """`width` sums of the entries. No entry is in two, and no two have the same weight."""
+    """Returns `width` sums of the entries. No entry is in two, and no two have the same weight."""
     index = np.arange(values.size)
     weights = (1 + index * math.e % 1) * (index % width == np.arange(width)[:, None])
     return jnp.sum(weights * jnp.nan_to_num(values.reshape(1, -1), posinf=0, neginf=0), axis=1)
 
 
 def _at_states(parts: _Parts, maturity: Any, times: Any) -> Array:
-    """The SDE's functions and any update at a few states: (functions, curves, times)."""
-    drift, diffusion, init, updates, x0, jumps = parts
+    """Evaluates every stepwise function at a few states: (functions, curves, times)."""
+    drift, diffusion, init, updates, x0, features = parts
     d, z0 = len(x0), init(x0)
     spread = jnp.abs(diffusion(maturity / math.pi, x0)).reshape(d, -1).sum(axis=1)
     spread = jnp.nan_to_num(spread * jnp.sqrt(maturity), posinf=0.0)
@@ -175,15 +177,13 @@ def _at_states(parts: _Parts, maturity: Any, times: Any) -> Array:
     states = jnp.stack(
         [*(x0 + k * spread for k in _MOVES), *(x0 * jnp.exp(k * relative) for k in _GROWTHS)]
     )
-    width = min(max(d, len(z0) - d), _MAX_WATCHED)
+    width = min(max(d, len(z0) - d), _MAX_SURVEYED)
 
     def at(t: Array, x: Array) -> Array:
         rows = [drift(t, x) / spread, diffusion(t, x).reshape(d, -1) / spread[:, None]]
         # A weight of one half keeps both the old state and the new term in the update.
         rows += [f(t, jnp.asarray(0.5, float), jnp.concatenate([x, z0[d:]]))[d:] for f in updates]
-        if jumps is not None:
-            sizes = jnp.stack([jumps.size(t, jnp.asarray(mark, float), x) for mark in _MARKS], 1)
-            rows += [jumps.intensity(t, x), sizes / spread[:, None]]
+        rows += [row for feature in features for row in feature.profile(t, x, spread)]
         return jnp.stack([_mixed(width, row) for row in rows])
 
     values = jax.vmap(jax.vmap(at, (None, 0), 1), (0, None), -1)(times, states)

@@ -1,4 +1,8 @@
-"""Solves for the price, and then for each finite difference as if it were a payoff."""
+"""Solves for the price, and then for each finite difference as if it were a payoff.
+
+Each is a `Run` with a hierarchy of its own. The runs take turns, so that a cap on time finds none
+of them starved. They share the price's compiled program, its rotations and its controls.
+"""
 
 import dataclasses
 import itertools
@@ -14,25 +18,29 @@ from srcv_jax._sensitivities.goals import FixedBudget, Goal, WithinTolerance
 from srcv_jax._sensitivities.numbers import Move, Numbers
 from srcv_jax._sensitivities.widths import CLEAR, NoDerivativeError, Trial, Tuner
 from srcv_jax._solving.budget import CapError, StoppedError, Tolerance
-from srcv_jax._solving.finding import Actions, Finding, without_bound
-from srcv_jax._solving.ladder import Ladder
+from srcv_jax._solving.estimator import Estimator
+from srcv_jax._solving.hierarchy import Hierarchy
 from srcv_jax._solving.level import Level
-from srcv_jax._solving.recipe import Recipe
+from srcv_jax._solving.report import Actions, Report, without_bound
 from srcv_jax._solving.solution import Solution
 from srcv_jax._solving.stencil import Stencil
 
-# A difference starts again, narrower, once its checks clearly take this many allowances.
-_TOO_WIDE, _MAX_RESTARTS = 2.0, 6
-# It then aims at this many, and divides the width by this much or more.
-_AIM, _LEAST_NARROWING = 1.5, 1.15
+# A difference starts again, narrower, once its checks clearly take this many times their allowance.
+_TOO_WIDE = 2.0
+# It then aims at this many times the allowance, since too narrow a width costs noise and rounding.
+_AIM = 1.5
+# It divides the width by at least this,
+_LEAST_NARROWING = 1.15
+# and does so at most this many times.
+_MAX_RESTARTS = 6
 # The relative tolerance of a bump that only checks autodiff.
 _MODEST = 0.02
-# An exercise rule that is wrong by ε costs the price ε², and a derivative ε. This is the relative
-# error of a derivative, for each root of the price's relative gap. Rules from a constant basis,
-# which are about the worst, need 0.7.
+# A fitted stopping rule that is wrong by ε costs the price ε², and a derivative ε. This is the
+# relative error of a derivative, for each root of the price's relative gap. Rules from a constant
+# basis, which are about the worst, need 0.7.
 _RULE_ERROR = 0.75
-# The work that a run without a ladder is taken to start from, and to double in each turn.
-_TURN = 1e7
+# The work that a run without a hierarchy is taken to start from, and to double in each turn.
+_TURN = 1e9
 _NO_PRICE = "the price is not finite."
 
 
@@ -41,31 +49,33 @@ class Run:
     """The work on the price or on one derivative."""
 
     actions: Actions | None = None
-    ladder: Ladder | None = None
+    grids: Hierarchy | None = None
     # The move, of the width that was chosen and toward its side.
     bump: Move | None = None
-    # One for each strike, once it is over.
-    findings: list[Finding] = dataclasses.field(default_factory=list)
+    # One for each output, once it is over.
+    reports: list[Report] = dataclasses.field(default_factory=list)
     turns: int = 0
 
     @property
     def served(self) -> tuple[float, int]:
-        return self.ladder.work if self.ladder else 2.0**self.turns * _TURN, self.turns
+        """The work and the turns that it has had."""
+        return self.grids.work if self.grids else 2.0**self.turns * _TURN, self.turns
 
     def advance(self) -> None:
+        """Takes one turn."""
         assert self.actions is not None
         self.turns += 1
         try:
             next(self.actions)
         except StopIteration as end:
-            self.ladder, self.findings = None, end.value
+            self.grids, self.reports = None, end.value
 
 
 class Bumper:
-    """It starts on the price at once, which shows what grids the problem needs.
+    """Starts and finishes the runs. The price comes first, and shows what grids are needed.
 
     Attributes:
-        rungs: those grids.
+        refinements: those of the price's grids.
         obstacle: why no derivative can be had, or else "".
     """
 
@@ -73,40 +83,49 @@ class Bumper:
         self,
         rng: np.random.Generator,
         numbers: Numbers,
-        recipe: Recipe,
+        estimator: Estimator,
         goal: Goal,
         least: int,
         bar: Any,
     ) -> None:
-        self.numbers, self.recipe, self.goal, self._rng, self._bar = numbers, recipe, goal, rng, bar
+        self.numbers, self.estimator, self.goal, self._rng, self._bar = (
+            numbers,
+            estimator,
+            goal,
+            rng,
+            bar,
+        )
         # The price goes through the program of the differences, unless it needs inner draws.
         alone = Stencil.of_the_price(numbers.task, numbers.edges)
-        ladder = self._ladder(None if recipe.exercises else alone, rng)
-        self.price = Run(goal.pursue(ladder, least), ladder)
+        grids = self._hierarchy(None if estimator.draws else alone, rng)
+        self.price = Run(goal.pursue(grids, least), grids)
         self.price.advance()
-        self._runs, strikes = [self.price], range(len(ladder.scouts.tails))
-        self.rungs = ladder.rungs(ladder.top.rung) if ladder.levels else range(0)
-        # The strikes whose price is finite. The others must not spoil them.
+        self._runs, outputs = [self.price], range(len(grids.tail_paths.tails))
+        self.refinements = grids.refinements(grids.finest.refinement) if grids.levels else range(0)
+        # The outputs whose price is finite. The others must not spoil them.
         self._sound = [
             k
-            for k in strikes
-            if ladder.levels and not any(x.sample(k).nonfinite for x in ladder.levels)
+            for k in outputs
+            if grids.levels and not any(x.sample(k).nonfinite for x in grids.levels)
         ]
         self.obstacle = (
-            "" if self._sound else _NO_PRICE if ladder.levels else self.price.findings[0].why
+            "" if self._sound else _NO_PRICE if grids.levels else self.price.reports[0].why
         )
-        self._prices = np.nan_to_num([tails.mean for tails in ladder.scouts.tails])
-        self._spreads = np.array([tails.spread for tails in ladder.scouts.tails])
-        self._spreads += recipe.exercises * np.abs(self._prices)
-        gaps = [abs(x.gap / x.mean) for k in self._sound if (x := ladder.top.sample(k)).mean]
+        self._prices = np.nan_to_num([tails.mean for tails in grids.tail_paths.tails])
+        self._spreads = np.array([tails.spread for tails in grids.tail_paths.tails])
+        # Under a control the tail paths show only what it leaves of the payoff's spread.
+        self._spreads += estimator.has_control * np.abs(self._prices)
+        gaps = [abs(x.gap / x.mean) for k in self._sound if (x := grids.finest.sample(k)).mean]
         self._rule_error = _RULE_ERROR * math.sqrt(max(gaps, default=0))
-        self._is_seen = ladder.scouts.calm or all(ladder.scouts.tails[k].hits for k in self._sound)
+        self._is_seen = grids.tail_paths.are_all_alike or all(
+            grids.tail_paths.tails[k].hits for k in self._sound
+        )
 
     def derivative(self, order: int, move: Move) -> Run:
         return self.include(self._start(order, [(1.0, move)], self.goal))
 
     def mixed(self, first: Run, second: Run) -> Run:
-        """The derivative by two entries of x0, from the runs of their second derivatives."""
+        """Starts the derivative by two entries of x0, given the runs of their own second ones."""
         if first.bump is None or second.bump is None:
             return first if first.bump is None else second
         a, b = first.bump["x0"], second.bump["x0"]
@@ -114,23 +133,23 @@ class Bumper:
         terms = [(unit, {"x0": a + b}), (-unit, {"x0": a}), (-unit, {"x0": b})]
         return self.include(self._start(2, terms, self.goal))
 
-    def alone(self, move: Move) -> list[Finding]:
-        """The derivative along a move, at once and at a modest budget."""
+    def alone(self, move: Move) -> list[Report]:
+        """Finds the derivative along a move, at once and at a modest budget."""
         goal = self.goal
         if isinstance(goal, WithinTolerance):
             goal = dataclasses.replace(goal, target=Tolerance(goal.target.atol, _MODEST))
         run = self._start(1, [(1.0, move)], goal)
-        while not run.findings:
+        while not run.reports:
             run.advance()
-        return run.findings
+        return run.reports
 
     def include(self, run: Run) -> Run:
         self._runs.append(run)
         return run
 
     def finish(self) -> None:
-        """Serves whichever has had least, so that a cap finds none starved by a hopeless one."""
-        while waiting := [run for run in self._runs if not run.findings]:
+        """Gives each turn to the run that has had least work, until all are over."""
+        while waiting := [run for run in self._runs if not run.reports]:
             self._bar.n = 1 - len(waiting) / len(self._runs)
             min(waiting, key=lambda run: run.served).advance()
 
@@ -143,7 +162,7 @@ class Bumper:
         run.actions = self._differentiate(run, difference, goal, self._rng.spawn(1)[0])
         run.advance()
         # Many runs that wait would fill the memory, and a fixed budget has no turns to take.
-        while isinstance(goal, FixedBudget) and not run.findings:
+        while isinstance(goal, FixedBudget) and not run.reports:
             run.advance()
         return run
 
@@ -151,15 +170,15 @@ class Bumper:
         self, run: Run, difference: Difference, goal: Goal, rng: np.random.Generator
     ) -> Actions:
         def pilot(stencil: Stencil) -> Level:
-            ladder = self._ladder(stencil, rng)
-            return ladder.pilot(ladder.plain, self.rungs[0])
+            grids = self._hierarchy(stencil, rng)
+            return grids.pilot(grids.plain, self.refinements[0])
 
         if self.obstacle:
             return self._constant(math.nan, self.obstacle)
         tuner = Tuner(difference, pilot, goal.allowance, self._sound)
         try:
             goal.budget.check()
-            findings = yield from self._pursue(run, tuner, goal, rng)
+            reports = yield from self._pursue(run, tuner, goal, rng)
         except NoDerivativeError as error:
             return self._constant(math.nan, str(error))
         except CapError as stop:
@@ -168,7 +187,7 @@ class Bumper:
                 without_bound(values.get(k, math.nan), str(stop)) for k in range(len(self._prices))
             ]
         missing = without_bound(math.nan, _NO_PRICE)
-        return [found if k in self._sound else missing for k, found in enumerate(findings)]
+        return [found if k in self._sound else missing for k, found in enumerate(reports)]
 
     def _pursue(self, run: Run, tuner: Tuner, goal: Goal, rng: np.random.Generator) -> Actions:
         """Chooses a width and solves for that difference, starting again if it proves too wide."""
@@ -176,22 +195,25 @@ class Bumper:
         width = trial.width * (trial.side or 1)
         run.bump = {name: width * x for name, x in tuner.difference.terms[0][1].items()}
         for restarts in itertools.count():
-            jumps = self._spreads if tuner.is_tiny(trial) else None
-            run.ladder = self._ladder(
-                dataclasses.replace(trial.stencil, jumps=jumps, rule_error=self._rule_error), rng
+            sizes = self._spreads if tuner.is_tiny(trial) else None
+            run.grids = self._hierarchy(
+                dataclasses.replace(
+                    trial.stencil, discontinuities=sizes, rule_error=self._rule_error
+                ),
+                rng,
             )
             tuner.is_stuck |= restarts == _MAX_RESTARTS
-            outcome = yield from self._attempt(run.ladder, goal, tuner, trial)
+            outcome = yield from self._attempt(run.grids, goal, tuner, trial)
             if not isinstance(outcome, Trial):
                 break
             trial = outcome
         return outcome
 
     def _attempt(
-        self, ladder: Ladder, goal: Goal, tuner: Tuner, trial: Trial
+        self, grids: Hierarchy, goal: Goal, tuner: Tuner, trial: Trial
     ) -> Generator[None, None, Any]:
-        """Ends with the findings, or else with a narrower trial."""
-        actions, stop = goal.pursue(ladder, self.rungs[-1]), None
+        """Solves at one width. It returns the reports, or else a narrower trial to go on with."""
+        actions, stop = goal.pursue(grids, self.refinements[-1]), None
         while True:
             try:
                 next(actions) if stop is None else actions.throw(stop)
@@ -199,14 +221,13 @@ class Bumper:
                 broken = any(math.isnan(end.value[k].solution.mean) for k in self._sound)
                 may_retry = broken and not tuner.is_stuck and not goal.budget.is_spent
                 return (tuner.resized(trial, 1 / 4) if may_retry else None) or end.value
-            if not tuner.has_moved and self._is_unmoved(ladder):
+            if not tuner.has_moved and self._is_unmoved(grids):
                 return self._constant(0.0, "")
-            sample, stop = ladder.samples[-1], None
-            bias, rounding = sample.smoothing(CLEAR), ladder.top.rounding(sample)
+            sample, stop = grids.samples[-1], None
+            bias, rounding = sample.smoothing(CLEAR), grids.finest.rounding(sample)
             allowed = max(goal.allowance(sample.mean, sample.stderr, sample.paths), rounding)
             # After the cap it keeps what it has, whose error includes that bias.
             if bias > _TOO_WIDE * allowed and not goal.budget.is_spent:
-                # Too narrow costs noise and rounding, so this aims only well short of a restart.
                 aim = _AIM * allowed
                 factor = tuner.shrinkage(sample.smoothing(1), aim, rounding, _LEAST_NARROWING)
                 if not tuner.is_stuck and (narrower := tuner.resized(trial, factor)):
@@ -217,19 +238,19 @@ class Bumper:
                     )
             yield
 
-    def _is_unmoved(self, ladder: Ladder) -> bool:
-        """Whether the bumps change no path and no scout, though those do see the payoff vary."""
-        tails = [ladder.scouts.tails[k] for k in self._sound]
-        scouted = any(each.hits or each.usual for each in tails)
-        sampled = any(level.sample(ladder.strike).extremes.any() for level in ladder.levels)
-        return self._is_seen and not scouted and not sampled
+    def _is_unmoved(self, grids: Hierarchy) -> bool:
+        """Whether the bumps change no path, even a tail path, though the payoff does vary."""
+        tails = [grids.tail_paths.tails[k] for k in self._sound]
+        in_tails = any(each.hits or each.usual for each in tails)
+        sampled = any(level.sample(grids.output).extremes.any() for level in grids.levels)
+        return self._is_seen and not in_tails and not sampled
 
-    def _ladder(self, stencil: Stencil | None, rng: np.random.Generator) -> Ladder:
-        scouting = dataclasses.replace(
-            self.recipe, stencil=stencil, draws=0 if stencil else self.recipe.draws
+    def _hierarchy(self, stencil: Stencil | None, rng: np.random.Generator) -> Hierarchy:
+        first = dataclasses.replace(
+            self.estimator, stencil=stencil, draws=0 if stencil else self.estimator.draws
         )
-        return Ladder(rng, scouting, self.goal.budget, self.tick)
+        return Hierarchy(rng, first, self.goal.budget, self.tick)
 
-    def _constant(self, value: float, why: str) -> list[Finding]:
+    def _constant(self, value: float, why: str) -> list[Report]:
         solution = Solution(value, value, value, value, not why, 0, 0, 0.0)
-        return [Finding(solution, why, np.full(SCRAMBLES, value))] * len(self._prices)
+        return [Report(solution, why, np.full(SCRAMBLES, value))] * len(self._prices)

@@ -14,11 +14,11 @@ import optax
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from srcv_jax._paths import workers
 from srcv_jax._problem.definition import Problem
 from srcv_jax._reporting import checks
 from srcv_jax._reporting.digits import plus_minus
 from srcv_jax._reporting.progress import progress_bar
+from srcv_jax._running import workers
 from srcv_jax._sensitivities import descent
 from srcv_jax._sensitivities.bounds import Bounds, Box, make_box
 from srcv_jax._sensitivities.descent import Iterate
@@ -27,18 +27,22 @@ from srcv_jax._tracing.compiling import ahead_of_time
 from srcv_jax._tracing.meshes import under_any_mesh
 from srcv_jax._tracing.program import Function, trace
 
-# The optimiser sees one run of at most this many paths. Once it has settled, or has used this share
-# of the iterations, that run's error is measured on all the paths and taken out.
-_RUN_PATHS, _FIRST_SHARE = 2**14, 0.75
+# The optimiser sees one run of at most this many paths. Once it has settled, the error of that run
+# is measured on all the paths and taken out.
+_RUN_PATHS = 2**14
+# That is done after this share of the iterations at the latest.
+_FIRST_SHARE = 0.75
 # Beyond this many parameters, reverse mode is cheaper than a difference for each.
 _MAX_BUMPED = 40
 _LBFGS = optax.lbfgs(memory_size=30)
-# A fit has stalled if a straight step could still remove this share of its loss, beyond the noise,
-# along directions of at least this share of the largest effect.
-_STALLED, _WEAKEST = 0.5, 1e-3
-# The residuals are all noise within this many standard errors, and nothing at this share of the
-# first loss.
-_NOISE, _SOLVED = 3.0, 1e-6
+# A fit has stalled if a straight step could still remove this share of its loss, beyond the noise.
+_STALLED = 0.5
+# Only the directions with at least this share of the largest effect count toward that.
+_WEAKEST = 1e-3
+# Residuals within this many standard errors are all noise.
+_NOISE = 3.0
+# At this share of the first loss, the fit is as good as exact.
+_SOLVED = 1e-6
 # A loss that is larger by this share is as good. The descent resolves no less.
 _AS_GOOD = 1e-3
 
@@ -134,7 +138,8 @@ def calibrate(
             if not last:
                 fit.correct(free, fitting_keys)
         prices, stderr = fit.pooled(free, fresh_keys)
-        # Where the payoff jumps, the optimiser's one run resolves no less than its own noise.
+        # Where the payoff is discontinuous, the optimiser's one run resolves no less than its own
+        # noise.
         blur = max(_NOISE, math.sqrt(runs)) * stderr
         reason = fit.doubt(free, blur, losses[0], iterations * (len(history) > allowed))
     if reason:
@@ -170,7 +175,7 @@ class _Fit:
         return self._box(self._tree(free))
 
     def prices(self, free: Any, key: Array) -> np.ndarray:
-        """With their standard errors in a second row."""
+        """Returns the prices, with their standard errors in a second row."""
         return np.asarray(
             self._program(self._inputs, np.asarray(free, self.origin.dtype), key), float
         )
@@ -180,7 +185,7 @@ class _Fit:
         return runs[:, 0].mean(axis=0), np.linalg.norm(runs[:, 1], axis=0) / len(runs)
 
     def noise(self, free: Any) -> float:
-        """The loss that the error of its own run would leave."""
+        """Returns the loss that the error of its own run would leave."""
         return float(self._weights @ self.prices(free, self._key)[1] ** 2)
 
     def correct(self, free: Any, keys: list[Array]) -> None:
@@ -207,7 +212,7 @@ class _Fit:
         return (each._replace(free=ravel_pytree(each.free)[0]) for each in iterates)
 
     def doubt(self, free: Any, blur: np.ndarray, first_loss: float, spent: int) -> str:
-        """Why `free` may be no true minimum. `spent` is the cap on iterations, if it was met."""
+        """Says why `free` may be no minimum. `spent` is the cap on iterations, if it was met."""
         now, noise = self.residuals(free), self._weights @ blur**2
         if now @ now <= noise:
             return ""

@@ -1,4 +1,4 @@
-"""Two ways down a weighted sum of squared residuals, over free parameters of size about 1."""
+"""The two optimisers of `calibrate`. Both work on free parameters whose size is about 1."""
 
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -8,18 +8,26 @@ import numpy as np
 import optax
 from jax import Array
 
-from srcv_jax._paths import workers
+from srcv_jax._running import workers
 from srcv_jax._tracing.compiling import compiled
 from srcv_jax._tracing.program import Function
 
 # Half the width of a difference. It is wide enough to span the steps of a sampled digital.
 _BUMP = 0.02
-# The first damping, relative to the largest curvature; the least; and its factor after each trial.
-_FIRST_DAMPING, _LEAST_DAMPING, _DAMPING_FACTOR = 1e-3, 1e-12, 6.0
-_MAX_TRIALS, _LONGEST_MOVE = 12, 1.5
-# A descent is over once its loss has fallen by less than this share: in one iteration of the first
-# kind, or in so many of the second.
-_LEAST_GAIN, _PATIENCE = 1e-3, 32
+# The damping starts at this share of the largest curvature.
+_FIRST_DAMPING = 1e-3
+# It never falls below this.
+_LEAST_DAMPING = 1e-12
+# It grows by this factor after a trial that fails, and falls by it after one that works.
+_DAMPING_FACTOR = 6.0
+# An iteration gives up after this many trials.
+_MAX_TRIALS = 12
+# No free parameter moves by more than this in one iteration.
+_LONGEST_MOVE = 1.5
+# A descent is over once its loss has fallen by less than this share in an iteration,
+_LEAST_GAIN = 1e-3
+# or, under an optax optimiser, in this many iterations.
+_PATIENCE = 32
 
 
 class Iterate(NamedTuple):
@@ -30,7 +38,7 @@ class Iterate(NamedTuple):
 def least_squares(
     residuals: Callable[[np.ndarray], np.ndarray], free: np.ndarray
 ) -> Iterator[Iterate]:
-    """Levenberg and Marquardt's method, on central differences. It needs no derivative of code."""
+    """Yields the iterates of Levenberg and Marquardt's method, on central differences."""
     now, damping = residuals(free), _FIRST_DAMPING
     while True:
         yield Iterate(free, loss := float(now @ now))
@@ -61,7 +69,7 @@ def least_squares(
 
 
 def jacobian(function: Callable[[np.ndarray], np.ndarray], free: np.ndarray) -> np.ndarray:
-    """With 0 for a difference that is not finite."""
+    """Returns central differences, with 0 for any that is not finite."""
     moves = _BUMP * np.eye(len(free))
     up, down = np.split(
         np.array(workers.run_all(function, [*free + moves, *free - moves], None)), 2
@@ -70,7 +78,7 @@ def jacobian(function: Callable[[np.ndarray], np.ndarray], free: np.ndarray) -> 
 
 
 def with_optax(optimizer: Any, loss: Function, free: Any) -> Iterator[Iterate]:
-    """An optax optimiser, on the gradient by reverse mode."""
+    """Yields the iterates of an optax optimiser, on the gradient by reverse mode."""
     # Weak types would compile a second time.
     state = jax.tree.map(lambda x: jax.numpy.asarray(x, x.dtype), optimizer.init(free))
     history = list[float]()
@@ -85,7 +93,7 @@ def with_optax(optimizer: Any, loss: Function, free: Any) -> Iterator[Iterate]:
 
 @compiled("optimizer")
 def _update(optimizer: Any, loss: Function, free: Any, state: Any) -> tuple[Array, Any, Any]:
-    """The loss at `free`, and the next point and state."""
+    """Returns the loss at `free`, and the next point and state."""
 
     def at(free: Any) -> Array:
         return loss(free)

@@ -2,7 +2,7 @@
 
 A derivative is that of the polynomial through seven prices on a line. The polynomial's two highest
 terms are the *checks*: they are counted as if they were errors in those prices. That far overstates
-the bias where the price is smooth, and about covers it where a kink or a jump is within reach.
+the bias where the price is smooth, and about covers it where a kink or a break is within reach.
 """
 
 import dataclasses
@@ -18,22 +18,26 @@ from srcv_jax._problem.task import Task
 from srcv_jax._sensitivities.numbers import Move, Numbers
 from srcv_jax._solving.stencil import POINTS, Line, Stencil
 from srcv_jax._tracing.compiling import compiled
-from srcv_jax._tracing.roughness import has_jumps
 from srcv_jax.schemes._dynamics import Dynamics
 
-# In widths, under each side. One-sided nodes crowd at the ends, or they would magnify the noise.
+# The points of a line, in widths, for each side. One-sided points crowd toward the ends, as
+# Chebyshev's do, or they would magnify the noise.
 _ONE_SIDED = np.array([0, 1, 3, 6, 9, 11, 12]) / 4
 _NODES = {0: np.array([0.0, -1, 1, -2, 2, -3, 3]), 1: _ONE_SIDED, -1: -_ONE_SIDED}
 # For each order: how many times as large as the estimate's the weights of the two checks are. The
-# fifth power is no part of a central second difference, and is there for a jump in gamma itself.
+# fifth power is no part of a central second difference, and is there for a break in gamma itself.
 _CHECKS = {1: [[2.0], [2.0]], 2: [[0.6], [2.0]]}
-# A first width, as a share of a coordinate's spread, or else of the number; and that for a zero.
-_OF_THE_SPREAD, _OF_THE_NUMBER, _AT_ZERO = 0.3, 1 / 8, 0.1
+# The first width for a coordinate of x0 is this share of its spread by the first date.
+_OF_THE_SPREAD = 0.3
+# For any other number it is this share of that number,
+_OF_THE_NUMBER = 1 / 8
+# or this much if the number is zero.
+_AT_ZERO = 0.1
 # A width is at least this many roundings of its number.
 _LEAST_ROUNDINGS = 64
-# At this share of its width a move of a jump in time still shows in float32.
+# At this share of its width a move of a break in time still shows in float32.
 _TINY_SHARE = 1e-3
-# For the mean over a line of the noise that would move x as far.
+# Gauss's rule, for averaging along a bump of x0 the noise that would move x as far.
 _ABSCISSAE, _QUADRATURE = np.polynomial.legendre.leggauss(5)
 
 
@@ -44,17 +48,17 @@ class Difference:
     numbers: Numbers
     order: int
     terms: list[tuple[float, Move]]
-    prices: np.ndarray  # a guess at each strike's
-    spread: float  # that of a `Stencil`
+    prices: np.ndarray  # A guess at each output's price.
+    spread: float  # See `Stencil.spread`.
 
     @property
     def power(self) -> int:
-        """That of the width, by which the checks fall where the price is smooth."""
+        """The power of the width by which the checks fall, where the price is smooth."""
         return POINTS - 2 - self.order
 
     @property
     def size(self) -> float:
-        """That of the numbers which it moves, in units of the move."""
+        """The size of the numbers that it moves, in units of the move."""
         values, move = self.numbers.values, self.terms[0][1]
         sizes = [np.abs(values[name][x != 0] / x[x != 0]) for name, x in move.items()]
         joined = np.concatenate(sizes)
@@ -85,12 +89,13 @@ class Difference:
         return any(map(self.numbers.reorders_times, moves))
 
     def stencils(self, width: float) -> Iterator[tuple[float, int, Stencil]]:
-        """Those in the domain, the best first, each with its width and its side."""
+        """Yields the stencils that stay in the domain, best first, with their widths and sides."""
         for each, side in ((width, 0), (width / 2, 0), (width / 4, 0), (width, 1), (width, -1)):
             if (stencil := self.stencil(each, side)) is not None:
                 yield each, side, stencil
 
     def stencil(self, width: float, side: int) -> Stencil | None:
+        """Returns the stencil, central if `side` is 0, or None if it leaves the domain."""
         # On this mesh the nodes suffer no rounding.
         mesh = self.least_width / 8
         width = max(width - math.remainder(width, mesh), self.least_width)
@@ -105,21 +110,18 @@ class Difference:
             tasks, edges = zip((self.numbers.task, self.numbers.edges), *points[::-1], strict=True)
             weights = coefficient * _weights(_NODES[side], self.order) / width**self.order
             lines.append(Line(list(tasks), list(edges), weights))
-        # At the best date, moving the date changes nothing to first order, unless the payoff jumps.
-        # But a path at one intensity foretells the jumps of its twin at a lower one.
         task = self.numbers.task
-        follows = task.exercise is not None and self.order == 1 and task.jumps is None
-        follows = follows and not has_jumps(task.payoff)
-        return Stencil(lines, self.prices, self._horizon, self.spread, follows=follows)
+        shares = any(feature.shares_decisions(task, self.order) for feature in task.features)
+        return Stencil(lines, self.prices, self._horizon, self.spread, shares_decisions=shares)
 
     def offset(self, stencil: Stencil) -> Stencil | None:
-        """For moves of x0: with noise that takes each path back by the first date.
+        """Adds, to a stencil that moves x0, noise that takes each path back by the first date.
 
         The difference then falls on the likelihood ratio, whose noise does not grow as the width
         shrinks. Whatever the noise fails to undo is still differenced, so it needs no accuracy.
         """
         task, lines = self.numbers.task, []
-        if self.terms[0][1].keys() != {"x0"} or stencil.follows or not self._horizon > 0:
+        if self.terms[0][1].keys() != {"x0"} or stencil.shares_decisions or not self._horizon > 0:
             return None
         for line in stencil.lines:
             moves = np.array([each.x0 for each in line.tasks], float) - task.x0
@@ -138,7 +140,7 @@ class Difference:
 
 
 def _weights(nodes: np.ndarray, order: int) -> np.ndarray:
-    """Those of a `Line`, for a width of 1."""
+    """Returns the weights of a `Line`, for a width of 1."""
     powers = np.vander(nodes, increasing=True)
     estimate = math.factorial(order) * np.linalg.inv(powers)[order]
     highest = np.linalg.qr(powers)[0].T[-2:]
@@ -148,7 +150,7 @@ def _weights(nodes: np.ndarray, order: int) -> np.ndarray:
 
 
 def _diffusions(task: Task, horizon: float, states: Any) -> np.ndarray:
-    """σ at each state, of shape (states, d, m), with 0 for what is not finite."""
+    """Returns σ at each state, of shape (states, d, m), with 0 for what is not finite."""
     padded = np.resize(states, (POINTS * len(_ABSCISSAE), task.d)).astype(task.x0.dtype)
     sigma = np.asarray(_matrices(task.sde, task.x0.dtype.type(horizon / 2), padded), float)
     return np.nan_to_num(sigma[: len(states)], posinf=0, neginf=0)

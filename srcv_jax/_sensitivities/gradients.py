@@ -1,8 +1,9 @@
-"""Reverse mode in place of a bump for each entry, where a problem has large arrays of numbers.
+"""Uses reverse mode in place of a bump for each entry, where a problem has large arrays.
 
-Derivatives along each path are exact only if none of the problem's functions jumps, so it is used
-only where their code shows that. Code can still hide a derivative, by `stop_gradient` or a custom
-rule, so each array is also checked by a bump, and so are its entries whose derivative is zero.
+Derivatives along each path are exact only if all the problem's functions are continuous, so it is
+used only where their code shows that. Code can still hide a derivative, by `stop_gradient` or a
+custom rule, so each array is also checked by a bump, and so are its entries whose derivative is
+zero.
 """
 
 import dataclasses
@@ -16,6 +17,7 @@ from jax import Array
 
 from srcv_jax._engine import phases
 from srcv_jax._engine.control import Control
+from srcv_jax._engine.estimate import DEFAULT_PATHS
 from srcv_jax._engine.plan import Plan, make_chain
 from srcv_jax._noise.sobol import SCRAMBLES
 from srcv_jax._paths.chain import Chain
@@ -25,21 +27,26 @@ from srcv_jax._sensitivities.bumping import Bumper, Run
 from srcv_jax._sensitivities.goals import FixedBudget
 from srcv_jax._sensitivities.numbers import Move, Numbers
 from srcv_jax._solving.budget import CapError
-from srcv_jax._solving.finding import Finding
+from srcv_jax._solving.extrapolation import extrapolate
+from srcv_jax._solving.hierarchy import PILOT_PATHS
+from srcv_jax._solving.report import Report
+from srcv_jax._solving.sample import FEW_SCRAMBLES
 from srcv_jax._solving.solution import Solution
-from srcv_jax._solving.verdict import judge
 from srcv_jax._tracing import roughness
 from srcv_jax._tracing.capture import capture
 from srcv_jax._tracing.compiling import compiled
 from srcv_jax._tracing.program import Function
 
-# It takes the arrays of more entries than the first, if together they have more than the second.
-_LARGE, _WORTHWHILE = 32, 128
-_DEFAULT_PATHS = 2**17
-# A call cannot be interrupted, so it takes at most this many steps in all, or this few paths.
-_CALL_STEPS, _LEAST_BATCH = 2**22, 256
-# On the standard error of so few replicates, as in `Sample`; and in roundings of the largest entry.
-_CAUTION, _ROUNDINGS = 1.2, 16
+# An array is large if it has more entries than this.
+_LARGE = 32
+# Reverse mode is worth its compilation if the large arrays have more entries than this together.
+_WORTHWHILE = 128
+# A call cannot be interrupted, so its paths take at most this many steps in all,
+_CALL_STEPS = 2**22
+# unless that leaves it fewer paths than this.
+_LEAST_BATCH = 256
+# The rounding of each entry is taken to be this many roundings of a typical one.
+_ROUNDINGS = 16
 # What JAX raises where it has no rule, of which `NotDifferentiableError` is one.
 _REFUSALS = (TypeError, ValueError, NotImplementedError)
 
@@ -49,11 +56,11 @@ def large_arrays(numbers: Numbers) -> list[str]:
 
 
 def by_autodiff(key: Array, bumper: Bumper) -> dict[tuple[str, tuple[int, ...]], Run]:
-    """The runs that it can stand in for, under each number's name and entry."""
+    """Returns the runs that it can stand in for, under each number's name and entry."""
     numbers, task = bumper.numbers, bumper.numbers.task
     names = [name for name in large_arrays(numbers) if not numbers.moves_time(name)]
     entries = [(name, each) for name in names for each in numbers.entries(name)]
-    if len(entries) <= _WORTHWHILE or bumper.recipe.exercises or bumper.obstacle:
+    if len(entries) <= _WORTHWHILE or bumper.estimator.has_control or bumper.obstacle:
         return {}
     if bumper.goal.budget.is_spent:
         return {}
@@ -76,19 +83,19 @@ def by_autodiff(key: Array, bumper: Bumper) -> dict[tuple[str, tuple[int, ...]],
 
 
 class _Gradients:
-    """Independent batches on each of the price's grids."""
+    """Averages gradients over independent batches of paths, on each of the price's grids."""
 
     def __init__(self, key: Array, bumper: Bumper, entries: list[tuple[str, Any]]) -> None:
         self._key, self._bumper, self._entries, self._rounds = key, bumper, entries, 0
         self._values = {name: bumper.numbers.values[name] for name, _ in entries}
-        self._steps = [bumper.recipe.steps(rung) for rung in bumper.rungs]
-        paths = -(-(bumper.goal.paths or _DEFAULT_PATHS) // SCRAMBLES)
+        self._steps = [bumper.estimator.steps(refinement) for refinement in bumper.refinements]
+        paths = -(-(bumper.goal.paths or DEFAULT_PATHS) // SCRAMBLES)
         affordable = 2 ** (max(_CALL_STEPS // max(self._steps), _LEAST_BATCH).bit_length() - 1)
         self._batch = min(paths, affordable)
         # A replicate of those paths takes this many rounds.
         self._least_rounds = -(-paths // self._batch)
         self._grids: list[tuple[Function, Control]] = []
-        self._sums: Any = 0.0  # (grids, replicates, strikes, entries)
+        self._sums: Any = 0.0  # (grids, replicates, outputs, entries)
 
     def add_a_round(self) -> None:
         self._grids = self._grids or list(map(self._prepare, self._steps))
@@ -98,7 +105,7 @@ class _Gradients:
         self._rounds += 1
 
     def agrees_with_bumps(self) -> bool:
-        """Along the signs of one replicate, which the others are then compared on."""
+        """Compares with bumps along the signs of one replicate, using the other replicates."""
         if not np.isfinite(self._sums).all():
             return False
         signs = np.where(self._sums[-1, 0].sum(axis=0) < 0, -1.0, 1.0)
@@ -115,8 +122,8 @@ class _Gradients:
             if sign:
                 move[name] = move.get(name, 0) + sign * bumper.numbers.axis(name, entries)[name]
         along = self._sums[:, 1:] @ signs
-        for strike, bump in enumerate(bumper.alone(move)):
-            own = self._finding(along[..., strike], 0.0).solution
+        for output, bump in enumerate(bumper.alone(move)):
+            own = self._report(along[..., output], 0.0).solution
             if (
                 not abs(own.mean - bump.solution.mean)
                 <= 2 * (own.error + bump.solution.error)
@@ -125,50 +132,55 @@ class _Gradients:
                 return False
         return True
 
-    def pursue(self, runs: list[Run]) -> Generator[None, None, list[Finding]]:
+    def pursue(self, runs: list[Run]) -> Generator[None, None, list[Report]]:
         budget, why = self._bumper.goal.budget, ""
-        work = SCRAMBLES * self._batch * sum(self._steps)
+        # A gradient is taken to cost what the seven prices of a finite difference do.
+        work = (
+            SCRAMBLES
+            * self._batch
+            * sum(map(self._bumper.estimator.path_work, self._bumper.refinements))
+        )
         while True:
             eps = float(np.finfo(self._bumper.numbers.task.x0.dtype).eps)
             slopes = self._sums.T / self._rounds
             rounding = _ROUNDINGS * eps * np.abs(slopes).mean()
             for run, entry in zip(runs, slopes, strict=True):
-                run.findings = [self._finding(each.T, rounding, why) for each in entry]
-            converged = all(x.solution.converged for run in runs for x in run.findings)
+                run.reports = [self._report(each.T, rounding, why) for each in entry]
+            converged = all(x.solution.converged for run in runs for x in run.reports)
             if why or (converged and self._rounds >= self._least_rounds):
-                return runs[0].findings
+                return runs[0].reports
             for _ in range(self._rounds):
                 if why := budget.obstacle(0, work):
                     break
                 try:
-                    with budget.timing(work):
+                    with budget.timing(lambda: work):
                         self.add_a_round()
                 except CapError as stop:
                     why = str(stop)
                     break
                 yield
 
-    def _finding(self, grids: np.ndarray, rounding: float, why: str = "") -> Finding:
-        """From the replicates on each grid."""
+    def _report(self, grids: np.ndarray, rounding: float, why: str = "") -> Report:
+        """Reports on one entry, from its replicates on each grid."""
         goal, means = self._bumper.goal, grids.mean(axis=1)
-        stderrs = _CAUTION * grids.std(axis=1, ddof=1) / math.sqrt(grids.shape[1])
-        verdict = judge(
-            self._steps, means, np.maximum(stderrs, rounding), self._bumper.recipe.order
+        stderrs = FEW_SCRAMBLES * grids.std(axis=1, ddof=1) / math.sqrt(grids.shape[1])
+        found = extrapolate(
+            self._steps, means, np.maximum(stderrs, rounding), self._bumper.estimator.order
         )
-        replicates = np.dot(verdict.weights, grids)
-        replicates += verdict.mean - replicates.mean()
+        replicates = np.dot(found.weights, grids)
+        replicates += found.mean - replicates.mean()
         if isinstance(goal, FixedBudget):
-            replicates = grids[self._bumper.rungs.index(0)]
+            replicates = grids[self._bumper.refinements.index(0)]
         mean = replicates.mean()
-        error = verdict.error + abs(mean - verdict.mean) + rounding
+        error = found.error + abs(mean - found.mean) + rounding
         converged = bool(error <= goal.tolerance(mean))
-        solution = Solution(mean, error, verdict.stderr, verdict.bias, converged, 0, 0, 0.0)
-        return Finding(solution, "" if converged else why, replicates, rounding)
+        solution = Solution(mean, error, found.stderr, found.bias, converged, 0, 0, 0.0)
+        return Report(solution, "" if converged else why, replicates, rounding)
 
     def _prepare(self, steps: int) -> tuple[Function, Control]:
-        numbers, recipe = self._bumper.numbers, self._bumper.recipe
+        numbers, estimator = self._bumper.numbers, self._bumper.estimator
         plan: Plan = self._bumper.goal.control or dataclasses.replace(
-            recipe.plan, train_paths=2**13
+            estimator.plan, train_paths=PILOT_PATHS
         )
         plan = dataclasses.replace(plan, steps=steps)
 
@@ -178,12 +190,12 @@ class _Gradients:
             return make_chain(task, grid, plan).without_kernels()
 
         self._bumper.goal.budget.check()
-        control = phases.train(self._key, chain_at({}), plan, recipe.mesh)
+        control = phases.train(self._key, chain_at({}), plan, estimator.mesh)
         return capture(chain_at, self._values), control
 
     def _run(self, key: Array, chain_at: Function, control: Control) -> np.ndarray:
-        """Of shape (strikes, entries)."""
-        settings = self._batch, self._bumper.recipe.mesh
+        """Returns one batch's gradient, of shape (outputs, entries)."""
+        settings = self._batch, self._bumper.estimator.mesh
         self._bumper.goal.budget.check()
         slopes = jax.device_get(_slopes(self._values, key, chain_at, control, *settings))
         self._bumper.tick()

@@ -1,4 +1,8 @@
-"""`greeks`: every first derivative of a price, and gamma, with error bounds."""
+"""`greeks`: every first derivative of a price, and gamma, with error bounds.
+
+`numbers` names what can be differentiated, and `bumping` solves for a finite difference by each.
+`gradients` stands in with reverse mode where there are too many numbers for that.
+"""
 
 import dataclasses
 import itertools
@@ -16,25 +20,27 @@ from jax.sharding import Mesh
 from srcv_jax._engine.debugging import print_some_paths
 from srcv_jax._engine.plan import Plan, check_steps, default_steps, fewest_steps
 from srcv_jax._noise.sobol import SCRAMBLES
-from srcv_jax._paths import devices
 from srcv_jax._problem.definition import Problem
 from srcv_jax._reporting import checks
 from srcv_jax._reporting.progress import progress_bar
+from srcv_jax._running import devices
 from srcv_jax._sensitivities.bumping import Bumper, Run
 from srcv_jax._sensitivities.goals import FixedBudget, Goal, WithinTolerance
 from srcv_jax._sensitivities.gradients import by_autodiff, large_arrays
 from srcv_jax._sensitivities.numbers import Numbers
 from srcv_jax._sensitivities.results import Greeks, Sensitivity
 from srcv_jax._solving.budget import Budget, Tolerance
-from srcv_jax._solving.outset import first_recipes
-from srcv_jax._solving.recipe import Recipe
+from srcv_jax._solving.estimator import Estimator
+from srcv_jax._solving.first_estimator import first_estimator
+from srcv_jax._solving.hierarchy import PILOT_PATHS
 from srcv_jax._tracing.jaxprs import is_tracing
 from srcv_jax._tracing.meshes import under_any_mesh
 from srcv_jax.methods import Method
 from srcv_jax.schemes import Scheme
 from srcv_jax.schemes._scheme import Step
 
-_FEWEST_PATHS, _DEFAULT_SECONDS = 2**13, 60.0
+# With a tolerance, the cap is by default that of `solve`.
+_DEFAULT_SECONDS = 60.0
 
 
 @under_any_mesh
@@ -87,7 +93,7 @@ def greeks(
         max_seconds = None if tolerance is None else _DEFAULT_SECONDS
     cap = math.inf if max_seconds is None else checks.positive("max_seconds", max_seconds)
     budget = Budget(cap, math.inf, shared=mesh is not None)
-    count = None if paths is None else checks.count("paths", paths, _FEWEST_PATHS)
+    count = None if paths is None else checks.count("paths", paths, PILOT_PATHS)
     steps = None if steps is None else checks.count("steps", steps)
 
     numbers = Numbers(problem)
@@ -96,24 +102,27 @@ def greeks(
         check_steps(numbers.task, steps)
         numbers.marks = numbers.marks.within(steps)
     settings = numbers.task, numbers.marks, method, scheme, mesh, train_paths
-    scouting, control = first_recipes(problem, *settings)
+    plain, control = first_estimator(problem, *settings)
     control = None if method is None else control
     goal: Goal
     if tolerance is None:
         goal, least = FixedBudget(budget, control, count), 0
-        scouting = dataclasses.replace(scouting, base=steps or _default_steps(scouting, control))
+        plain = dataclasses.replace(plain, base=steps or _default_steps(plain, control))
     else:
-        goal, least = WithinTolerance(budget, control, count, tolerance), scouting.rung(steps or 0)
+        goal, least = (
+            WithinTolerance(budget, control, count, tolerance),
+            plain.refinement(steps or 0),
+        )
 
     with progress_bar("greeks", 1.0, progress) as bar, np.errstate(all="ignore"):
         rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-        bumper = Bumper(rng, numbers, scouting, goal, least, bar)
+        bumper = Bumper(rng, numbers, plain, goal, least, bar)
         first, second = _derivatives(key, bumper, gamma)
         bumper.finish()
         shapes = [(), *map(numbers.shape, first), (numbers.task.d,) * 2]
         labelled = [("the price", {(): bumper.price}), *first.items(), ("gamma", second)]
         price, *slopes, curvature = (
-            _gathered(problem, shape, runs)
+            _gathered(np.shape(numbers.task.outputs), shape, runs)
             for shape, (_, runs) in zip(shapes, labelled, strict=True)
         )
     converged = _warn(labelled)
@@ -122,15 +131,15 @@ def greeks(
     )
 
 
-def _default_steps(recipe: Recipe, control: Plan | None) -> int:
-    exact = recipe.order == math.inf and control is None
-    return (fewest_steps if exact else default_steps)(recipe.marks, recipe.jumps)
+def _default_steps(estimator: Estimator, control: Plan | None) -> int:
+    exact = estimator.order == math.inf and control is None
+    return (fewest_steps if exact else default_steps)(estimator.marks, estimator.events)
 
 
 def _derivatives(
     key: Array, bumper: Bumper, gamma: bool
 ) -> tuple[dict[str, dict[Any, Run]], dict[Any, Run]]:
-    """The run of each entry of each first derivative, and of gamma.
+    """Starts a run for each entry of each first derivative, and for each of gamma.
 
     Large arrays start last, so that a cap does not find delta and gamma waiting behind them.
     """
@@ -162,31 +171,39 @@ def _gamma(bumper: Bumper) -> dict[Any, Run]:
     return runs
 
 
-def _gathered(problem: Problem, shape: tuple[int, ...], runs: Mapping[Any, Run]) -> Sensitivity:
-    """The entries that have no run are zero."""
-    many = problem.payoff.many
-    strikes = len(problem.payoff.args["strike"]) if many else 1
-    replicates, bounds = np.zeros((SCRAMBLES, strikes, *shape)), np.zeros((2, strikes, *shape))
+def _gathered(
+    outputs: tuple[int, ...], shape: tuple[int, ...], runs: Mapping[Any, Run]
+) -> Sensitivity:
+    """Gathers the runs into the shape (*outputs, *shape). Entries without a run are zero."""
+    count = math.prod(outputs)
+    replicates, bounds = np.zeros((SCRAMBLES, count, *shape)), np.zeros((2, count, *shape))
     reason = ""
     for index, run in runs.items():
-        for strike, found in enumerate(run.findings):
-            where: Any = slice(None), strike, *index
+        for output, found in enumerate(run.reports):
+            where: Any = slice(None), output, *index
             replicates[where] = found.scrambles
             bounds[where] = found.solution.error, found.rounding
             reason = reason or found.why * math.isnan(found.solution.mean)
     result = Sensitivity._of(replicates, reason, *bounds)
-    return result if many else result[0]
+    return result if outputs else result[0]
 
 
 def _warn(results: list[tuple[str, Any]]) -> bool:
-    """Gives the first reason for each result that has not converged, and says whether all have."""
-    names: dict[tuple[bool, str], list[str]] = {}
+    """Warns of the first reason that each result has, and returns whether all have converged."""
+    names: dict[tuple[str, str], list[str]] = {}
     for name, runs in results:
-        short = [x for run in runs.values() for x in run.findings if not x.solution.converged]
-        for missing in {math.isnan(x.solution.mean) for x in short}:
-            why = next(x.why for x in short if math.isnan(x.solution.mean) == missing)
-            names.setdefault((missing, why), []).append(name)
-    for (missing, why), listed in names.items():
-        what = "gives NaN" if missing else "has not converged"
+        reasons: dict[str, str] = {}
+        for solution, why, *_ in (report for run in runs.values() for report in run.reports):
+            if math.isnan(solution.mean):
+                reasons.setdefault("gives NaN", why)
+            elif not solution.converged:
+                reasons.setdefault("has not converged", why)
+            elif why:
+                reasons.setdefault("has changed its method", why)
+        for reason in reasons.items():
+            names.setdefault(reason, []).append(name)
+    for (what, why), listed in names.items():
         warnings.warn(f"greeks {what} for {', '.join(listed)}: {why}", RuntimeWarning, stacklevel=4)
-    return not names
+    return all(
+        x.solution.converged for _, runs in results for run in runs.values() for x in run.reports
+    )

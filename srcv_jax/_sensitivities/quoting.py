@@ -1,4 +1,4 @@
-"""The prices of a list of problems as one traceable function of their parameters."""
+"""Makes the prices of some problems one traceable function of parameters, for `calibrate`."""
 
 import dataclasses
 import math
@@ -13,7 +13,7 @@ from jax import Array, lax
 from srcv_jax import methods
 from srcv_jax._engine.control import Control
 from srcv_jax._engine.estimate import evaluate, fit
-from srcv_jax._engine.plan import make_plan, weak_order
+from srcv_jax._engine.plan import make_plan, method_for, weak_order
 from srcv_jax._problem.definition import Problem, is_float
 from srcv_jax._problem.grid import Landmarks
 from srcv_jax._problem.lowering import lower
@@ -32,7 +32,7 @@ def problems_of(build: Build, params: dict[str, Any]) -> list[Problem]:
 
 
 def _default_steps(problem: Problem) -> int:
-    """Twice those of `estimate` unless they are exact, or their bias would exceed the noise."""
+    """Returns twice the steps of `estimate`, whose bias would exceed the noise, unless exact."""
     task = lower(problem)
     plan = make_plan(problem, Landmarks.of(task, survey(task)), task, methods.sobol())
     return plan.steps * (1 if weak_order(plan.scheme, task) == math.inf else 2)
@@ -40,24 +40,28 @@ def _default_steps(problem: Problem) -> int:
 
 @dataclasses.dataclass(frozen=True)
 class Quoter:
+    """Prices what `build` returns, on fixed Sobol points."""
+
     build: Build
-    # The rotation and the grid of each problem, as found at the starting point. An exercise rule
-    # must follow the parameters, so it is fitted anew each time instead.
+    # The rotation and the grid of each problem, as found at the starting point. A method that
+    # decides the payoff must follow the parameters, so it has None here and is fitted anew each
+    # time.
     controls: list[Control | None]
     steps: int | None
     paths: int
 
     @staticmethod
     def of(key: Array, build: Build, problems: list[Problem], steps: Any, paths: int) -> "Quoter":
-        def rotated(problem: Problem) -> Control:
+        def rotated(problem: Problem) -> Control | None:
+            if method_for(lower(problem)).decides_payoff:
+                return None
             count = _default_steps(problem) if steps is None else steps
             return fit(key, problem, method=methods.sobol(), steps=count)
 
-        controls = [None if each.payoff.exercisable else rotated(each) for each in problems]
-        return Quoter(build, controls, steps, paths)
+        return Quoter(build, list(map(rotated, problems)), steps, paths)
 
     def __call__(self, params: dict[str, Any], key: Array) -> Array:
-        """Each price, and in a second row its standard error."""
+        """Returns each price, and in a second row its standard error."""
 
         def price(case: tuple[Problem, Control | None, Array]) -> Array:
             problem, control, key = case
@@ -71,7 +75,7 @@ class Quoter:
         kinds = {
             (jax.tree.structure(p), *map(np.shape, x)) for p, x in zip(pairs, leaves, strict=True)
         }
-        # Traced dates would cost early exercise a step.
+        # Traced dates would cost a method that decides the payoff a step.
         if (
             len(kinds) > 1
             or None in self.controls

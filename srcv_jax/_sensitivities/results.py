@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from srcv_jax._reporting.digits import plus_minus
-from srcv_jax._solving.verdict import Z95
+from srcv_jax._solving.sample import Z95
 
 # An array with more entries than this prints as a one-line summary, since each entry takes a line.
 _MAX_PRINTED = 25

@@ -1,6 +1,8 @@
 """Chooses the width of a finite difference, from pilots on a coarse grid.
 
-It starts wide, where the checks stand out from the noise, and narrows by their power law.
+A wide difference has a bias, and a narrow one has noise and rounding. Each pilot measures all
+three; the bias through the checks that `differences` defines. The search starts wide, where the
+checks stand out from the noise, and narrows by the power law that they follow for a smooth price.
 """
 
 import contextlib
@@ -12,22 +14,27 @@ import numpy as np
 
 from srcv_jax._sensitivities.differences import Difference
 from srcv_jax._solving.level import Level
+from srcv_jax._solving.planner import CLEAR_GAIN
 from srcv_jax._solving.stencil import Stencil
 
 # A check is clear if it stands out by this many standard errors.
 CLEAR = 4.0
-# The most that a width changes from one pilot to the next, and the least.
-_STRIDE, _LEAST_STRIDE = 4.0, 1.5
-_MAX_WIDENINGS, _MAX_NARROWINGS, _MAX_RETREATS = 24, 12, 5
+# From one pilot to the next, a width changes by at most this factor,
+_STRIDE = 4.0
+# and by at least this one.
+_LEAST_STRIDE = 1.5
+# A width is narrowed at most this many times, which spans float32's digits, or widened twice as
+# often.
+_MAX_NARROWINGS = 12
+# If no first width is usable, this many narrower ones are tried.
+_MAX_RETREATS = 5
 # The checks of a smooth price fall by at least this power of the width.
 _SMOOTH = 1.5
-# Checks that end this many times larger than they were show a jump, unless they were as many times
-# smaller than the derivative.
+# Checks that end this many times larger than they were show a discontinuity, unless they were as
+# many times smaller than the derivative.
 _DIVERGED = 30.0
-# Another stencil is taken if it leaves this share of the noise, or less.
-_CLEAR_GAIN = 0.7
 # A one-sided stencil has the noise of a central one that is this many times narrower.
-_ONE_SIDED_COST = 16
+_ONE_SIDED_COST = _STRIDE**2
 # A shift of the noise by s standard deviations gives weights of variance exp(s²) − 1. Beyond this
 # shift a pilot misses the paths that carry the weight, and the difference seems to be exactly 0.
 _MAX_SHIFT = 2.5
@@ -39,7 +46,7 @@ Allowance = Callable[[float, float, int], float]
 
 
 class Trial(NamedTuple):
-    """A pilot. Each array has an entry for each of the tuner's strikes."""
+    """A pilot at one width. Each array has an entry for each of the tuner's outputs."""
 
     width: float
     side: int
@@ -49,8 +56,8 @@ class Trial(NamedTuple):
     noise: np.ndarray
     rounding: np.ndarray
     checks: np.ndarray
-    is_clear: bool  # whether any check stands out from the noise and the rounding
-    shift: float  # the largest of the noise, in standard deviations
+    is_clear: bool  # Whether any check stands out from the noise and the rounding.
+    shift: float  # The largest shift that it gives the noise, in standard deviations.
 
     @property
     def scatter(self) -> float:
@@ -58,15 +65,17 @@ class Trial(NamedTuple):
 
 
 class NoDerivativeError(Exception):
-    """For the reason given."""
+    """The derivative does not exist or cannot be had, for the reason that the message gives."""
 
 
 @dataclasses.dataclass
 class Tuner:
+    """Searches for the width of one difference. `pilot` runs a stencil on the coarse grid."""
+
     difference: Difference
     pilot: Callable[[Stencil], Level]
     allowance: Allowance
-    strikes: Sequence[int]  # those that it looks at
+    outputs: Sequence[int]  # The outputs that it looks at.
     # The derivative at each of them, by the latest pilot. It stands in if the time runs out.
     latest: Any = ()
     # Whether a narrower difference has been seen to be no better.
@@ -78,6 +87,7 @@ class Tuner:
     _widest: float = 0.0
 
     def tune(self) -> Trial:
+        """Returns the pilot of the best stencil that it finds."""
         wide = self._widened(self._first())
         if wide.side and self.difference.is_on_a_break(wide.width):
             raise NoDerivativeError(
@@ -98,16 +108,16 @@ class Tuner:
                 and other.shift <= _MAX_SHIFT
                 and np.all((other.rounding < other.allowed) | (other.rounding < 2 * trial.rounding))
             )
-            if other is not None and fits and other.scatter < _CLEAR_GAIN * trial.scatter:
+            if other is not None and fits and other.scatter < CLEAR_GAIN * trial.scatter:
                 return self._narrowed(other, trusted=True)
         return trial
 
     def is_tiny(self, trial: Trial) -> bool:
-        """Whether few paths would straddle a jump of the payoff."""
+        """Whether few paths would straddle a discontinuity of the payoff."""
         return _TINY * trial.width < self._widest
 
     def resized(self, trial: Trial, factor: float) -> Trial | None:
-        """The same kind of stencil at another width, if there is one and it is finite."""
+        """Runs the same kind of stencil at another width, if there is one and it is finite."""
         width = trial.width * factor
         stencil = self.difference.stencil(width, trial.side)
         if stencil is None or width < self.difference.least_width:
@@ -119,7 +129,7 @@ class Tuner:
     def shrinkage(
         self, checks: Any, allowed: Any, rounding: Any, least: float = _LEAST_STRIDE
     ) -> float:
-        """The factor on the width that brings checks down to their allowance or the rounding."""
+        """Returns the factor on the width that brings checks to their allowance or the rounding."""
         power, order = self.difference.power, self.difference.order
         level = np.divide(rounding, checks) ** (1 / (power + order))
         factor = np.nanmin(np.append(np.fmax(np.divide(allowed, checks) ** (1 / power), level), 1))
@@ -136,8 +146,8 @@ class Tuner:
         raise NoDerivativeError(why)
 
     def _widened(self, trial: Trial) -> Trial:
-        """A number can be tiny beside the changes that matter to the price."""
-        for _ in range(_MAX_WIDENINGS):
+        """Widens while that helps, since a number can be tiny beside the changes that matter."""
+        for _ in range(2 * _MAX_NARROWINGS):
             if trial.is_clear or _STRIDE**2 * trial.width > 2 * max(self.difference.size, 1):
                 break
             wider = self.resized(trial, _STRIDE)
@@ -145,15 +155,16 @@ class Tuner:
                 sides = (self.resized(trial._replace(side=side), _STRIDE**2) for side in (1, -1))
                 wider = next(filter(None, sides), None)
             coarse = not trial.noise.any() or np.any(_STRIDE * trial.rounding >= trial.allowed)
-            if wider is None or not (coarse or wider.scatter < _CLEAR_GAIN * trial.scatter):
+            if wider is None or not (coarse or wider.scatter < CLEAR_GAIN * trial.scatter):
                 break
             trial = wider
         return trial
 
     def _narrowed(self, trial: Trial, trusted: bool = False) -> Trial:
-        """Small checks are `trusted` only once they have been seen to fall as they should.
+        """Narrows until the checks are within their allowance.
 
-        A narrow feature of the price shows as a check that grows instead.
+        Small checks are `trusted` only once they have been seen to fall as they should. A narrow
+        bump in the price shows as a check that grows instead.
         """
         trials, expected = [trial], trial.checks * trial.is_clear
         for _ in range(_MAX_NARROWINGS):
@@ -183,9 +194,9 @@ class Tuner:
         return best
 
     def _one_sided(self, wide: Trial) -> Iterator[Trial]:
-        """A jump or a kink of the price is close by, so one side may allow far more width."""
+        """Yields one-sided trials, which may be far wider beside a kink or a discontinuity."""
         for side in (1, -1):
-            tuner = Tuner(self.difference, self.pilot, self.allowance, self.strikes)
+            tuner = Tuner(self.difference, self.pilot, self.allowance, self.outputs)
             with contextlib.suppress(NoDerivativeError):
                 if start := tuner.resized(wide._replace(side=side), 1.0):
                     trial = tuner._narrowed(start)
@@ -193,7 +204,7 @@ class Tuner:
 
     def _run(self, width: float, side: int, stencil: Stencil) -> Trial | None:
         level = self.pilot(stencil)
-        samples = [level.sample(strike) for strike in self.strikes]
+        samples = [level.sample(output) for output in self.outputs]
         if any(sample.nonfinite for sample in samples):
             return None
         self.has_moved |= any(sample.extremes.any() for sample in samples)
@@ -204,7 +215,6 @@ class Tuner:
         allowed, noise, rounding, checks = np.transpose(rows)
         values, allowed = np.array([x.mean for x in samples]), np.maximum(allowed, rounding)
         clear = any(x.smoothing(CLEAR) > each for x, each in zip(samples, rounding, strict=True))
-        shifts = (stencil.shifts(line, level.simulator.bridges) for line in stencil.lines)
-        shift = max(float(np.linalg.norm(each, axis=1).max()) for each in shifts)
+        shift = float(np.linalg.norm(stencil.shifts(level.simulator.sampling), axis=2).max())
         self.latest = values if shift <= _MAX_SHIFT else self.latest
         return Trial(width, side, stencil, values, allowed, noise, rounding, checks, clear, shift)

@@ -9,7 +9,7 @@ import contextlib
 import dataclasses
 import math
 import time
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -19,8 +19,6 @@ from srcv_jax._reporting import checks
 
 Result = TypeVar("Result")
 
-# Until some work has been timed, a unit of it is taken to last this long.
-_SECONDS_PER_WORK = 1e-8
 # The deadline is this multiple of the cap. That leaves 15% of the cap to finish the running
 # blocks and to report, within the quarter by which a call may overrun.
 _DEADLINE = 1.1
@@ -40,6 +38,8 @@ class CapError(StoppedError):
 
 @dataclasses.dataclass(frozen=True)
 class Tolerance:
+    """Calling it with a value gives the error that is allowed."""
+
     atol: float
     rtol: float
 
@@ -58,18 +58,20 @@ class Tolerance:
 
 
 def compile_seconds(program: int, like: int, times: float) -> float:
-    """A guess at the wait for a program: none if it is compiled, or a multiple of another's."""
+    """Guesses the wait for a program: none if it is compiled, or else `times` that for another."""
     return 0.0 if program in _compile_seconds else times * _compile_seconds.get(like, 0.0)
 
 
 @dataclasses.dataclass
 class Budget:
+    """The caps of one call, and the time and the paths that it has used."""
+
     max_seconds: float
     max_paths: float
-    shared: bool  # whether several processes must come to the same decisions
+    shared: bool  # Whether several processes must come to the same decisions.
     started: float = dataclasses.field(default_factory=lambda: time.monotonic())
     paths: int = 0
-    seconds_per_work: float = _SECONDS_PER_WORK  # the latest pace
+    seconds_per_work: float = 0.0  # The latest pace. Some work is timed before any is foretold.
     # In seconds from the start. It is set once the first program is compiled.
     _deadline: float = math.inf
     _seconds_compiling: float = 0.0
@@ -79,11 +81,11 @@ class Budget:
         return time.monotonic() - self.started
 
     @contextlib.contextmanager
-    def timing(self, work: float) -> Iterator[None]:
-        """Learns the pace from some work. Any compilation within it is left out."""
+    def timing(self, work: Callable[[], float]) -> Iterator[None]:
+        """Learns the pace from some `work`, which is counted after it. Compilation is left out."""
         before = self.seconds - self._seconds_compiling
         yield
-        self.seconds_per_work = (self.seconds - self._seconds_compiling - before) / work
+        self.seconds_per_work = (self.seconds - self._seconds_compiling - before) / work()
 
     @contextlib.contextmanager
     def compiling(self, program: int) -> Iterator[None]:
@@ -127,7 +129,7 @@ class Budget:
                     raise CapError(self._out_of_time)
 
     def obstacle(self, paths: float, work: float, waiting: float = 0.0) -> str:
-        """The cap that so much more would overrun, as a reason to stop; or else ""."""
+        """Returns the cap that so much more would overrun, as a reason to stop; or else ""."""
         if self._is_after(self.max_seconds - work * self.seconds_per_work - waiting):
             return self._out_of_time
         if self.paths + paths > self.max_paths:

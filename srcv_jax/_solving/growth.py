@@ -17,13 +17,16 @@ from srcv_jax._tracing.enclosures import Enclosure, enclose
 # Parity needs the payoff to be linear beyond this multiple of the forward. At a larger one the
 # difference of the payoff and its line would be lost to rounding in float32.
 _LINEAR_FROM = 1e4
-# To see whether a payoff grows, a coordinate is let out to this size and in to its inverse, while
-# the others range up to the second. A fifth root of the first then reaches the third, as a cube of
-# the second does. A logarithm, or any sum that a contract names, stays far below it.
-_REACH, _OTHERS, _GROWN = 1e300, 1e20, 1e60
+# To see whether a payoff grows, a coordinate is let out to this size and in to its inverse.
+_REACH = 1e300
+# Meanwhile the other coordinates range up to this size.
+_OTHERS = _REACH ** (1 / 15)
+# A fifth root of the one then reaches this, as a cube of the others does. A logarithm, or any sum
+# that a contract names, stays far below it.
+_GROWN = _REACH ** (1 / 5)
 
 
-def grows(task: Task, strike: int, runaway: np.ndarray) -> bool:
+def grows(task: Task, output: int, runaway: np.ndarray) -> bool:
     """Whether the payoff may grow like a power of a coordinate that runs away.
 
     Args:
@@ -34,27 +37,29 @@ def grows(task: Task, strike: int, runaway: np.ndarray) -> bool:
     up, down = runaway
     low = np.where(down, -_REACH, np.where(up, 1 / _REACH, -_OTHERS))
     high = np.where(up, _REACH, np.where(down, -1 / _REACH, _OTHERS))
-    return not _largest_payment(task, strike, low, high) < _GROWN
+    return not _largest_payment(task, output, low, high) < _GROWN
 
 
-def largest_payment_near(task: Task, strike: int, extent: np.ndarray) -> float:
-    """A bound on the payoff on the states in `extent`, and as far again beyond them in x.
+def largest_payment_near(task: Task, output: int, extent: np.ndarray) -> float:
+    """Bounds the payoff on the states in `extent`, and as far again beyond them in x.
 
     The margin takes in a pole on the edge of the states, as that of 1 / x is for a positive x, and
-    a payment after more jumps than any scout made.
+    a payment that is further out than any tail path went.
     """
     low, high = extent
     margin = (high - low) * (np.arange(task.size) < task.d)
-    return _largest_payment(task, strike, low - margin, high + margin)
+    return _largest_payment(task, output, low - margin, high + margin)
 
 
-def _largest_payment(task: Task, strike: int, low: np.ndarray, high: np.ndarray) -> float:
-    """A bound on the payoff's absolute value, on all the states from `low` to `high`."""
-    return float(enclose(task.final, np.ravel(task.strike)[strike], Enclosure(low, high)).magnitude)
+def _largest_payment(task: Task, output: int, low: np.ndarray, high: np.ndarray) -> float:
+    """Bounds the payoff's absolute value on all the states from `low` to `high`."""
+    return float(
+        enclose(task.final, np.ravel(task.outputs)[output], Enclosure(low, high)).magnitude
+    )
 
 
 def by_parity(task: Task) -> Task | None:
-    """A task of the same value whose payoff is bounded in the spot, if there is one.
+    """Returns a task of the same value whose payoff is bounded in the spot, if there is one.
 
     Suppose that the model knows the forward F, and that for every spot S beyond some level the
     payoff f is b S + c, whatever the other coordinates are. Then f − b (S − F) has the same mean,
@@ -66,13 +71,13 @@ def by_parity(task: Task) -> Task | None:
     level = _LINEAR_FROM * float(max(forward, task.x0[0]))
     is_spot = np.arange(task.d) == 0
     states = Enclosure(np.where(is_spot, 0, -np.inf), np.where(is_spot, 0, np.inf), is_spot)
-    lines = [enclose(task.final, k, states, span=(level, np.inf)) for k in np.ravel(task.strike)]
+    lines = [enclose(task.final, k, states, span=(level, np.inf)) for k in np.ravel(task.outputs)]
     slope = float(lines[0].slope)
     if not (slope and all(x.slope == slope and -np.inf < x.low == x.high < np.inf for x in lines)):
         return None
 
-    def bounded(strike: Array, z: Array) -> Array:
+    def bounded(output: Array, z: Array) -> Array:
         spot = jnp.minimum(z[0], level)
-        return task.final(strike, jnp.concatenate([spot[None], z[1:]])) - slope * (spot - forward)
+        return task.final(output, jnp.concatenate([spot[None], z[1:]])) - slope * (spot - forward)
 
     return dataclasses.replace(task, final=capture(bounded, task.maturity, task.x0), forward=None)

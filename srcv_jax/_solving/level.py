@@ -1,64 +1,81 @@
-"""One grid of a `solve`, and what its paths have shown so far."""
+"""`Level`: one grid of a `solve`, with what its paths have shown so far."""
 
 from typing import Any
 
 import numpy as np
 
+from srcv_jax._running.tally import Tally
 from srcv_jax._solving.sample import RULE_OF_THREE, Sample
 from srcv_jax._solving.simulator import Simulator
 from srcv_jax._solving.tails import Tails
 
+# Normal variables are drawn to this relative precision, that of float32, even in float64.
+_NORMAL_PRECISION = float(np.finfo(np.float32).eps)
+# An importance weight is the exponential of a number of up to this size, and so has as many
+# roundings.
+_LARGEST_LOG_WEIGHT = 100
+
 
 class Level:
+    """A simulator and the tally of its paths.
+
+    Attributes:
+        work: the operations of one of its paths.
+    """
+
     def __init__(self, simulator: Simulator) -> None:
         self.simulator, self.block = simulator, simulator.block
-        self.recipe, self.rung = simulator.recipe, simulator.rung
-        self.steps, self.cost = self.recipe.steps(self.rung), self.recipe.path_cost(self.rung)
-        self._sample: Sample | None = None
+        self.estimator, self.refinement = simulator.estimator, simulator.refinement
+        self.steps = self.estimator.steps(self.refinement)
+        self.work, self.paths = self.estimator.path_work(self.refinement), 0
+        self._tally: Tally | None = None
+        self._samples: dict[int, Sample] = {}
         self._reach: tuple[Tails, Tails] | None = None
 
-    @property
-    def paths(self) -> int:
-        return 0 if self._sample is None else self._sample.paths
+    def add(self, tally: Tally, paths: int) -> None:
+        self._tally = tally if self._tally is None else self._tally.merge(tally)
+        self.paths, self._samples = self.paths + paths, {}
 
-    def sample(self, strike: int) -> Sample:
-        assert self._sample is not None
-        return self._sample.at(self.recipe.row(strike))
+    def sample(self, output: int) -> Sample:
+        assert self._tally is not None
+        if (row := self.estimator.row(output)) not in self._samples:
+            self._samples[row] = Sample(
+                self._tally, self.paths, row, float(self.estimator.centres[row])
+            )
+        return self._samples[row]
 
-    def draw(self, blocks: range) -> Sample:
-        """The statistics of some blocks. Several threads may call this at once."""
-        return Sample.of(self.simulator.run(blocks), self.recipe.centres, self.block)
-
-    def add(self, sample: Sample) -> None:
-        self._sample = sample if self._sample is None else self._sample.merge(sample)
-
-    def unseen(self, tails: Tails, strike: int, paths: Any) -> Any:
-        """What is paid beyond the reach of so many of its paths."""
-        unmet = (
-            RULE_OF_THREE * self.recipe.stencil.unmet(strike) / paths if self.recipe.stencil else 0
-        )
-        if not self.recipe.mixture.is_idle:
+    def unseen(self, tails: Tails, output: int, paths: Any) -> Any:
+        """Returns a bound on what is paid beyond the reach of so many of its `paths`."""
+        stencil = self.estimator.stencil
+        unmet = RULE_OF_THREE * stencil.unmet(output) / paths if stencil else 0
+        if not self.estimator.drifts.is_idle:
             return unmet + tails.out_of_reach
         if self._reach is None or self._reach[0] is not tails:
-            self._reach = tails, tails.reweighted(self.simulator.weights(tails.scouts.noise))
+            self._reach = tails, tails.reweighted(self.simulator.weights(tails.paths.noise))
         return unmet + np.maximum(self._reach[1].unseen(paths), tails.out_of_reach / 2)
 
     def rounding(self, sample: Sample) -> float:
-        """A bound on the rounding that does not average out."""
-        limits = np.finfo(self.recipe.task.x0.dtype)
-        # Noise makes the steps round up and down at random. Without it they can all round alike.
+        """Returns a bound on the rounding that does not average out.
+
+        Each step rounds the state by up to one part in 1 / ε, and the payoff multiplies that by its
+        rounding gain. Noise makes the steps round up and down at random, so n of them add up to
+        about √n. Without noise they can all round alike, and add up to n. The small factors on
+        these are empirical.
+        """
+        estimator, gain = self.estimator, sample.rounding_gain
+        limits = np.finfo(estimator.task.x0.dtype)
         at_random = min(self.steps / 8, 4 * self.steps**0.5)
-        drift = ((self.steps if self.recipe.rounds_one_way else at_random) + 2) * sample.leverage
-        # Normal variables are drawn to float32's precision even in float64.
-        drawing = 1e-7 * sample.leverage
-        if (stencil := self.recipe.stencil) and stencil.is_a_difference:
-            # Its points share most of both, and its checks measure the rest.
-            drift, drawing = self.recipe.gain * sample.leverage / 2, 1e-6 * abs(sample.mean)
+        stepping = ((self.steps if estimator.rounds_one_way else at_random) + 2) * gain
+        drawing = _NORMAL_PRECISION * gain
+        if (stencil := estimator.stencil) and stencil.is_a_difference:
+            # Its points share most of both errors, and its checks measure the rest.
+            stepping, drawing = estimator.gain * gain / 2, 8 * _NORMAL_PRECISION * abs(sample.mean)
             if stencil.is_offset:
                 # A shift is added to the noise in float32. The price's slope along the noise is
                 # no more than the payoff's spread.
-                drawing += 1e-7 * float(np.fmin(drift, self.recipe.gain * stencil.spread))
-        # A steered path's weight is the exponential of a number of up to about 100.
-        weighting = (2 if self.recipe.mixture.is_idle else 100) * abs(sample.mean - sample.centre)
-        own = float(limits.eps) * (drift + weighting + 4 * abs(sample.mean))
+                slope = float(np.fmin(stepping, estimator.gain * stencil.spread))
+                drawing += _NORMAL_PRECISION * slope
+        roundings = 2 if estimator.drifts.is_idle else _LARGEST_LOG_WEIGHT
+        weighting = roundings * abs(sample.mean - sample.centre)
+        own = float(limits.eps) * (stepping + weighting + 4 * abs(sample.mean))
         return own + drawing + float(limits.tiny)

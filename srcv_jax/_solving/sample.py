@@ -1,175 +1,158 @@
-"""The statistics of a grid's paths, pooled on the host in float64."""
+"""Reads one output's statistics from the tally of a grid's paths, on the host and in float64.
 
+The paths come in independent scrambles of Sobol points. Within a scramble they are dependent, so
+every standard error here is the deviation of the scrambles' means over the root of their number.
+"""
+
+import dataclasses
+import functools
 import math
-from typing import Any, NamedTuple
 
 import numpy as np
 
-from srcv_jax._engine.moments import Moments
-from srcv_jax._engine.outcomes import Outcomes
 from srcv_jax._noise.sobol import SCRAMBLES
+from srcv_jax._paths.walk import Fault
+from srcv_jax._running.tally import Tally
+from srcv_jax._solving import summands
 
-# A rare event needs this many hits before its sample variance is believed.
-ENOUGH_HITS = 100
-# An event that n paths did not meet has a chance below this over n, at 95%.
+# A 95% interval reaches this many standard deviations each way.
+Z95 = 1.96
+# An event that n paths did not meet has a chance below this over n, at 95%, since e⁻³ is 0.05.
 RULE_OF_THREE = 3
-# The index α of the tail, where P(|summand| > y) falls as y^−α, comes from this many extremes.
-_EXTREMES = 48
-# A nudge that flips a payment gives its path a huge leverage. This many are left out, since what
-# rounding does to fewer paths is lost in the noise.
-_FLIPS = 3
-# Below 2 there is no variance. Below this there is no bound that a sample can be trusted with.
+# A rare event needs this many hits before its sample variance is believed, to about a tenth.
+ENOUGH_HITS = 100
+# Student's t for the scrambles is 1.09 times the normal quantile. The rest of this factor allows
+# for stopping just when the scrambles happen to agree.
+FEW_SCRAMBLES = 1.2
+# The noise of a check or of a gap is allowed for with this many standard errors.
+SIDE_STDERRS = 2.5
+# The tail's index is estimated from this many extremes, three for each scramble.
+_EXTREMES = 3 * SCRAMBLES
+# Below an index of 2 there is no variance. Below this one, no sample is trusted with a bound.
 _LEAST_TAIL_INDEX = 1.5
-# Student's t for the scrambles over the normal quantile is 1.09. The rest allows for stopping just
-# when they happen to agree.
-_FEW_SCRAMBLES = 1.2
-# Few paths make the gap of early exercise, so it is widened by this many standard errors.
-_GAP_STDERRS = 2.5
-# Weighted paths go far out, where a step may lose hold of them or values may overflow. Those of a
-# smaller logarithmic weight than this are then set aside, and `Tails` allows for them.
-_FAR_OUT = -8.0
+# If one scramble makes all of the variance, the standard error gets this many more of itself.
+_DOMINANCE_MARGIN = 3
 
 
-def set_aside(new: Outcomes) -> np.ndarray:
-    lost = ~np.isfinite(new.payoff) | (new.diverged is not None and new.diverged)
-    return lost & ~(new.log_weight >= _FAR_OUT)
+@dataclasses.dataclass(frozen=True, eq=False)
+class Sample:
+    """The paths of one grid, as they bear on the output in one `row` of the tally."""
 
-
-def weights_of(new: Outcomes) -> np.ndarray:
-    """Of shape (strikes, paths), and 0 for the paths that are set aside."""
-    return np.where(set_aside(new), 0.0, np.exp(new.log_weight, dtype=np.float64))
-
-
-def distances(new: Outcomes, centres: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Each summand less its strike's centre. Only that difference is reweighted."""
-    values = new.payoff - centres[:, None]
-    if new.control is not None:
-        values -= new.control
-    return np.where(weights == 0, 0.0, values * weights)
-
-
-class Sample(NamedTuple):
-    """Each field but `paths` has a first axis of strikes, and the properties are for one."""
-
+    tally: Tally
     paths: int
-    centre: Any
-    extremes: Any  # the largest distances from the centre, in increasing order
-    flips: Any  # the largest leverages, each of a different batch
-    sums: Any  # of each scramble's distances
-    check_sums: Any  # (checks, SCRAMBLES); there are none but for a finite difference
-    gap_sums: Any  # (SCRAMBLES,), between the bounds of early exercise
-    total_leverage: Any
-    hits: Any  # the paths that leave the payoff's usual value
-    # The paths that are not finite, which the fields above leave out. The other three count those
-    # of them whose state is not finite, that diverged, and that had too many jumps in a step.
-    nonfinite: Any
-    broken_states: Any
-    blown_up: Any
-    overflowed: Any
+    row: int
+    centre: float
 
-    @staticmethod
-    def of(new: Outcomes, centres: np.ndarray, block: int) -> "Sample":
-        """From whole blocks, one after another."""
-        weights = weights_of(new)
-        values = distances(new, centres, weights)
-        strikes, paths = values.shape
-        sums, checks = _by_scramble(values, block), np.zeros((0, strikes, SCRAMBLES))
-        if new.checks is not None:
-            checks = _by_scramble(np.where(weights == 0, 0.0, new.checks * weights), block)
-        broken = np.zeros((4, strikes), int)
-        if not np.isfinite(sums).all():
-            faults = ~np.isfinite(values)
-            lost = None if new.state is None else ~np.isfinite(new.state).all(axis=0)
-            causes = True, lost, new.diverged, new.overflowed
-            broken = np.sum([faults & (x is not None and x) for x in causes], axis=-1)
-            values = np.where(faults, 0.0, values)
-            sums = _by_scramble(values, block)
-        usual = np.sort(new.payoff[:, :block:SCRAMBLES])[:, block // SCRAMBLES // 2, None]
-        # An average of equal values may differ from them by rounding.
-        rounding = 16 * np.finfo(new.payoff.dtype).eps * np.abs(usual)
-        hits = np.count_nonzero(np.abs(new.payoff - usual) > rounding, axis=1)
-        leverages = new.leverage * weights
-        flips = np.pad(leverages.max(axis=1, keepdims=True), [(0, 0), (_FLIPS - 1, 0)])
-        gaps = np.zeros_like(sums)
-        if new.gap is not None:
-            gaps = _by_scramble(np.where(weights == 0, 0.0, new.gap * weights), block)
-        totals = sums, checks.swapaxes(0, 1), gaps, leverages.sum(axis=1), hits, *broken
-        return Sample(paths, centres, _largest(np.abs(values)), flips, *totals)
-
-    def merge(self, other: "Sample") -> "Sample":
-        extremes = _largest(np.concatenate([self.extremes, other.extremes], axis=1))
-        flips = np.sort(np.hstack([self.flips, other.flips]))[:, -_FLIPS:]
-        totals = (mine + theirs for mine, theirs in zip(self[4:], other[4:], strict=True))
-        return Sample(self.paths + other.paths, self.centre, extremes, flips, *totals)
-
-    def at(self, strike: int) -> "Sample":
-        return Sample(self.paths, *(field[strike] for field in self[1:]))
-
-    @property
-    def mean(self) -> float:
-        return float(self.centre + self.sums.sum() / self.paths)
-
-    @property
-    def stderr(self) -> float:
-        return float(Moments.of(self.sums).deviation) * math.sqrt(SCRAMBLES) / self.paths
+    @functools.cached_property
+    def distances(self) -> np.ndarray:
+        """The mean distance from the centre in each scramble."""
+        return self._means(summands.DISTANCE)
 
     @property
     def scrambles(self) -> np.ndarray:
-        """The mean of each."""
-        return self.centre + self.sums * SCRAMBLES / self.paths
+        """The estimate that each scramble gives."""
+        return self.centre + self.distances
+
+    @functools.cached_property
+    def mean(self) -> float:
+        return float(self.centre + self.distances.mean())
+
+    @functools.cached_property
+    def stderr(self) -> float:
+        return _stderr(self.distances)
+
+    @property
+    def hits(self) -> int:
+        return self._count(summands.HITS)
+
+    @property
+    def nonfinite(self) -> int:
+        return self._count(summands.NONFINITE)
+
+    @property
+    def broken_states(self) -> int:
+        return self._count(summands.BROKEN_STATES)
+
+    @property
+    def faults(self) -> dict[Fault, int]:
+        """How many of the paths that are not finite had each fault, the most telling first."""
+        faults = [name for name in self.tally.names if isinstance(name, Fault)]
+        faults.sort(key=lambda fault: not fault.spares_the_rest)
+        return {fault: n for fault in faults if (n := self._count(fault))}
+
+    @functools.cached_property
+    def extremes(self) -> np.ndarray:
+        """The largest distances from the centre, in increasing order."""
+        return self.tally.largest(summands.DISTANCE, self.row, _EXTREMES + 1)
 
     @property
     def gap(self) -> float:
-        return float(self.gap_sums.sum() / self.paths)
+        """The upper bound less the lower one, or 0 if the method gives just one value."""
+        return float(self._means(summands.GAP).mean())
 
     @property
     def cautious_gap(self) -> float:
-        noise = self.gap_sums.std(ddof=1) * math.sqrt(SCRAMBLES) / self.paths
-        return self.gap + _GAP_STDERRS * float(noise)
+        return self.gap + SIDE_STDERRS * _stderr(self._means(summands.GAP))
 
     def smoothing(self, stderrs: float) -> float:
-        """The bias of a finite difference, as far as its checks stand out by so many `stderrs`."""
-        noise = self.check_sums.std(axis=1, ddof=1) * math.sqrt(SCRAMBLES)
-        excess = np.abs(self.check_sums.sum(axis=1)) - stderrs * noise
-        return float(np.maximum(excess, 0).sum() / self.paths)
+        """Returns a finite difference's bias, as far as its checks stand out by `stderrs`."""
+        checks = map(self._means, summands.CHECKS)
+        return float(sum(np.maximum(abs(x.mean()) - stderrs * _stderr(x), 0) for x in checks))
 
-    @property
-    def leverage(self) -> float:
-        return max(float(self.total_leverage - self.flips.sum()), 0.0) / self.paths
+    @functools.cached_property
+    def rounding_gain(self) -> float:
+        """The mean change in the payoff for a relative change in the state.
 
-    @property
+        A nudge that flips a payment gives its path a huge gain. The three largest are left out,
+        since what rounding does to fewer paths than the rule of three is lost in the noise.
+        """
+        flips = self.tally.largest(summands.ROUNDING_GAIN, self.row, RULE_OF_THREE).sum()
+        return max(float(self._means(summands.ROUNDING_GAIN).mean() - flips / self.paths), 0.0)
+
+    @functools.cached_property
     def tail_index(self) -> float:
-        """Hill's estimate."""
+        """Hill's (1975) estimate of α, where the chance of a distance above y falls as y^−α."""
         logs = np.log(self.extremes[1:] / self.extremes[0])
         return float(1 / logs.mean()) if self.extremes[-1] else math.inf
 
     @property
     def is_heavy(self) -> bool:
         """Whether a few paths make the sample, in a tail that promises still larger ones."""
-        return self.tail_index < _LEAST_TAIL_INDEX and self._wildest > self.stderr / 4
+        return self.tail_index < _LEAST_TAIL_INDEX and self._largest_effect > self.stderr / 4
 
-    @property
+    @functools.cached_property
     def cautious_stderr(self) -> float:
         """The standard error, widened for what the sample may not have shown yet.
 
-        Where one scramble makes up most of the variance, or where hits are few, the sample is far
-        from normal and the margin grows.
+        Where one scramble makes up most of the variance, or where hits are few, the scrambles'
+        means are far from normal, and the margin grows. These two margins are empirical.
+
+        The last term is for paths more extreme than any so far. If the largest distance is y, those
+        beyond it have a chance of about 1 / n. A Pareto tail of index α exceeds y by y / (α − 1) on
+        average, so they add 1 / (α − 1) times what the largest path added.
         """
-        stderr, odd = self.stderr, np.abs(self.sums - self.sums.mean()).max() / self.paths
-        dominance = min(odd / stderr, 1.0) ** 2 if stderr else 0.0
-        # Beyond the wildest path, a tail of index α holds 1 / (α − 1) times that path's share.
-        unseen = min(self._wildest, stderr) / (np.fmax(self.tail_index, _LEAST_TAIL_INDEX) - 1)
-        return stderr * (_FEW_SCRAMBLES + 3 * dominance**4 + 10 / max(self.hits, 1)) + float(unseen)
+        stderr, oddest = self.stderr, np.abs(self.distances - self.distances.mean()).max()
+        dominance = min(oddest / SCRAMBLES / stderr, 1.0) ** 2 if stderr else 0.0
+        margin = _DOMINANCE_MARGIN * dominance**4 + math.sqrt(ENOUGH_HITS) / max(self.hits, 1)
+        index = np.fmax(self.tail_index, _LEAST_TAIL_INDEX)
+        return float(
+            stderr * (FEW_SCRAMBLES + margin) + min(self._largest_effect, stderr) / (index - 1)
+        )
 
     @property
-    def _wildest(self) -> float:
-        """How far the wildest path moves the mean, beyond what each scramble's wildest does."""
+    def _largest_effect(self) -> float:
+        """How far the most extreme path moves the mean, beyond what each scramble has one like."""
         return float(self.extremes[-1] - self.extremes[-1 - SCRAMBLES]) / self.paths
 
+    def _means(self, name: str) -> np.ndarray:
+        if name not in self.tally.names:
+            return np.zeros(SCRAMBLES)
+        return self.tally.sum(name)[self.row] * (SCRAMBLES / self.paths)
 
-def _by_scramble(values: np.ndarray, block: int) -> np.ndarray:
-    return values.reshape(*values.shape[:-1], -1, SCRAMBLES, block // SCRAMBLES).sum(-1).sum(-2)
+    def _count(self, name: str | Fault) -> int:
+        return round(self.tally.sum(name)[self.row].sum())
 
 
-def _largest(values: np.ndarray) -> np.ndarray:
-    return np.sort(np.partition(values, -_EXTREMES - 1)[:, -_EXTREMES - 1 :])
+def _stderr(means: np.ndarray) -> float:
+    # `hypot` keeps the squares in range.
+    return math.hypot(*(means - means.mean())) / math.sqrt(len(means) * (len(means) - 1))

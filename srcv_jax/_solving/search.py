@@ -1,4 +1,8 @@
-"""What `solve` does next: mend what voids its bound, then shrink the largest part of it."""
+"""What `solve` does next: it mends whatever voids its bound, and then shrinks the largest part.
+
+Each pass through `Search._improve` takes one action on the `Hierarchy`. It refines the grids if the
+bias is the trouble, narrows the gap between two bounds, tries another estimator, or adds paths.
+"""
 
 import dataclasses
 import math
@@ -9,243 +13,240 @@ import numpy as np
 from srcv_jax._engine.plan import Plan
 from srcv_jax._reporting.checks import USE_FLOAT64
 from srcv_jax._solving import growth
-from srcv_jax._solving.assessment import (
-    TOO_EXTREME,
-    Assessment,
-    assess,
-    breakage,
-    hidden_payment,
-    shortfall,
-    unbounded,
-)
 from srcv_jax._solving.budget import Budget, CapError, StoppedError, Tolerance
-from srcv_jax._solving.finding import Actions, Finding, conclude, from_scouts
-from srcv_jax._solving.ladder import MAX_STEPS, Ladder
+from srcv_jax._solving.diagnosis import TOO_EXTREME, too_coarse, too_extreme, why_not_finite
+from srcv_jax._solving.duality_gap import GapNarrower
+from srcv_jax._solving.error_bound import ErrorBound, bound_error, hidden_payment
+from srcv_jax._solving.hierarchy import MAX_STEPS, MOST_GROWTH, Hierarchy
 from srcv_jax._solving.planner import Planner
+from srcv_jax._solving.report import Actions, Report, conclude, from_tail_paths, without_method
 from srcv_jax._solving.sample import ENOUGH_HITS
-from srcv_jax._solving.sharpening import Sharpener
 
-# The fewest steps of a ladder's coarsest grid.
+# The coarsest of three grids has at least this many steps.
 COARSEST_STEPS = 4
 # Paths that go NaN on a grid of this many steps are the problem's fault, and not the grid's.
 _SOUND_STEPS = 200
-# The same, for paths that blow up or that have too many jumps in a step.
+# Paths with a `Fault`, which finer grids are known to cure, are followed up to this many steps.
 _STABLE_STEPS = 10_000
-# A sample this large stands for "as many as is reasonable", and one this small for "quick".
-_MANY_PATHS, _FEW_PATHS = 2**23, 2**19
-# Shares of the tolerance: what the tail may take before parity is tried, what the bias may take
-# unopposed, and what leaves the noise no room.
-_TAIL_SHARE, _BIAS_SHARE, _ROUNDING_SHARE = 0.2, 0.5, 0.8
+# A sample of this many paths takes a fraction of a second on a typical problem.
+_FEW_PATHS = 2**19
+# A sample of this many is as large as is reasonable for a payoff that has never varied.
+_MANY_PATHS = 2**23
+# A bias may take this share of the tolerance before anything is done about it.
+_BIAS_SHARE = 0.5
+# An error that nothing can shrink stops the search at this share, which leaves the noise no room.
+_HOPELESS_SHARE = 0.8
 # Parity makes every path's payoff move with the spot, so its rounding is about this share of the
 # forward. A far option may be worth less than that.
 _PARITY_ROUNDING = 1e-6
-# A bias is resolved at this many standard errors of the finest grid.
+# A bias counts as seen once it is this many standard errors of the finest grid.
 _RESOLVED = 6
-# A sample grows by one of these factors: a small one's variance is rough.
-_GROWTHS = 1.5, 2, 3, 4
-
-
-def _without(control: Plan | None, found: Finding, stop: StoppedError | None) -> Finding:
-    """Adds to a finding's warning that the method which the user passed was not used."""
-    assert control is not None
-    cause = found.why or str(stop or "its control would overrun a cap, or the memory.")
-    note = f"It ended on plain Sobol points, without method={control.method.name}()."
-    return found._replace(why=f"{cause} {note}")
 
 
 @dataclasses.dataclass
 class Search:
-    ladder: Ladder
+    grids: Hierarchy
     tolerance: Tolerance
     budget: Budget
-    fewest_paths: int = 0  # on each grid
+    fewest_paths: int = 0  # On each level.
     # The value and its error, when they were last found wanting.
     latest: tuple[float, float] = (0.0, math.inf)
-    # Why no grid so far gives a bound, whatever its paths say.
-    _veto: str = ""
+    # Why no grid so far gives a bound, whatever its paths say; or else "".
+    _no_bound: str = ""
 
     def run(self, control: Plan | None, required: bool, least: int = 0) -> Actions:
-        """Yields after each action, and returns a finding for each strike.
+        """Yields after each action, and returns a report for each output.
 
-        The `control` is used from the start if it is `required`, and otherwise where it pays. The
-        finest grid is on the rung `least` or above.
+        Args:
+            control: used from the start if it is `required`, and otherwise only where it pays.
+            least: the lowest refinement that the finest grid may have.
         """
-        ladder = self.ladder
-        rung = 0 if ladder.size == 1 else ladder.plain.rung(COARSEST_STEPS) + ladder.size - 1
-        rung = max(rung, least)
-        ladder.scout(rung)
+        grids, wanted = self.grids, control if required else None
+        finest = 0 if grids.size == 1 else grids.plain.refinement(COARSEST_STEPS) + grids.size - 1
+        finest = max(finest, least)
+        grids.survey_tails(finest)
         try:
-            self._try_parity(rung)
-            ladder.start(rung)
+            self._try_parity(finest)
+            grids.start(finest)
         except CapError as stop:
-            first = from_scouts(ladder, self.budget, stop)
-            return [_without(control, each, stop) if required else each for each in first]
+            first = from_tail_paths(grids, self.budget, stop)
+            return [without_method(each, wanted, stop) if wanted else each for each in first]
         # The easiest go first, so that a cap does not find them waiting behind a hopeless one.
-        strikes, found = range(len(ladder.plain.centres)), {}
-        order = sorted(strikes, key=self._difficulty)
-        for strike in order:
-            found[strike] = yield from self._settle(strike, control, required)
-        for strike in order[:-1] if not required else ():
-            # Prices from the same paths have accurate differences.
-            ladder.turn_to(strike)
-            self._veto = ""
-            if found[strike].solution.converged and (again := self._finding()).solution.converged:
-                found[strike] = again
-        return [found[strike] for strike in strikes]
+        outputs, found = range(len(grids.plain.centres)), {}
+        order = sorted(outputs, key=self._difficulty)
+        for output in order:
+            found[output] = yield from self._settle(output, control, wanted)
+        for output in () if wanted else order[:-1]:
+            # Values from the same paths have accurate differences, so the last paths are used
+            # again.
+            grids.turn_to(output)
+            self._no_bound = ""
+            if found[output].solution.converged and (again := self._report()).solution.converged:
+                found[output] = again
+        return [found[output] for output in outputs]
 
     def _settle(
-        self, strike: int, control: Plan | None, required: bool
-    ) -> Generator[None, None, Finding]:
-        self.ladder.turn_to(strike)
-        planner, stop, self._veto = Planner(self.ladder, control), None, ""
-        sharpener = Sharpener(self.ladder)
+        self, output: int, control: Plan | None, wanted: Plan | None
+    ) -> Generator[None, None, Report]:
+        """Works on one output until it has converged or is stopped."""
+        self.grids.turn_to(output)
+        planner, narrower = Planner(self.grids, control), GapNarrower(self.grids)
+        stop, self._no_bound = None, ""
         try:
             self._mend()
-            if required:
+            if wanted:
                 planner.require_control()
-            self.ladder.extend(self.fewest_paths)
+            self.grids.extend(self.fewest_paths)
             yield
-            while not self._improve(planner, sharpener):
+            while not self._improve(planner, narrower):
                 yield
         except StoppedError as error:
             stop = error
-        found = self._finding(stop)
-        is_dropped = required and not self.ladder.top.recipe.has_control
-        return _without(control, found, stop) if is_dropped else found
+        report = self._report(stop)
+        if wanted and not self.grids.finest.estimator.has_control:
+            return without_method(report, wanted, stop)
+        return report
 
-    def _difficulty(self, strike: int) -> tuple[bool, float]:
-        self.ladder.turn_to(strike)
-        sample = self.ladder.samples[-1]
+    def _difficulty(self, output: int) -> tuple[bool, float]:
+        self.grids.turn_to(output)
+        sample = self.grids.samples[-1]
         if sample.hits < ENOUGH_HITS or sample.nonfinite:
-            return True, -self.ladder.tails.hit_chance
+            return True, -self.grids.tails.hit_chance
         return False, np.divide(sample.stderr, self.tolerance(sample.mean))
 
-    def _finding(self, stop: StoppedError | None = None) -> Finding:
-        return conclude(self.ladder, self.budget, self.tolerance, stop, bool(self._veto))
+    def _report(self, stop: StoppedError | None = None) -> Report:
+        return conclude(self.grids, self.budget, self.tolerance, stop, not self._no_bound)
 
-    def _improve(self, planner: Planner, sharpener: Sharpener) -> bool:
-        """Takes the most useful next action, or says that none is needed."""
+    def _improve(self, planner: Planner, narrower: GapNarrower) -> bool:
+        """Takes the most useful next action, or returns True if none is needed."""
         self._mend()
-        ladder, found = self.ladder, assess(self.ladder)
-        verdict, tolerance = found.verdict, self.tolerance(found.verdict.mean)
+        grids, bound = self.grids, bound_error(self.grids)
+        found, tolerance = bound.extrapolation, self.tolerance(bound.extrapolation.mean)
         if self._extend_reach(tolerance):
             return False
-        if found.error <= tolerance:
+        if bound.error <= tolerance:
             return True
-        self.latest = verdict.mean, found.error
-        if found.doubt:
-            # The sample may show nothing of a value that the scouts have seen.
-            tolerance = max(tolerance, self.tolerance(ladder.tails.mean))
+        self.latest = found.mean, bound.error
+        if bound.doubt:
+            # The sample may show nothing of a value that the tail paths have seen.
+            tolerance = max(tolerance, self.tolerance(grids.tails.mean))
         else:
-            self._check_rounding(found, tolerance)
-        fixed = max(found.rounding, min(found.smoothing, _BIAS_SHARE * tolerance))
-        room = max(tolerance - fixed, fixed / 4)
+            self._check_rounding(bound, tolerance)
+        room = _left(tolerance, max(bound.rounding, min(bound.smoothing, _BIAS_SHARE * tolerance)))
         # A new finest grid starts with few paths, and its noise must not pass for bias.
-        noise = max(verdict.noise, _RESOLVED * ladder.samples[-1].cautious_stderr)
-        bias = max(verdict.floor, verdict.bias * (verdict.bias > noise))
-        if found.exercise > max(bias, _BIAS_SHARE * room) and self._sharpen(sharpener, found, room):
+        noise = max(found.noise, _RESOLVED * grids.samples[-1].cautious_stderr)
+        bias = max(found.floor, found.bias * (found.bias > noise))
+        if bound.decisions > max(bias, _BIAS_SHARE * room) and self._narrow(narrower, bound, room):
             return False
-        room = max(room - found.exercise, found.exercise / 4)
-        # A finer ladder costs 2.6 times as much a path, and leaves the noise most of that room.
+        room = _left(room, bound.decisions)
+        # Finer grids cost 2.6 times as much a path, and leave the noise most of that room.
         if bias > _BIAS_SHARE * room:
-            ladder.climb(ladder.top.rung + 1, f"the bias is still about {bias:.2g}")
+            grids.refine(grids.finest.refinement + 1, f"the bias is still about {bias:.2g}")
             return False
-        room -= min(verdict.bias, _BIAS_SHARE * room)
-        if not planner.try_an_upgrade(found, room):
-            self._add_paths(planner.paths_due(ladder.top, found, room), found, room)
+        room -= min(found.bias, _BIAS_SHARE * room)
+        if not planner.try_an_upgrade(bound, room):
+            self._add_paths(planner.paths_needed(grids.finest, bound, room), bound, room)
         return False
 
-    def _sharpen(self, sharpener: Sharpener, found: Assessment, room: float) -> bool:
-        """Works on the gap of early exercise if it can, and stops once only that is left."""
-        why = f"early exercise leaves a doubt of {found.exercise:.2g}, and {sharpener.why}"
-        if stencil := self.ladder.plain.stencil:
+    def _narrow(self, narrower: GapNarrower, bound: ErrorBound, room: float) -> bool:
+        """Works on the gap between two bounds if it can, and stops once only that is left."""
+        why = f"early exercise leaves a doubt of {bound.decisions:.2g}, and {narrower.why}"
+        if stencil := self.grids.plain.stencil:
             why = f"the exercise rule may cost {stencil.rule_error:.2%}. Raise train_paths."
-        elif not sharpener.why:
-            sharpener.sharpen()
+        elif not narrower.why:
+            narrower.narrow()
             return True
-        if found.exercise > _ROUNDING_SHARE * room and found.error < 2 * found.exercise:
+        if bound.decisions > _HOPELESS_SHARE * room and bound.error < 2 * bound.decisions:
             raise StoppedError(why)
         return False
 
-    def _add_paths(self, due: float, found: Assessment, room: float) -> None:
-        ladder, fewest = self.ladder, min(level.paths for level in self.ladder.levels)
+    def _add_paths(self, needed: float, bound: ErrorBound, room: float) -> None:
+        grids, fewest = self.grids, min(level.paths for level in self.grids.levels)
         # The bound for a payoff that never varies falls as 1 / paths.
-        in_reach = hidden_payment(ladder) < 64 * room * _MANY_PATHS
+        in_reach = hidden_payment(grids) < 64 * room * _MANY_PATHS
         # Sobol points are most even at a power of two, and next at halfway between two.
-        # They often do better than projected, so half of what is due comes first.
-        counts = 2 ** (fewest.bit_length() - 1) * np.array(_GROWTHS)
-        counts = counts[counts >= fewest + ladder.top.block]
+        # They often do better than projected, so half of what is needed comes first.
+        counts = 2 ** (fewest.bit_length() - 1) * np.array([1.5, 2, 3, MOST_GROWTH])
+        counts = counts[counts >= fewest + grids.finest.block]
         try:
-            if not ladder.samples[-1].hits and fewest >= _MANY_PATHS and not in_reach:
+            if not grids.samples[-1].hits and fewest >= _MANY_PATHS and not in_reach:
                 raise StoppedError(
                     "more paths are unlikely to help. Give an atol, or a larger one."
                 )
-            ladder.extend(int(counts[min(np.searchsorted(counts, due / 2), len(counts) - 1)]))
+            grids.extend(int(counts[min(np.searchsorted(counts, needed / 2), len(counts) - 1)]))
         except StoppedError as stop:
-            raise type(stop)(f"{found.doubt}, and {stop}" if found.doubt else stop) from None
+            raise type(stop)(f"{bound.doubt}, and {stop}" if bound.doubt else stop) from None
 
     def _mend(self) -> None:
-        """Refines until the grids are finite, and fine enough for their agreement to count."""
-        ladder = self.ladder
-        while broken := [level for level in ladder.levels if level.sample(ladder.strike).nonfinite]:
-            worst, sample = broken[-1], broken[-1].sample(ladder.strike)
-            why = breakage(worst, ladder.strike)
-            enough = _STABLE_STEPS if sample.blown_up or sample.overflowed else _SOUND_STEPS
-            if ladder.size == 1 or worst.steps >= enough:
+        """Refines until the paths are finite, and the grids fine enough for agreement to count."""
+        grids = self.grids
+        while broken := [level for level in grids.levels if level.sample(grids.output).nonfinite]:
+            worst, why = broken[-1], why_not_finite(broken[-1], grids.output)
+            enough = _STABLE_STEPS if worst.sample(grids.output).faults else _SOUND_STEPS
+            if grids.size == 1 or worst.steps >= enough:
                 raise StoppedError(why)
             try:
-                finest = worst.rung + (1 if worst is ladder.top else ladder.size)
-                ladder.climb(finest, "it needs finer grids")
+                finest = worst.refinement + (1 if worst is grids.finest else grids.size)
+                grids.refine(finest, "it needs finer grids")
             except CapError as stop:
                 raise CapError(f"{stop} So far {why}") from None
             except StoppedError:
                 raise StoppedError(why) from None
-        due, why = shortfall(ladder)
-        if due:
-            self._veto = why
-            ladder.climb(ladder.plain.rung(min(due, 2 * MAX_STEPS)), self._veto)
-            self._veto = ""
+        steps, why = too_coarse(grids)
+        if steps:
+            self._no_bound = why
+            grids.refine(grids.plain.refinement(min(steps, 2 * MAX_STEPS)), why)
+            self._no_bound = ""
             self._mend()
 
-    def _try_parity(self, rung: int) -> None:
+    def _try_parity(self, finest: int) -> None:
         """Takes linear growth out of a payoff whose tail a quick sample would not reach."""
-        ladder, plain, scouts = self.ladder, self.ladder.plain, self.ladder.scouts
+        grids, plain, before = self.grids, self.grids.plain, self.grids.tail_paths
         far = [
-            strike
-            for strike, tails in enumerate(scouts.tails)
-            if tails.unseen(_FEW_PATHS) > _TAIL_SHARE * self.tolerance(tails.mean)
+            output
+            for output, tails in enumerate(before.tails)
+            if tails.unseen(_FEW_PATHS) > (1 - _HOPELESS_SHARE) * self.tolerance(tails.mean)
             and self.tolerance(tails.mean) > _PARITY_ROUNDING * (plain.task.forward or 0)
         ]
         # After the cap there is no time to compile another payoff.
-        wanted = (far or scouts.runaway.any()) and not self.budget.is_spent
+        wanted = (far or before.runaway.any()) and not self.budget.is_spent
         if wanted and (bounded := plain.transformed(growth.by_parity)):
-            ladder.rescout(bounded, rung)
-            gains = (ladder.scouts.tails[k].spread < scouts.tails[k].spread for k in far)
-            if not scouts.runaway.any() and not any(gains):
-                ladder.plain, ladder.scouts = plain, scouts
+            grids.replace_payoff(bounded, finest)
+            gains = (grids.tail_paths.tails[k].spread < before.tails[k].spread for k in far)
+            if not before.runaway.any() and not any(gains):
+                grids.plain, grids.tail_paths = plain, before
 
     def _extend_reach(self, tolerance: float) -> bool:
-        """Refines, or stops, if much of the value may lie where not even the scouts can go."""
-        ladder, tails, task = self.ladder, self.ladder.tails, self.ladder.plain.task
-        self._veto = unbounded(ladder, tolerance)
-        if not self._veto and tails.out_of_reach <= _BIAS_SHARE * tolerance:
+        """Refines, or stops, if much of the value may lie where not even the tail paths go."""
+        grids = self.grids
+        self._no_bound = too_extreme(grids, tolerance)
+        if not self._no_bound and grids.tails.out_of_reach <= _BIAS_SHARE * tolerance:
             return False
-        if ladder.size > 1 and ladder.scouts.lost:
-            # Finer steps keep hold of more paths.
-            ladder.climb(ladder.top.rung + 1, TOO_EXTREME)
+        if grids.size > 1 and grids.tail_paths.lost:
+            # On finer steps fewer of them diverge.
+            grids.refine(grids.finest.refinement + 1, TOO_EXTREME)
             return True
-        if self._veto:
-            wider = f", or {USE_FLOAT64}" * (task.x0.dtype == np.float32)
-            raise StoppedError(f"{TOO_EXTREME}. Price a bounded payoff instead, by parity{wider}.")
+        if self._no_bound:
+            raise StoppedError(
+                f"{TOO_EXTREME}. Price a bounded payoff instead, by parity{self._or_float64}."
+            )
         return False
 
-    def _check_rounding(self, found: Assessment, tolerance: float) -> None:
-        if found.rounding <= _ROUNDING_SHARE * tolerance:
+    def _check_rounding(self, bound: ErrorBound, tolerance: float) -> None:
+        if bound.rounding <= _HOPELESS_SHARE * tolerance:
             return
         # It is still worth bringing the noise down to the rounding, if that is quick.
-        if found.verdict.error < 4 * found.rounding or self.budget.paths > _FEW_PATHS:
-            wider = f", or {USE_FLOAT64}" * (self.ladder.plain.task.x0.dtype == np.float32)
+        if bound.extrapolation.error < 4 * bound.rounding or self.budget.paths > _FEW_PATHS:
             raise StoppedError(
-                f"rounding may reach {found.rounding:.2g}, and the tolerance is {tolerance:.2g}. "
-                f"Raise atol{wider}."
+                f"rounding may reach {bound.rounding:.2g}, and the tolerance is {tolerance:.2g}. "
+                f"Raise atol{self._or_float64}."
             )
+
+    @property
+    def _or_float64(self) -> str:
+        return f", or {USE_FLOAT64}" * (self.grids.plain.task.x0.dtype == np.float32)
+
+
+def _left(room: float, taken: float) -> float:
+    """Returns what an error leaves of some room, and no less than a quarter of that error."""
+    return max(room - taken, taken / 4)

@@ -11,7 +11,6 @@ from jax import Array
 from jax.sharding import Mesh
 
 from srcv_jax._engine.debugging import print_some_paths
-from srcv_jax._paths import devices
 from srcv_jax._problem.definition import Problem
 from srcv_jax._problem.grid import Landmarks
 from srcv_jax._problem.lowering import lower
@@ -19,10 +18,11 @@ from srcv_jax._problem.timeline import survey
 from srcv_jax._reporting import checks
 from srcv_jax._reporting.digits import plus_minus
 from srcv_jax._reporting.progress import progress_bar
+from srcv_jax._running import devices
 from srcv_jax._solving.budget import Budget, Tolerance
-from srcv_jax._solving.finding import Actions, Finding
-from srcv_jax._solving.ladder import Ladder
-from srcv_jax._solving.outset import first_recipes
+from srcv_jax._solving.first_estimator import first_estimator
+from srcv_jax._solving.hierarchy import Hierarchy
+from srcv_jax._solving.report import Actions, Report
 from srcv_jax._solving.search import Search
 from srcv_jax._solving.solution import Solution
 from srcv_jax._tracing.jaxprs import is_tracing
@@ -48,7 +48,7 @@ def solve(
 ) -> Solution:
     """Runs until its 95% error bound is within max(atol, rtol · |mean|).
 
-    It steers from Python, so it cannot be jitted or differentiated; `estimate` can.
+    It makes its choices in Python, so it cannot be jitted or differentiated; `estimate` can.
 
     Args:
         key: a random key.
@@ -80,23 +80,25 @@ def solve(
         task = lower(problem)
         print_some_paths(key, problem, task)
         marks = Landmarks.of(task, survey(task))
-        scouting, control = first_recipes(problem, task, marks, method, scheme, mesh)
+        first, control = first_estimator(problem, task, marks, method, scheme, mesh)
         rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-        ladder = Ladder(rng, scouting, budget, lambda: bar.update(0))
+        grids = Hierarchy(rng, first, budget, lambda: bar.update(0))
         required = method is not None and control is not None
-        search = Search(ladder, tolerance, budget)
+        search = Search(grids, tolerance, budget)
         found = _finish(search, search.run(control, required), bar)
-    for strike, (solution, why, *_) in zip(np.ravel(task.strike), found, strict=True):
+    has_many = bool(task.outputs.ndim)
+    for output, (solution, why, *_) in zip(np.ravel(task.outputs), found, strict=True):
         if why:
             value = plus_minus(solution.mean, solution.error)
-            value += f" for the strike {strike:g}" * problem.payoff.many
+            value += f" for the {task.output_name} {output:g}" * has_many
             warnings.warn(f"solve stopped at {value}: {why}", RuntimeWarning, stacklevel=3)
-    rows = [dataclasses.astuple(finding.solution) for finding in found]
-    return Solution(*(map(np.array, zip(*rows, strict=True)) if problem.payoff.many else rows[0]))
+    rows = [dataclasses.astuple(report.solution) for report in found]
+    return Solution(*(map(np.array, zip(*rows, strict=True)) if has_many else rows[0]))
 
 
 @np.errstate(all="ignore")  # Paths that overflow are counted, and reported in words.
-def _finish(search: Search, actions: Actions, bar: Any) -> list[Finding]:
+def _finish(search: Search, actions: Actions, bar: Any) -> list[Report]:
+    """Takes all the actions, and moves the progress bar after each."""
     while True:
         try:
             next(actions)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from srcv_jax._paths.bridge import Bridges
+from srcv_jax._paths.bridged import BridgedSampling
 from srcv_jax._problem.task import Task
 
 # Every line has this many points, so that one program serves them all.
@@ -17,8 +17,8 @@ class Line(NamedTuple):
     """Problems along one direction. The first is the problem itself."""
 
     tasks: list[Task]
-    edges: list[np.ndarray]  # for each, the times that its grid lands on
-    # Those of `Bumps`. Row 0 is the estimate, and each other is a *check* on its bias.
+    edges: list[np.ndarray]  # For each, the times that its grid lands on.
+    # The `Bumps.weights`. Row 0 is the estimate, and each other is a *check* on its bias.
     weights: np.ndarray
     # (points, m): a move of the Brownian motions by the stencil's `horizon`, to offset the bump.
     offsets: np.ndarray | None = None
@@ -26,26 +26,26 @@ class Line(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Stencil:
-    """The sum of the differences along its lines."""
+    """A finite difference: the sum of the differences along some lines of problems."""
 
     lines: list[Line]
-    prices: np.ndarray  # a guess at each strike's
-    horizon: float = 0.0
-    spread: float = 0.0  # the largest standard deviation of a strike's payoff
-    # For each strike: how far the payoff may jump, if the bumps are so small that a sample could
-    # straddle no jump at all.
-    jumps: np.ndarray | None = None
-    # Under early exercise: whether each bumped path stops when its unbumped one does.
-    follows: bool = False
-    # And the relative error that a rule short of the best may cause.
+    prices: np.ndarray  # A guess at each output's price.
+    horizon: float = 0.0  # The time by which any offsets have acted.
+    spread: float = 0.0  # The largest standard deviation of any output's payoff.
+    # For each output: how large a discontinuity the payoff may have, if the bumps are so small that
+    # a sample could straddle none at all.
+    discontinuities: np.ndarray | None = None
+    shares_decisions: bool = False  # See `Feature.shares_decisions`.
+    # The relative error that a fitted rule short of the best may cause, if the method has a rule.
     rule_error: float = 0.0
 
     @staticmethod
     def of_the_price(task: Task, edges: np.ndarray) -> "Stencil":
+        """Returns a stencil that gives the price itself, through the program of the differences."""
         weights = np.zeros((3, POINTS))
         weights[0, 0] = 1
         line = Line([task] * POINTS, [edges] * POINTS, weights)
-        return Stencil([line], np.zeros(task.strike.size))
+        return Stencil([line], np.zeros(task.outputs.size))
 
     @property
     def is_a_difference(self) -> bool:
@@ -55,9 +55,11 @@ class Stencil:
     def is_offset(self) -> bool:
         return self.lines[0].offsets is not None
 
-    def unmet(self, strike: int) -> float:
-        """What one path that did straddle a jump would add to the sum."""
-        return 0.0 if self.jumps is None else self.gain * float(self.jumps[strike])
+    def unmet(self, output: int) -> float:
+        """Returns what one path that did straddle a discontinuity would add to the sum."""
+        return (
+            0.0 if self.discontinuities is None else self.gain * float(self.discontinuities[output])
+        )
 
     @property
     def gain(self) -> float:
@@ -65,15 +67,15 @@ class Stencil:
         return float(np.linalg.norm([line.weights[0] for line in self.lines]))
 
     def transformed(self, change: Callable[[Task], Any]) -> "Stencil | None":
-        """With each task changed, unless that gives None for one."""
+        """Returns the stencil with each task changed, unless that gives None for one."""
         lines = [line._replace(tasks=list(map(change, line.tasks))) for line in self.lines]
         whole = all(task is not None for line in lines for task in line.tasks)
         return dataclasses.replace(self, lines=lines) if whole else None
 
-    def shifts(self, line: Line, bridges: Bridges) -> np.ndarray:
-        """The least shifts of the coarse noise, of shape (points, size), that make the offsets."""
-        # A lone draw is averaged over a lattice, which no shift would move.
-        if line.offsets is None or bridges.has_lone_draw:
-            return np.zeros((POINTS, bridges.size))
-        lift = bridges.lift(np.array([0, self.horizon]), line.offsets.shape[1])[:, 0]
-        return line.offsets @ (lift / np.sum(lift**2, axis=0)).T / np.sqrt(self.horizon)
+    def shifts(self, sampling: BridgedSampling) -> np.ndarray:
+        """Returns the least shifts (lines, points, size) of the noise that make the offsets."""
+        if not (self.is_offset and sampling.feels_offsets):
+            return np.zeros((len(self.lines), POINTS, sampling.layout.size))
+        offsets = np.array([line.offsets for line in self.lines])
+        loadings = sampling.layout.loadings(np.array([0, self.horizon]), offsets.shape[2])[:, 0]
+        return offsets @ (loadings / np.sum(loadings**2, axis=0)).T / np.sqrt(self.horizon)

@@ -1,7 +1,8 @@
-"""What lies beyond a sample's reach, found by steering paths far out in many directions.
+"""Finds what is paid beyond a sample's reach, from *tail paths* that drift far out.
 
-No sample shows the paths that it has not drawn, and a control can make it look calm besides. So
-scouts go out to about 13 standard deviations, and their weights say how much is paid out there.
+No sample shows the paths that it has not drawn, and a control can make it look quiet besides. So a
+small run of importance-sampled paths goes out to about 13 standard deviations in many directions,
+and their weights say how much is paid out there. The same run measures how fast the SDE changes.
 """
 
 import dataclasses
@@ -11,50 +12,50 @@ from typing import Any
 
 import numpy as np
 
-from srcv_jax._engine.outcomes import Outcomes
 from srcv_jax._engine.step_checks import Rates
-from srcv_jax._solving.mixture import Mixture
-from srcv_jax._solving.sample import set_aside
+from srcv_jax._paths.bridge import Layout
+from srcv_jax._solving.drifts import Drifts
+from srcv_jax._solving.summands import PathValues
 
-# The chance of going further than the scouts do.
+# The chance of going further than the tail paths do.
 _OUT_OF_REACH = 1e-36
-# A sample of n paths may well lack an event of this many times the chance 1 / n.
+# A sample of n paths may well lack an event of this many times the chance 1 / n, as e⁻⁷ is 0.1%.
 _MISSABLE = 7
 # The SDE's rates are judged in this many periods of equally many steps. Each then has some 400
-# scouts without a drift, which is enough for a quartile.
+# paths without a drift, which is enough for a quartile.
 _PERIODS = 8
 
 
 @dataclasses.dataclass(frozen=True)
-class Scouts:
-    """What steered paths show of the SDE."""
+class TailPaths:
+    """The tail paths that could be used, and what they show of the SDE."""
 
-    payoffs: np.ndarray  # (strikes, paths)
-    chances: np.ndarray  # (paths,), summing to about 1
-    noise: np.ndarray  # (size, paths), the coarse noise
-    lift: np.ndarray  # that of the `Mixture`
-    # The chance of the paths that were set aside, or whose payoff is finite at no strike.
+    payoffs: np.ndarray  # (outputs, paths)
+    chances: np.ndarray  # (paths,): the probability that each stands for. They sum to about 1.
+    noise: np.ndarray  # (size, paths): the coarse noise.
+    layout: Layout  # That of the coarse noise.
+    # The chance of the paths that were set aside, or whose payoff is finite for no output.
     lost: float
-    # (2, d): whether each coordinate's mean lies beyond the scouts' reach, above or below.
+    # (2, d): whether each coordinate's mean lies beyond their reach, above or below.
     runaway: np.ndarray
     # Whether every path ended in the same state.
-    calm: bool
+    are_all_alike: bool
     # (2, size): the least and the greatest value of each coordinate at the end.
     extent: np.ndarray
     # For each period: how many steps a grid of this shape needs, if a typical path is to have one
     # for each change that it meets in the drift or the diffusion.
     steps_needed: np.ndarray
-    # The same over all periods, for a step to each jump.
-    jumps: float
+    # The same over all periods, for a step to each event.
+    events: float
     # Whether the drift has one slope, and the diffusion none, wherever the paths went.
     has_steady_slopes: bool
 
     @staticmethod
-    def of(paths: Outcomes, lift: np.ndarray, x0: np.ndarray) -> "Scouts":
-        kept = np.any(~set_aside(paths) & np.isfinite(paths.payoff), axis=0)
+    def of(paths: PathValues, layout: Layout, x0: np.ndarray) -> "TailPaths":
+        kept, notes = np.any(np.isfinite(paths.payoff) & ~paths.is_set_aside, axis=0), paths.notes
         chances = np.exp(paths.log_weight.astype(np.float64)) / kept.size
         lost, chances = float(chances[~kept].sum()), chances[kept]
-        states, rates = (x[:, kept].astype(float) for x in (paths.state, paths.rates))
+        states, rates = (x[:, kept].astype(float) for x in (notes["state"], notes["rates"]))
         measured = Rates(*np.nan_to_num(rates))
         drift, diffusion = measured[:2]
         ends = states[: len(x0)]
@@ -65,46 +66,46 @@ class Scouts:
         signs = [np.any(sign * np.c_[x0, ends] > 0, axis=1) for sign in (1, -1)]
         steady = bool(kept.any() and np.ptp(drift) <= 1e-5 * drift.max() and not diffusion.any())
         visited = states if kept.any() else np.zeros((len(states), 1))
-        return Scouts(
+        return TailPaths(
             payoffs=paths.payoff[:, kept].astype(float),
             chances=chances,
-            noise=paths.coarse[:, kept],
-            lift=lift,
+            noise=notes["coarse"][:, kept],
+            layout=layout,
             lost=lost,
             runaway=runaway & np.stack(signs),
-            calm=bool(np.all(states == states[:, :1]) and not runaway.any() and not lost),
+            are_all_alike=bool(np.all(states == states[:, :1]) and not runaway.any() and not lost),
             extent=np.stack([visited.min(axis=1), visited.max(axis=1)]),
             steps_needed=_steps_needed(measured, chances),
-            jumps=_quantile(measured.intensity * measured.horizon, chances, 0.5),
+            events=_quantile(measured.events * measured.horizon, chances, 0.5),
             has_steady_slopes=steady,
         )
 
     @functools.cached_property
     def tails(self) -> list["Tails"]:
-        """Those of the payoff at each strike."""
+        """The tails of each output's payoff."""
         return [Tails.of(self, payoff) for payoff in self.payoffs]
 
 
 @dataclasses.dataclass(frozen=True)
 class Tails:
-    """The scouts, in order of how far their payoffs are from the usual one, furthest first."""
+    """One output's tail paths, in order of their distance from the usual payoff, furthest first."""
 
-    scouts: Scouts
-    usual: float  # the median payoff
+    paths: TailPaths
+    usual: float  # The median payoff.
     mean: float
     order: np.ndarray  # (paths,), as are the next two
     chances: np.ndarray
     distances: np.ndarray
-    lost: float  # the chance of those that were set aside, or are not finite at this strike
+    lost: float  # The chance of those that were set aside, or are not finite for this output.
 
     @staticmethod
-    def of(scouts: Scouts, payoff: np.ndarray) -> "Tails":
+    def of(paths: TailPaths, payoff: np.ndarray) -> "Tails":
         finite = np.isfinite(payoff)
-        usual = _quantile(payoff[finite], scouts.chances[finite], 0.5)
+        usual = _quantile(payoff[finite], paths.chances[finite], 0.5)
         changes = np.where(finite, payoff - usual, 0.0)
-        order, mean = np.argsort(-np.abs(changes)), usual + float(_dot(scouts.chances, changes))
-        lost = scouts.lost + float(scouts.chances[~finite].sum())
-        return Tails(scouts, usual, mean, order, scouts.chances[order], abs(changes)[order], lost)
+        order, mean = np.argsort(-np.abs(changes)), usual + float(_dot(paths.chances, changes))
+        lost = paths.lost + float(paths.chances[~finite].sum())
+        return Tails(paths, usual, mean, order, paths.chances[order], abs(changes)[order], lost)
 
     @property
     def hits(self) -> int:
@@ -120,13 +121,16 @@ class Tails:
         return float(self._sums[1][-1])
 
     def unseen(self, paths: Any) -> Any:
-        """What is paid beyond the level that `paths` unsteered paths will surely reach."""
+        """Returns what is paid beyond the level that so many plain `paths` will surely reach.
+
+        That is E (distance − level)⁺, for the level that is exceeded with a chance of 7 / paths.
+        """
         chance = _MISSABLE / paths
         reached = np.append(self.distances, 0)[np.searchsorted(self._sums[0][1:], chance)]
         return np.maximum(self._largest(chance) - chance * reached, 0)
 
     def reweighted(self, weights: Any) -> "Tails":
-        """Those of the summand, where paths are drawn from another law and given `weights`."""
+        """Returns the tails of the summand, for paths from another law that get these `weights`."""
         weights = np.broadcast_to(weights, self.order.shape)[self.order]
         order = np.argsort(-self.distances * weights)
         chances, distances = (self.chances / weights)[order], (self.distances * weights)[order]
@@ -136,7 +140,7 @@ class Tails:
 
     @property
     def out_of_reach(self) -> float:
-        """The same, for steered paths: a guess that the lost pay twice what the furthest do."""
+        """A guess at what the lost paths pay: twice as much as the furthest of the others."""
         return 2 * self._largest(0.0)
 
     @functools.cached_property
@@ -149,19 +153,20 @@ class Tails:
         )
         return unit * math.sqrt(max(squares, 0.0))
 
-    def improve(self, mixture: Mixture) -> Mixture:
-        """The mixture, moved toward the paths that pay."""
+    def refitted(self, drifts: Drifts) -> Drifts:
+        """Returns the `drifts`, moved toward the paths that pay."""
         if not self.total > 0:
-            return mixture
-        mass = self.chances * self.distances / self.total
-        walks = np.einsum("kp,kw->pw", self.scouts.noise, self.scouts.lift)
-        return mixture.toward(walks[self.order], mass)
+            return drifts
+        pays = self.chances * self.distances > 0
+        noise = self.paths.noise[:, self.order[pays]].astype(float)
+        return drifts.refitted(self.paths.layout, noise, self.chances[pays], self.distances[pays])
 
     @functools.cached_property
     def _sums(self) -> tuple[np.ndarray, np.ndarray]:
         return _running_sums(self.distances, self.chances)
 
     def _largest(self, chance: Any) -> Any:
+        """Returns the part of `total` that the furthest paths make, up to a `chance` in all."""
         return np.interp(chance + self.lost + _OUT_OF_REACH, *self._sums)
 
 
@@ -181,17 +186,17 @@ def _steps_needed(rates: Rates, chances: np.ndarray) -> np.ndarray:
 
 
 def _dot(a: np.ndarray, b: np.ndarray) -> Any:
-    """Without BLAS, whose threads would take the cores from the paths for long after."""
+    """Sums over the paths without BLAS, whose threads would hold the cores for long after."""
     return np.einsum("...p,p->...", a, b)
 
 
 def _running_sums(descending: np.ndarray, chances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The chance of the largest values, and the part of the mean that they make."""
+    """Returns the chance of the largest values, and the part of the mean that they make."""
     return np.append(0, np.cumsum(chances)), np.append(0, np.cumsum(chances * descending))
 
 
 def _beyond(values: np.ndarray, chances: np.ndarray, chance: float) -> float:
-    """The part of the mean that the largest values make, up to a total `chance`."""
+    """Returns the part of the mean that the largest values make, up to a total `chance`."""
     order = np.argsort(-values)
     return float(np.interp(chance, *_running_sums(values[order], chances[order])))
 

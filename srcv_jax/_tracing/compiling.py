@@ -1,4 +1,8 @@
-"""How the library's programs are compiled."""
+"""Compiles the library's programs, under the settings and the XLA options that they need.
+
+`compiled` is for code that may be called inside a user's trace. `ahead_of_time` is for the programs
+that worker threads share. The last two functions steer XLA away from two of its slow habits.
+"""
 
 import functools
 from collections.abc import Callable, Hashable
@@ -21,8 +25,8 @@ _cpu_options: dict[str, Any] = {
     # Without it, a loop copies each coordinate that a control reads before the step overwrites it.
     "xla_cpu_copy_insertion_use_region_analysis": True,
 }
-_programs: dict[Hashable, Callable[..., Any]] = {}
-_MAX_PROGRAMS = 256
+_programs: dict[Hashable, Any] = {}
+_MAX_PROGRAMS = 512
 
 
 def as_compiled(function: F) -> F:
@@ -41,7 +45,7 @@ def as_compiled(function: F) -> F:
 
 
 def compiled(*static: str) -> Callable[[F], F]:
-    """`jax.jit` under `as_compiled`, given the names of the static arguments."""
+    """Returns `jax.jit` under `as_compiled`, given the names of the static arguments."""
 
     def decorate(function: F) -> F:
         return cast(F, as_compiled(jax.jit(function, static_argnames=static)))
@@ -50,20 +54,29 @@ def compiled(*static: str) -> Callable[[F], F]:
 
 
 def ahead_of_time(function: Callable[..., Any], *args: Any, **static: Any) -> Callable[..., Any]:
-    """`function` compiled for arguments like `args`, to be called from any thread.
+    """Returns `function` compiled for arguments like `args`, to be called from any thread.
 
     JAX's settings can belong to a thread, so a jitted function might be traced anew in another,
     and even in another precision. Each call keeps to one core.
     """
+    return once_for_shapes(_compiled_for, *args, function=function, **static)
+
+
+def once_for_shapes(make: Callable[..., Any], *args: Any, **static: Any) -> Any:
+    """Returns `make(*args, **static)`, cached for arguments of the same structure and shapes."""
     leaves, structure = jax.tree.flatten(args)
     shapes = tuple((jax.typeof(x), getattr(x, "sharding", None)) for x in leaves)
-    key = function, structure, shapes, *static.items(), settings.cache_key()
-    if key not in _programs:
-        jitted = jax.jit(functools.partial(function, **static))
-        _programs[key] = as_compiled(_compile(as_compiled(jitted.lower)(*args)))
+    key = make, structure, shapes, *static.items(), settings.cache_key()
+    if (found := _programs.get(key)) is None:
+        found = _programs[key] = make(*args, **static)
         while len(_programs) > _MAX_PROGRAMS:
             _programs.pop(next(iter(_programs)))
-    return _programs[key]
+    return found
+
+
+def _compiled_for(*args: Any, function: Callable[..., Any], **static: Any) -> Callable[..., Any]:
+    jitted = jax.jit(functools.partial(function, **static))
+    return as_compiled(_compile(as_compiled(jitted.lower)(*args)))
 
 
 def _compile(lowered: Any) -> Callable[..., Any]:
@@ -78,7 +91,19 @@ def _compile(lowered: Any) -> Callable[..., Any]:
     return lowered.compile()
 
 
+@jax.custom_batching.custom_vmap
+def any_of(flags: Array) -> Array:
+    """Whether any flag is set, even in another member of a `vmap`.
+
+    A condition that differed among the members would make `lax.cond` run both its branches.
+    """
+    return flags.any()
+
+
+any_of.def_vmap(lambda size, batched, flags: (any_of(flags), False))
+
+
 def stored(x: Array) -> Array:
-    """`x`, computed only once. XLA recomputes cheap code for each use, but never a division."""
+    """Returns `x`, computed only once. XLA repeats cheap code for each use, but not a division."""
     idle = jnp.isnan(x) if jnp.issubdtype(x.dtype, jnp.inexact) else x == 0
     return lax.div(x, jnp.where(idle, 2, 1).astype(x.dtype))

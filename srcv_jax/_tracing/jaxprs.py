@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
 
 # Older versions have this in `jax.core`, where newer ones deprecate it.
@@ -15,6 +16,11 @@ _take_current_trace = vars(core).get("take_current_trace") or vars(jax.core)["ta
 
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_moved(tangent: Any) -> bool:
+    """Whether a tangent in a custom rule belongs to a number that is being differentiated."""
+    return not isinstance(tangent, SymbolicZero) and jnp.issubdtype(tangent.dtype, jnp.floating)
 
 
 def is_tracing() -> bool:

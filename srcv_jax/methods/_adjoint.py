@@ -9,7 +9,6 @@ from jax import Array
 
 from srcv_jax._noise.laws import Noise
 from srcv_jax._paths.chain import Chain
-from srcv_jax._paths.jumping import arrivals_of, jump_on
 from srcv_jax._paths.training import Paths, Training
 from srcv_jax._problem.task import Task
 from srcv_jax._tracing import modes, roughness, switches
@@ -50,7 +49,7 @@ class Adjoint(Method):
             own, shared = _wide.features(ranking, layout, states)
             design = jnp.concatenate([jnp.stack(own, 1), jnp.tile(shared, (d, 1, 1))], axis=1)
             scale = jax.vmap(task.sde.scale, (None, 1), 1)(chain.grid.start(j), states[:d])
-            # The variance weights by scale², but then a few wild paths would decide the fit.
+            # The variance weights by scale², but then a few extreme paths would decide the fit.
             root = finite(scale / jnp.nanmean(scale, axis=1, keepdims=True))[:, None] ** 0.75
             each = jax.vmap(least_squares, (0, 0, None))
             coefficients = each(design * root, slopes[:d, None] * root, 0.01)
@@ -89,7 +88,7 @@ class Adjoint(Method):
         return over_paths(one_path, z, noise).array
 
     def gains(self, chain: Chain, parameters: Parameters, j: Any, z: Lanes) -> Gain:
-        """The integral of g along the jump, by Gauss's rule of two points."""
+        """Integrates g along the event's move, by Gauss's rule of two points."""
         step, before = at_step(parameters["steps"], j), z.array
 
         def gain(after: Lanes) -> Array:
@@ -103,18 +102,20 @@ class Adjoint(Method):
 
 
 def _onward(paths: Paths, chain: Chain, j: Any, z: Array, noise: Noise) -> Array:
-    """From the training states of step j to those of the next, twice over for the `noise`."""
-    moved = chain.advance(j, Lanes.of(jnp.tile(z, 2)), noise)
-    if chain.task.jumps is None:
+    """Takes the training states of step j to those of the next, twice over for the `noise`."""
+    moved = after = chain.advance(j, Lanes.of(jnp.tile(z, 2)), noise)
+    if not chain.task.events:
         return moved.array
-    twice = jax.tree.map(lambda x: like(x, moved), arrivals_of(paths.training.source, j + 1))
-    jumped = jump_on(chain, j + 1, moved, twice, reversible=True).state
-    return jnp.where(j + 1 < chain.grid.steps, jumped.array, moved.array)
+    for events in chain.task.events:
+        after = events.replayed(chain, j + 1, after, paths.training.source)
+    return jnp.where(j + 1 < chain.grid.steps, after.array, moved.array)
 
 
 def hedge(ranking: Parameters, step: Parameters, z: Array) -> tuple[Array, list[Array]]:
-    """The fitted gradient at one state (size,) or many (size, paths), and each coordinate's own
-    features there."""
+    """Returns the fitted gradient and each coordinate's own features.
+
+    `z` is one state, of shape (size,), or many, of shape (size, paths).
+    """
     own, shared = _wide.features(ranking, step["layout"], z)
     columns = _wide.per_path(step["coefficients"].T, z)
     mine = sum(column * feature for column, feature in zip(columns, own, strict=False))
@@ -129,13 +130,15 @@ def has_adjoints(task: Task) -> bool:
         (task.sde.diffusion, t, task.x0),
         (task.payoff, z),
     ]
-    calls += [(task.jumps.size, t, t, task.x0)] if task.jumps else []
+    # Any argument between t and x is a number.
+    more = [function for feature in task.features for function in feature.functions.values()]
+    calls += [(f, *[t] * (len(f.program.inputs) - 1), task.x0) for f in more]
     calls += [] if task.update is None else [(task.update, t, t, z)]
     return all(modes.has_gradient(*call) for call in calls)
 
 
 def _payoff_gradient(chain: Chain, z: Lanes) -> Array:
-    """∇f on a block, with its jumps spread into kernels wherever they can be found."""
+    """Returns ∇f on a block, with any discontinuities that can be found spread into kernels."""
     payoff = chain.task.payoff
 
     def total(z: Lanes) -> Array:

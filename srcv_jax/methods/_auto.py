@@ -1,4 +1,4 @@
-"""The default method."""
+"""The default method, which chooses among the others by the size of the problem."""
 
 import dataclasses
 from typing import Any, ClassVar
@@ -22,7 +22,7 @@ class Default(Method):
     guarded: ClassVar[bool] = True
 
     def choice(self, law: Law, size: int) -> Method:
-        """The control with the least variance × time, as measured in docs/benchmarks.md."""
+        """Returns the control of least variance × time, as measured in docs/benchmarks.md."""
         if law.strata.count <= FEW_STRATA and size <= 3:
             return Srcv(bases.auto(), "leading", None, shared=True)
         return Adjoint()

@@ -19,8 +19,11 @@ from srcv_jax.bases import Basis, auto
 from srcv_jax.bases._basis import Layout, as_basis, combine, flat
 from srcv_jax.methods._method import Gain, Method, Parameters, at_step, like
 
+# A method can enumerate this many strata with the simplified terms.
 MAX_STRATA = 2**16
+# With all the terms the work grows as the square of the strata, so the limit is lower.
 MAX_FULL_STRATA = 2**13
+# A regression's work grows as the square of its features.
 MAX_FEATURES = 2**11
 # Up to this many strata, all terms cost little more than the simplified ones.
 FEW_STRATA = 32
@@ -30,6 +33,8 @@ BasisLike = Basis | Callable[[Array], Any] | None
 
 @dataclasses.dataclass(frozen=True)
 class Expansion(Method):
+    """A method that expands each step's increment in terms of the noise, with regressed weights."""
+
     basis: Basis
     terms: str | None
     truncate: float | None
@@ -38,7 +43,7 @@ class Expansion(Method):
     enumerates: ClassVar[bool] = True
 
     def regressions(self, law: Law) -> int:
-        """How many regressions share the training paths at each step."""
+        """Returns how many regressions share the training paths at each step."""
         return 1
 
     def default_paths(self, law: Law, size: int) -> int:
@@ -81,7 +86,7 @@ class Expansion(Method):
         return law.strata.terms(self.terms)
 
     def clip(self, values: Array) -> Array:
-        """The truncation T_A of assumption A3."""
+        """Applies the truncation T_A of assumption A3."""
         return values if self.truncate is None else jnp.clip(values, -self.truncate, self.truncate)
 
     def train(self, training: Training) -> Parameters:
@@ -90,8 +95,9 @@ class Expansion(Method):
         def step(targets: Array, j: Any) -> tuple[Array, Parameters]:
             layout, design = self._design(paths, j)
             coefficients, value, targets = self.regress(paths, j, layout, design, targets)
-            jumping = {} if training.chain.task.jumps is None else {"value": value}
-            return targets, {"layout": layout, "coefficients": coefficients, **jumping}
+            # The value itself is needed only to tell what an event gains.
+            more = {"value": value} if training.chain.task.events else {}
+            return targets, {"layout": layout, "coefficients": coefficients, **more}
 
         return paths.backward(step, self.last_targets(paths))
 
@@ -99,14 +105,14 @@ class Expansion(Method):
         return training.simulate()
 
     def last_targets(self, paths: Paths) -> Array:
-        """What the last step regresses."""
+        """Returns what the last step regresses."""
         return paths.training.chain.frozen().payoff(paths.terminal)
 
     @abc.abstractmethod
     def regress(
         self, paths: Paths, j: Any, layout: Layout, design: Array, targets: Array
     ) -> tuple[Array, Array, Array]:
-        """Step j's coefficients, those (1, K) of the value, and the targets of the step before."""
+        """Returns step j's coefficients, those (1, K) of the value, and the next targets."""
 
     def gains(self, chain: Chain, parameters: Parameters, j: Any, z: Lanes) -> Gain | None:
         if "value" not in parameters:
@@ -133,15 +139,15 @@ class Expansion(Method):
         return layout, design.array
 
     def predict(self, chain: Chain, layout: Layout, coefficients: Array, z: Array) -> Array:
-        """`coefficients` (T, K) times the features of one path."""
+        """Returns `coefficients` (T, K) times the features of one path."""
         return combine(coefficients, self.basis.features(layout, z, chain.frozen().task.payoff(z)))
 
     def fitted(self, chain: Chain, step: Parameters, z: Array) -> Array:
-        """A step's regressions, at one path's state."""
+        """Evaluates a step's regressions at one path's state."""
         return self.predict(chain, step["layout"], step["coefficients"], z)
 
     def expand(self, law: Law, weights: Callable[[Array], Array], z: Lanes, noise: Noise) -> Array:
-        """Σₖ aₖ(z) termₖ(noise) on a block, where `weights(z)` gives one path's a."""
+        """Returns Σₖ aₖ(z) termₖ(noise) on a block, where `weights(z)` gives one path's a."""
         terms = self.expansion(law)
 
         def one_path(z: Array, noise: Noise) -> Array:
@@ -160,7 +166,7 @@ def options(basis: BasisLike, terms: str | None, truncate: float | None) -> tupl
 
 
 def every_stratum(chain: Chain, j: Any, z: Lanes) -> Lanes:
-    """Φ(z, y) for every stratum y and every path, as one block with the strata in order."""
+    """Returns Φ(z, y) for every stratum y and every path, as one block in the strata's order."""
     law = chain.law
     tiled = jax.tree.map(lambda rows: jnp.tile(rows, law.strata.count), z)
     return chain.advance(j, tiled, law.noise(jnp.repeat(law.strata.nodes, z.paths, axis=1)))

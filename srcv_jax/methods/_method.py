@@ -1,4 +1,9 @@
-"""What a method is: a way to train, and then to evaluate, a martingale's increments."""
+"""What a method is: a way to train a martingale, and then to evaluate it along fresh paths.
+
+`train` runs once and returns parameters. The hooks `start`, `before_step`, `after_step` and
+`settle` then follow each block of testing paths, for one output at a time; see
+`_engine/valuation.py`.
+"""
 
 import abc
 import dataclasses
@@ -11,27 +16,30 @@ from jax import Array
 
 from srcv_jax._noise.laws import Law, Noise
 from srcv_jax._noise.source import Source
-from srcv_jax._paths.chain import Chain, Transition
-from srcv_jax._paths.jumping import mean_gain
+from srcv_jax._paths.chain import Chain
+from srcv_jax._paths.importance import Mixture
+from srcv_jax._paths.independent import IndependentSampling, Sampling
 from srcv_jax._paths.training import Training
+from srcv_jax._paths.walk import Ending, Step
+from srcv_jax._problem.task import Task
 from srcv_jax._tracing.lanes import Lanes
 
 # A tree of dicts of arrays, with plain string keys so that it can be saved.
 Parameters = dict[str, Any]
-# Of a block of states, or of several such blocks in a row.
+# From a block of states, or several such blocks in a row, to how much the value has changed.
 Gain = Callable[[Lanes], Array]
 
-# The inner draws behind the mean of what a step's jumps gain.
-JUMP_DRAWS = 4
+# The mean of what a step's events gain is estimated from this many inner draws.
+EVENT_DRAWS = 4
 
 
-class Settlement(NamedTuple):
+class Values(NamedTuple):
     """The discounted values on each path of a block."""
 
-    bare: Array  # the payoff
-    averaged: Array  # the payoff, with a smoothed scheme's last step averaged
+    bare: Array  # The payoff.
+    averaged: Array  # The payoff, averaged over any last noise that can be integrated out.
     control: Array
-    # Under early exercise: how far the upper bound's summand is above the lower one's.
+    # If `averaged` − `control` gives only a lower bound: what to add to it for an upper bound.
     gap: Array | None = None
 
 
@@ -41,25 +49,30 @@ class Method(abc.ABC):
     Each term has mean zero given the past, so M has mean zero however poor the a are.
     """
 
-    # That of the function which makes it.
+    # The name of the function that makes it.
     name: ClassVar[str] = "custom"
-    # Whether the paths are Sobol points, with one set of parameters for a vector of strikes.
+    # Whether the paths are Sobol points. One set of parameters then serves all the outputs.
     is_sobol: ClassVar[bool] = False
-    # Whether a smoothed scheme's last step is averaged over several draws.
-    averages: ClassVar[bool] = True
     # Whether the fitted control is tried on fresh paths, and scaled down if it does not help.
     guarded: ClassVar[bool] = False
-    # Whether `evaluate` tilts the paths toward very volatile coordinates, where that helps.
+    # Whether `evaluate` samples very volatile coordinates by importance, where that helps.
     tilted: ClassVar[bool] = False
-    # Whether it holds a rule for early exercise.
-    exercises: ClassVar[bool] = False
+    # Whether what a path pays depends on the fitted parameters, so that no path can do without
+    # them.
+    decides_payoff: ClassVar[bool] = False
+    # Whether it needs short steps even where long ones are exact, as a hedge does.
+    needs_short_steps: ClassVar[bool] = True
+    # The inner draws of each step that `solve` starts with, if the method takes any.
+    first_draws: ClassVar[int] = 0
+
+    # Planning.
 
     def default_paths(self, law: Law, size: int) -> int:
-        """The training paths to use where none are given."""
+        """Returns the training paths to use where none are given."""
         return 8000
 
     def stored_paths(self, paths: int) -> int:
-        """How many of the training paths are in memory at once."""
+        """Returns how many of the training paths are in memory at once."""
         return paths
 
     def accepts(self, law: Law) -> bool:
@@ -67,61 +80,89 @@ class Method(abc.ABC):
         return True
 
     def resolve(self, law: Law, size: int, paths: int) -> "Method":
-        """The method with its open choices made for a state of `size`. Raises if it cannot run."""
+        """Makes its open choices for a state of `size`, or raises if it cannot run."""
         return self
 
     def choice(self, law: Law, size: int) -> "Method":
-        """The method that does the work."""
+        """Returns the method that does the work."""
         return self
 
     def width(self, law: Law, size: int) -> int:
-        """Roughly how many numbers a path holds during a step."""
+        """Returns roughly how many numbers a path holds during a step."""
         return 8 * (size + law.m) + law.pairs * size
+
+    def check_task(self, task: Task) -> None:
+        """Raises `ValueError` if a control that it has fitted cannot serve this task."""
+        for feature in task.features:
+            feature.check_method(self)
+
+    # Training.
 
     @abc.abstractmethod
     def train(self, training: Training) -> Parameters:
-        """The training phase."""
+        """Runs the training phase."""
+
+    def with_draws(self, parameters: Parameters, draws: Any) -> Parameters:
+        """Returns parameters under which it takes this many inner draws, if it takes any."""
+        return parameters
+
+    # Testing.
+
+    def sampling(self, chain: Chain, parameters: Parameters, mixture: Mixture | None) -> Sampling:
+        """Returns how `evaluate` draws the testing paths."""
+        return IndependentSampling(mixture)
+
+    def last_step_draws(self, chain: Chain) -> int:
+        """Returns how many draws the last step is averaged over, or 0 if it is like the others."""
+        may = all(feature.allows_averaged_last_step for feature in chain.task.features)
+        return chain.last_step_draws if chain.scheme.smoothed and may else 0
 
     @abc.abstractmethod
     def increment(
         self, chain: Chain, parameters: Parameters, j: Any, z: Lanes, noise: Noise
     ) -> Array:
-        """What step j adds to the control, on each path of a block."""
+        """Returns what the diffusion of step j adds to the control, on each path of a block."""
 
     def gains(self, chain: Chain, parameters: Parameters, j: Any, z: Lanes) -> Gain | None:
-        """The value that step j's jumps gain, by the state that they take `z` to, if it knows."""
+        """Returns how the value changes if step j's events move the state `z`, if it knows."""
         return None
 
-    def jump_terms(
-        self, chain: Chain, parameters: Parameters, j: Any, z: Lanes, jumped: Lanes, source: Source
-    ) -> Any:
-        """What step j's jumps add to the control: their gain, less its mean."""
-        if chain.task.jumps is None or (gain := self.gains(chain, parameters, j, z)) is None:
+    def event_terms(self, chain: Chain, parameters: Parameters, step: Step, source: Source) -> Any:
+        """Returns what a step's events add to the control: their gain, less its mean."""
+        if not chain.task.events:
             return 0.0
-        return gain(jumped) - mean_gain(chain, j, z, source, JUMP_DRAWS, lambda y, _: gain(y))
+        if (gain := self.gains(chain, parameters, step.j, step.start)) is None:
+            return 0.0
+        mean = chain.mean_gain(step.j, step.start, source, EVENT_DRAWS, lambda y, _: gain(y))
+        return gain(step.before) - mean
 
-    def open(self, chain: Chain, parameters: Parameters, z: Lanes) -> Any:
-        """What it keeps of each path at the start: its *account*."""
+    def start(self, chain: Chain, parameters: Parameters, z: Lanes) -> Any:
+        """Returns what it keeps of each path at time 0. By default that is the control so far."""
         return jnp.zeros(z.paths)
 
-    def follow(
-        self, chain: Chain, parameters: Parameters, account: Any, step: Transition, source: Source
+    def before_step(
+        self, chain: Chain, parameters: Parameters, own: Any, step: Step, source: Source
     ) -> Any:
-        """The account after a `step`."""
-        account += self.jump_terms(chain, parameters, step.j, step.start, step.jumped, source)
-        return account + self.increment(chain, parameters, step.j, step.jumped, step.noise)
+        """Returns what it keeps of each path after a step's events."""
+        return own + self.event_terms(chain, parameters, step, source)
 
-    def settle(self, chain: Chain, account: Any, z: Lanes, source: Source) -> Settlement:
-        """From the last state, or the one before it if the chain `averages_last_step`."""
-        if chain.averages_last_step:
-            bare, averaged = chain.finish(z, source, chain.draws if self.averages else 1)
-        else:
-            bare = averaged = chain.payoff(z)
-        return Settlement(*(chain.discount_factor * x for x in (bare, averaged, account)))
+    def after_step(
+        self, chain: Chain, parameters: Parameters, own: Any, step: Step, source: Source
+    ) -> Any:
+        """Returns what it keeps of each path after a step's diffusion."""
+        return own + self.increment(chain, parameters, step.j, step.before, step.noise)
+
+    def settle(self, chain: Chain, own: Any, ending: Ending) -> Values:
+        """Returns each path's values at maturity."""
+        return Values(*(chain.discount_factor * x for x in (*ending.payoffs(chain), own)))
+
+    def trial(self, chain: Chain, parameters: Parameters, z: Lanes, noise: Noise) -> Array:
+        """Evaluates the parameters of step 0 on a block, so that `load` can check their shapes."""
+        return self.increment(chain, parameters, 0, z, noise)
 
 
 def like(values: Array, z: Lanes) -> Array:
-    """A block's values, repeated for each such block in `z`."""
+    """Repeats a block's values for each such block in `z`."""
     return jnp.tile(values, z.paths // values.shape[-1])
 
 
@@ -132,10 +173,12 @@ def at_step(parameters: Parameters, j: Any) -> Parameters:
 @dataclasses.dataclass(frozen=True)
 class Smc(Method):
     name: ClassVar[str] = "smc"
-    averages: ClassVar[bool] = False
 
     def train(self, training: Training) -> Parameters:
         return {}
+
+    def last_step_draws(self, chain: Chain) -> int:
+        return min(super().last_step_draws(chain), 1)
 
     def increment(
         self, chain: Chain, parameters: Parameters, j: Any, z: Lanes, noise: Noise

@@ -9,17 +9,19 @@ import optax
 from jax import Array, lax
 
 from srcv_jax._noise.laws import Law, Noise
-from srcv_jax._noise.source import Branch
+from srcv_jax._noise.source import Branch, Source
 from srcv_jax._paths.chain import Chain
-from srcv_jax._paths.jumping import jumped
 from srcv_jax._paths.training import Training
+from srcv_jax._paths.walk import Driver, Ending, Observer, Step, walk
 from srcv_jax._reporting import checks
 from srcv_jax._tracing.lanes import Lanes, over_paths
 from srcv_jax.methods._adjoint import RANKING, Adjoint, finite, hedge
 from srcv_jax.methods._method import Gain, Method, Parameters, at_step
 from srcv_jax.schemes._dynamics import safe_sqrt
 
+# The paths behind each update of the weights.
 _BATCH = 96
+# The network sees this many numbers of each coordinate, and weighs this many terms; see `_observe`.
 _INPUTS = 8
 _HEADS = 4
 
@@ -83,7 +85,7 @@ class Neural(Method):
 
 
 def _observe(chain: Chain, fixed: Parameters, j: Any, z: Lanes, noise: Noise) -> tuple[Any, ...]:
-    """The regression's increment, the network's inputs, and the terms that its outputs multiply.
+    """Returns the regression's increment, the network's inputs, and the terms that it weighs.
 
     Each coordinate has four terms of mean zero, scaled so that outputs of size 1 suit them:
     its surprise in units of its usual slope, fading where it dwarfs the other coordinates; its
@@ -126,7 +128,7 @@ def _observe(chain: Chain, fixed: Parameters, j: Any, z: Lanes, noise: Noise) ->
 
 
 def _initial(key: Array, d: int, size: int, hidden: int) -> Parameters:
-    """Weights whose output is zero, so that training starts from the regression's control."""
+    """Returns weights whose output is zero, so training starts from the regression's control."""
     first, second = jax.random.split(key)
     he = jax.nn.initializers.he_normal()
     shapes = {"context": (hidden, d, size + 1), "bias": (hidden, 1), "last": (_HEADS, hidden)}
@@ -152,28 +154,38 @@ def _correction(network: Parameters, inputs: tuple[Array, Array], terms: Array) 
     )
 
 
+class _Examples(Observer):
+    """Records what `_observe` finds in each step, and sums the control's terms for any events."""
+
+    def __init__(self, chain: Chain, fixed: Parameters, source: Source) -> None:
+        self._chain, self._fixed, self._source = chain, fixed, source
+
+    def init(self, z: Lanes) -> Array:
+        return jnp.zeros(z.paths)
+
+    def before_step(self, own: Array, step: Step) -> tuple[Array, Step]:
+        return own + finite(
+            Adjoint().event_terms(self._chain, self._fixed, step, self._source)
+        ), step
+
+    def step(self, own: Array, step: Step) -> tuple[Array, Step]:
+        seen = _observe(self._chain, self._fixed, step.j, step.before, step.noise)
+        return own, step.recording(examples=seen)
+
+    def finish(self, own: Array, ending: Ending) -> Ending:
+        return ending.noting(event_terms=own)
+
+
 def _loss(batch: Training, fixed: Parameters) -> Any:
-    """The standard deviation on a batch of fresh paths, as a function of the weights.
+    """Returns the standard deviation on a batch of fresh paths, as a function of the weights.
 
-    With the variance itself, one wild path would swamp Adam's memory of the gradient's size.
+    With the variance itself, one extreme path would swamp Adam's memory of the gradient's size.
     """
-    chain, sample = batch.chain, batch.chain.sampler(batch.source)
-    smoothed = chain.scheme.smoothed
-
-    def jump(j: Any, z: Lanes) -> tuple[Lanes, Any]:
-        after = jumped(chain, j, z, batch.source)
-        return after, Adjoint().jump_terms(chain, fixed, j, z, after, batch.source)
-
-    def step(z: Lanes, j: Any) -> tuple[Lanes, Any]:
-        (z, gained), noise = jump(j, z), sample(j)
-        base, *rest = _observe(chain, fixed, j, z, noise)
-        return chain.advance(j, z, noise), (base + gained, *rest)
-
-    z, seen = chain.scan(step, chain.start(_BATCH), skip=int(smoothed))
-    z, gained = jump(chain.grid.steps - 1, z) if smoothed else (z, 0.0)
-    payoff = chain.finish(z, batch.source, chain.draws)[1] if smoothed else chain.payoff(z)
-    base, inputs, terms = jax.tree.map(finite, seen)
-    residual = finite(payoff - gained) - base.sum(axis=0)
+    chain, source = batch.chain, batch.source
+    driver, draws = Driver(chain, source, chain.sampler(source)), Adjoint().last_step_draws(chain)
+    end = walk(driver, [_Examples(chain, fixed, source)], last_step_draws=draws)
+    base, inputs, terms = jax.tree.map(finite, end.history["examples"])
+    residual = finite(end.payoffs(chain)[1]) - end.notes["event_terms"] - base.sum(axis=0)
     # The steps join the paths, so that each layer is one large product.
     inputs, terms = jax.tree.map(
         lambda x: jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1), (inputs, terms)

@@ -1,71 +1,63 @@
-"""Scrambled Sobol points in place of a control."""
+"""Scrambled Sobol points in place of a control. Its training phase only finds their rotation."""
 
 import dataclasses
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from srcv_jax._noise.laws import Law
 from srcv_jax._noise.sobol import SCRAMBLES, Sobol
-from srcv_jax._noise.source import Source
-from srcv_jax._paths.bridge import Bridges
+from srcv_jax._paths.bridged import BridgedSampling
 from srcv_jax._paths.chain import Chain
-from srcv_jax._paths.rotation import find_rotation, probes
-from srcv_jax._paths.sampling import Sampling, walk
+from srcv_jax._paths.importance import Mixture
+from srcv_jax._paths.rotation import find_rotation
 from srcv_jax._paths.training import Training
+from srcv_jax._paths.walk import walk
 from srcv_jax.methods._method import Method, Parameters, Smc
 
-# The gradients are taken at a power of two of points in this range.
-_FEWEST_POINTS, _MOST_POINTS = 32, 1024
+# The gradients are sampled at a power of two of points, which is at least this.
+_FEWEST_POINTS = 32
+# It is at most this, however many training paths are asked for.
+_MOST_POINTS = 1024
 
 
 @dataclasses.dataclass(frozen=True)
 class Rotated(Smc):
     name: ClassVar[str] = "sobol"
     is_sobol: ClassVar[bool] = True
+    needs_short_steps: ClassVar[bool] = False
 
     def default_paths(self, law: Law, size: int) -> int:
         return 2**15
 
     def train(self, training: Training) -> Parameters:
         chain = training.chain.frozen().without_kernels()
-        sampling = Sampling.of(Bridges.of(chain))
-        if sampling.bridges.size == 1:
-            return {"rotation": jnp.ones((1, 1))}
-        offsets = probes(sampling.bridges.size)
-        points = training.source.paths // (len(offsets) * SCRAMBLES)
-        points = 2 ** (min(max(points, _FEWEST_POINTS), _MOST_POINTS).bit_length() - 1)
-        source = Sobol.of(training.source.first(SCRAMBLES * points), alike=True)
+        sampling = BridgedSampling.of(chain, has_control=False)
 
-        def probe(offsets: Array) -> Array:
-            payoffs = _payoffs(chain, sampling.probing(offsets), source)[0]
-            return payoffs.reshape(-1, SCRAMBLES, points)
+        def sample(shifts: Any) -> Array:
+            points = training.source.paths // (len(shifts) * SCRAMBLES)
+            points = 2 ** (min(max(points, _FEWEST_POINTS), _MOST_POINTS).bit_length() - 1)
+            source = Sobol.of(training.source.first(SCRAMBLES * points), alike=True)
 
-        values = lax.map(probe, offsets).swapaxes(0, 1)
-        return {"rotation": find_rotation(values, sampling.bridges.used)}
+            def one_block(shifts: Array) -> Array:
+                payoffs = walk(sampling.shifted(shifts).driver(chain, source)).payoffs
+                return chain.each_output(lambda one: payoffs(one)[1]).reshape(-1, SCRAMBLES, points)
 
-    def summands(self, chain: Chain, parameters: Parameters, source: Source) -> tuple[Array, ...]:
-        """Each path's summand, its bare payoff and its weight."""
-        bridges, rotation = Bridges.of(chain), parameters["rotation"]
-        if len(rotation) != bridges.size:
+            return lax.map(one_block, shifts).swapaxes(0, 1)
+
+        return {"rotation": jnp.asarray(find_rotation(sample, sampling.layout.used))}
+
+    def sampling(
+        self, chain: Chain, parameters: Parameters, mixture: Mixture | None
+    ) -> BridgedSampling:
+        sampling = BridgedSampling.of(chain, has_control=False)
+        if len(parameters["rotation"]) != sampling.layout.size:
             raise ValueError("control was fitted to noise of another size. Fit a new one.")
-        mean, bare, log_weight = _payoffs(chain, Sampling.of(bridges, rotation), source)
-        # The weights have mean 1, so any centre will do. This one leaves a constant exact.
-        weights, first = jnp.exp(log_weight), lax.stop_gradient(mean[0])
-        centre = first + jnp.mean(jnp.nan_to_num((mean - first) * weights, posinf=0, neginf=0))
-        factor = chain.discount_factor
-        return factor * (centre + (mean - centre) * weights), factor * bare, weights
+        return dataclasses.replace(sampling, rotation=parameters["rotation"])
 
-
-def _payoffs(chain: Chain, sampling: Sampling, source: Source) -> tuple[Array, Array, Array]:
-    """Each path's mean payoff, its bare payoff and the logarithm of its weight."""
-    coarse = sampling.coarse(source)
-    end = walk(chain, sampling.bridges, coarse.noise, source)
-    mean, bare = chain.each_strike(
-        lambda one: (end.mean_payoff(one, coarse), one.payoff(end.state))
-    )
-    return mean, bare, coarse.log_weight + (0.0 if end.score is None else end.score)
+    def last_step_draws(self, chain: Chain) -> int:
+        return 0
 
 
 def sobol() -> Method:

@@ -16,13 +16,12 @@ from jax import Array
 from srcv_jax._noise.laws import Law, Noise
 from srcv_jax._noise.source import Branch
 from srcv_jax._paths.chain import Chain
-from srcv_jax._paths.jumping import mean_gain
 from srcv_jax._paths.training import Paths, Training
 from srcv_jax._tracing.lanes import Lanes, over_paths
 from srcv_jax.bases._basis import Layout
 from srcv_jax.bases._least_squares import least_squares
 from srcv_jax.methods._expansion import BasisLike, Expansion, every_stratum, options
-from srcv_jax.methods._method import JUMP_DRAWS, Method, Parameters, at_step
+from srcv_jax.methods._method import EVENT_DRAWS, Method, Parameters, at_step
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,8 +49,8 @@ class Srcv(Expansion):
         if not chain.scheme.smoothed:
             return chain.payoff(self._successors(paths, last))
         # The last step is averaged, not controlled: every stratum regresses that average.
-        source = paths.training.source.branch(Branch.LAST_TARGETS)
-        targets = chain.finish(Lanes.of(paths.at(last)), source, chain.draws)[1]
+        source, z = paths.training.source.branch(Branch.LAST_TARGETS), Lanes.of(paths.at(last))
+        targets = chain.payoff_after_last_step(z, source, chain.last_step_draws)[1]
         return jnp.tile(targets, chain.law.strata.count // self.regressions(chain.law))
 
     def regress(
@@ -63,9 +62,9 @@ class Srcv(Expansion):
         z = self._successors(paths, jnp.maximum(j - 1, 0))
         value = functools.partial(self._value, chain, layout, h, mean)
         earlier = over_paths(value, z).array
-        if chain.task.jumps is not None:
+        if chain.task.events:
             source, gain = paths.training.source.first(z.paths), self.gains_of(value, z)
-            earlier += mean_gain(chain, j, z, source, JUMP_DRAWS, lambda y, _: gain(y))
+            earlier += chain.mean_gain(j, z, source, EVENT_DRAWS, lambda y, _: gain(y))
         if self.truncate is not None:
             return h, mean, earlier
         return strata.project(self.expansion(chain.law), h), mean, earlier
@@ -85,7 +84,7 @@ class Srcv(Expansion):
         return self.expand(law, weights, z, noise)
 
     def _successors(self, paths: Paths, j: Any) -> Lanes:
-        """Φ(x, y) at step j, for each stratum y in turn and the states x that it is dealt."""
+        """Returns Φ(x, y) at step j, for each stratum y in turn and the states x it is dealt."""
         chain, z = paths.training.chain, Lanes.of(paths.at(j))
         if self.shared:
             return every_stratum(chain, j, z)
@@ -94,7 +93,7 @@ class Srcv(Expansion):
         return chain.advance(j, z, chain.law.noise(variables))
 
     def _regress_strata(self, design: Array, targets: Array) -> Array:
-        """The coefficients (strata, K) of each h̃, from targets of shape (strata, samples)."""
+        """Returns the coefficients (strata, K) of each h̃, from targets (strata, samples)."""
         if self.shared:
             return least_squares(design, targets, self.basis.penalty)
         slices = design.reshape(len(design), *targets.shape)
@@ -102,7 +101,7 @@ class Srcv(Expansion):
         return regress(slices, targets[:, None], self.basis.penalty)[:, 0]
 
     def _value(self, chain: Chain, layout: Layout, h: Array, mean: Array, z: Array) -> Array:
-        """q̃ = Σᵧ pᵧ h̃ᵧ at one path's state, after any jumps."""
+        """Returns q̃ = Σᵧ pᵧ h̃ᵧ at the state from which one path diffuses."""
         if self.truncate is None:
             return self.predict(chain, layout, mean, z)[0]
         p = jnp.asarray(chain.law.strata.probabilities)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from srcv_jax._features.deferred_noise.feature import DeferredNoise
 from srcv_jax._problem.definition import SDE, Model, built_in, values_of
 from srcv_jax._reporting import checks
 from srcv_jax._reporting.checks import Numbers
@@ -106,7 +107,13 @@ class _LocalDiffusion:
 
 
 _GBM = Model(_exact.GBM, domain, per_asset, _rate_and_dividend)
-_HESTON = Model(_square_root.HESTON, square_root_domain, spot_and_variance, _rate_and_dividend)
+_HESTON = Model(
+    _square_root.HESTON,
+    square_root_domain,
+    spot_and_variance,
+    _rate_and_dividend,
+    (DeferredNoise(),),
+)
 _CEV = Model(_square_root.CEV, domain, not_negative)
 _SABR = Model(_sabr.SABR, sabr_domain, forward_and_vol, _sabr_carry)
 _VASICEK = Model(_exact.VASICEK, domain)

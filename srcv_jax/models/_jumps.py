@@ -7,8 +7,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from srcv_jax._features.jumps.declaration import Jumps
 from srcv_jax._noise.normal import exponential
-from srcv_jax._problem.definition import SDE, Jumps, built_in
+from srcv_jax._problem.definition import SDE, built_in
 from srcv_jax._reporting.checks import Numbers
 from srcv_jax.models._diffusions import gbm, heston
 from srcv_jax.models._domains import Args, kou_domain, one_spot, parameters
@@ -17,7 +18,7 @@ from srcv_jax.schemes._piecewise import values_at
 
 @dataclasses.dataclass(frozen=True)
 class _Law:
-    """That of Y."""
+    """The law of Y. Calling it gives the size of a jump."""
 
     quantile: Callable[[Array, Args], Array]  # of a standard normal variable
     mean_change: Callable[[Args], Array]  # E e^Y − 1
@@ -67,7 +68,7 @@ _TWO_EXPONENTIALS = _Law(_two_exponentials, _mean_of_two_exponentials)
 
 
 def _with_jumps(sde: SDE, law: _Law, terms: Args, **checks: Any) -> SDE:
-    """It keeps the model's own step, which reads the spot's growth from the drift."""
+    """Adds jumps to a model. Its own step still serves, since that reads the spot's drift."""
     args, jumps = {**sde.args, **parameters(**terms)}, Jumps(_intensity, law)
     jumping = SDE(_Compensated(sde.drift, law), sde.diffusion, args, jumps=jumps)
     return built_in(dataclasses.replace(sde._model, **checks), jumping)

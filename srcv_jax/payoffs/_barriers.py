@@ -5,6 +5,7 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
+from srcv_jax._features.monitoring.feature import Barriers
 from srcv_jax._problem.definition import Payoff
 from srcv_jax._reporting import checks
 from srcv_jax._reporting.checks import Numbers
@@ -40,7 +41,7 @@ def barrier(
     up = checks.choice("direction", direction, ("up", "down")) == "up"
     names = (None, "barrier") if up else ("barrier", None)
     if dates is None:
-        return _watched(names, strike, kind, knock, barrier=barrier, rebate=rebate)
+        return _monitored(names, strike, kind, knock, barrier=barrier, rebate=rebate)
     side = 1 if up else -1
     final = bind(_knocked, side, _is_out(knock), sign_of(kind))
     payoff = path_dependent(bind(_far_side, side, "barrier"), bind(extreme, side), final, dates)
@@ -61,7 +62,7 @@ def double_barrier(
     checks.require(ordered, "lower must be below upper.")
     names, terms = ("lower", "upper"), {"lower": lower, "upper": upper, "rebate": rebate}
     if dates is None:
-        return _watched(names, strike, kind, knock, **terms)
+        return _monitored(names, strike, kind, knock, **terms)
     final = bind(_knocked_by_either, _is_out(knock), sign_of(kind))
     return _with_terms(path_dependent(_far_sides, _extremes, final, dates), names, strike, **terms)
 
@@ -86,9 +87,10 @@ def _already_beyond(names: _Names, p: Args, dates: Numbers, x0: Numbers) -> str:
     return ""
 
 
-def _watched(names: _Names, strike: Numbers, kind: str, knock: str, **terms: Numbers) -> Payoff:
+def _monitored(names: _Names, strike: Numbers, kind: str, knock: str, **terms: Numbers) -> Payoff:
     final = bind(_by_chance, _is_out(knock), sign_of(kind))
-    return _with_terms(Payoff(final, init=_untouched, watched=names), names, strike, **terms)
+    payoff = Payoff(final, init=_untouched, features=(Barriers(names),))
+    return _with_terms(payoff, names, strike, **terms)
 
 
 def _untouched(x0: Array, p: Args) -> Array:
@@ -101,7 +103,7 @@ def _by_chance(out: bool, sign: int, t: Array, x: Array, untouched: Array, p: Ar
 
 
 def _far_side(side: int, name: str, x0: Array, p: Args) -> Array:
-    """A start for the running extreme that is on the safe side, and that any date will replace."""
+    """Returns a first running extreme that is on the safe side, and that any date will replace."""
     level = jnp.where(jnp.isinf(p[name]), x0[0], p[name])
     size = jnp.abs(level) + jnp.abs(x0[0])
     return level - side * 4 * jnp.where(size > 0, size, 1.0)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from jax import Array
 
+from srcv_jax._features.monitoring.feature import Extreme
 from srcv_jax._problem.definition import Payoff
 from srcv_jax._reporting.checks import Numbers
 from srcv_jax.payoffs._parts import (
@@ -21,7 +22,7 @@ from srcv_jax.payoffs._parts import (
 
 def _of_extreme(side: int, final: Callable[..., Array], dates: Numbers) -> Payoff:
     if dates is None:
-        return Payoff(final, init=spot, extreme=side)
+        return Payoff(final, init=spot, features=(Extreme(side),))
     return path_dependent(spot, bind(extreme, side), final, dates)
 
 

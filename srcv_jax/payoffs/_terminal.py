@@ -7,6 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from srcv_jax._features.exercise.feature import EarlyExercise
 from srcv_jax._problem.definition import Payoff, as_payoff
 from srcv_jax._reporting import checks
 from srcv_jax._reporting.checks import Numbers
@@ -95,10 +96,10 @@ def bermudan(payoff: Payoff | Callable[[Array], Any], dates: Numbers) -> Payoff:
     the whole of `x`, and may also never take it. `dates` may include 0, and may end early.
     """
     payoff = as_payoff(payoff)
-    if payoff.init is not None or payoff.exercisable:
+    if payoff.init is not None or payoff.features:
         raise ValueError(
             "payoff of bermudan must depend on the present state alone, and this one is "
             "path-dependent. Make what it carries a coordinate of the SDE."
         )
     dates = checks.numbers("dates", dates, 1).reshape(-1)
-    return dataclasses.replace(payoff, dates=dates, exercisable=True)
+    return dataclasses.replace(payoff, dates=dates, features=(EarlyExercise(),))

@@ -14,7 +14,7 @@ from checking import assert_near
 
 import srcv_jax as sj
 from srcv_jax._engine import archive
-from srcv_jax._paths.chain import Transition
+from srcv_jax._paths.walk import Ending, Step
 
 DATES = [0.15, 0.4, 0.7]
 # Small, so that it compiles quickly.
@@ -56,11 +56,11 @@ def test_the_bounds_on_a_tree(key, complete):
 
     method, parameters = control.method, control.parameters
     chain = jax.tree.map(jnp.asarray, chain)
-    account = method.open(chain, parameters, states[0])
+    holding = method.start(chain, parameters, states[0])
     for j, noise in enumerate(noises):
-        step = Transition(j, states[j], states[j], noise, states[j + 1])
-        account = method.follow(chain, parameters, account, step, None)
-    paid, _, hedge, gap = method.settle(chain, account, states[-1], None)
+        step = Step(j, states[j], states[j], noise, states[j + 1])
+        holding = method.after_step(chain, parameters, holding, step, None)
+    paid, _, hedge, gap = method.settle(chain, holding, Ending(states[-1], {}, None))
     lower, upper = chances @ (paid - hedge), chances @ (paid - hedge + gap)
     assert abs(chances @ hedge) < 1e-14 and lower - 1e-14 <= value[0] <= upper + 1e-14
     assert (upper - lower < 1e-10) if complete else (upper - lower > 1e-3)
@@ -106,7 +106,7 @@ def test_several_assets(key):
 
 
 def test_a_gap_that_cannot_be_closed_is_reported(key, monkeypatch):
-    monkeypatch.setattr("srcv_jax._solving.sharpening._MAX_TRAIN_PATHS", 0)
+    monkeypatch.setattr("srcv_jax._solving.duality_gap._MAX_TRAIN_PATHS", 0)
     with pytest.warns(RuntimeWarning, match="early exercise leaves a doubt"):
         found = sj.solve(key, put(), method=sj.methods.srcv(sj.bases.polynomial(0, False)))
     assert not found.converged and found.lower < exact() < found.upper

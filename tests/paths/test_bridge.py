@@ -5,8 +5,9 @@ import pytest
 from trees import make_chain
 
 import srcv_jax as sj
-from srcv_jax._paths.bridge import Bridge, Bridges
-from srcv_jax._paths.rotation import find_rotation, probes
+from srcv_jax._paths.bridge import Bridge
+from srcv_jax._paths.bridged import BridgedSampling
+from srcv_jax._paths.rotation import find_rotation
 
 
 @pytest.mark.parametrize(("draws", "bins"), [(11, 4), (3, 4), (12, 1), (12, 12)])
@@ -29,23 +30,26 @@ def test_a_bridge_gives_independent_draws_that_sum_to_the_coarse_noise(rng, draw
 def test_heston_draws_the_spots_own_noise_once_between_dates(dates, draws):
     payoff = sj.payoffs.call(100) if dates is None else sj.payoffs.asian(100, dates)
     problem = sj.Problem(common.heston().sde, payoff, [100, 0.04], 1)
-    bridges = Bridges.of(make_chain(problem, problem.sde._model.scheme, 40))
-    assert bridges.spans.used.sum() == np.sum(bridges.ends >= 0) == draws
+    chain = make_chain(problem, problem.sde._model.scheme, 40)
+    sampling = BridgedSampling.of(chain, has_control=False)
+    assert sampling.layout.bridges[1].used.sum() == np.sum(sampling.spans >= 0) == draws
 
 
 @pytest.mark.parametrize(("ridge", "least"), [(np.exp, 0.999), (np.sign, 0.97)])
 def test_the_rotation_finds_the_one_direction_that_matters(rng, ridge, least):
     direction = rng.normal(size=11)
     direction /= np.linalg.norm(direction)
-    points = rng.normal(size=(11, 1, 4096)) + probes(11)[..., None]
-    rotation = find_rotation(
-        ridge(np.einsum("k,bksp->bsp", direction, points))[None], np.ones(11, bool)
-    )
+
+    def sample(shifts):
+        points = rng.normal(size=(11, 1, 4096)) + shifts[..., None]
+        return ridge(np.einsum("k,bksp->bsp", direction, points))[None]
+
+    rotation = find_rotation(sample, np.ones(11, bool))
     assert abs(rotation[:, 0] @ direction) > least
     np.testing.assert_allclose(rotation.T @ rotation, np.eye(11), atol=1e-12)
 
 
 def test_gradients_that_say_nothing_leave_the_order_in_time():
     values = np.full((1, 1, 16, 8), np.nan)
-    rotation = find_rotation(values, np.array([True, False, True]))
+    rotation = find_rotation(lambda shifts: values, np.array([True, False, True]))
     np.testing.assert_allclose(np.abs(rotation), np.eye(3)[:, [0, 2, 1]], atol=1e-12)

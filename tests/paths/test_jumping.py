@@ -13,9 +13,9 @@ import truth
 from checking import assert_mean_near, assert_near
 
 import srcv_jax as sj
+from srcv_jax._features.jumps.sampling import Jumper
 from srcv_jax._noise.threefry import Threefry
-from srcv_jax._problem.grid import Landmarks
-from srcv_jax._problem.lowering import lower
+from srcv_jax._paths.walk import Step
 from srcv_jax._tracing.lanes import Lanes
 
 SOBOL = sj.methods.sobol()
@@ -55,7 +55,7 @@ def test_the_control_has_mean_zero_on_a_tree(key):
         calm = np.exp(-(0.25, 0.75)[j] * spot * (done == 0))
         chances *= np.where(sizes == 0, calm, (1 - calm) / 2) / 2
         jumped = Lanes.of(jnp.array([spot * (1 + sizes), done + (sizes != 0)]))
-        terms += control.method.jump_terms(chain, control.parameters, j, z, jumped, source)
+        terms += control.method.event_terms(chain, control.parameters, Step(j, z, jumped), source)
         z = chain.advance(j, jumped, chain.law.noise(xi[None]))
     assert chances.sum() == pytest.approx(1) and chances @ terms**2 > 1e-3
     assert abs(chances @ terms) < 1e-14
@@ -78,9 +78,10 @@ def test_many_jumps_in_a_step_at_an_intensity_that_each_one_raises(key):
 def test_the_times_of_jumps_are_right_to_second_order():
     problem = dataclasses.replace(counting(1.0), payoff=sj.payoffs.asian(0, [0.4, 1]))
     for steps in (5, 50):
-        grid = Landmarks.of(lower(problem)).grid(steps)
-        assert grid.exposures[: steps * 2 // 5].sum() == pytest.approx(0.4)
-        assert grid.exposures @ grid.times[:-1] == pytest.approx(0.5 - 1 / steps**2)
+        chain = trees.make_chain(problem, sj.schemes.weak_euler(), steps)
+        exposures = np.asarray(Jumper(chain, None, None).exposure(np.arange(steps)))
+        assert exposures[: steps * 2 // 5].sum() == pytest.approx(0.4)
+        assert exposures @ chain.grid.times[:-1] == pytest.approx(0.5 - 1 / steps**2)
 
 
 def test_a_jump_across_a_barrier_counts(key):

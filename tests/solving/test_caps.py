@@ -10,33 +10,39 @@ import pytest
 import truth
 
 import srcv_jax as sj
-from srcv_jax._paths import workers
+from srcv_jax._running import workers
+from srcv_jax._running.runner import Runner
 from srcv_jax._solving import budget, planner
 from srcv_jax._solving.simulator import Simulator
 
 COMPILATION = 10.0
 LOOKBACK = common.black_scholes(sj.payoffs.floating_lookback(np.arange(1, 9) / 8, "put"))
+# The clock's pace is in seconds for each step of a path, which takes about so many operations.
+OPERATIONS_PER_STEP = 100
 
 
 @pytest.fixture
 def clock(monkeypatch):
-    """A new program takes `COMPILATION` seconds, and a unit of work takes `clock.pace`."""
+    """A new program takes `COMPILATION` seconds, and a step of a path takes `clock.pace`."""
     clock = types.SimpleNamespace(now=0.0, pace=1e-6, programs={})
-    run, compile_ = Simulator._run, Simulator._compile
+    call, summands = Runner._call, Simulator._summands
 
-    def timed_run(self, blocks, *args):
-        clock.now += clock.pace * len(blocks) * self.block * self.recipe.path_cost(self.rung)
-        return run(self, blocks, *args)
+    def timed_call(self, blocks, tallies):
+        repeats = {"steps": int(self.integrand.chain.grid.steps), "importance": 0}
+        clock.now += clock.pace * len(blocks) * self.operations.total(repeats) / OPERATIONS_PER_STEP
+        return call(self, blocks, tallies)
 
-    def timed_compile(self):
-        program = self.recipe.program(self.rung)
+    def timed_summands(self):
+        estimator = self.estimator
+        program = estimator.program(self.refinement)
         clock.now += COMPILATION * (program not in clock.programs)
-        clock.programs[program] = self.recipe
-        compile_(self)
-        clock.now += clock.pace * self.recipe.training_cost(self.rung)
+        clock.programs[program] = estimator
+        training = estimator.training_work(self.refinement) if estimator.cache else 0
+        clock.now += clock.pace * training / OPERATIONS_PER_STEP
+        return summands(self)
 
-    monkeypatch.setattr(Simulator, "_run", timed_run)
-    monkeypatch.setattr(Simulator, "_compile", timed_compile)
+    monkeypatch.setattr(Runner, "_call", timed_call)
+    monkeypatch.setattr(Simulator, "_summands", timed_summands)
     monkeypatch.setattr(workers, "count", lambda mesh: 1)
     monkeypatch.setattr(budget, "_compile_seconds", {})
     monkeypatch.setattr(budget, "time", types.SimpleNamespace(monotonic=lambda: clock.now))
@@ -48,7 +54,7 @@ def test_no_work_is_started_that_would_overrun_the_cap(key, clock, monkeypatch):
     with pytest.warns(RuntimeWarning, match="max_seconds=40"):
         found = sj.solve(key, LOOKBACK, atol=1e-4, max_seconds=40)
     assert 30 < found.seconds <= 40
-    assert not any(recipe.has_control for recipe in clock.programs.values())
+    assert not any(each.has_control for each in clock.programs.values())
 
 
 @pytest.mark.parametrize("cap", [1, 100])
@@ -84,6 +90,7 @@ def test_a_large_table_neither_overruns_the_cap_nor_starves_delta(key, clock, se
     def final(t, x, state, p):
         return jnp.maximum(x[0] - p["strike"], 0) * p["table"][(x[0] / 2).astype(int)]
 
+    clock.pace = 8e-6
     payoff = sj.payoffs.Payoff(final, {"strike": 100.0, "table": np.ones(141)})
     with pytest.warns(RuntimeWarning, match="max_seconds"):
         g = sj.greeks(key, common.black_scholes(payoff), gamma=True, max_seconds=200, **settings)

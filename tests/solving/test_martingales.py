@@ -1,12 +1,13 @@
 """The control that `solve` builds from the noise of a stochastic variance."""
 
 import common
+import jax
 import numpy as np
 import truth
 
 import srcv_jax as sj
-from srcv_jax._engine.outcomes import Outcomes
-from srcv_jax._solving.martingales import Martingales
+from srcv_jax._features.deferred_noise.martingales import Martingales
+from srcv_jax._solving.hierarchy import Hierarchy
 
 
 def test_the_control_has_mean_zero_and_removes_most_of_the_variance(rng):
@@ -18,22 +19,28 @@ def test_the_control_has_mean_zero_and_removes_most_of_the_variance(rng):
     clocks = np.array([0.02, 0.04, 0.07])
     clock = rng.choice(clocks, 2**14)
     drivers = np.stack([np.sqrt(clock) * rng.normal(size=len(clock)), clock])
-    control = Martingales.fit(
-        Outcomes(payoff(*drivers)[None], None, None, 0 * clock, driver=drivers)
-    )
+    control = Martingales.fit(drivers, payoff(*drivers)[None], np.ones(len(clock)))
 
     z, clock = (x.ravel() for x in np.meshgrid(np.linspace(-30, 30, 1201), clocks))
     chances = np.exp(-(z**2) / 2) / np.exp(-(z**2) / 2).sum()
     drivers = np.stack([np.sqrt(clock) * z, clock])
-    hedges, payoffs = control(drivers)[0], payoff(*drivers)
+    hedges, payoffs = (
+        np.asarray(jax.jit(Martingales.__call__)(control, drivers))[0],
+        payoff(*drivers),
+    )
     deviations = payoffs - chances @ payoffs
     assert abs(chances @ hedges) < 1e-9
     assert chances @ (deviations - hedges) ** 2 < 0.1 * chances @ deviations**2
 
 
 def test_a_heston_price_that_uses_the_control_is_right(key, monkeypatch):
-    uses, control = [], Martingales.__call__
-    monkeypatch.setattr(Martingales, "__call__", lambda *x: uses.append(1) or control(*x))
+    uses, original = [], Hierarchy.adopt
+
+    def adopt(grids, trial):
+        uses.extend([1] * isinstance(trial.estimator.sampling_control, Martingales))
+        original(grids, trial)
+
+    monkeypatch.setattr(Hierarchy, "adopt", adopt)
     found = sj.solve(key, common.heston(), atol=1e-3, max_seconds=None)
     assert uses, "The tolerance is too loose to bring in the control."
     assert found.converged and abs(found.mean - truth.heston_call()) < 2.5 * found.error

@@ -1,19 +1,41 @@
 """The margins on a sample's standard error, on made-up paths whose law is known."""
 
+import functools
+
+import jax
 import numpy as np
+import pytest
 import scipy.stats
 
-from srcv_jax._engine.outcomes import Outcomes
+from srcv_jax._running.tally import Measurements, Tally
 from srcv_jax._solving.sample import Sample
+from srcv_jax._solving.summands import DISTANCE, GAP, HITS, ROUNDING_GAIN
 
 PATHS = 1024
+ZEROS = np.zeros(PATHS)
 
 
-def sample_of(payoffs, gaps=None):
-    """Summarises unweighted paths. Each sixteenth of them stands for one scramble."""
-    gaps = None if gaps is None else gaps[None]
-    paths = Outcomes(payoffs[None], np.zeros((1, PATHS)), None, np.zeros(PATHS), gap=gaps)
-    return Sample.of(paths, np.zeros(1), PATHS).at(0)
+@jax.jit
+def tally_of(payoffs, gaps=ZEROS, gains=ZEROS, number=0):
+    """Tallies unweighted paths. Each sixteenth of them stands for one scramble."""
+    rows = {DISTANCE: payoffs, ROUNDING_GAIN: gains, GAP: gaps, HITS: payoffs != 0}
+    block = Measurements({name: row[None] for name, row in rows.items()}, ranked=2, groups=16)
+    return Tally.of(block, number)
+
+
+def sample_of(*rows):
+    return Sample(jax.device_get(tally_of(*rows)), PATHS, 0, 0.0)
+
+
+def test_a_lone_path_that_rounding_would_flip_does_not_set_the_rounding_gain():
+    def gain(*largest):
+        blocks = [np.append(np.ones(PATHS - 1), each) for each in largest]
+        tallies = [tally_of(ZEROS, ZEROS, gains, i) for i, gains in enumerate(blocks)]
+        total = functools.reduce(Tally.merge, jax.device_get(tallies))
+        return Sample(total, PATHS * len(blocks), 0, 0.0).rounding_gain
+
+    assert gain(1e6, 1, 1, 1) == pytest.approx(1, rel=1e-3)
+    assert gain(*[1e6] * 30) > 800
 
 
 def test_the_bound_on_the_noise_holds_95_times_in_100_with_only_16_scrambles(rng):

@@ -1,5 +1,4 @@
 import dataclasses
-import functools
 
 import common
 import jax
@@ -11,10 +10,8 @@ from checking import assert_bars_cover
 from families import scalar_sde
 
 import srcv_jax as sj
-from srcv_jax._engine.outcomes import Outcomes
-from srcv_jax._paths import workers
-from srcv_jax._solving import planner, recipe
-from srcv_jax._solving.sample import Sample
+from srcv_jax._running import workers
+from srcv_jax._solving import estimator, planner
 
 GAUSSIAN_EULER = sj.schemes.gaussian(sj.schemes.weak_euler())
 OWN_CALL = common.general(common.black_scholes(lambda x: jnp.maximum(x[0] - 100, 0)))
@@ -50,10 +47,13 @@ LOOKBACK = common.black_scholes(sj.payoffs.floating_lookback(np.arange(1, 9) / 8
 
 def test_a_control_is_brought_in_where_it_pays(key, monkeypatch):
     alone = sj.solve(key, LOOKBACK, atol=4e-3, max_seconds=None)
-    # As if compiling were free, and a step under a control cost no more than any other.
+    # As if compiling and training were free, and paths under a control were cheap.
+    work = estimator.Estimator.path_work
     monkeypatch.setattr(planner, "_COMPILATION", 0)
-    monkeypatch.setattr(recipe, "_CONTROLLED_STEP", 0.1)
-    monkeypatch.setattr(recipe, "_TRAINING_STEP", 0.1)
+    monkeypatch.setattr(estimator, "_TRAINING_STEP", 0)
+    monkeypatch.setattr(
+        estimator.Estimator, "path_work", lambda x, i: work(x, i) / (40 if x.has_control else 1)
+    )
     helped = sj.solve(key, LOOKBACK, atol=4e-3, max_seconds=None)
     assert (alone.method, helped.method) == ("sobol", "srcv") and helped.converged
     assert abs(alone.mean - helped.mean) < 2.5 * np.hypot(alone.error, helped.error)
@@ -177,13 +177,3 @@ def test_a_count_on_its_threshold_is_not_taken_for_rounding(key, float32):
     found = sj.solve(key, sj.Problem(sj.models.gbm(0.02, 0.2), payoff, 100.0, 1.0), atol=2e-3)
     # The logarithm is a symmetric walk, whose positive terms follow the discrete arcsine law.
     assert found.converged and abs(found.mean - 55 / 128) < 2 * found.error
-
-
-def test_a_lone_path_that_rounding_would_flip_does_not_set_the_leverage():
-    def batch(largest):
-        leverage = np.append(np.ones(4095), largest)[None]
-        new = Outcomes(np.zeros((1, 4096)), leverage, None, np.zeros(4096))
-        return Sample.of(new, np.zeros(1), 4096)
-
-    assert batch(1e6).merge(batch(1)).at(0).leverage == pytest.approx(1, rel=1e-3)
-    assert functools.reduce(Sample.merge, map(batch, [1e6] * 30)).at(0).leverage > 200

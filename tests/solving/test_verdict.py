@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.stats
 
-from srcv_jax._solving.verdict import judge
+from srcv_jax._solving.extrapolation import extrapolate
 
 STEPS = np.array([5, 13, 34])
 LENGTHS = STEPS[-1] / STEPS
@@ -15,7 +15,7 @@ LENGTHS = STEPS[-1] / STEPS
 @pytest.mark.parametrize("bias", [0, 1, 3, 10, 300])
 def test_the_error_bound_covers_whatever_the_true_order(rng, promised, actual, bias):
     means = bias * LENGTHS**actual + rng.normal(size=(400, 3))
-    verdicts = [judge(STEPS, row, np.ones(3), promised) for row in means]
+    verdicts = [extrapolate(STEPS, row, np.ones(3), promised) for row in means]
     misses = np.array([abs(verdict.mean) / verdict.error for verdict in verdicts])
     assert np.sum(misses > 1) <= scipy.stats.binom.isf(1e-5, len(misses), 0.05) and misses.max() < 3
 
@@ -23,22 +23,24 @@ def test_the_error_bound_covers_whatever_the_true_order(rng, promised, actual, b
 @pytest.mark.parametrize(("actual", "bias"), [(1, 0), (1, 1), (1, 10), (2, 1), (2, 10), (0.5, 300)])
 def test_smooth_coefficients_give_a_narrower_bound_that_still_covers(rng, actual, bias):
     means = bias * LENGTHS**actual + rng.normal(size=(400, 3))
-    smooth, rough = ([judge(STEPS, row, np.ones(3), 2, flag) for row in means] for flag in (1, 0))
+    smooth, rough = (
+        [extrapolate(STEPS, row, np.ones(3), 2, flag) for row in means] for flag in (1, 0)
+    )
     misses = np.array([abs(verdict.mean) / verdict.error for verdict in smooth])
     assert np.sum(misses > 1) <= scipy.stats.binom.isf(1e-5, len(misses), 0.05) and misses.max() < 3
     assert np.mean([x.error for x in smooth]) <= np.mean([x.error for x in rough])
 
 
 def test_a_fast_term_may_mask_a_slow_one_of_the_other_sign():
-    verdict = judge(STEPS, LENGTHS**2 - 1.2 * LENGTHS, [1e-3] * 3, 2)
+    verdict = extrapolate(STEPS, LENGTHS**2 - 1.2 * LENGTHS, [1e-3] * 3, 2)
     assert abs(verdict.mean) < verdict.error
 
 
 def test_the_bound_is_not_idle():
-    assert judge(STEPS, [0, 0, 0], [1, 1, 1], 2).error < 3.5
-    slow = judge(STEPS, LENGTHS**0.5, [0, 0, 0], 2)
+    assert extrapolate(STEPS, [0, 0, 0], [1, 1, 1], 2).error < 3.5
+    slow = extrapolate(STEPS, LENGTHS**0.5, [0, 0, 0], 2)
     assert abs(slow.mean) < slow.error < 0.6
 
 
 def test_grids_that_fit_no_order_get_their_whole_range():
-    assert judge(STEPS, [0, 1, 0], [1e-3] * 3, 2).error > 1
+    assert extrapolate(STEPS, [0, 1, 0], [1e-3] * 3, 2).error > 1

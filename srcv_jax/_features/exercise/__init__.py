@@ -1,0 +1,1 @@
+"""Early exercise: the right to take the payoff on any one of several dates."""

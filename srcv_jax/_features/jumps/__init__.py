@@ -1,0 +1,1 @@
+"""Jumps of an SDE: how users declare them, how they are sampled, and their derivatives."""

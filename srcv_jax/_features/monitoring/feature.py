@@ -1,0 +1,100 @@
+"""The features of payoffs that see the spot at all times. `crossing` has their formulas."""
+
+import dataclasses
+import math
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from srcv_jax._features.monitoring.crossing import BridgeStep
+from srcv_jax._paths.chain import Chain, Move
+from srcv_jax._problem.definition import Problem
+from srcv_jax._problem.feature import Feature
+from srcv_jax._problem.functions import floats, value_at
+from srcv_jax._problem.task import Task
+from srcv_jax._tracing import kernels
+from srcv_jax._tracing.tree import node, static
+from srcv_jax.schemes import Scheme
+
+# The slope of σ² at a barrier is a difference over this share of the way to the spot.
+_NEAR = 1e-4
+
+
+class _Monitoring(Feature):
+    watches_between_nodes: ClassVar[bool] = True
+    allows_averaged_last_step: ClassVar[bool] = True
+
+    def weak_order(self, task: Task, scheme: Scheme) -> float:
+        """The bridge is exact only for a lognormal spot."""
+        return math.inf if scheme.is_lognormal else 1
+
+    def guarded(self, task: Task, values: Any, weighted: bool) -> Any:
+        why = "what a path does between nodes has kinks"
+        return jax.tree.map(lambda x: kernels.once_only(why, x), values)
+
+
+@node
+class Barriers(_Monitoring):
+    """The payoff carries the chance that the path has touched neither of two barriers so far."""
+
+    # The names of the lower and the upper barrier in the payoff's `args`. Either may be None.
+    names: tuple[str | None, str | None] = static()
+    levels: tuple[Any, ...] = ()
+
+    def lowered(self, problem: Problem) -> "Barriers":
+        levels = tuple(name and floats(problem.payoff.args[name]) for name in self.names)
+        return dataclasses.replace(self, levels=levels)
+
+    def within_step(self, chain: Chain, move: Move, carried: Array) -> Array:
+        return carried * _bridge(chain, move).survival(self.levels)
+
+    def steps_to_resolve(self, task: Task) -> tuple[float, str]:
+        """Asks for enough steps that the diffusion changes little within one's reach of a barrier.
+
+        Beside a zero of σ² whose slope is s, a drift μ gives the chance of a touch a bias of order
+        |2μ / s − 1|. That is near 0 for a square-root process that is close to Feller's condition.
+        The error bound assumes an order of at least ½, so only lower orders matter here.
+        """
+        needed = 0.0
+        for level in (float(x) for x in self.levels if x is not None and np.isfinite(x)):
+            shift = _NEAR * (float(task.x0[0]) - level)
+            (drift, at_level), (_, beside) = (_first_row(task, level + each) for each in (0, shift))
+            with np.errstate(all="ignore"):
+                slope = (beside - at_level) / shift
+                if abs(2 * drift / slope - 1) < 0.5:
+                    needed = max(needed, float(task.maturity) * slope**2 / (4 * at_level))
+        return needed, "the diffusion fades at the barrier"
+
+
+@node
+class Extreme(_Monitoring):
+    """The payoff carries the highest spot so far if `side` is 1, or the lowest if it is −1."""
+
+    step_variables: ClassVar[int] = 1
+
+    side: int = static()
+
+    def within_step(self, chain: Chain, move: Move, carried: Array) -> Array:
+        reached = _bridge(chain, move).extreme(self.side, move.variables[0])
+        return (jnp.maximum if self.side > 0 else jnp.minimum)(carried, reached)
+
+    def check_scheme(self, scheme: Scheme, name: str) -> None:
+        if not scheme.law.has_density:
+            raise ValueError(
+                f"{name} has discrete noise, from which a lookback without dates cannot draw its "
+                "extremes. Use schemes.gaussian(scheme), or leave scheme out."
+            )
+
+
+def _bridge(chain: Chain, move: Move) -> BridgeStep:
+    is_lognormal = chain.scheme.is_lognormal
+    return BridgeStep(chain.task, move.t, move.dt, move.before, move.after, is_lognormal)
+
+
+def _first_row(task: Task, spot: float) -> tuple[np.float64, np.float64]:
+    """Returns the drift and the variance rate of coordinate 0 at `spot`, halfway to maturity."""
+    t, x = task.maturity / 2, np.append(spot, task.x0[1:])
+    return value_at(task.sde.drift, t, x)[0], np.sum(value_at(task.sde.diffusion, t, x)[0] ** 2)

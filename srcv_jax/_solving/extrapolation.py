@@ -1,0 +1,118 @@
+"""Estimates the true value, and a 95% bound on noise and bias, from the means on three grids.
+
+On a grid with steps of length h the mean is taken to be
+
+    value + c hᵖ + c′ hᵖ⁺¹,
+
+which is the expansion of Talay and Tubaro (1990), but for an unknown order p of at least ½. Given
+p, the three means fix the three unknowns, each as a linear combination of the means. Solving for c′
+magnifies the noise, so c′ gets a normal prior, of about the size that the means' range suggests.
+Conditioning on that prior gives, for each p, an estimate with its variance, and a *misfit*: the
+squared z-score of c′. A value is then accepted if, for some p,
+
+    (value − estimate)² / variance + (misfit − least misfit) / lenience ≤ 1.96²,
+
+which is a 95% profile-likelihood interval. While noise hides the order, the slowest one decides the
+width. As the gaps between the grids come clear, the interval closes in on an extrapolation.
+"""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from srcv_jax._solving.sample import Z95
+
+# Discontinuous coefficients, and extremes over all steps, converge this slowly.
+_SLOWEST_ORDER = 0.5
+# The orders that are tried, from the slowest to 2, are this many and so 0.05 apart.
+_ORDERS = 31
+# The spread of c′ on the coarsest grid, as a share of the range of the means.
+_NEXT_TERM = 0.5
+# An order is ruled out only by this many times the usual misfit, since that narrows the bound.
+_LENIENCE = 2.0
+# Coefficients can be smooth and yet too steep to act so. Order 1 is believed only if it fits
+# within this of the best.
+_TOLERATED_MISFIT = 0.15
+# The share of an extrapolation that is not trusted, for the terms that the model leaves out.
+_DISTRUST = 0.25
+# A gap between two grids is clear beyond this many standard errors.
+_CLEAR = 3.0
+# However many the paths, the error keeps about this share of the bias that a clear gap would mean
+# at order 1.
+_LASTING = 0.6
+
+
+@dataclasses.dataclass(frozen=True)
+class Extrapolation:
+    """An estimate of the value, whose `error` bounds its noise and its time-step bias at 95%."""
+
+    mean: float
+    stderr: float
+    # The part of the error that equal means would have left.
+    noise: float
+    error: float
+    # A part of the error that only finer grids can remove, where the last gap shows one clearly.
+    floor: float = 0.0
+    # The combination of the grids' means that comes closest to `mean`.
+    weights: Sequence[float] = (1.0,)
+
+    @property
+    def bias(self) -> float:
+        return max(self.error - self.noise, 0.0)
+
+
+def extrapolate(
+    steps: Sequence[int],
+    means: Sequence[float],
+    stderrs: Sequence[float],
+    order: float,
+    smooth: bool = False,
+) -> Extrapolation:
+    """Extrapolates from grids in order of refinement, for a scheme that promises weak `order`.
+
+    With `smooth` coefficients the order is at least 1, unless the means say otherwise.
+    """
+    if len(means) == 1:
+        return Extrapolation(means[0], stderrs[0], Z95 * stderrs[0], Z95 * stderrs[0])
+    # In units that keep the squares in range.
+    unit = max(np.ptp(means), *stderrs, 1e-300)
+    m, s = np.subtract(means, means[-1]) / unit, np.divide(stderrs, unit)
+    h = steps[0] / np.asarray(steps)
+    orders = np.linspace(min(_SLOWEST_ORDER, order), max(order, 2), _ORDERS)[:, None]
+    # Each row gives value, c or c′ from the means.
+    inverse = np.linalg.inv(np.stack([h ** (0 * orders), h**orders, h ** (orders + 1)], axis=-1))
+    value, next_term = inverse[:, 0], inverse[:, 2]
+    # The variance of the measured c′, with its prior's.
+    doubt = next_term**2 @ s**2 + (_NEXT_TERM * np.ptp(m)) ** 2 + 1e-300
+    # Conditioning takes from the value its regression on c′.
+    regression = (value * next_term) @ s**2 / doubt
+    weights, misfit = value - regression[:, None] * next_term, (next_term @ m) ** 2 / doubt
+    variance = np.maximum(value**2 @ s**2 - regression**2 * doubt, 0)
+
+    fast = orders[:, 0] >= min(order, 1) - 1e-9
+    if smooth and misfit[fast].min() < misfit.min() + _TOLERATED_MISFIT:
+        misfit = np.where(fast, misfit, np.inf)
+    room = Z95**2 - (misfit - misfit.min()) / _LENIENCE
+    centres, reach = (weights @ m)[room >= 0], np.sqrt(variance[room >= 0] * room[room >= 0])
+    low, high = (centres - reach).min(), (centres + reach).max()
+    # A fast term on the coarse grids can mask one of order 1 and of either sign, as large as if the
+    # last gap were made of it.
+    gap = math.copysign(max(abs(m[1]) - Z95 * math.hypot(s[1], s[2]), 0), -m[1])
+    first_order = gap * h[2] / (h[1] - h[2])
+    if gap:
+        best = (weights @ m)[misfit.argmin()]
+        mirrored = 2 * best - first_order if abs(best) < abs(first_order) else first_order
+        low, high = min(low, first_order, mirrored), max(high, first_order, mirrored)
+    if misfit.min() > Z95**2:
+        # No order fits, so the grids are too coarse to say more than how much they differ.
+        low, high = min(low, -np.ptp(m)), max(high, np.ptp(m))
+    middle = (low + high) / 2
+    closest = weights[room >= 0][np.abs(centres - middle).argmin()]
+    error = (high - low) / 2 + _DISTRUST * abs(middle)
+    noise = Z95 * math.sqrt(weights[0] ** 2 @ s**2)
+    clear = max(abs(m[1]) - _CLEAR * math.hypot(s[1], s[2]), 0) * h[2] / (h[1] - h[2])
+    stderr, floor = math.sqrt(closest**2 @ s**2), _LASTING * clear
+    stderr, noise, error, floor = (unit * x for x in (stderr, min(noise, error), error, floor))
+    return Extrapolation(means[-1] + unit * middle, stderr, noise, error, floor, closest)

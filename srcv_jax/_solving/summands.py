@@ -1,0 +1,187 @@
+"""What `solve` and `greeks` measure on each path. This is the part of them that runs on a device.
+
+A path's *summand* is centre + weight × (payoff − control − centre), where the centre is a guess at
+the value. The weights have mean 1, so the centre adds no bias, and only the *distance* from it is
+tallied. `Sample` reads the tally on the host, under the names below.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from srcv_jax._engine.control import Control
+from srcv_jax._engine.step_checks import StepChecks
+from srcv_jax._engine.valuation import value_paths
+from srcv_jax._noise.source import Source
+from srcv_jax._paths.bridged import BridgedSampling
+from srcv_jax._paths.bumps import Bumps
+from srcv_jax._paths.chain import Chain
+from srcv_jax._paths.walk import Fault
+from srcv_jax._running.blocks import Integrand
+from srcv_jax._running.tally import Measurements
+from srcv_jax._tracing.compiling import stored
+from srcv_jax._tracing.jaxprs import namespace
+from srcv_jax._tracing.lanes import Lanes, over_paths
+from srcv_jax._tracing.tree import node, static
+
+DISTANCE = "distance"
+# The payoff's change for a relative change in the state, which multiplies the state's rounding.
+ROUNDING_GAIN = "rounding gain"
+# The upper bound's summand less the lower one's, for a method that gives two bounds.
+GAP = "gap"
+# The checks on the bias of a finite difference.
+CHECKS = ("first check", "second check")
+# The paths that leave the payoff's usual value.
+HITS = "hits"
+# The paths whose summand is not finite, which the sums take as 0.
+NONFINITE = "not finite"
+# Those of them whose state is not finite either. Each `Fault` counts its own among them too.
+BROKEN_STATES = "broken states"
+
+# The rounding gain is measured by changing the state by this share, some ten float32 roundings.
+_NUDGE = 1e-6
+# A carried number of so few significant bits is taken to be exact, as a count or a flag is.
+_SHORT_BITS = 12
+# An average of equal values may differ from them by this many roundings, which is no hit.
+_ROUNDINGS = 16
+# Weighted paths go far out, where a step may diverge or values may overflow. A path that does so
+# with a smaller logarithmic weight than this is set aside, and `Tails` allows for what it may pay.
+_FAR_OUT = -8.0
+
+
+class PathValues(NamedTuple):
+    """Discounted values, with the paths along the last axis of each array.
+
+    The device tallies them. The host sees them only for a few small runs, such as the tail paths.
+    """
+
+    payoff: Any  # (outputs, paths), as is the control.
+    control: Any  # It is None if there is none.
+    more: dict[str, Any]  # `ROUNDING_GAIN`, and `GAP` or the `CHECKS` where there are any.
+    log_weight: Any
+    faults: dict[Fault, Any]
+    notes: dict[str, Any]  # Those of the walk's `Ending`, and the last "state".
+
+    @property
+    def is_set_aside(self) -> Any:
+        """Whether each payoff is left out, since its path is far out and has failed."""
+        is_lost = ~namespace(self).isfinite(self.payoff)
+        for flags in self.faults.values():
+            is_lost |= flags[None]
+        return is_lost & ~(self.log_weight >= _FAR_OUT)[None]
+
+    def distances(self, centres: Any) -> Any:
+        """Returns each summand less its output's centre."""
+        values = self.payoff - centres[:, None]
+        return self.weighted(values if self.control is None else values - self.control)
+
+    def weighted(self, values: Any) -> Any:
+        # In float32 a weight can underflow where its product with a huge value does not.
+        xp = namespace(self)
+        root = xp.exp(self.log_weight / 2)[None]
+        return xp.where(self.is_set_aside, 0.0, values * root * root)
+
+
+@node
+class Summands(Integrand):
+    """One compilation of this serves every grid of one capacity, and every run on those grids."""
+
+    chain: Chain
+    control: Control | None
+    sampling: BridgedSampling
+    centres: Any  # (outputs,)
+    bumps: Bumps | None  # With these, the payoff is a finite difference.
+    # Whether to run `StepChecks` and keep the notes, which tail paths need.
+    is_surveyed: bool = static()
+
+    def measure(self, source: Source) -> Measurements:
+        paths = (
+            self._values(self.chain, self.sampling, source)
+            if self.bumps is None
+            else (self._differences(self.bumps, source))
+        )
+        if paths.control is None:
+            paths = paths._replace(control=self.sampling.control(paths.notes))
+        distances = stored(paths.distances(self.centres))
+        nonfinite = ~jnp.isfinite(distances)
+        causes: dict[Any, Array] = {BROKEN_STATES: ~jnp.isfinite(paths.notes["state"]).all(axis=0)}
+        rows: dict[Any, Array] = {
+            DISTANCE: jnp.where(nonfinite, 0.0, distances),
+            ROUNDING_GAIN: paths.weighted(paths.more[ROUNDING_GAIN]),
+            **{
+                name: paths.weighted(paths.more[name])
+                for name in (GAP, *CHECKS)
+                if name in paths.more
+            },
+            HITS: _are_hits(paths.payoff),
+            NONFINITE: nonfinite,
+            **{name: nonfinite & x[None] for name, x in (causes | paths.faults).items()},
+        }
+        kept = paths._replace(more={}, notes=paths.notes if self.is_surveyed else {})
+        return Measurements(rows, ranked=2, groups=self.sampling.groups, kept=kept)
+
+    def _values(self, chain: Chain, sampling: BridgedSampling, source: Source) -> PathValues:
+        observers = [StepChecks(chain)] if self.is_surveyed else []
+        values, ending = value_paths(sampling.driver(chain, source), self.control, observers)
+        gains = jnp.atleast_2d(chain.each_output(lambda one: _rounding_gain(one, ending.state)))
+        notes = {name: x for name, x in ending.notes.items() if name != "values"}
+        rest = ending.log_weight, ending.faults, notes | {"state": ending.state.array}
+        if values.gap is None:
+            return PathValues(values.averaged, values.control, {ROUNDING_GAIN: gains}, *rest)
+        # The value is taken halfway between its bounds. Tail paths then see what the control
+        # leaves.
+        middle = values.averaged - values.control + values.gap / 2
+        return PathValues(middle, None, {ROUNDING_GAIN: gains, GAP: values.gap}, *rest)
+
+    def _differences(self, bumps: Bumps, source: Source) -> PathValues:
+        """Returns the unbumped paths, with a finite difference in place of each value."""
+
+        def at_a_point(chain: Chain, shift: Array) -> PathValues:
+            return self._values(chain, dataclasses.replace(self.sampling, offset=shift), source)
+
+        def along(line: Bumps) -> PathValues:
+            points = line.map(at_a_point, self.chain)
+            first = jax.tree.map(lambda x: x[0], points)
+            rows = checks = line.combine(points.payoff, first.notes["coarse"])
+            if points.control is not None:
+                controls = line.combine(points.control, first.notes["coarse"], centred=False)
+                first, checks = first._replace(control=controls[0]), rows - controls
+            gains = first.more[ROUNDING_GAIN] + jnp.abs(first.payoff)
+            return first._replace(
+                payoff=rows[0],
+                more={ROUNDING_GAIN: gains, **dict(zip(CHECKS, checks[1:], strict=True))},
+                faults={fault: flags.any(axis=0) for fault, flags in points.faults.items()},
+            )
+
+        lines = bumps.each_line(along)
+        payoff, control, more = jax.tree.map(
+            lambda x: x.sum(axis=0), (lines.payoff, lines.control, lines.more)
+        )
+        faults = {fault: flags.any(axis=0) for fault, flags in lines.faults.items()}
+        first = jax.tree.map(lambda x: x[0], lines)
+        more[ROUNDING_GAIN] = first.more[ROUNDING_GAIN]
+        return first._replace(payoff=payoff, control=control, more=more, faults=faults)
+
+
+def _are_hits(payoff: Array) -> Array:
+    """Whether each path leaves the usual value, which is the median of three independent paths."""
+    a, b, c = (payoff[:, i, None] for i in (0, payoff.shape[1] // 2, -1))
+    usual = jnp.fmax(jnp.fmin(a, b), jnp.fmin(jnp.fmax(a, b), c))
+    return jnp.abs(payoff - usual) > _ROUNDINGS * jnp.finfo(payoff.dtype).eps * jnp.abs(usual)
+
+
+def _rounding_gain(chain: Chain, z: Lanes) -> Array:
+    """Measures `ROUNDING_GAIN`, by nudging each path's coordinates in a pattern of its own."""
+    bits = np.arange(z.paths) >> np.arange(z.shape[0])[:, None] % (z.paths - 1).bit_length() & 1
+    nudged = z.array * (1 + _NUDGE * (2.0 * bits - 1))
+    if (d := chain.task.d) < z.shape[0]:
+        # A payoff's counts and flags are exact, and may sit right on a threshold.
+        kept = z.array[d:]
+        is_exact = kept == lax.reduce_precision(kept, jnp.finfo(kept.dtype).nexp, _SHORT_BITS)
+        nudged = jnp.concatenate([nudged[:d], jnp.where(is_exact, kept, nudged[d:])])
+    before, after = (over_paths(chain.task.payoff, y).array for y in (z, Lanes.of(nudged)))
+    return jnp.nan_to_num(chain.discount_factor * jnp.abs(after - before) / _NUDGE, posinf=0.0)
