@@ -1,6 +1,5 @@
 """The share of a long `solve` that passes outside compiled code, while a GPU would wait."""
 
-import argparse
 import dataclasses
 import os
 import time
@@ -18,12 +17,14 @@ from srcv_jax._running.runner import Runner
 
 GBM = sj.models.gbm(0.05, 0.2)
 DATES = np.arange(1, 13) / 12
+SMILE = dataclasses.replace(common.heston(), payoff=sj.payoffs.call(np.linspace(70, 130, 21)))
+# Each has the cap on paths that ends it, after some seconds.
 PROBLEMS = {
-    "digital": sj.Problem(GBM, sj.payoffs.digital_call(100), 100, 1, 0.05),
-    "barrier": sj.Problem(GBM, sj.payoffs.barrier(100, 90, DATES), 100, 1, 0.05),
-    "heston": common.heston(),
-    "smile": dataclasses.replace(common.heston(), payoff=sj.payoffs.call(np.linspace(70, 130, 21))),
-    "max_call": sj.Problem(GBM, sj.payoffs.max_call(100), [100] * 5, 1, 0.05),
+    "digital": (sj.Problem(GBM, sj.payoffs.digital_call(100), 100, 1, 0.05), 3e8),
+    "barrier": (sj.Problem(GBM, sj.payoffs.barrier(100, 90, DATES), 100, 1, 0.05), 6e7),
+    "heston": (common.heston(), 2e7),
+    "smile": (SMILE, 1e7),
+    "max_call": (sj.Problem(GBM, sj.payoffs.max_call(100), [100] * 5, 1, 0.05), 1e8),
 }
 
 
@@ -40,15 +41,14 @@ def clocked(function: Callable[..., Any], seconds: list[float]) -> Callable[...,
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--paths", type=float, default=2e7, help="the cap that ends each solve")
-    paths = parser.parse_args().paths
+    # In float32, rounding would end some of them early.
+    jax.config.update("jax_enable_x64", True)
     # One thread feeds the program, as it would feed an accelerator.
     os.environ["SRCV_JAX_THREADS"] = "1"
     warnings.simplefilter("ignore", RuntimeWarning)
     inside = list[float]()
     Runner._call, phases.regress = clocked(Runner._call, inside), clocked(phases.regress, inside)
-    for name, problem in PROBLEMS.items():
+    for name, (problem, paths) in PROBLEMS.items():
         # The first call compiles everything that the second needs.
         for _ in range(2):
             inside.clear()
@@ -56,7 +56,7 @@ def main() -> None:
                 sj.solve,
                 jax.random.key(0),
                 problem,
-                rtol=1e-5,
+                rtol=1e-6,
                 max_paths=paths,
                 max_seconds=None,
                 progress=False,

@@ -118,10 +118,7 @@ def resume(
         schedule = inputs[-1]
 
         def add(i: Any, carry: tuple[Tally, Any]) -> tuple[Tally, Any]:
-            # Otherwise XLA would hoist many scalars out of this loop, and compile a kernel for
-            # each.
-            number = schedule.first + i * devices.count(mesh) + device
-            new, kept = run_block(*lax.optimization_barrier((*inputs, number)))
+            new, kept = run_block(*inputs, schedule.first + i * devices.count(mesh) + device)
             return carry[0].merge(new), jax.tree.map(functools.partial(_stored, i), carry[1], kept)
 
         if mesh is not None:

@@ -25,8 +25,9 @@ from srcv_jax._running.tally import Tally
 from srcv_jax._tracing import compiling
 from srcv_jax._tracing.operations import Operations, count_operations
 
-# A range of blocks is split into this many jobs, so that many cores can share it evenly.
-_JOBS = 64
+# A range of blocks is split into this many jobs, so that the cores can share it evenly. A long
+# range gets more, since no job may be larger than `_LARGEST_JOB`.
+_JOBS = 16
 # A core does some 2.5e10 counted operations a second. A job has at least this many, about 4 ms of
 # them, to outweigh the cost of making a call and reading it.
 _SMALLEST_JOB = 1e8

@@ -1,11 +1,13 @@
 """Compiles the library's programs, under the settings and the XLA options that they need.
 
 `compiled` is for code that may be called inside a user's trace. `ahead_of_time` is for the programs
-that worker threads share. The last two functions steer XLA away from two of its slow habits.
+that worker threads share. The last two functions work around two slow habits of XLA.
 """
 
+import contextlib
 import functools
-from collections.abc import Callable, Hashable
+import gc
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, TypeVar, cast
 
 import jax
@@ -18,8 +20,9 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 # An option that this version of XLA does not know is dropped when it is first refused.
 _cpu_options: dict[str, Any] = {
-    # A loop over one block is too short to gain from being shared among threads.
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    # A loop over one block is too short to gain from being shared among threads. And a scalar that
+    # is hoisted out of a loop gets a kernel of its own, which costs more to compile than it saves.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,while-loop-invariant-code-motion",
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_prefer_vector_width": 512,
     # Without it, a loop copies each coordinate that a control reads before the step overwrites it.
@@ -68,10 +71,27 @@ def once_for_shapes(make: Callable[..., Any], *args: Any, **static: Any) -> Any:
     shapes = tuple((jax.typeof(x), getattr(x, "sharding", None)) for x in leaves)
     key = make, structure, shapes, *static.items(), settings.cache_key()
     if (found := _programs.get(key)) is None:
-        found = _programs[key] = make(*args, **static)
+        with _without_collection():
+            found = _programs[key] = make(*args, **static)
         while len(_programs) > _MAX_PROGRAMS:
             _programs.pop(next(iter(_programs)))
     return found
+
+
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """Pauses Python's collection of cycles, and then puts it back as it was.
+
+    Tracing makes many objects and frees few, which sets off full collections that find nothing.
+    They take about a tenth of a first call.
+    """
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _compiled_for(*args: Any, function: Callable[..., Any], **static: Any) -> Callable[..., Any]:
