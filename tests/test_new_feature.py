@@ -10,6 +10,8 @@ import numpy as np
 import pytest
 
 import srcv_jax as sj
+from srcv_jax._problem.lowering import lower
+from srcv_jax._solving.growth import largest_payment_near
 
 PAGE = (Path(__file__).parents[1] / "docs/architecture.md").read_text("utf-8")
 KAPPA, THETA, VOL, MATURITY = 0.5, 0.04, 0.02, 5.0
@@ -47,3 +49,11 @@ def test_estimate_is_differentiable_through_it(key, bond):
 def test_greeks_sees_it(key, bond):
     delta = sj.greeks(key, bond, paths=2**13)["x0"]
     assert abs(delta.value[0] + DURATION * vasicek_bond(0.03)) < 2.5 * delta.error[0] < 0.05
+
+
+def test_early_exercise_refuses_it_and_nothing_is_proved_from_the_payoffs_code(key, bond):
+    put = sj.payoffs.bermudan(sj.payoffs.put(0.04), [1.0, 2.0])
+    both = dataclasses.replace(put, features=put.features + bond.payoff.features)
+    with pytest.raises(ValueError, match="paid as it is written"):
+        sj.solve(key, dataclasses.replace(bond, payoff=both))
+    assert largest_payment_near(lower(bond), 0, np.array([[0.0], [0.1]])) == np.inf

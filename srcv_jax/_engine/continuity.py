@@ -121,7 +121,7 @@ def _with_dynamics(chain: Chain, live: Any) -> Chain:
 def _states(key: Array, chain: Chain, magnification: float) -> Array:
     """Returns x at each node, of shape (steps + 1, d, paths)."""
     chain = jax.tree.map(jnp.asarray, chain.without_kernels())
-    source = Threefry.of(key, Phase.PROBING, _PATHS)
+    source = Threefry.of(key, Phase.CHECKING, _PATHS)
     scales, d = np.linspace(1, magnification, _PATHS, dtype=chain.task.x0.dtype), chain.task.d
 
     def sample(j: Any) -> Noise:

@@ -44,7 +44,7 @@ def _replay(key: Array, chain: Chain, task: Task, on_dates: bool) -> None:
     Args:
         on_dates: whether the payoff is read on every date, and not only at maturity.
     """
-    grid, d, source = chain.grid, task.d, Threefry.of(key, Phase.PROBING, _PATHS)
+    grid, d, source = chain.grid, task.d, Threefry.of(key, Phase.CHECKING, _PATHS)
     # A function that takes a random mark between t and x gets one of these.
     marks = source.branch(Branch.WEIGHTS).normals(jnp.arange(grid.capacity + 1)[:, None])
 

@@ -66,7 +66,7 @@ def make_plan(
     method = method_for(task, method)
     if scheme is None:
         # Discrete noise puts the paths on a lattice, which only a hedge of short steps gains from.
-        dense = not method.needs_short_steps or task.watches_between_nodes
+        dense = not method.needs_short_steps or task.monitors_between_nodes
         noise = schemes.gaussian if dense else schemes.smoothed
         scheme = noise(_default_scheme(problem, task, method))
     scheme = as_scheme(scheme)

@@ -68,7 +68,7 @@ def _first_switches(chain: Chain, switches: dict[tuple[int, int], Function]) -> 
     Args:
         switches: each under its number and the size of the state that it reads.
     """
-    grid, states = chain.grid, record(chain, Threefry.of(jax.random.key(0), Phase.PROBING, _PATHS))
+    grid, states = chain.grid, record(chain, Threefry.of(jax.random.key(0), Phase.CHECKING, _PATHS))
 
     def outcomes(t: Array, z: Array) -> Array:
         found = []

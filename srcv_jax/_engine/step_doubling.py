@@ -178,7 +178,7 @@ def _warn_traced(steps: int) -> None:
 def _excess(pilots: list[Chain], paths: int) -> Array:
     """Returns, at each date, the largest change in a mean or a spread, in tolerances."""
     # The steps must not depend on the caller's key, so the pilot has one of its own.
-    (coarse, fine), source = pilots, Threefry.of(jax.random.key(0), Phase.PROBING, paths)
+    (coarse, fine), source = pilots, Threefry.of(jax.random.key(0), Phase.CHECKING, paths)
     # Both grids get the same variables for their features, and so the same events.
     variables = source.branch(Branch.START_CLOUD).rows(0, coarse.task.path_variables)
 

@@ -4,6 +4,6 @@ The work has two independent halves. A `Source` (in `source`) supplies *words*, 
 32-bit integers, either pseudorandom (`threefry`) or quasi-random (`sobol`). A `Law` (in `laws`)
 turns words from any source into the noise of a time step.
 
-`normal` converts words to normal variables, `strata` has the strata and polynomials in which
-control variates are expanded, and `arrivals` deals with the arrivals of an SDE's jumps.
+`normal` converts words to normal variables, and `strata` has the strata and polynomials in which
+control variates are expanded.
 """

@@ -17,7 +17,7 @@ class Phase(enum.IntEnum):
     TRAINING = 0
     VALIDATION = 1
     TESTING = 2
-    PROBING = 3
+    CHECKING = 3
 
 
 class Branch(enum.IntEnum):

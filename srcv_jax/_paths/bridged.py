@@ -158,7 +158,7 @@ class BridgedSampling(Sampling):
 
 
 class BridgedDriver(Driver):
-    """Its state is what is left of the present bin's increment, standardised."""
+    """Draws each step's noise from a bridge. Its state is what is left of the bin's increment."""
 
     def __init__(self, chain: Chain, source: Source, layout: Layout, coarse: Coarse) -> None:
         self.layout, self.coarse = layout, coarse

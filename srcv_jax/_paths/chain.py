@@ -40,7 +40,10 @@ class Move(NamedTuple):
 
 @node
 class Chain:
-    """A task, a grid and a scheme. Step j, the paper's j + 1, goes from node j to the next."""
+    """A task, a grid and a scheme. Step j, the paper's j + 1, goes from node j to the next.
+
+    `grid.weights[j]` is positive just where the payoff looks at node j.
+    """
 
     task: Task
     grid: Grid

@@ -69,7 +69,10 @@ def toward_volatile_coordinates(chain: Chain) -> Mixture:
 
 
 class _TiltedDriver(Driver):
-    """Its state is y = Σ ξⱼ √(Δⱼ / T) on each path, and the cumulant of y at each drift."""
+    """Draws each step's noise under a mixture's drifts, and weights the paths at the end.
+
+    Its state is y = Σ ξⱼ √(Δⱼ / T) on each path, and the cumulant of y at each drift.
+    """
 
     def __init__(self, chain: Chain, source: Source, mixture: DriftSampler) -> None:
         law, plain, self._mixture = chain.law, chain.sampler(source), mixture

@@ -1,8 +1,9 @@
 """Finds the directions of the coarse noise that the payoff depends on most.
 
 Sobol points are most even in their first dimensions, so those should drive the leading eigenvectors
-of E[∇f ∇fᵀ]. The gradients are wide central differences through the very program that will run the
-paths, which needs no derivative of anything and sees discontinuities too.
+of E[∇f ∇fᵀ], which span its active subspace (Constantine, 2015). The gradients are wide central
+differences through the very program that will run the paths, which needs no derivative of anything
+and sees discontinuities too.
 
 For these *gradient samples*, all the scrambles of a block hold the same points. The first half of
 them each move one variable up, and the second half move the same variables down.
@@ -60,8 +61,9 @@ def _leading_directions(payoffs: Any, used: Any) -> Any:
     # Every output counts the same, whatever its size.
     slopes = divided(slopes, abs(slopes).max(axis=(1, 2), keepdims=True))
     slopes = divided(slopes, xp.sqrt((slopes**2).sum(axis=(1, 2), keepdims=True)))
-    # Across a discontinuity the squares of the differences mislead, and their mean does not. So the
-    # mean's direction is added, at a length of nearly 1 once it stands out from its own noise.
+    # Across a discontinuity a difference is either 0 or the whole step, whatever the slope of its
+    # boundary, so the squares lose that slope. The mean keeps it, so its direction is added too.
+    # The mean's noise has a length of about 1 here, and the 4 fades it out unless it is twice that.
     means = slopes.sum(axis=2)
     means = divided(means, xp.sqrt((means**2).sum(axis=1, keepdims=True) + 4))
     order = xp.where(used, _PRIOR * np.linspace(2, 1, size), -1.0).astype(slopes.dtype)

@@ -82,7 +82,7 @@ class Payoff:
     many: bool = static(default=False)
     # From (args, dates, x0) to a warning about a contract that may not be what was meant, or "".
     caution: Callable[..., str] | None = static(default=None, repr=False)
-    # What it does besides paying at maturity, such as watching a barrier between the nodes.
+    # What it does besides paying at maturity, such as monitoring a barrier between the nodes.
     features: tuple[Feature, ...] = ()
 
 

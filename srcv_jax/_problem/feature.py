@@ -2,8 +2,10 @@
 
 Jumps, early exercise, continuous monitoring and Heston's deferred noise are each a `Feature`, in a
 folder of `_features/`. An SDE or a payoff lists its features, lowering puts them in the `Task`, and
-the rest of the code calls the hooks below on whatever it finds there. Every hook has a default that
-does nothing, or that takes the safe side, so a feature overrides only what concerns it.
+the rest of the code calls the hooks below on whatever it finds there. A feature overrides only what
+concerns it. The defaults forbid every shortcut and promise only weak order 1. But they allow all
+derivatives and any grid, so the author of a feature must think about `guarded`, `steps_to_resolve`
+and `monitors_between_nodes`.
 """
 
 from __future__ import annotations
@@ -45,13 +47,14 @@ class Feature:
     step_variables: ClassVar[int] = 0
     path_variables: ClassVar[int] = 0
     # Whether it reads what the path does between nodes. Discrete noise would then show as a bias.
-    watches_between_nodes: ClassVar[bool] = False
+    monitors_between_nodes: ClassVar[bool] = False
     # Whether it is still right if the last step is averaged over draws that no observer sees.
     allows_averaged_last_step: ClassVar[bool] = False
     # Whether it is still right if the spot is brought up to date only on the payoff's dates.
     allows_deferred_noise: ClassVar[bool] = False
-    # Whether the spot's mean is still the model's forward, and the payoff still `Task.final` of the
-    # last state. Put–call parity needs both.
+    # Whether a path is still paid `Task.final` of its state, so that the payoff's code bounds it.
+    keeps_payoff: ClassVar[bool] = False
+    # Whether it is also paid at maturity, when the spot's mean is the model's forward.
     allows_parity: ClassVar[bool] = False
     # A sentence for the warning about paths that are not finite, if it can be their cause.
     explains_nan: ClassVar[str] = ""
@@ -147,7 +150,8 @@ class Feature:
 class Events(Feature, abc.ABC):
     """A feature that moves the state at random times, which all come at the start of a step.
 
-    A control variate can remove their variance too, and the grids must be fine enough for them.
+    A control variate can remove their variance too, and the grids must be fine enough for them. A
+    task has at most one such feature, since the controls take all of a step's events as one move.
     """
 
     # What the SDE does, to complete the sentence "the SDE … so fast that it takes many steps".

@@ -58,8 +58,13 @@ class Task:
         return self.update is not None and self.dates is None
 
     @property
-    def watches_between_nodes(self) -> bool:
-        return any(feature.watches_between_nodes for feature in self.features)
+    def monitors_between_nodes(self) -> bool:
+        return any(feature.monitors_between_nodes for feature in self.features)
+
+    @property
+    def is_paid_as_written(self) -> bool:
+        """Whether no feature changes what `final` says that a path is paid."""
+        return all(feature.keeps_payoff for feature in self.features)
 
     @property
     def coefficients(self) -> list[Function]:

@@ -29,9 +29,9 @@ from srcv_jax._solving.stencil import Stencil
 _TOO_WIDE = 2.0
 # It then aims at this many times the allowance, since too narrow a width costs noise and rounding.
 _AIM = 1.5
-# It divides the width by at least this,
+# It divides the width by at least this.
 _LEAST_NARROWING = 1.15
-# and does so at most this many times.
+# A difference starts again at most this many times.
 _MAX_RESTARTS = 6
 # The relative tolerance of a bump that only checks autodiff.
 _MODEST = 0.02
@@ -72,7 +72,7 @@ class Run:
 
 
 class Bumper:
-    """Starts and finishes the runs. The price comes first, and shows what grids are needed.
+    """Starts and finishes the runs. Making one starts the price, which shows the grids needed.
 
     Attributes:
         refinements: those of the price's grids.

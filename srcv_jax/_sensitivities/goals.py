@@ -16,9 +16,9 @@ from srcv_jax._solving.search import Search
 
 # The share of a tolerance that a difference's checks may take.
 _SMOOTHING_SHARE = 0.2
-# At a fixed budget they may take this many standard errors, since they far overstate the bias,
+# At a fixed budget they may take this many standard errors, since they far overstate the bias.
 _SMOOTHING_STDERRS = 4.0
-# or else this share of the derivative.
+# Checks within this share of the derivative are always allowed.
 _NEGLIGIBLE = 1e-5
 # Under the default budget, a result whose relative noise exceeds this gets `MOST_GROWTH` times
 # more.
@@ -63,7 +63,10 @@ class WithinTolerance(Goal):
 
 @dataclasses.dataclass(frozen=True)
 class FixedBudget(Goal):
-    """Takes the value at refinement 0. Two more grids, coarser if they can be, bound its bias."""
+    """Takes the value on the grid of the steps that were asked for, which is refinement 0.
+
+    Two more grids bound its bias. Where they can be they are coarser, of negative refinements.
+    """
 
     def allowance(self, mean: float, stderr: float, paths: int) -> float:
         expected = stderr * math.sqrt(min(paths / (self.paths or DEFAULT_PATHS), 1))

@@ -1,8 +1,9 @@
 """Chooses the width of a finite difference, from pilots on a coarse grid.
 
 A wide difference has a bias, and a narrow one has noise and rounding. Each pilot measures all
-three; the bias through the checks that `differences` defines. The search starts wide, where the
-checks stand out from the noise, and narrows by the power law that they follow for a smooth price.
+three; the bias through its *checks*, which are other combinations of the same seven prices. The
+search starts wide, where the checks stand out from the noise, and narrows by the power law that
+they follow for a smooth price.
 """
 
 import contextlib
@@ -19,9 +20,9 @@ from srcv_jax._solving.stencil import Stencil
 
 # A check is clear if it stands out by this many standard errors.
 CLEAR = 4.0
-# From one pilot to the next, a width changes by at most this factor,
+# From one pilot to the next, a width changes by at most this factor.
 _STRIDE = 4.0
-# and by at least this one.
+# When a width is narrowed, it is by at least this factor.
 _LEAST_STRIDE = 1.5
 # A width is narrowed at most this many times, which spans float32's digits, or widened twice as
 # often.

@@ -1,9 +1,10 @@
-"""The whole error of a `solve` so far. docs/error-bound.md explains each part.
+"""The whole error of a `solve` so far.
 
-    error = noise and time-step bias + max(rounding, smoothing) + decisions + unseen tail.
+    error = noise and time-step bias + max(rounding, smoothing) + decisions + min(tail, crude).
 
 The first term is a 95% interval, from `extrapolation`. The others are added in full, since they are
-bounds on biases and not standard deviations.
+bounds on biases and not standard deviations; `ErrorBound` says what each is. The manual's pages on
+the error bound, on sensitivities and on early exercise say more.
 """
 
 import dataclasses
@@ -27,6 +28,8 @@ _PLACE_IN_GAP = 0.1
 
 @dataclasses.dataclass(frozen=True)
 class ErrorBound:
+    """The parts of one output's error, and what `Planner` needs to project it."""
+
     extrapolation: Extrapolation
     rounding: float
     smoothing: float  # The bias of a finite difference.
@@ -36,7 +39,7 @@ class ErrorBound:
     tail: float
     # Why the sample's own spread gives no bound, if it does not.
     doubt: str
-    # A cruder bound than `tail`, which needs no hits and so holds whatever the `doubt`.
+    # For a rare payment, a bound on its whole value. It needs no hits, so it holds under a `doubt`.
     crude: float
     # The factor by which the noise was widened for caution.
     caution: float

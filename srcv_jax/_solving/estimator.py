@@ -35,11 +35,11 @@ _TRAINING_STEP = 40
 _MAX_STATES = 2**27
 # To keep within that, the training paths are halved, but not below this.
 _FEWEST_TRAIN_PATHS = 1000
-# Grids of up to this many steps share one compilation, and later ones four times as many as the
-# last.
+# A grid's arrays have room for this many steps, so that all shorter grids share one compilation.
+# For a longer grid the room grows fourfold, and the program is compiled again.
 _PLAIN_CAPACITY = 4096
-# A control stores its training states for the whole capacity, so it gets this many over the state's
-# size.
+# A control stores its training states for all that room, so it starts with less: this many steps,
+# divided by the length of the state.
 _CONTROL_CAPACITY = 1024
 # A block cannot be interrupted, so on a CPU it steps at most this many coordinates, in under a
 # second.
@@ -53,7 +53,8 @@ _GROWTH = 1.5 + math.sqrt(5) / 2
 def multiple(refinement: int) -> int:
     """Returns 1, 2, 5, 13, 34, …: each about 2.6 times the last, and coprime to the two before it.
 
-    So no grid of three is nested in another, and a cycle in time cannot fool them all alike.
+    So from the multiple 2 on, no grid of three is nested in another. Even at 1, 2 and 5 the two
+    finer ones are not, so a cycle in time cannot fool them all alike.
     """
     return round(_GROWTH ** (refinement + 0.5) / math.sqrt(5))
 
@@ -68,6 +69,8 @@ class Counted(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Estimator:
+    """A task, with a choice of how to sample it and of what to subtract from its payoff."""
+
     task: Task
     marks: Landmarks
     base: int  # The steps at refinement 0.

@@ -12,8 +12,14 @@ squared z-score of c′. A value is then accepted if, for some p,
 
     (value − estimate)² / variance + (misfit − least misfit) / lenience ≤ 1.96²,
 
-which is a 95% profile-likelihood interval. While noise hides the order, the slowest one decides the
-width. As the gaps between the grids come clear, the interval closes in on an extrapolation.
+which with a lenience of 1 is a 95% profile-likelihood interval. While noise hides the order, the
+slowest one decides its width. As the differences between the grids come clear, it closes in on an
+extrapolation. The model is not exact, so the interval is widened in four empirical ways:
+
+1. The lenience is 2, so an order is ruled out only by twice the usual misfit.
+2. It takes in the value that the last difference would give if it were all of order 1.
+3. If no order fits at all, it takes in the whole range of the means on each side.
+4. A quarter of the distance from the finest grid's mean is added to the error.
 """
 
 import dataclasses
@@ -53,7 +59,8 @@ class Extrapolation:
     # The part of the error that equal means would have left.
     noise: float
     error: float
-    # A part of the error that only finer grids can remove, where the last gap shows one clearly.
+    # How much error would be left by any number of paths, if the last two grids clearly differ. It
+    # only tells `Search` when to refine.
     floor: float = 0.0
     # The combination of the grids' means that comes closest to `mean`.
     weights: Sequence[float] = (1.0,)
@@ -85,11 +92,11 @@ def extrapolate(
     inverse = np.linalg.inv(np.stack([h ** (0 * orders), h**orders, h ** (orders + 1)], axis=-1))
     value, next_term = inverse[:, 0], inverse[:, 2]
     # The variance of the measured c′, with its prior's.
-    doubt = next_term**2 @ s**2 + (_NEXT_TERM * np.ptp(m)) ** 2 + 1e-300
+    spread = next_term**2 @ s**2 + (_NEXT_TERM * np.ptp(m)) ** 2 + 1e-300
     # Conditioning takes from the value its regression on c′.
-    regression = (value * next_term) @ s**2 / doubt
-    weights, misfit = value - regression[:, None] * next_term, (next_term @ m) ** 2 / doubt
-    variance = np.maximum(value**2 @ s**2 - regression**2 * doubt, 0)
+    regression = (value * next_term) @ s**2 / spread
+    weights, misfit = value - regression[:, None] * next_term, (next_term @ m) ** 2 / spread
+    variance = np.maximum(value**2 @ s**2 - regression**2 * spread, 0)
 
     fast = orders[:, 0] >= min(order, 1) - 1e-9
     if smooth and misfit[fast].min() < misfit.min() + _TOLERATED_MISFIT:
@@ -98,7 +105,8 @@ def extrapolate(
     centres, reach = (weights @ m)[room >= 0], np.sqrt(variance[room >= 0] * room[room >= 0])
     low, high = (centres - reach).min(), (centres + reach).max()
     # A fast term on the coarse grids can mask one of order 1 and of either sign, as large as if the
-    # last gap were made of it.
+    # last gap were made of it. If the best fit corrects by less than that, the term may point the
+    # other way, so its mirror image about the best fit is taken in too.
     gap = math.copysign(max(abs(m[1]) - Z95 * math.hypot(s[1], s[2]), 0), -m[1])
     first_order = gap * h[2] / (h[1] - h[2])
     if gap:

@@ -53,6 +53,8 @@ def largest_payment_near(task: Task, output: int, extent: np.ndarray) -> float:
 
 def _largest_payment(task: Task, output: int, low: np.ndarray, high: np.ndarray) -> float:
     """Bounds the payoff's absolute value on all the states from `low` to `high`."""
+    if not task.is_paid_as_written:
+        return np.inf
     return float(
         enclose(task.final, np.ravel(task.outputs)[output], Enclosure(low, high)).magnitude
     )

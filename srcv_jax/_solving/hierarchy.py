@@ -28,9 +28,9 @@ PILOT_PATHS = 2**13
 _NESTED_PILOT_PATHS = 2**11
 # Tail paths take at most this many inner draws, since they only need to show large values.
 _TAIL_DRAWS = 8
-# There are at least this many tail paths,
+# There are at least this many tail paths.
 _TAIL_PATHS = 12_000
-# and at least this many for each drift.
+# With many drifts, there are at least this many tail paths for each.
 _TAIL_PATHS_PER_DRIFT = 24
 # The drifts of importance sampling are fitted this many times, each on the paths of the last fit.
 IMPORTANCE_ROUNDS = 2
@@ -38,6 +38,7 @@ IMPORTANCE_ROUNDS = 2
 CONTROL_COMPILATIONS = 5
 # A level's paths grow by at most this factor at a time.
 MOST_GROWTH = 4
+# No grid has more steps than this.
 MAX_STEPS = 2**17
 # Tail paths span 25 standard deviations. If that is fewer roundings than this, a step's noise may
 # be below one rounding on a grid of 1,600 steps.

@@ -45,7 +45,12 @@ class Level:
         return self._samples[row]
 
     def unseen(self, tails: Tails, output: int, paths: Any) -> Any:
-        """Returns a bound on what is paid beyond the reach of so many of its `paths`."""
+        """Returns a bound on what is paid beyond the reach of so many of its `paths`.
+
+        Under importance sampling the paths go wherever the tail paths were paid, so only what is
+        out of the reach of both is left. Otherwise `Tails.unseen` already counts the lost paths
+        once, at what the furthest pay, and so needs only half of `Tails.out_of_reach` as a floor.
+        """
         stencil = self.estimator.stencil
         unmet = RULE_OF_THREE * stencil.unmet(output) / paths if stencil else 0
         if not self.estimator.drifts.is_idle:
@@ -57,10 +62,11 @@ class Level:
     def rounding(self, sample: Sample) -> float:
         """Returns a bound on the rounding that does not average out.
 
-        Each step rounds the state by up to one part in 1 / ε, and the payoff multiplies that by its
-        rounding gain. Noise makes the steps round up and down at random, so n of them add up to
-        about √n. Without noise they can all round alike, and add up to n. The small factors on
-        these are empirical.
+        Each step rounds the state by up to ε of its size, and the payoff multiplies that by its
+        rounding gain. Without noise all n steps can round the same way, which gives n ε. Noise
+        makes them round up and down at random, and what is then left of the mean is taken to be at
+        most min(n / 8, 4 √n) ε. Two more roundings are for the start and the payoff, and four are
+        for the sums. These factors are empirical.
         """
         estimator, gain = self.estimator, sample.rounding_gain
         limits = np.finfo(estimator.task.x0.dtype)

@@ -72,7 +72,7 @@ class Upgrade(NamedTuple):
 
 
 class Planner:
-    """Plans for the hierarchy's present output. `control` is that of a control that may be used."""
+    """Plans for the hierarchy's present output. `control` plans a control variate to try."""
 
     def __init__(self, grids: Hierarchy, control: Plan | None) -> None:
         self.grids, self._control, self._tried = grids, control, set[str]()
@@ -87,7 +87,7 @@ class Planner:
         grids.rebuild(estimator, finest)
 
     def paths_needed(self, level: Level, bound: ErrorBound, room: float) -> float:
-        """Returns the paths a level, drawn as this one's are, that fit noise and tail in `room`."""
+        """Returns the paths on each level that would bring noise and tail within `room`."""
         sample, tails = level.sample(self.grids.output), self.grids.tails
         now = max(bound.amplification, Z95) * sample.cautious_stderr
         noise = now * np.sqrt(sample.paths / _PATH_COUNTS)

@@ -124,16 +124,18 @@ class Sample:
     def cautious_stderr(self) -> float:
         """The standard error, widened for what the sample may not have shown yet.
 
-        Where one scramble makes up most of the variance, or where hits are few, the scrambles'
-        means are far from normal, and the margin grows. These two margins are empirical.
+        It is stderr × (1.2 + 3 d⁸ + 10 / hits), plus a term for the tail. Here d is how far the
+        oddest scramble moves the mean, in standard errors, which is near 1 only if it makes all of
+        the variance. There, or where hits are few, the scrambles' means are far from normal. Both
+        margins are empirical; the second is a tenth at `ENOUGH_HITS`.
 
         The last term is for paths more extreme than any so far. If the largest distance is y, those
         beyond it have a chance of about 1 / n. A Pareto tail of index α exceeds y by y / (α − 1) on
         average, so they add 1 / (α − 1) times what the largest path added.
         """
         stderr, oddest = self.stderr, np.abs(self.distances - self.distances.mean()).max()
-        dominance = min(oddest / SCRAMBLES / stderr, 1.0) ** 2 if stderr else 0.0
-        margin = _DOMINANCE_MARGIN * dominance**4 + math.sqrt(ENOUGH_HITS) / max(self.hits, 1)
+        dominance = min(oddest / SCRAMBLES / stderr, 1.0) if stderr else 0.0
+        margin = _DOMINANCE_MARGIN * dominance**8 + math.sqrt(ENOUGH_HITS) / max(self.hits, 1)
         index = np.fmax(self.tail_index, _LEAST_TAIL_INDEX)
         return float(
             stderr * (FEW_SCRAMBLES + margin) + min(self._largest_effect, stderr) / (index - 1)

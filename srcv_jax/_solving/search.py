@@ -45,6 +45,8 @@ _RESOLVED = 6
 
 @dataclasses.dataclass
 class Search:
+    """Drives a hierarchy until each output is within the tolerance, or a cap is met."""
+
     grids: Hierarchy
     tolerance: Tolerance
     budget: Budget
@@ -58,7 +60,8 @@ class Search:
         """Yields after each action, and returns a report for each output.
 
         Args:
-            control: used from the start if it is `required`, and otherwise only where it pays.
+            control: the plan of a control, used from the start if it is `required`, and otherwise
+                only where it pays.
             least: the lowest refinement that the finest grid may have.
         """
         grids, wanted = self.grids, control if required else None
@@ -132,6 +135,8 @@ class Search:
             tolerance = max(tolerance, self.tolerance(grids.tails.mean))
         else:
             self._check_rounding(bound, tolerance)
+        # The tolerance is spent in turn on rounding and smoothing, on the gap between two bounds,
+        # and on the bias. What is then left is the `room` for the noise and the tail.
         room = _left(tolerance, max(bound.rounding, min(bound.smoothing, _BIAS_SHARE * tolerance)))
         # A new finest grid starts with few paths, and its noise must not pass for bias.
         noise = max(found.noise, _RESOLVED * grids.samples[-1].cautious_stderr)
@@ -248,5 +253,9 @@ class Search:
 
 
 def _left(room: float, taken: float) -> float:
-    """Returns what an error leaves of some room, and no less than a quarter of that error."""
+    """Returns what an error leaves of some room, and no less than a quarter of that error.
+
+    If one error fills the room, the search cannot converge, and shrinking the others to well below
+    that one would gain nothing.
+    """
     return max(room - taken, taken / 4)

@@ -26,9 +26,9 @@ from srcv_jax._solving.estimator import Counted, Estimator
 from srcv_jax._solving.stencil import Stencil
 from srcv_jax._solving.summands import PathValues, Summands
 
-# The payoff's gradient is sampled at this many points,
+# The payoff's gradient is sampled at this many points.
 _GRADIENT_POINTS = 256
-# unless that would take more operations than this, which is about a second.
+# There are fewer points if they would take more operations than this, which is about a second.
 _GRADIENT_WORK = 2e10
 # A grid reuses the rotation of the one below if that has at least this share of its bins.
 _AS_FINE = 0.75
@@ -37,7 +37,7 @@ _tasks_on_devices = weakref.WeakKeyDictionary[Task, Task]()
 
 
 class Simulator:
-    """It compiles on creation, and trains if its estimator has a control.
+    """Runs one estimator on one grid. Making one compiles it, and trains any control.
 
     Attributes:
         sampling: how it draws its noise, on the host.

@@ -62,7 +62,8 @@ def solve(
             names the cap.
         method: the method to use, unless a cap comes first, which a warning then says. By default
             it starts with Sobol points alone, and brings in a control where that pays.
-        scheme: overrides the default. It must be smoothed or Gaussian.
+        scheme: overrides the default step. It must be smoothed or Gaussian, and its noise is
+            Gaussian throughout except under a control that you pass as `method`.
         mesh: devices to share the paths among.
         progress: whether a long run shows a progress bar.
     """

@@ -1,4 +1,10 @@
-"""A finite difference of the price, which is solved for as if it were a payoff."""
+"""A finite difference of the price, which is solved for as if it were a payoff.
+
+A *line* is seven problems that differ by multiples of one bump. One combination of their payoffs is
+the derivative. Two more are its *checks*, whose means estimate its truncation error. A line may
+also have *offsets*, which shift the Brownian path so as to cancel a bump of x0; a likelihood ratio
+then reweights the paths.
+"""
 
 import dataclasses
 from collections.abc import Callable

@@ -128,6 +128,9 @@ class Summands(Integrand):
         observers = [StepChecks(chain)] if self.is_surveyed else []
         values, ending = value_paths(sampling.driver(chain, source), self.control, observers)
         gains = jnp.atleast_2d(chain.each_output(lambda one: _rounding_gain(one, ending.state)))
+        if not chain.task.is_paid_as_written:
+            # Whatever a feature has done to the payoff is rounded in every step too.
+            gains += jnp.nan_to_num(jnp.abs(values.averaged), posinf=0.0)
         notes = {name: x for name, x in ending.notes.items() if name != "values"}
         rest = ending.log_weight, ending.faults, notes | {"state": ending.state.array}
         if values.gap is None:

@@ -1,4 +1,4 @@
-"""Finds what is paid beyond a sample's reach, from *tail paths* that drift far out.
+"""Finds what is paid beyond a sample's reach, from *tail paths* that are sent far out.
 
 No sample shows the paths that it has not drawn, and a control can make it look quiet besides. So a
 small run of importance-sampled paths goes out to about 13 standard deviations in many directions,
@@ -22,7 +22,7 @@ _OUT_OF_REACH = 1e-36
 # A sample of n paths may well lack an event of this many times the chance 1 / n, as e⁻⁷ is 0.1%.
 _MISSABLE = 7
 # The SDE's rates are judged in this many periods of equally many steps. Each then has some 400
-# paths without a drift, which is enough for a quartile.
+# paths without a shift, which is enough for a quartile.
 _PERIODS = 8
 
 
@@ -124,6 +124,8 @@ class Tails:
         """Returns what is paid beyond the level that so many plain `paths` will surely reach.
 
         That is E (distance − level)⁺, for the level that is exceeded with a chance of 7 / paths.
+        All but 0.1% of samples reach that level, so their own spread allows for what is paid up to
+        it. A sample that never goes beyond it is biased by this much.
         """
         chance = _MISSABLE / paths
         reached = np.append(self.distances, 0)[np.searchsorted(self._sums[0][1:], chance)]
@@ -166,7 +168,10 @@ class Tails:
         return _running_sums(self.distances, self.chances)
 
     def _largest(self, chance: Any) -> Any:
-        """Returns the part of `total` that the furthest paths make, up to a `chance` in all."""
+        """Returns the part of `total` that the furthest paths make, up to a `chance` in all.
+
+        The lost paths are allowed for by adding their chance to that one.
+        """
         return np.interp(chance + self.lost + _OUT_OF_REACH, *self._sums)
 
 

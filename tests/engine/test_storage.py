@@ -155,3 +155,14 @@ def test_a_file_that_would_unpack_too_far_is_refused(tmp_path, monkeypatch):
         np.savez_compressed(tmp_path / "bomb.npz", **file, padding=np.zeros(10**5))
     with pytest.raises(ValueError, match="would unpack to 8"):
         sj.load(tmp_path / "bomb.npz")
+
+
+def test_a_file_whose_flag_for_encryption_has_flipped_is_called_damaged(key, tmp_path):
+    path = tmp_path / "control.npz"
+    sj.save(path, sj.fit(key, common.black_scholes(), method=sj.methods.smc()))
+    data = bytearray(path.read_bytes())
+    # The flags of a zip entry are 8 bytes into its record in the central directory.
+    data[data.index(b"PK\x01\x02") + 8] |= 1
+    path.write_bytes(data)
+    with pytest.raises(ValueError, match="damaged"):
+        sj.load(path)

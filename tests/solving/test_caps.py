@@ -13,6 +13,7 @@ import srcv_jax as sj
 from srcv_jax._running import workers
 from srcv_jax._running.runner import Runner
 from srcv_jax._solving import budget, planner
+from srcv_jax._solving.estimator import Estimator
 from srcv_jax._solving.simulator import Simulator
 
 COMPILATION = 10.0
@@ -66,6 +67,23 @@ def test_a_control_for_each_of_many_strikes_keeps_to_the_cap(key, clock, cap):
     assert clock.now <= cap + max(COMPILATION + 1, cap / 4)
     assert ("srcv" in found.method) == (cap == 100) and "sobol" in found.method
     np.testing.assert_array_less(np.abs(found.mean - truth.call(strike=strikes)), 3 * found.error)
+
+
+@pytest.mark.parametrize("entry", [sj.solve, sj.greeks])
+def test_a_method_that_finer_grids_cannot_hold_is_not_dropped_in_silence(key, monkeypatch, entry):
+    def fits(self, refinement):
+        return not self.has_control or self.steps(refinement) <= 34
+
+    monkeypatch.setattr(Estimator, "fits_in_memory", fits)
+    # Euler's bias on this equation, which has all but no noise, takes some hundred steps to remove.
+    sde = sj.SDE(lambda t, x, _: x, lambda t, x, _: 1e-3 * x)
+    settings = {"scheme": sj.schemes.gaussian(sj.schemes.weak_euler()), "max_seconds": None}
+    method = sj.methods.srcv(sj.bases.polynomial(1))
+    with pytest.warns(RuntimeWarning, match=r"without method=srcv\(\)"):
+        found = entry(
+            key, sj.Problem(sde, lambda x: x[0], 1, 1), atol=0.02, method=method, **settings
+        )
+    assert found.converged
 
 
 def test_the_first_paths_keep_to_the_cap_and_give_an_estimate(key, clock):

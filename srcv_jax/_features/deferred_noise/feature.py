@@ -35,10 +35,11 @@ _MOST_POINTS = 128
 
 @node
 class DeferredNoise(Feature):
-    """It acts only under the model's own step, which has a `Scheme.conditional` form."""
+    """Replaces the sampling by one that defers the spot's noise, under the model's own step."""
 
     allows_averaged_last_step: ClassVar[bool] = True
     allows_deferred_noise: ClassVar[bool] = True
+    keeps_payoff: ClassVar[bool] = True
     allows_parity: ClassVar[bool] = True
 
     def weak_order(self, task: Task, scheme: Scheme) -> float:

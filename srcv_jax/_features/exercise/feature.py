@@ -6,16 +6,13 @@ when to exercise; see `rule`.
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
-import jax.numpy as jnp
-from jax import Array
 
 from srcv_jax import bases
-from srcv_jax._features.exercise.rule import NEEDS_ITS_RULE, Exercising
+from srcv_jax._features.exercise.rule import NEEDS_ITS_RULE, ExerciseDates, Exercising
 from srcv_jax._problem.definition import DATE_TOLERANCE, Problem
-from srcv_jax._problem.feature import Feature
 from srcv_jax._problem.functions import floats, integral
 from srcv_jax._problem.task import Task
 from srcv_jax._tracing import kernels, roughness
@@ -30,15 +27,20 @@ from srcv_jax.schemes import Scheme
 
 
 @node
-class EarlyExercise(Feature):
+class EarlyExercise(ExerciseDates):
     """The right to stop on any of the payoff's dates, and to take the payoff then."""
 
-    discounting: Any = None  # The integral of the discount rate up to each date, once lowered.
+    keeps_payoff: ClassVar[bool] = True
 
     def lowered(self, problem: Problem) -> "EarlyExercise":
         return EarlyExercise(integral(jax.tree.map(floats, problem.discount), _dates(problem)))
 
     def adjusted(self, problem: Problem, task: Task) -> Task:
+        if not task.is_paid_as_written:
+            raise ValueError(
+                "payoff of bermudan must be paid as it is written, and something changes it along "
+                "the path. Make what it carries a coordinate of the SDE."
+            )
         # Lowering has fixed the payoff's t at maturity, as the last of its constants.
         if task.final.program.uses(task.final.program.constants[-1]):
             raise ValueError(
@@ -46,11 +48,6 @@ class EarlyExercise(Feature):
             )
         maturity, discounting = floats(_dates(problem)[-1]), floats(self.discounting[-1])
         return dataclasses.replace(task, maturity=maturity, discounting=discounting)
-
-    def discount_factor(self, weights: Array, node: Any) -> Array:
-        """Returns that of the latest date that is not after `node`, given the grid's `weights`."""
-        passed = jnp.round(jnp.cumsum(weights)[node] * len(self.discounting)).astype(int)
-        return jnp.exp(-jnp.asarray(self.discounting)[jnp.maximum(passed - 1, 0)])
 
     def method(self, requested: Method) -> Method:
         if isinstance(requested, Exercising):

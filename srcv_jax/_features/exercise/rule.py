@@ -24,10 +24,11 @@ from srcv_jax._paths.bumps import at_the_first_point
 from srcv_jax._paths.chain import Chain
 from srcv_jax._paths.training import Training
 from srcv_jax._paths.walk import Ending, Step
-from srcv_jax._problem.feature import EVENT_DIMENSIONS, MAX_INNER_DRAWS
+from srcv_jax._problem.feature import EVENT_DIMENSIONS, MAX_INNER_DRAWS, Feature
 from srcv_jax._problem.task import Task
 from srcv_jax._tracing.lanes import Lanes, over_paths
 from srcv_jax._tracing.operations import repeated
+from srcv_jax._tracing.tree import node
 from srcv_jax.bases import Basis
 from srcv_jax.bases._basis import combine_block, design_of
 from srcv_jax.bases._least_squares import least_squares
@@ -44,6 +45,13 @@ _MAX_STRATA = 64
 _TRAINING_DRAWS = 16
 # Knots crowd where the payoff is within this many spreads of the value of going on.
 _NEAR = 0.1
+
+
+@node
+class ExerciseDates(Feature):
+    """What the rule reads of a task's `EarlyExercise`."""
+
+    discounting: Any = None  # The integral of the discount rate up to each date, once lowered.
 
 
 class Holding(NamedTuple):
@@ -84,7 +92,7 @@ class Exercising(Method):
         return 512 + 32 * size
 
     def check_task(self, task: Task) -> None:
-        if _right(task) is None:
+        if _exercise_dates(task) is None:
             raise ValueError(NEEDS_ITS_RULE.format("an"))
 
     def with_draws(self, parameters: Parameters, draws: Any) -> Parameters:
@@ -92,7 +100,7 @@ class Exercising(Method):
 
     def train(self, training: Training) -> Parameters:
         training = dataclasses.replace(training, chain=training.chain.frozen())
-        # On a lattice, a cloud would put the paths where no other path can go.
+        # On a lattice, scattered starts would put the paths where no other path can go.
         paths = training.simulate(self.basis.wants_cloud and training.chain.scheme.has_density)
         chain, source = training.chain, training.source
 
@@ -231,13 +239,16 @@ class Exercising(Method):
         return diffusing + chain.mean_gain(j, z, source, draws, gain)
 
 
-def _right(task: Task) -> Any:
-    """Returns the task's `EarlyExercise`, or None. It is the one feature with discount factors."""
-    return next((each for each in task.features if hasattr(each, "discount_factor")), None)
+def _exercise_dates(task: Task) -> ExerciseDates | None:
+    return next((each for each in task.features if isinstance(each, ExerciseDates)), None)
 
 
 def _discount_factor(chain: Chain, node: Any) -> Array:
-    return _right(chain.task).discount_factor(chain.grid.weights, node)
+    """Returns the discount factor of the latest date that is not after `node`."""
+    dates = _exercise_dates(chain.task)
+    assert dates is not None
+    passed = jnp.round(jnp.cumsum(chain.grid.weights)[node] * len(dates.discounting)).astype(int)
+    return jnp.exp(-jnp.asarray(dates.discounting)[jnp.maximum(passed - 1, 0)])
 
 
 def _payoff(chain: Chain, z: Lanes) -> Array:
@@ -249,7 +260,10 @@ def _at(chain: Chain, parameters: Parameters, node: Any) -> Parameters:
 
 
 def _decide(chain: Chain, holding: Holding, node: Any, taken: Array, going_on: Array) -> Holding:
-    """A date on which nothing is paid is never better than the last, so the bound leaves it out."""
+    """Exercises where the payoff beats going on, and updates the maximum of the upper bound.
+
+    A date on which nothing is paid is never better than the last, so that bound leaves it out.
+    """
     last = node == chain.grid.steps
     stops = holding.alive & ~(taken <= going_on)
     taken = jnp.where(last, jnp.maximum(taken, 0.0), taken)

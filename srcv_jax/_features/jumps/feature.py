@@ -49,6 +49,7 @@ class JumpProcess(Events):
     allows_averaged_last_step: ClassVar[bool] = True
     # A built-in model's jumps multiply the spot, so they need not wait for its deferred noise.
     allows_deferred_noise: ClassVar[bool] = True
+    keeps_payoff: ClassVar[bool] = True
     allows_parity: ClassVar[bool] = True
     explains_nan: ClassVar[str] = (
         f"Or the intensity is negative, or makes more than {MAX_JUMPS} jumps in a step."
@@ -95,7 +96,7 @@ class JumpProcess(Events):
         Otherwise the jumps and the diffusion are split, which is of order 2 where the jumps are
         centred on the nodes and of order 1 where they are not; see `Jumper.exposure`.
         """
-        if task.watches_between_nodes:
+        if task.monitors_between_nodes:
             return 1
         if scheme.model_only:
             return 2 if task.updates_every_step else math.inf

@@ -167,7 +167,9 @@ class Jumper:
 
 
 class _JumpObserver(Observer):
-    """Its state is each path's arrivals, its score, and whether it has had too many jumps.
+    """Makes the paths jump at the start of each step.
+
+    Its state is each path's arrivals, its score, and whether it has had too many jumps.
 
     If the sampling draws the first arrivals, a path keeps one Poisson process through all its
     steps. Otherwise each step starts a new one, so that a regression can replay any step on its

@@ -24,7 +24,8 @@ _NEAR = 1e-4
 
 
 class _Monitoring(Feature):
-    watches_between_nodes: ClassVar[bool] = True
+    monitors_between_nodes: ClassVar[bool] = True
+    keeps_payoff: ClassVar[bool] = True
     allows_averaged_last_step: ClassVar[bool] = True
 
     def weak_order(self, task: Task, scheme: Scheme) -> float:
