@@ -204,5 +204,5 @@ def _summary(chain: Chain, tally: Tally, summands: Any, paths: int) -> Estimate:
     valid = xp.asarray(chain.task.valid) & xp.asarray(chain.grid.valid)
     moments = jax.tree.map(lambda x: x.swapaxes(0, 1).reshape(*shape, len(x), -1), tally.moments)
     samples = None if summands is None else summands[:, :paths].reshape(*shape, paths)
-    nonfinite = tally.sum("nonfinite").sum(axis=1).reshape(shape)
+    nonfinite = tally.sum("nonfinite").sum(axis=1).round().reshape(shape)
     return summarise(moments, nonfinite, valid, samples, paths)

@@ -41,6 +41,9 @@ class Bumps:
     shifts: Any
     # (rows, points): the weights of the first point's value and of the others' differences from it.
     weights: Any
+    # The weights are to be multiplied by the square of this. One over a squared width can be
+    # outside the range of float32 where a second derivative is not.
+    root: Any
     centres: Any  # (outputs,): a guess at each price. Only the distance from it is reweighted.
     shares_decisions: bool = static()  # See `Feature.shares_decisions`.
 
@@ -59,18 +62,24 @@ class Bumps:
             return np.stack([first, *others]).reshape(len(lines), len(lines[0]), *np.shape(first))
 
         leaves, dtype = list(map(stacked, *map(jax.tree.leaves, chains))), chains[0].task.x0.dtype
-        shifts, weights = np.asarray(shifts, np.float32), np.asarray(weights, dtype)
-        return Bumps(leaves, shifts, weights, centres.astype(dtype), shares)
+        weights = np.asarray(weights, np.float64)
+        root = 2 ** np.round(np.log2(np.abs(weights).max(axis=(1, 2), keepdims=True)) / 2)
+        floats = [x.astype(dtype) for x in (weights / root**2, root, centres)]
+        return Bumps(
+            leaves, np.asarray(shifts, np.float32), floats[0], floats[1], floats[2], shares
+        )
 
     def each_line(self, function: Callable[["Bumps"], Any]) -> Any:
         """Stacks the results of `function` on each line, given without the lines' axis."""
 
         def on(line: Any) -> Any:
             return function(
-                dataclasses.replace(self, leaves=line[0], shifts=line[1], weights=line[2])
+                dataclasses.replace(
+                    self, leaves=line[0], shifts=line[1], weights=line[2], root=line[3]
+                )
             )
 
-        lines = self.leaves, self.shifts, self.weights
+        lines = self.leaves, self.shifts, self.weights, self.root
         if len(self.weights) > 1:
             return lax.map(on, lines)
         return jax.tree.map(lambda x: x[None], on(jax.tree.map(lambda x: x[0], lines)))
@@ -104,4 +113,5 @@ class Bumps:
         distances = values[1:] - self.centres[None, :, None] if centred else values[1:]
         changes = values[1:] - values[:1] + distances * jnp.expm1(logs)[:, None]
         terms = zip(self.weights.T, [values[0], *changes], strict=True)
-        return jnp.asarray(sum(column[:, None, None] * term[None] for column, term in terms))
+        rows = sum(column[:, None, None] * term[None] for column, term in terms)
+        return rows * self.root[None] * self.root[None]

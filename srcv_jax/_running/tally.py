@@ -49,7 +49,9 @@ class Measurements(NamedTuple):
 class Tally:
     """The statistics of some blocks' `Measurements`. A tally of all zeros is that of no paths."""
 
-    # (2, names, outputs, groups): each sum as it was rounded, and then what rounding took from it.
+    # (3, names, outputs, groups): the number of blocks, the first block's sum, and the mean amount
+    # by which a block's sum exceeds that. In float32 a running total would lose digits, or
+    # overflow.
     sums: Any
     maxima: Any  # (names, outputs, slots)
     moments: Any  # `Moments` of shape (names, outputs, groups)
@@ -76,7 +78,7 @@ class Tally:
                 values = jnp.where(
                     lax.broadcasted_iota(count.dtype, values.shape, 3) < count, values, 0
                 )
-            sums = jnp.pad(values.sum(axis=-1)[None], [(0, 1), (0, 0), (0, 0), (0, 0)])
+            sums = _parts(jnp, 1.0, values.sum(axis=-1)[None], 0.0)
             maxima = _slot_maxima(values[: block.ranked], number) if block.ranked else None
         if block.spread:
             moments = Moments.of(stacked(block.spread), count)
@@ -85,7 +87,7 @@ class Tally:
     def merge(self, other: "Tally") -> "Tally":
         """Returns the tally of the paths of both."""
         return Tally(
-            jax.tree.map(_compensated_sum, self.sums, other.sums),
+            jax.tree.map(_pooled, self.sums, other.sums),
             jax.tree.map(namespace(self).maximum, self.maxima, other.maxima),
             self.moments and self.moments.merge(other.moments),
             self.names,
@@ -93,22 +95,26 @@ class Tally:
 
     def sum(self, name: Hashable) -> Any:
         """Returns the sum of one of the summed values, of shape (outputs, groups)."""
-        return self.sums[0, self.names.index(name)] + self.sums[1, self.names.index(name)]
+        blocks, first, excess = self.sums[:, self.names.index(name)]
+        return blocks * (first + excess)
 
     def largest(self, name: Hashable, output: int, number: int) -> np.ndarray:
         """Returns the `number` largest sizes of a ranked value, in increasing order."""
         return np.sort(self.maxima[self.names.index(name), output])[-number:]
 
 
-def _compensated_sum(a: Any, b: Any) -> Any:
-    """Adds two `Tally.sums`. Knuth's two-sum finds the rounding of the addition exactly.
+def _pooled(a: Any, b: Any) -> Any:
+    """Merges two `Tally.sums`, as `Moments.merge` does its means."""
+    xp, blocks = namespace(a, b), a[:1] + b[:1]
+    first = xp.where(a[:1] > 0, a[1:2], b[1:2])
+    change = b[:1] / xp.maximum(blocks, 1) * ((b[1:2] - first) + b[2:] - a[2:])
+    return _parts(xp, blocks, first, a[2:] + change)
 
-    In float32 a plain running sum would lose a digit for every tenfold of blocks.
-    """
-    xp, total = namespace(a, b), a[:1] + b[:1]
-    of_b = total - a[:1]
-    rounding = (a[:1] - (total - of_b)) + (b[:1] - of_b)
-    return xp.where(np.arange(2).reshape(2, 1, 1, 1) == 0, total, a[1:] + b[1:] + rounding)
+
+def _parts(xp: Any, blocks: Any, first: Any, excess: Any) -> Any:
+    """Stacks the parts of a `Tally.sums`, in a way that XLA makes one loop of."""
+    index = np.arange(3).reshape(3, 1, 1, 1)
+    return xp.where(index == 0, blocks, xp.where(index == 1, first, excess))
 
 
 def _slot_maxima(values: Array, number: Any) -> Array:

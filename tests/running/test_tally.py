@@ -36,7 +36,7 @@ def run(key, blocks, keeps=False):
 def test_the_tally_agrees_with_the_paths_that_it_stands_for(key):
     tally, values = run(key, 50, keeps=True)
     groups = values.reshape(2, 50, 4, -1).swapaxes(1, 2).reshape(2, 4, -1)
-    np.testing.assert_allclose(tally.sum("z"), groups.sum(axis=2), rtol=1e-11)
+    np.testing.assert_allclose(tally.sum("z"), groups.sum(axis=2), rtol=1e-9)
     np.testing.assert_allclose(tally.moments.deviation[0, 0], groups[0].std(axis=1, ddof=1))
     # Two of the 20 largest share a slot in about one case in six, and four pairs hardly ever do.
     largest, found = np.sort(np.abs(values[0]))[-20:], tally.largest("z", 0, 20)
@@ -45,9 +45,8 @@ def test_the_tally_agrees_with_the_paths_that_it_stands_for(key):
 
 def test_a_sum_over_many_blocks_loses_nothing_in_float32(key, float32):
     """A plain running sum of these 20,000 blocks would be wrong in its fourth digit."""
-    summed = jax.jit(lambda source: run_traced(Normals(), source, 20_000 * BLOCK, None)[0].sums)
-    sums = np.asarray(summed(Threefry.of(key, 0, BLOCK)), np.float64).sum(axis=0)
-    np.testing.assert_allclose(sums[0, 1], 0.1 * 20_000 * BLOCK / 4, rtol=2e-6)
+    summed = jax.jit(lambda source: run_traced(Normals(), source, 20_000 * BLOCK, None)[0].sum("z"))
+    np.testing.assert_allclose(summed(Threefry.of(key, 0, BLOCK))[1], 0.1 * 20_000 * 128, rtol=2e-6)
 
 
 def test_what_comes_back_does_not_grow_with_the_paths_or_depend_on_the_threads(key, monkeypatch):

@@ -1,7 +1,9 @@
 """Greeks whose error is nearly all bias, so that the noise alone would not cover the truth."""
 
+import common
 import jax.numpy as jnp
 import numpy as np
+import pytest
 import truth
 
 import srcv_jax as sj
@@ -39,3 +41,11 @@ def test_reverse_mode_adds_paths_until_it_meets_the_tolerance(key):
     assert np.all(found.error <= rtol * found.value)
     miss = np.abs(found.value - truth.call(1.0, LEVELS, 0.0))
     np.testing.assert_array_less(miss, 3 * found.error)
+
+
+@pytest.mark.parametrize("unit", [1e-30, 1e33])
+def test_gamma_does_not_depend_on_the_units_in_float32(key, float32, unit):
+    """The square of a bump of the spot is far outside the range of float32."""
+    call = common.black_scholes(sj.payoffs.call(100 * unit), spot=100 * unit)
+    gamma = sj.greeks(key, call, gamma=True, paths=2**13).gamma
+    assert abs(gamma.value.item() * unit - 0.018762017) < 2.5 * gamma.error.item() * unit < 2e-3
