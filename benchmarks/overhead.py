@@ -18,13 +18,14 @@ from srcv_jax._running.runner import Runner
 GBM = sj.models.gbm(0.05, 0.2)
 DATES = np.arange(1, 13) / 12
 SMILE = dataclasses.replace(common.heston(), payoff=sj.payoffs.call(np.linspace(70, 130, 21)))
-# Each has the cap on paths that ends it, after some seconds.
+# Each has a relative tolerance that it cannot reach, and a cap on paths that ends it within
+# seconds.
 PROBLEMS = {
-    "digital": (sj.Problem(GBM, sj.payoffs.digital_call(100), 100, 1, 0.05), 3e8),
-    "barrier": (sj.Problem(GBM, sj.payoffs.barrier(100, 90, DATES), 100, 1, 0.05), 6e7),
-    "heston": (common.heston(), 2e7),
-    "smile": (SMILE, 1e7),
-    "max_call": (sj.Problem(GBM, sj.payoffs.max_call(100), [100] * 5, 1, 0.05), 1e8),
+    "digital": (sj.Problem(GBM, lambda x: x.min() > 100, [100, 100], 1, 0.05), 2e-6, 2e8),
+    "barrier": (sj.Problem(GBM, sj.payoffs.barrier(100, 90, DATES), 100, 1, 0.05), 1e-5, 4e7),
+    "heston": (common.heston(), 1e-6, 1e7),
+    "smile": (SMILE, 1e-6, 4e6),
+    "max_call": (sj.Problem(GBM, sj.payoffs.max_call(100), [100] * 5, 1, 0.05), 1e-6, 1e8),
 }
 
 
@@ -48,7 +49,7 @@ def main() -> None:
     warnings.simplefilter("ignore", RuntimeWarning)
     inside = list[float]()
     Runner._call, phases.regress = clocked(Runner._call, inside), clocked(phases.regress, inside)
-    for name, (problem, paths) in PROBLEMS.items():
+    for name, (problem, rtol, paths) in PROBLEMS.items():
         # The first call compiles everything that the second needs.
         for _ in range(2):
             inside.clear()
@@ -56,7 +57,7 @@ def main() -> None:
                 sj.solve,
                 jax.random.key(0),
                 problem,
-                rtol=1e-6,
+                rtol=rtol,
                 max_paths=paths,
                 max_seconds=None,
                 progress=False,

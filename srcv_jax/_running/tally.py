@@ -46,13 +46,25 @@ class Measurements(NamedTuple):
 
 
 @node
+class _Sums:
+    """Sums over blocks, held as a mean. In float32 a running total would lose digits or overflow."""
+
+    blocks: Any
+    first: Any  # The first block's sums.
+    excess: Any  # The mean amount by which a block's sums exceed those.
+
+    def merge(self, other: "_Sums") -> "_Sums":
+        xp, blocks = namespace(self, other), self.blocks + other.blocks
+        first = xp.where(self.blocks > 0, self.first, other.first)
+        change = (other.first - first) + other.excess - self.excess
+        return _Sums(blocks, first, self.excess + change * (other.blocks / xp.maximum(blocks, 1)))
+
+
+@node
 class Tally:
     """The statistics of some blocks' `Measurements`. A tally of all zeros is that of no paths."""
 
-    # (3, names, outputs, groups): the number of blocks, the first block's sum, and the mean amount
-    # by which a block's sum exceeds that. In float32 a running total would lose digits, or
-    # overflow.
-    sums: Any
+    sums: Any  # `_Sums` of shape (names, outputs, groups)
     maxima: Any  # (names, outputs, slots)
     moments: Any  # `Moments` of shape (names, outputs, groups)
     names: tuple[Hashable, ...] = static()  # Those of the sums.
@@ -78,7 +90,7 @@ class Tally:
                 values = jnp.where(
                     lax.broadcasted_iota(count.dtype, values.shape, 3) < count, values, 0
                 )
-            sums = _parts(jnp, 1.0, values.sum(axis=-1)[None], 0.0)
+            sums = _Sums(jnp.ones(()), (total := values.sum(axis=-1)), jnp.zeros_like(total))
             maxima = _slot_maxima(values[: block.ranked], number) if block.ranked else None
         if block.spread:
             moments = Moments.of(stacked(block.spread), count)
@@ -87,7 +99,7 @@ class Tally:
     def merge(self, other: "Tally") -> "Tally":
         """Returns the tally of the paths of both."""
         return Tally(
-            jax.tree.map(_pooled, self.sums, other.sums),
+            self.sums and self.sums.merge(other.sums),
             jax.tree.map(namespace(self).maximum, self.maxima, other.maxima),
             self.moments and self.moments.merge(other.moments),
             self.names,
@@ -95,26 +107,12 @@ class Tally:
 
     def sum(self, name: Hashable) -> Any:
         """Returns the sum of one of the summed values, of shape (outputs, groups)."""
-        blocks, first, excess = self.sums[:, self.names.index(name)]
-        return blocks * (first + excess)
+        index = self.names.index(name)
+        return self.sums.blocks * (self.sums.first[index] + self.sums.excess[index])
 
     def largest(self, name: Hashable, output: int, number: int) -> np.ndarray:
         """Returns the `number` largest sizes of a ranked value, in increasing order."""
         return np.sort(self.maxima[self.names.index(name), output])[-number:]
-
-
-def _pooled(a: Any, b: Any) -> Any:
-    """Merges two `Tally.sums`, as `Moments.merge` does its means."""
-    xp, blocks = namespace(a, b), a[:1] + b[:1]
-    first = xp.where(a[:1] > 0, a[1:2], b[1:2])
-    change = b[:1] / xp.maximum(blocks, 1) * ((b[1:2] - first) + b[2:] - a[2:])
-    return _parts(xp, blocks, first, a[2:] + change)
-
-
-def _parts(xp: Any, blocks: Any, first: Any, excess: Any) -> Any:
-    """Stacks the parts of a `Tally.sums`, in a way that XLA makes one loop of."""
-    index = np.arange(3).reshape(3, 1, 1, 1)
-    return xp.where(index == 0, blocks, xp.where(index == 1, first, excess))
 
 
 def _slot_maxima(values: Array, number: Any) -> Array:
