@@ -47,7 +47,7 @@ class Measurements(NamedTuple):
 
 @node
 class _Sums:
-    """Sums over blocks, held as a mean. In float32 a running total would lose digits or overflow."""
+    """Sums over blocks, held as a mean, since a float32 total would lose digits or overflow."""
 
     blocks: Any
     first: Any  # The first block's sums.
