@@ -33,8 +33,9 @@ from srcv_jax._solving.hierarchy import (
 from srcv_jax._solving.level import Level
 from srcv_jax._solving.sample import ENOUGH_HITS, Z95
 
-# This many operations take about as long as compiling a plain program does.
-_COMPILATION = 4e10
+# Two cores do this many operations in the 1.3 s that a plain program takes to compile. Both were
+# measured on the contracts of benchmarks/reference_prices.py.
+_COMPILATION = 6.5e10
 # Sobol points often beat 1 / √paths, so an upgrade waits until this share of its cost is spent.
 _PATIENCE = 1 / 16
 # Under Sobol points, a good control is expected to leave this share of the plain variance.
@@ -136,10 +137,12 @@ class Planner:
             yield Upgrade("importance sampling", cost, share, finest, now, make)
         if not now.is_sobol or (tails.hit_chance < _RARE and now.drifts.is_idle):
             return
-        if now.task.forward is not None and now is grids.plain and len(now.centres) == 1:
-            cost = _COMPILATION + grids.pilots_work(now, finest)
-            by_parity = functools.partial(now.transformed, growth.by_parity)
-            yield Upgrade("parity", cost, _PARITY, finest, now, by_parity)
+        # Parity competes with importance sampling, which may have won its own trial by luck.
+        plain, is_controlled = grids.plain, now.has_control or now.sampling_control is not None
+        if plain.task.forward is not None and not is_controlled and len(plain.centres) == 1:
+            cost = _COMPILATION + grids.pilots_work(plain, finest)
+            by_parity = functools.partial(plain.transformed, growth.by_parity)
+            yield Upgrade("parity", cost, _PARITY, finest, plain, by_parity)
         relaxations = grids.tail_paths.steps_needed.max() / grids.levels[0].steps
         if grids.finest.simulator.sampling.offers_control and relaxations <= _RELAXATIONS_PER_STEP:
             cost = 2 * PILOT_PATHS * now.path_work(finest) + grids.pilots_work(now, finest)
