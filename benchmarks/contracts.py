@@ -5,10 +5,12 @@ from pathlib import Path
 from typing import Any
 
 import jax.numpy as jnp
+import notes
 
 import srcv_jax as sj
 
 REFERENCE_FILE = Path(__file__).with_name("reference_prices.json")
+DESK_FILE = Path(__file__).with_name("desk_prices.json")
 
 Record = dict[str, Any]
 
@@ -27,16 +29,24 @@ def read(path: str | Path) -> list[Record]:
 
 def problem(case: Record) -> sj.Problem:
     """The problem of one case. It reads only `model`, `payoff` and `maturity`."""
+    if case.get("statistic"):
+        raise ValueError("only means are offered, and this case asks for another statistic")
     try:
-        model = {name: _curve(value) for name, value in case["model"].items()}
+        model = dict(case["model"])
+        dividends = model.pop("cash_dividends", None)
+        model = {name: _curve(value) for name, value in model.items()}
         sde, x0 = _model(model)
-        return sj.Problem(sde, _payoff(case["payoff"]), x0, case["maturity"], model.get("rate", 0))
+        if dividends and dividends["times"]:
+            sde = sj.models.with_dividends(sde, dividends["times"], dividends["amounts"])
+        payoff = _payoff(case["payoff"], case["maturity"])
+        return sj.Problem(sde, payoff, x0, case["maturity"], model.get("rate", 0))
     except KeyError as error:
         raise ValueError(f"the key {error} is missing") from None
 
 
 def _curve(value: Any) -> Any:
-    return sj.piecewise(value["times"], value["values"]) if isinstance(value, dict) else value
+    is_steps = isinstance(value, dict) and "values" in value
+    return sj.piecewise(value["times"], value["values"]) if is_steps else value
 
 
 def _model(m: Record) -> tuple[sj.SDE, Any]:
@@ -60,11 +70,13 @@ def _model(m: Record) -> tuple[sj.SDE, Any]:
     raise ValueError(f"unknown model {m['name']!r}")
 
 
-def _payoff(p: Record) -> sj.payoffs.Payoff:
+def _payoff(p: Record, maturity: float) -> sj.payoffs.Payoff:
     make, name = sj.payoffs, p["name"]
     if name == "zero_bond":
         return make.zero_bond(p["notional"])
-    kind, strike = p["kind"], p.get("strike")
+    if name in notes.BY_NAME:
+        return notes.BY_NAME[name](p, maturity)
+    kind, strike = p.get("kind"), p.get("strike")
     if kind not in ("call", "put"):
         raise ValueError(f"kind must be 'call' or 'put'; got {kind!r}")
     if p.get("monitoring", "discrete") not in ("discrete", "continuous"):
@@ -74,7 +86,7 @@ def _payoff(p: Record) -> sj.payoffs.Payoff:
         case "vanilla":
             return getattr(make, kind)(strike)
         case "bermudan_vanilla" | "bermudan_max":
-            european = _payoff({**p, "name": name.removeprefix("bermudan_")})
+            european = _payoff({**p, "name": name.removeprefix("bermudan_")}, maturity)
             return make.bermudan(european, p["exercise_times"])
         case "bermudan_geometric":
             sign = 1 if kind == "call" else -1

@@ -6,6 +6,7 @@ from srcv_jax._engine.estimate import estimate, evaluate, fit
 from srcv_jax._engine.results import Estimate, merge
 from srcv_jax._engine.simulate import simulate
 from srcv_jax._engine.storage import load, save
+from srcv_jax._features.dated_jumps.feature import DatedJumps
 from srcv_jax._features.jumps.declaration import Jumps
 from srcv_jax._problem.definition import SDE, Problem
 from srcv_jax._sensitivities.calibrate import Calibration, calibrate
@@ -21,6 +22,7 @@ __all__ = [
     "SDE",
     "Calibration",
     "Control",
+    "DatedJumps",
     "Estimate",
     "Greeks",
     "Jumps",

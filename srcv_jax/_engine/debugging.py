@@ -56,7 +56,8 @@ def _replay(key: Array, chain: Chain, task: Task, on_dates: bool) -> None:
         t, weight, is_last = grid.times[j], grid.weights[j], j == grid.capacity
         if task.update is not None:
             call_if(weight > 0, task.update, t, weight, jnp.concatenate([z[:d], before[d:]]))
-        call_if(weight > 0 if on_dates else is_last, task.payoff, z)
+        is_read = grid.is_date[j] if on_dates and grid.is_date is not None else is_last
+        call_if(is_read, task.payoff_at(t), z)
         for function in task.coefficients:
             args = (t, mark)[: len(function.program.inputs) - 1]
             call_if(~is_last, function, *args, z[:d])

@@ -20,7 +20,7 @@ from srcv_jax._problem.grid import Landmarks
 from srcv_jax._problem.lowering import lower
 from srcv_jax._problem.task import Task
 from srcv_jax._problem.timeline import EVEN, survey
-from srcv_jax._reporting import checks
+from srcv_jax._reporting import checks, tables
 from srcv_jax._running import devices
 from srcv_jax._tracing.jaxprs import is_traced
 from srcv_jax._tracing.meshes import under_any_mesh
@@ -78,12 +78,13 @@ def evaluate(
     chain = make_chain(task, marks.within(control.steps).grid(control.steps), control)
     if paths > (most := _MAX_BLOCKS * phases.block_size(chain, control.method, mesh)):
         raise ValueError(f"paths must be at most {most:,}; make several runs and merge them.")
-    result = phases.average(key, chain, control, paths, mesh, bool(samples))
+    result = phases.average(key, chain, control, paths, mesh, bool(samples), task.packing)
     if is_traced(chain):
         result = _guarded(key, problem, chain, result)
-    if not is_traced(result) and np.any(result.nonfinite):
+    if not is_traced(result) and (lost := tables.entries(result.nonfinite)).any():
+        whose = f" for {task.label(int(lost.argmax()))}" if task.outputs.ndim else ""
         warnings.warn(
-            f"{np.max(result.nonfinite):,.0f} of {paths:,} paths were NaN or infinite, so the mean "
+            f"{lost.max():,.0f} of {paths:,} paths were NaN or infinite{whose}, so the mean "
             "is NaN. The SDE or the payoff may take a root or a logarithm of a negative number, "
             "the steps may be too long for a stiff drift, or values may overflow. "
             + "".join(f"{each.explains_nan} " for each in task.features if each.explains_nan)
@@ -113,7 +114,7 @@ def estimate(
 
     Args:
         key: a random key.
-        problem: what to compute. A payoff with a vector of strikes gives vectors of results.
+        problem: what to compute. If the payoff has many outputs, so has each field of the result.
         method: from `srcv_jax.methods`; by default `methods.auto()`.
         scheme: from `srcv_jax.schemes`, or a step function. By default a built-in model's own
             step, or else a scheme of order 2 (order 1 beyond three Brownian motions).

@@ -26,6 +26,8 @@ from srcv_jax._paths.chain import Chain
 from srcv_jax._paths.independent import IndependentSampling, toward_volatile_coordinates
 from srcv_jax._paths.training import Training
 from srcv_jax._paths.walk import Ending
+from srcv_jax._problem.packing import Packing
+from srcv_jax._problem.task import Task
 from srcv_jax._running import devices, runner
 from srcv_jax._running.blocks import Integrand, run_traced
 from srcv_jax._running.tally import Measurements, Tally
@@ -42,14 +44,14 @@ def block_size(chain: Chain, method: Method, mesh: Mesh | None) -> int:
     """Returns how many testing paths are simulated together."""
     law, size = chain.law, chain.task.size
     if method.is_sobol:
-        return bridged_block_size(law, size, chain.grid.capacity, method, mesh)
-    return devices.block_size(method.width(law, size), mesh)
+        return bridged_block_size(law, chain.task, chain.grid.capacity, method, mesh)
+    return devices.block_size(max(method.width(law, size), chain.task.width), mesh)
 
 
-def bridged_block_size(law: Law, size: int, steps: int, method: Method, mesh: Mesh | None) -> int:
+def bridged_block_size(law: Law, task: Task, steps: int, method: Method, mesh: Mesh | None) -> int:
     """Returns the block size for paths whose noise comes from Brownian bridges."""
-    width = method.width(law, size) + 2 * most_bins(law, steps) * (law.m + law.pairs)
-    return devices.block_size(width, mesh, power_of_two=True)
+    width = method.width(law, task.size) + 2 * most_bins(law, steps) * (law.m + law.pairs)
+    return devices.block_size(max(width, task.width), mesh, power_of_two=True)
 
 
 def train(key: Array, chain: Chain, plan: Plan, mesh: Mesh | None) -> Control:
@@ -65,15 +67,10 @@ def train(key: Array, chain: Chain, plan: Plan, mesh: Mesh | None) -> Control:
 
 @compiled("plan", "mesh")
 def regress(key: Array, chain: Chain, plan: Plan, mesh: Mesh | None) -> Control:
-    """Runs the method's training, for each output unless it serves them all alike."""
+    """Runs the method's training."""
     source = Threefry.of(key, Phase.TRAINING, plan.train_paths)
-
-    def fitted(chain: Chain) -> Control:
-        parameters = plan.method.train(Training(chain, source, mesh))
-        settings = plan.method, plan.scheme, plan.steps, chain.task.dimensions
-        return Control(parameters, jnp.ones(()), *settings)
-
-    control = fitted(chain) if plan.method.is_sobol else chain.each_output(fitted)
+    fitted = plan.method.train_outputs(Training(chain, source, mesh))
+    control = Control(*fitted, plan.method, plan.scheme, plan.steps, chain.task.dimensions)
     return devices.replicate(control, mesh)
 
 
@@ -163,16 +160,26 @@ def _reweighted(values: Array, weights: Array | None, groups: int) -> Array:
 
 
 def average(
-    key: Array, chain: Chain, control: Control, paths: int, mesh: Mesh | None, samples: bool = False
+    key: Array,
+    chain: Chain,
+    control: Control,
+    paths: int,
+    mesh: Mesh | None,
+    samples: bool = False,
+    packing: Packing | None = None,
 ) -> Estimate:
-    """Runs the testing phase: inside the caller's trace if there is one, or else on a `Runner`."""
+    """Runs the testing phase: inside the caller's trace if there is one, or else on a `Runner`.
+
+    Returns:
+        An estimate whose fields have the structure of `packing`, or else a first axis of outputs.
+    """
     block = block_size(chain, control.method, mesh)
     if control.method.is_sobol:
         paths = -(-paths // SCRAMBLES) * SCRAMBLES
     block = min(block, 2 ** (paths - 1).bit_length() if control.method.is_sobol else paths)
     testing = _Testing(chain, control, samples)
     if is_tracing() or (mesh is not None and mesh.is_multi_process):
-        return _average_traced(key, testing, paths, block, mesh)
+        return _average_traced(key, testing, paths, block, mesh, packing)
 
     blocks = range(-(-paths // block))
     room = min(len(blocks), _MAX_KEPT_ROUNDS) if samples else 1
@@ -183,15 +190,21 @@ def average(
         result = _summary(chain, functools.reduce(Tally.merge, tallies), runner.joined(kept), paths)
         dtype = chain.task.x0.dtype
         result = jax.tree.map(lambda x: np.asarray(x, bool if x.dtype == bool else dtype), result)
-    return devices.put(result, mesh)
+    return devices.put(_unpacked(result, packing), mesh)
 
 
-@compiled("paths", "block", "mesh")
-def _average_traced(key: Array, testing: _Testing, paths: int, block: int, mesh: Any) -> Estimate:
+@compiled("paths", "block", "mesh", "packing")
+def _average_traced(
+    key: Array, testing: _Testing, paths: int, block: int, mesh: Any, packing: Packing | None
+) -> Estimate:
     source = _source(key, testing.control.method.is_sobol, block)
     tally, kept = run_traced(testing, source, paths, mesh)
     summands = None if kept is None else kept.swapaxes(0, 1).reshape(kept.shape[1], -1)
-    return _summary(testing.chain, tally, summands, paths)
+    return _unpacked(_summary(testing.chain, tally, summands, paths), packing)
+
+
+def _unpacked(result: Estimate, packing: Packing | None) -> Estimate:
+    return result if packing is None else jax.tree.map(packing.unpack, result)
 
 
 def _source(key: Array, is_sobol: bool, block: int) -> Source:
@@ -200,9 +213,8 @@ def _source(key: Array, is_sobol: bool, block: int) -> Source:
 
 
 def _summary(chain: Chain, tally: Tally, summands: Any, paths: int) -> Estimate:
-    xp, shape = namespace(tally), np.shape(chain.task.outputs)
+    xp = namespace(tally)
     valid = xp.asarray(chain.task.valid) & xp.asarray(chain.grid.valid)
-    moments = jax.tree.map(lambda x: x.swapaxes(0, 1).reshape(*shape, len(x), -1), tally.moments)
-    samples = None if summands is None else summands[:, :paths].reshape(*shape, paths)
-    nonfinite = tally.sum("nonfinite").sum(axis=1).round().reshape(shape)
-    return summarise(moments, nonfinite, valid, samples, paths)
+    moments = jax.tree.map(lambda x: x.swapaxes(0, 1), tally.moments)
+    samples = None if summands is None else summands[:, :paths]
+    return summarise(moments, tally.sum("nonfinite").sum(axis=1).round(), valid, samples, paths)

@@ -105,7 +105,7 @@ def expected_events(task: Task) -> float:
 def weak_order(scheme: Scheme, task: Task) -> float:
     """Returns the scheme's order on this task. An average over time is a trapezoid rule."""
     limits = [feature.weak_order(task, scheme) for feature in task.features]
-    return min(scheme.order, 2 if task.updates_every_step else math.inf, *limits)
+    return min(scheme.order, 2 if task.integrates_over_time else math.inf, *limits)
 
 
 def fewest_steps(marks: Landmarks, events: float) -> int:

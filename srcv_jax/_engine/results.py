@@ -1,5 +1,6 @@
 """`Estimate`, which `estimate` and `evaluate` return, and how its standard error is found."""
 
+import dataclasses
 import functools
 import math
 from typing import Any
@@ -9,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from srcv_jax._reporting import checks
+from srcv_jax._problem.packing import Packing
+from srcv_jax._reporting import checks, tables
 from srcv_jax._reporting.digits import plus_minus
 from srcv_jax._running.moments import Moments
 from srcv_jax._tracing.jaxprs import is_traced, namespace
@@ -23,6 +25,8 @@ _NORMAL_PRECISION = 2e-7
 class Estimate:
     """A Monte Carlo estimate for the discretised problem. Its error bar leaves out the bias.
 
+    If the payoff has many outputs, each field but `paths` has their structure.
+
     Attributes:
         mean: the estimate, and the only field with derivatives. It is NaN unless `valid`.
         stderr: its standard error.
@@ -35,42 +39,58 @@ class Estimate:
         paths: the number of testing paths.
     """
 
-    mean: Array
-    stderr: Array
-    variance: Array
-    plain_variance: Array
-    nonfinite: Array
-    valid: Array
-    samples: Array | None
-    plain_mean: Array
+    mean: Any
+    stderr: Any
+    variance: Any
+    plain_variance: Any
+    nonfinite: Any
+    valid: Any
+    samples: Any
+    plain_mean: Any
     paths: int = static()
 
     def __repr__(self) -> str:
-        if not isinstance(self.mean, Array | np.ndarray) or is_traced(self):
+        if not self._is_printable:
             return f"Estimate(mean={self.mean}, paths={self.paths})"
-        columns = (
-            self.mean,
-            self.stderr,
-            self.variance,
-            self.plain_variance,
-            self.nonfinite,
-            self.valid,
-        )
-        rows = zip(*map(np.ravel, jax.device_get(columns)), strict=True)
-        return "\n".join(self._describe(*row) for row in rows)
-
-    def _describe(
-        self, mean: Any, stderr: Any, variance: Any, plain: Any, lost: Any, valid: Any
-    ) -> str:
-        if not valid:
-            why = (
-                f"{lost:,.0f} of {self.paths:,} paths not finite" if lost else "input out of range"
-            )
-            return f"Estimate(invalid: {why})"
+        if not tables.is_one_number(self.mean):
+            return self._table().text()
+        value, variance, plain = self._cells(*jax.device_get(self._columns))
+        if not self.valid:
+            return f"Estimate({value})"
         return (
-            f"Estimate({plus_minus(mean, stderr)} (standard error), {self.paths:,} paths, "
-            f"variance {variance:.3g}, plain {plain:.3g})"
+            f"Estimate({value} (standard error), {self.paths:,} paths, variance {variance}, "
+            f"plain {plain})"
         )
+
+    def _repr_html_(self) -> str | None:
+        is_table = self._is_printable and not tables.is_one_number(self.mean)
+        return self._table().html() if is_table else None
+
+    @property
+    def _is_printable(self) -> bool:
+        """JAX also builds estimates around tracers and placeholders."""
+        leaves = jax.tree.leaves(self.mean)
+        are_arrays = bool(leaves) and all(isinstance(x, Array | np.ndarray) for x in leaves)
+        return are_arrays and not is_traced(self)
+
+    @property
+    def _columns(self) -> tuple[Any, ...]:
+        spreads = self.stderr, self.variance, self.plain_variance
+        return self.mean, *spreads, self.nonfinite, self.valid
+
+    def _table(self) -> tables.Table:
+        headings = "mean ± standard error", "variance", "plain variance"
+        return tables.Table.of(
+            f"Estimate, {self.paths:,} paths", headings, self._columns, self._cells
+        )
+
+    def _cells(
+        self, mean: Any, stderr: Any, variance: Any, plain: Any, lost: Any, valid: Any
+    ) -> tuple[str, str, str]:
+        if valid:
+            return plus_minus(mean, stderr), f"{variance:.3g}", f"{plain:.3g}"
+        why = f"{lost:,.0f} of {self.paths:,} paths not finite" if lost else "input out of range"
+        return f"invalid: {why}", "", ""
 
 
 def summarise(moments: Moments, nonfinite: Any, valid: Any, samples: Any, paths: int) -> Estimate:
@@ -114,9 +134,27 @@ def merge(*estimates: Estimate) -> Estimate:
         raise ValueError("merge needs at least one estimate.")
     for estimate in estimates:
         checks.instance("Each argument of merge", estimate, Estimate, "an Estimate")
-    if len({estimate.mean.shape for estimate in estimates}) > 1:
-        raise ValueError("estimates must all have the same number of strikes.")
+    packings = [Packing.of(estimate.mean) for estimate in estimates]
+    if other := next((each for each in packings if each != packings[0]), None):
+        raise ValueError(
+            f"estimates must all have the same strikes or outputs; got {packings[0]} and {other}."
+        )
+    structure = packings[0].structure
+    merged = [
+        _merge_arrays([_one_array(estimate, i) for estimate in estimates])
+        for i in range(structure.num_leaves)
+    ]
+    return jax.tree.map(lambda *leaves: structure.unflatten(map(jnp.asarray, leaves)), *merged)
 
+
+def _one_array(estimate: Estimate, index: int) -> Estimate:
+    """Returns the estimate of the outputs in one leaf of the payoff's result."""
+    fields = {name: x for name, x in vars(estimate).items() if name != "paths" and x is not None}
+    leaves = {name: jax.tree.leaves(x)[index] for name, x in fields.items()}
+    return dataclasses.replace(estimate, **leaves)
+
+
+def _merge_arrays(estimates: list[Estimate]) -> Estimate:
     def moments(e: Estimate) -> Moments:
         means, count = jnp.stack([e.mean, e.plain_mean], -1)[..., None], float(e.paths)
         unit = jnp.stack([e.stderr * math.sqrt(count), jnp.sqrt(e.plain_variance)], -1)[..., None]
@@ -125,11 +163,10 @@ def merge(*estimates: Estimate) -> Estimate:
         return Moments(jnp.full_like(unit, count), pivot, means - pivot, mean_square, unit)
 
     samples = [estimate.samples for estimate in estimates if estimate.samples is not None]
-    merged = summarise(
+    return summarise(
         functools.reduce(Moments.merge, map(moments, estimates)),
         jnp.stack([estimate.nonfinite for estimate in estimates]).sum(axis=0),
         jnp.stack([estimate.valid for estimate in estimates]).all(axis=0),
         jnp.concatenate(samples, axis=-1) if len(samples) == len(estimates) else None,
         sum(estimate.paths for estimate in estimates),
     )
-    return jax.tree.map(jnp.asarray, merged)

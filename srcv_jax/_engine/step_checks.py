@@ -66,7 +66,7 @@ class StepChecks(Observer):
 
         is_due = self._measured_steps(step.end.paths) == jnp.asarray(step.j, jnp.int32)
         measured = jax.tree.map(lambda new, old: jnp.where(is_due, new, old), step.end, own[1])
-        return (own[0] | over_paths(diverges, step.before, step.end).array, measured), step
+        return (own[0] | over_paths(diverges, step.before, step.diffused).array, measured), step
 
     def finish(self, own: tuple[Array, Lanes] | None, ending: Ending) -> Ending:
         grid, states = self._chain.grid, ending.state if own is None else own[1]

@@ -188,7 +188,12 @@ def _excess(pilots: list[Chain], paths: int) -> Array:
     def summed(j: Any) -> Any:
         lengths = fine.grid.lengths[2 * j + jnp.arange(2, dtype=j.dtype)]
         roots = jnp.sqrt(jnp.where(lengths.sum() > 0, lengths / lengths.sum(), 0.5))
-        return coarse.noise_of(j, roots[0] * normals(2 * j) + roots[1] * normals(2 * j + 1))
+        # The variables of a jump on a date belong to the end of the step.
+        rows, last = np.arange(fine.law.m + fine.law.pairs)[:, None], normals(2 * j + 1)
+        is_a_features = (fine.task.sde.m <= rows) & (rows < fine.law.m)
+        return coarse.noise_of(
+            j, jnp.where(is_a_features, last, roots[0] * normals(2 * j) + roots[1] * last)
+        )
 
     halves = Driver(fine, source, lambda i: fine.noise_of(i, normals(i)), normal(variables))
     ending = walk(Driver(coarse, source, summed, halves.variables), [_Halves(coarse, halves)])

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ from srcv_jax import bases, methods, schemes
 from srcv_jax._engine import archive
 from srcv_jax._engine.control import Control
 from srcv_jax._engine.estimate import check_fits
+from srcv_jax._features.book.method import PerTrade
 from srcv_jax._features.exercise.rule import Exercising
 from srcv_jax._paths.chain import Chain
 from srcv_jax._paths.importance import Mixture
@@ -39,9 +40,8 @@ _KINDS: dict[str, Any] = {
     "auto_basis": type(bases.auto()),
     "exercise": Exercising,
     "leading_basis": Leading,
+    "per_trade": PerTrade,
 }
-# A file gets the oldest format version that knows its method, so that more releases can read it.
-_FIRST_VERSIONS = {"exercise": 2}
 _STEPS = {
     "euler": schemes.weak_euler(),
     "truncated_heston": schemes.truncated_heston(),
@@ -74,7 +74,14 @@ def save(path: str | os.PathLike[str], control: Control) -> None:
     }
     arrays = {name: np.asarray(leaf) for name, leaf in entries.items() if not _is_empty(leaf)}
     header["empty"] = sorted(entries.keys() - arrays.keys())
-    archive.write(path, _FIRST_VERSIONS.get(header["method"]["kind"], 1), header, arrays)
+    archive.write(path, _first_version(control.method), header, arrays)
+
+
+def _first_version(method: methods.Method) -> int:
+    """Returns the oldest format version that knows the method, which most releases can read."""
+    if isinstance(method, Exercising):
+        return 3 if method.skipped else 2
+    return 3 if isinstance(method, PerTrade) else 1
 
 
 def load(
@@ -108,7 +115,7 @@ def load(
         raise ValueError(
             f"{path} is damaged: it lacks or misnames {error}. Save it again."
         ) from None
-    if basis is not None and header["method"].get("basis") != {"kind": _USERS_OWN}:
+    if basis is not None and not isinstance(getattr(method, "basis", None), Custom):
         raise _mismatch("basis", False)
     if not _is_consistent(control):
         raise ValueError(
@@ -139,6 +146,8 @@ def _tree(arrays: dict[str, np.ndarray], empty: Sequence[str]) -> dict[str, Any]
 def _is_consistent(control: Control) -> bool:
     """Whether the arrays are those of a control of its method, steps and dimensions."""
     outputs, parameters = control.weight.shape, control.parameters
+    if isinstance(control.method, PerTrade):
+        return len(outputs) <= 1 and all(map(_is_consistent, _kinds(control, control.method)))
     if control.method.is_sobol:
         # Any other matrix would change the law of the noise.
         rotation = np.asarray(parameters.get("rotation", 0.0))
@@ -176,21 +185,42 @@ def _is_consistent(control: Control) -> bool:
         return False
 
 
+def _kinds(control: Control, method: PerTrade) -> Iterator[Control]:
+    """Yields the control of each kind of trade in a book, as if its trades were outputs."""
+    d, m, _ = control.dimensions
+    for number, (own, size, count) in enumerate(
+        zip(method.methods, method.sizes, method.counts, strict=True)
+    ):
+        yield dataclasses.replace(
+            control,
+            parameters=control.parameters.get(str(number), {}),
+            weight=np.ones(count),
+            method=own,
+            dimensions=(d, m, size - d),
+        )
+
+
 def _is_empty(branch: Any) -> bool:
     return isinstance(branch, dict) and not branch
 
 
 def _describe(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return list(map(_describe, value))
     if not isinstance(value, methods.Method | bases.Basis):
         return value
     kind = next((name for name, cls in _KINDS.items() if type(value) is cls), _USERS_OWN)
     if kind == _USERS_OWN and isinstance(value, methods.Method):
         raise TypeError("control must come from one of the methods in srcv_jax.methods.")
-    fields = {} if kind == _USERS_OWN else vars(value)
+    names = [] if kind == _USERS_OWN else [x.name for x in dataclasses.fields(value)]  # type: ignore[arg-type]
+    # An empty tuple is left out, since older releases lack the field that it is the default of.
+    fields = {name: getattr(value, name) for name in names if getattr(value, name) != ()}
     return {"kind": kind, **{name: _describe(field) for name, field in fields.items()}}
 
 
 def _build(description: Any, basis: Any) -> Any:
+    if isinstance(description, list):
+        return tuple(_build(each, basis) for each in description)
     if not isinstance(description, dict):
         return description
     fields = {name: _build(field, basis) for name, field in description.items() if name != "kind"}

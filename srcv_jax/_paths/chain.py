@@ -6,6 +6,7 @@ paths, and the regressions call them directly, to step training states into each
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -18,6 +19,7 @@ from jax import Array, lax
 from srcv_jax._noise.laws import Law, Noise, Sampler, TwoPoint
 from srcv_jax._noise.normal import normal
 from srcv_jax._noise.source import Branch, Source
+from srcv_jax._problem.feature import Feature
 from srcv_jax._problem.grid import Grid
 from srcv_jax._problem.task import Task
 from srcv_jax._tracing import switches
@@ -26,6 +28,11 @@ from srcv_jax._tracing.operations import repeated
 from srcv_jax._tracing.program import Function
 from srcv_jax._tracing.tree import node, static
 from srcv_jax.schemes import Scheme
+
+# The rounding gain is measured by changing the state by this share, some ten float32 roundings.
+_NUDGE = 1e-6
+# A carried number of so few significant bits is taken to be exact, as a count or a flag is.
+_SHORT_BITS = 12
 
 
 class Move(NamedTuple):
@@ -42,7 +49,7 @@ class Move(NamedTuple):
 class Chain:
     """A task, a grid and a scheme. Step j, the paper's j + 1, goes from node j to the next.
 
-    `grid.weights[j]` is positive just where the payoff looks at node j.
+    `grid.weights[j]` is positive just where the payoff updates its state at node j.
     """
 
     task: Task
@@ -70,11 +77,12 @@ class Chain:
     @property
     def smooths_dates(self) -> bool:
         """Whether discrete noise gives way to Gaussian noise in the step before each date."""
-        return self.task.dates is not None and self.scheme.smoothed and not self.law.has_density
+        return self.grid.is_date is not None and self.scheme.smoothed and not self.law.has_density
 
     def is_smoothed(self, j: Any) -> Array:
         """Whether step j has Gaussian noise because it ends on a date."""
-        return (self.grid.weights[j + 1] > 0) & self.smooths_dates
+        is_date = self.grid.is_date if self.smooths_dates else None
+        return jnp.zeros((), bool) if is_date is None else is_date[j + 1]
 
     def each_output(self, function: Callable[..., Any], *args: Any) -> Any:
         """Maps `function(chain, *args)` over the outputs, and over the first axis of `args`.
@@ -86,8 +94,8 @@ class Chain:
             return function(self, *args)
 
         def one(output: Array, original: Any, *args: Any) -> Any:
-            unbumped = self.unbumped and self.unbumped.with_outputs(original)
-            task = self.task.with_outputs(output)
+            unbumped = self.unbumped and self.unbumped.with_output(original)
+            task = self.task.with_output(output)
             return function(dataclasses.replace(self, task=task, unbumped=unbumped), *args)
 
         return jax.vmap(one)(self.task.outputs, self.unbumped and self.unbumped.outputs, *args)
@@ -112,18 +120,38 @@ class Chain:
         return self.update(0, Lanes.of(jnp.broadcast_to(z[:, None], (len(z), paths))))
 
     def advance(self, j: Any, z: Lanes, noise: Noise) -> Lanes:
-        """Takes step j on a block: it diffuses, and then the payoff updates what it carries."""
-        return self.update(j + 1, over_paths(lambda *path: self.diffuse(j, *path), z, noise))
+        """Takes step j on a block: it diffuses, and then it arrives at the next node."""
+        return self.arrive(j + 1, self.diffuse_block(j, z, noise), noise)
+
+    def diffuse_block(self, j: Any, z: Lanes, noise: Noise) -> Lanes:
+        return over_paths(lambda *path: self.diffuse(j, *path), z, noise)
 
     def diffuse(self, j: Any, z: Array, noise: Noise) -> Array:
-        """Returns one path's state after the diffusion of step j, before the payoff's update."""
+        """Returns one path's state after the diffusion of step j, before it arrives at the node."""
         task, t, dt = self.task, self.grid.start(j), self.grid.lengths[j]
-        step, x, carried = task.own_step or self.scheme.step, z[: task.d], z[task.d :]
-        moved, first = step(task.sde, t, x, dt, self._brownian(noise)), task.sde.m
+        step = task.own_step or self.scheme.step
+        moved = step(task.sde, t, z[: task.d], dt, self._brownian(noise))
+        return self.moved(t, dt, z, moved, noise.xi)
+
+    def moved(self, t: Array, dt: Array, z: Array, x: Array, xi: Array) -> Array:
+        """Returns one path's state once it has moved from `z` to `x`, as the features see that."""
+        task, carried = self.task, z[self.task.d :]
         for feature in task.features:
-            variables = noise.xi[first : (first := first + feature.step_variables)]
-            carried = feature.within_step(self, Move(t, dt, x, moved, variables), carried)
-        return jnp.concatenate([moved, carried]) if task.is_path_dependent else moved
+            move = Move(t, dt, z[: task.d], x, self.variables_of(feature, xi))
+            carried = feature.within_step(self, move, carried)
+        return jnp.concatenate([x, carried]) if task.is_path_dependent else x
+
+    def variables_of(self, feature: Feature, xi: Array) -> Array:
+        """Returns a feature's own `step_variables`, from one path's noise in a step."""
+        before = itertools.takewhile(lambda each: each is not feature, self.task.features)
+        first = self.task.sde.m + sum(each.step_variables for each in before)
+        return xi[first : first + feature.step_variables]
+
+    def arrive(self, node: Any, z: Lanes, noise: Noise | None) -> Lanes:
+        """Makes any moves that the features have at a node, and then updates the payoff."""
+        for feature in self.task.features:
+            z = feature.at_node(self, node, z, noise)
+        return self.update(node, z)
 
     def surprise(self, j: Any, z: Array, noise: Noise) -> Array:
         """Returns the part of one path's move in x that has mean zero."""
@@ -138,7 +166,7 @@ class Chain:
         t, weight = grid.times[node], grid.weights[node]
 
         def look(z: Lanes, t: Array, weight: Array) -> Lanes:
-            seen = self._apply(update.partial(t, weight), (z,), "update", terminal=False)
+            seen = self.apply(update.partial(t, weight), (z,), "update", terminal=False)
             return jax.tree.map(lambda new, old: jnp.where(weight > 0, new, old), seen, z)
 
         if grid.after_breaks is None or not update.program.uses(update.program.inputs[0]):
@@ -153,9 +181,25 @@ class Chain:
 
         It is NaN where the state is not finite, which must not pass for a digital that did not pay.
         """
-        value = self._apply(self.task.payoff, (z,), "payoff", terminal=True).array
+        value = self.apply(self.task.payoff, (z,), "payoff", terminal=True).array
         sound = over_paths(lambda z: jnp.isfinite(z).all(), lax.stop_gradient(z)).array
         return value + jnp.where(sound, 0.0, jnp.nan)
+
+    def rounding_gain(self, z: Lanes) -> Array:
+        """Returns the discounted payoff's change for a relative change in the state.
+
+        That is what multiplies the state's rounding. It is measured by nudging each path's
+        coordinates in a pattern of its own.
+        """
+        bits = np.arange(z.paths) >> np.arange(z.shape[0])[:, None] % (z.paths - 1).bit_length() & 1
+        nudged = z.array * (1 + _NUDGE * (2.0 * bits - 1))
+        if (d := self.task.d) < z.shape[0]:
+            # A payoff's counts and flags are exact, and may sit right on a threshold.
+            kept = z.array[d:]
+            is_exact = kept == lax.reduce_precision(kept, jnp.finfo(kept.dtype).nexp, _SHORT_BITS)
+            nudged = jnp.concatenate([nudged[:d], jnp.where(is_exact, kept, nudged[d:])])
+        before, after = (over_paths(self.task.payoff, y).array for y in (z, Lanes.of(nudged)))
+        return jnp.nan_to_num(self.discount_factor * jnp.abs(after - before) / _NUDGE, posinf=0.0)
 
     def payoff_after_last_step(self, z: Lanes, source: Source, draws: int) -> tuple[Array, Array]:
         """Takes a Gaussian last step, and returns the payoff of one draw and the mean of `draws`.
@@ -211,17 +255,26 @@ class Chain:
         )
 
     def scan(
-        self, body: Callable[[Any, Any], Any], carry: Any, *, skip: int = 0, reverse: bool = False
+        self,
+        body: Callable[[Any, Any], Any],
+        carry: Any,
+        *,
+        skip: int = 0,
+        reverse: bool = False,
+        name: str = "steps",
     ) -> tuple[Any, Any]:
         """Runs `lax.scan` of `body(carry, j)` over all the steps but the last `skip`.
 
-        If the number of steps is traced it is a while loop, which has no reverse mode.
+        Unless the grid is reversible it is a while loop, whose operations are counted under `name`.
+        Steps that are not in use stack zeros.
         """
-        if self.grid.active is None:
+        if self.grid.is_reversible:
+            if self.grid.active is not None:
+                body = _only_before(self.grid.active - skip, body)
             # Reverse mode keeps only the carry: redoing a step costs less than storing its insides.
             body = jax.checkpoint(body, prevent_cse=False)
             return lax.scan(body, carry, jnp.arange(self.grid.capacity - skip), reverse=reverse)
-        steps, body = self.grid.active - skip, jax.jit(body)
+        steps, body = self.grid.steps - skip, jax.jit(body)
 
         def store(i: Array, state: tuple[Any, Any]) -> tuple[Any, Any]:
             j = steps - 1 - i if reverse else i
@@ -231,7 +284,7 @@ class Chain:
         rows = jax.eval_shape(body, carry, steps)[1]
         size = self.grid.capacity - skip
         stacks = jax.tree.map(lambda row: jnp.zeros((size, *row.shape), row.dtype), rows)
-        with repeated("steps"):
+        with repeated(name):
             return lax.fori_loop(jnp.zeros_like(steps), steps, store, (carry, stacks))
 
     def _brownian(self, noise: Noise) -> Noise:
@@ -241,9 +294,27 @@ class Chain:
             return noise
         return Noise(noise.xi[:m], noise.v[: math.comb(m, 2)] if self.law.pairs and m > 1 else None)
 
-    def _apply(
+    def apply(
         self, function: Function, args: tuple[Lanes, ...], name: str, terminal: bool
     ) -> Lanes:
+        """Calls a user's function on a block, so that derivatives allow for its kinks.
+
+        The last two arguments are those of `switches.on_block`.
+        """
         if self.kernels and self.scheme.has_density:
             return switches.on_block(function, args, name=name, terminal=terminal)
         return over_paths(function, *args)
+
+
+def _only_before(end: Any, body: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    """Returns the body of a scan, made to do nothing from step `end` on."""
+    body = jax.jit(body)
+
+    def idle(carry: Any, j: Any) -> Any:
+        return carry, jax.tree.map(jnp.zeros_like, jax.eval_shape(body, carry, j)[1])
+
+    def guarded(carry: Any, j: Any) -> Any:
+        j = j.astype(end.dtype)
+        return lax.cond(j < end, body, idle, carry, j)
+
+    return guarded

@@ -31,6 +31,8 @@ class Training:
     chain: Chain
     source: Source
     mesh: Mesh | None = static(default=None)
+    # If `chain` is one of many outputs that are trained together: the chain of them all.
+    pooled: Chain | None = None
 
     def simulate(self, scattered: bool = False) -> "Paths":
         """Runs the paths and keeps all their states.
@@ -78,6 +80,16 @@ class Paths:
     def at(self, j: Any) -> Array:
         """Returns the states from which step j diffuses, of shape (size, paths)."""
         return devices.shard(self.states[j], self.training.mesh)
+
+    def pooled_kink_weights(self) -> Array:
+        """Returns the mean of the `kink_weights` of all the outputs that are trained together."""
+        if self.training.pooled is None:
+            return self.kink_weights
+        return (
+            self.training.pooled.frozen()
+            .each_output(lambda one: _kink_weights(one, self.terminal.array))
+            .mean(axis=0)
+        )
 
     def backward(self, regress: Callable[[Carry, Any], tuple[Carry, Any]], carry: Carry) -> Any:
         """Scans `regress(carry, j)` from the last step to the first, and stacks what it fits."""

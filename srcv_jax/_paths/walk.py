@@ -8,6 +8,7 @@ Each step has two halves. First every observer's `before_step` runs, in that ord
 state. Then every observer's `step` runs, so all but the driver see the step completed.
 """
 
+import copy
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -26,8 +27,9 @@ class Step(NamedTuple):
     j: Any
     start: Lanes  # The state at node j.
     before: Lanes  # The state that diffuses, which is `start` as moved by any `before_step`.
-    noise: Any = None  # The driver sets this and `end`.
-    end: Any = None
+    noise: Any = None  # The driver sets this and the next two.
+    diffused: Any = None  # The state after the diffusion.
+    end: Any = None  # The state at node j + 1, after any jump on that date and the payoff's update.
     # What is to be stacked over the steps into `Ending.history`, by name.
     records: dict[str, Any] = {}  # noqa: RUF012
 
@@ -46,6 +48,7 @@ class Fault(NamedTuple):
 class Ending(NamedTuple):
     """A block of paths at maturity. Each observer's `finish` may amend it."""
 
+    driver: "Driver"
     state: Lanes
     history: dict[str, Any]
     # From the chain of one output to its undiscounted payoff on each path, twice: as it was drawn,
@@ -58,6 +61,8 @@ class Ending(NamedTuple):
     faults: dict[Fault, Array] = {}  # noqa: RUF012
     # Anything else that an observer reports of each path, by name.
     notes: dict[str, Any] = {}  # noqa: RUF012
+    # From the chain of one output to its `Chain.rounding_gain`, if `state` cannot show that.
+    rounding_gain: Callable[[Chain], Array] | None = None
 
     def noting(self, **notes: Any) -> "Ending":
         return self._replace(notes=self.notes | notes)
@@ -96,12 +101,19 @@ class Driver(Observer):
     ) -> None:
         self.chain, self.source, self.variables, self._sampler = chain, source, variables, sampler
 
+    def on(self, chain: Chain) -> "Driver":
+        """Returns a driver that gives the same noise to another chain, on the same steps."""
+        other = copy.copy(self)
+        other.chain = chain
+        return other
+
     def step(self, own: Any, step: Step) -> tuple[Any, Step]:
         assert self._sampler is not None
         return own, self.diffused(step, self._sampler(step.j))
 
     def diffused(self, step: Step, noise: Any) -> Step:
-        return step._replace(noise=noise, end=self.chain.advance(step.j, step.before, noise))
+        z = self.chain.diffuse_block(step.j, step.before, noise)
+        return step._replace(noise=noise, diffused=z, end=self.chain.arrive(step.j + 1, z, noise))
 
 
 class Walker:
@@ -163,7 +175,7 @@ def walk(
             return one.payoff_after_last_step(z, source, last_step_draws)
         return (payoff := one.payoff(z)), payoff
 
-    ending = Ending(z, history, payoffs)
+    ending = Ending(driver, z, history, payoffs)
     for observer, own in zip(walker.observers, states, strict=True):
         ending = observer.finish(own, ending)
     return ending

@@ -35,7 +35,7 @@ _LEAST_KINK = 2e-2
 # At most this many features narrower than the mesh get a mesh of their own, to bound the cost.
 _MAX_CLOSE_UPS = 32
 # The number of steps that the coarsest grid has over the horizon if nothing varies.
-_PLAIN_STEPS = 4.0
+PLAIN_STEPS = 4.0
 # The coarsest grid's steps for each radian of a cycle: about three a period, where two could alias.
 _STEPS_PER_RADIAN = 0.5
 # A step may be longer than its neighbour by this share, so that lengths change gradually.
@@ -80,13 +80,13 @@ def scan(
     breaks, sizes = (np.concatenate(x) for x in zip(*(view[:2] for view in views), strict=True))
     edges = np.unique(np.concatenate([view.mesh for view in views]))
     middles = (edges[1:] + edges[:-1]) / 2
-    density = np.full(len(middles), _PLAIN_STEPS / horizon)
+    density = np.full(len(middles), PLAIN_STEPS / horizon)
     for view in views:
         density = np.maximum(density, np.interp(middles, view.mesh, view.density, left=0, right=0))
     # Steps are also needed where the variance accrues, as on the day of an announcement.
     variance = np.mean((values[1] / scanner.size[1]) ** 2, axis=0)
     share = np.interp(middles, times, variance) / max(variance.mean(), 1e-300)
-    density = np.maximum(density, share * _PLAIN_STEPS / horizon)
+    density = np.maximum(density, share * PLAIN_STEPS / horizon)
     return _distinct(breaks, sizes, horizon, eps), edges, _graded(middles, density)
 
 

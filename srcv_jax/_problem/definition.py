@@ -22,6 +22,11 @@ from srcv_jax.schemes._piecewise import is_piecewise
 
 # A date this close to maturity, relatively, is maturity.
 DATE_TOLERANCE = 1e-6
+# The fields of an SDE that hold a `Declaration`, and how a user writes each.
+_DECLARED = {
+    "jumps": "srcv_jax.Jumps(intensity, size)",
+    "dated_jumps": "srcv_jax.DatedJumps(dates, size)",
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,7 +52,8 @@ class SDE:
         diffusion: returns a (d, m) matrix, or a (d,) vector for one Brownian motion a coordinate.
         args: any pytree. Its floats are differentiable, and new values do not recompile.
         corr: the (m, m) correlation matrix of W, which may be singular.
-        jumps: an `srcv_jax.Jumps`.
+        jumps: an `srcv_jax.Jumps`, for jumps at random times.
+        dated_jumps: an `srcv_jax.DatedJumps`, for jumps on known dates.
     """
 
     drift: Callable[..., Any] = static()
@@ -55,6 +61,7 @@ class SDE:
     args: Any = None
     corr: Numbers = None
     jumps: Declaration | None = None
+    dated_jumps: Declaration | None = None
     # Not an argument, so that `dataclasses.replace` with a new drift forgets the model's own step.
     _model: Model = static(default=Model(), init=False, repr=False)
 
@@ -64,8 +71,9 @@ class SDE:
                 raise TypeError(f"{name} must be a function {name}(t, x, args).")
         if self.corr is not None:
             assign(self, corr=checks.numbers("corr", self.corr, 2))
-        if self.jumps is not None:
-            checks.instance("jumps", self.jumps, Declaration, "an srcv_jax.Jumps(intensity, size)")
+        for name, example in _DECLARED.items():
+            if (value := getattr(self, name)) is not None and getattr(value, "_field", "") != name:
+                raise TypeError(f"{name} must be an {example}; got {checks.shown(value)}.")
         _sde_is_valid(self)
 
 
@@ -84,21 +92,30 @@ class Payoff:
     caution: Callable[..., str] | None = static(default=None, repr=False)
     # What it does besides paying at maturity, such as monitoring a barrier between the nodes.
     features: tuple[Feature, ...] = ()
+    # Whether it pays on its dates. `update` then gets each date's discount factor in place of a
+    # weight, and `final` returns what has been paid, in money of time 0.
+    pays_on_dates: bool = static(default=False, repr=False)
+    # Makes the variant that can be taken before maturity, if `final` as it stands would be wrong.
+    # The last entry of that variant's state is the same on all paths.
+    if_stopped: Callable[["Payoff"], "Payoff"] | None = static(default=None, repr=False)
 
 
 @node
 class Problem:
     """E[exp(−discount · maturity) · payoff(X_maturity)], where X starts at `x0`.
 
-    `payoff` is an object from `srcv_jax.payoffs`, or a function of `x` that returns one number.
-    `discount` is a rate, or `srcv_jax.piecewise` rates.
+    `payoff` is an object from `srcv_jax.payoffs`, or a function of `x`. It may return one number,
+    or any array or pytree of them, each of which is priced on the same paths.
+
+    `discount` is a rate, `srcv_jax.piecewise` rates, or a short rate `discount(t, x, args)` that is
+    integrated along each path. That function gets the SDE's `args`.
     """
 
     sde: SDE
     payoff: Any
     x0: Numbers
     maturity: Numbers
-    discount: Numbers = 0.0
+    discount: Any = 0.0
 
     def __post_init__(self) -> None:
         checks.instance("sde", self.sde, SDE, "an srcv_jax.SDE, or a model from srcv_jax.models")
@@ -107,7 +124,7 @@ class Problem:
             payoff=as_payoff(self.payoff),
             x0=checks.numbers("x0", self.x0, 1).reshape(-1),
             maturity=checks.numbers("maturity", self.maturity),
-            discount=parameter("discount", self.discount),
+            discount=parameter_or_function("discount", self.discount),
         )
         is_valid(self)
         terms = self.payoff.args, self.payoff.dates, self.x0
@@ -133,11 +150,17 @@ def as_payoff(payoff: Any) -> Payoff:
     return Payoff(_Plain(payoff))
 
 
-def features_of(problem: Problem) -> list[Feature]:
-    """Returns those of the SDE and then those of the payoff, before they are lowered."""
-    sde = problem.sde
-    declared = [] if sde.jumps is None else [sde.jumps._feature()]
-    return [*declared, *sde._model.features, *problem.payoff.features]
+def declarations_of(sde: SDE) -> list[Declaration]:
+    return [each for name in _DECLARED if (each := getattr(sde, name)) is not None]
+
+
+def parameter_or_function(name: str, value: Any) -> Any:
+    """A checked `parameter`, or a function made a pytree so that it can stand in its place."""
+    if isinstance(value, jax.tree_util.Partial):
+        return value
+    if callable(value) and not is_piecewise(value):
+        return jax.tree_util.Partial(value)
+    return parameter(name, value)
 
 
 def parameter(name: str, value: Any, max_ndim: int = 0) -> Any:
@@ -164,27 +187,52 @@ def is_float(leaf: Any) -> bool:
 
 def is_valid(problem: Problem) -> Numbers:
     """Raises for a value that is known to be wrong; returns a flag for the traced ones."""
-    sde, dates, maturity = problem.sde, problem.payoff.dates, problem.maturity
+    sde, maturity = problem.sde, problem.maturity
     conditions = {
         "x0 must be finite.": abs(problem.x0) < np.inf,
-        "discount must be finite.": abs(values_of(problem.discount)) < np.inf,
         "maturity must be finite and not negative.": (maturity >= 0) & (maturity < np.inf),
         **sde._model.start(sde.args, problem.x0),
     }
-    if dates is not None:
-        inside = (dates >= 0) & (dates <= maturity * (1 + DATE_TOLERANCE))
-        conditions["dates must lie between 0 and maturity."] = inside
-        conditions["dates must be in increasing order."] = dates[1:] >= dates[:-1]
-    curves = filter(is_piecewise, jax.tree.leaves(problem, is_leaf=is_piecewise))
-    flags = [checks.require_all(each) for each in (conditions, *(c.conditions() for c in curves))]
-    valid = _sde_is_valid(sde) & _no_nan("payoff args", problem.payoff.args)
-    return functools.reduce(operator.and_, flags, valid)
+    if not isinstance(problem.discount, jax.tree_util.Partial):
+        conditions["discount must be finite."] = abs(values_of(problem.discount)) < np.inf
+    valid = checks.require_all(conditions) & _sde_is_valid(sde)
+    valid &= _curves_are_valid((sde, problem.discount))
+    return valid & payoff_is_valid(problem.payoff, maturity)
+
+
+def payoff_is_valid(payoff: Payoff, maturity: Numbers) -> Numbers:
+    """Does for a payoff and its maturity what `is_valid` does for a problem."""
+    valid = _no_nan("payoff args", payoff.args) & _curves_are_valid(payoff.args)
+    if payoff.dates is not None:
+        valid &= dates_are_valid(payoff.dates, maturity)
+    if payoff.pays_on_dates:
+        valid &= dates_are_apart(payoff.dates, maturity)
+    return functools.reduce(operator.and_, (x.is_valid(maturity) for x in payoff.features), valid)
+
+
+def dates_are_valid(dates: Numbers, maturity: Numbers) -> Numbers:
+    inside = (dates >= 0) & (dates <= maturity * (1 + DATE_TOLERANCE))
+    valid = checks.require_each(inside, "dates must lie between 0 and maturity", dates)
+    ordered = dates[1:] >= dates[:-1]
+    return valid & checks.require_each(ordered, "dates must be in increasing order", dates[1:])
+
+
+def dates_are_apart(dates: Numbers, maturity: Numbers) -> Numbers:
+    """Requires each date to get a node of its own. Merging moves two dates by a tolerance each."""
+    apart = dates[1:] - dates[:-1] > 4 * DATE_TOLERANCE * maturity
+    return checks.require_each(apart, "dates must be in increasing order, each once", dates[1:])
+
+
+def _curves_are_valid(tree: Any) -> Numbers:
+    curves = filter(is_piecewise, jax.tree.leaves(tree, is_leaf=is_piecewise))
+    flags = [checks.require_all(curve.conditions()) for curve in curves]
+    return functools.reduce(operator.and_, flags, True)
 
 
 def _sde_is_valid(sde: SDE) -> Numbers:
     valid = _no_nan("args", sde.args) & checks.require_all(sde._model.domain(sde.args))
-    if sde.jumps is not None:
-        valid &= sde.jumps._is_valid()
+    for declaration in declarations_of(sde):
+        valid &= declaration._is_valid()
     return valid if sde.corr is None else valid & is_correlation(sde.corr)
 
 

@@ -1,23 +1,24 @@
 """The one interface through which anything beyond a plain diffusion plugs into the pipeline.
 
-Jumps, early exercise, continuous monitoring and Heston's deferred noise are each a `Feature`, in a
-folder of `_features/`. An SDE or a payoff lists its features, lowering puts them in the `Task`, and
-the rest of the code calls the hooks below on whatever it finds there. A feature overrides only what
-concerns it. The defaults forbid every shortcut and promise only weak order 1. But they allow all
-derivatives and any grid, so the author of a feature must think about `guarded`, `steps_to_resolve`
-and `monitors_between_nodes`.
+Jumps, dividends, early exercise, continuous monitoring, books and Heston's deferred noise are each
+a `Feature`, in a folder of `_features/`. An SDE or a payoff lists its features, lowering puts them
+in the `Task`, and the rest of the code calls the hooks below on whatever it finds there. A feature
+overrides only what concerns it. The defaults forbid every shortcut and promise only weak order 1.
+But they allow all derivatives and any grid, so the author of a feature must think about `guarded`,
+`steps_to_resolve` and `monitors_between_nodes`.
 """
 
 from __future__ import annotations
 
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 from jax import Array
 
 if TYPE_CHECKING:  # These are built on features, and are needed here only as annotations.
+    from srcv_jax._noise.laws import Noise
     from srcv_jax._noise.source import Source
     from srcv_jax._paths.bridged import BridgedSampling
     from srcv_jax._paths.chain import Chain, Move
@@ -44,22 +45,28 @@ class Feature:
     """
 
     # How many standard normal variables it needs in each step, and how many once for a whole path.
-    step_variables: ClassVar[int] = 0
-    path_variables: ClassVar[int] = 0
+    step_variables = 0
+    path_variables = 0
     # Whether it reads what the path does between nodes. Discrete noise would then show as a bias.
-    monitors_between_nodes: ClassVar[bool] = False
+    monitors_between_nodes = False
+    # Whether it integrates over time, so that every node must have seen just the earlier events.
+    integrates_over_time = False
     # Whether it is still right if the last step is averaged over draws that no observer sees.
-    allows_averaged_last_step: ClassVar[bool] = False
+    allows_averaged_last_step = False
     # Whether it is still right if the spot is brought up to date only on the payoff's dates.
-    allows_deferred_noise: ClassVar[bool] = False
+    allows_deferred_noise = False
     # Whether a path is still paid `Task.final` of its state, so that the payoff's code bounds it.
-    keeps_payoff: ClassVar[bool] = False
+    keeps_payoff = False
     # Whether it is also paid at maturity, when the spot's mean is the model's forward.
-    allows_parity: ClassVar[bool] = False
+    allows_parity = False
     # A sentence for the warning about paths that are not finite, if it can be their cause.
-    explains_nan: ClassVar[str] = ""
+    explains_nan = ""
 
     # Lowering.
+
+    def is_valid(self, maturity: Any) -> Any:
+        """Raises for a value that is known to be wrong, and returns a flag for the traced ones."""
+        return True
 
     def lowered(self, problem: Problem) -> Feature:
         """Returns the feature with the problem's numbers, and with any of its functions traced.
@@ -76,6 +83,16 @@ class Feature:
     def functions(self) -> dict[str, Function]:
         """The user's functions that it calls in every step. Each takes t first and x last."""
         return {}
+
+    @property
+    def dated_functions(self) -> list[Function]:
+        """The user's functions that it calls on its `stops`. Each takes t first and z or x last."""
+        return []
+
+    @property
+    def stops(self) -> Any:
+        """The times at which it needs a node, with the state up to date there; or None."""
+        return None
 
     def profile(self, t: Array, x: Array, spread: Array) -> list[Array]:
         """Returns values of its `functions`, so that their variation in time can be surveyed.
@@ -100,8 +117,19 @@ class Feature:
         """Returns what one path's payoff carries after a step, given both ends of that step.
 
         Unlike an observer's state, this is part of the Markov state, so the controls see it.
+
+        Args:
+            carried: all of z after x. A feature changes only its own entry.
         """
         return carried
+
+    def at_node(self, chain: Chain, node: Any, z: Lanes, noise: Noise | None) -> Lanes:
+        """Returns a block's states after any move that it makes at a node, before the payoff looks.
+
+        Args:
+            noise: that of the step which has just ended. It is None under deferred noise.
+        """
+        return z
 
     def sampling(self, chain: Chain, usual: BridgedSampling) -> BridgedSampling:
         """Returns how to draw paths whose states no control reads."""
@@ -113,6 +141,18 @@ class Feature:
 
     def check_method(self, method: Method) -> None:
         """Raises `ValueError` if a control that was fitted by `method` cannot serve it."""
+
+    def width(self, task: Task) -> int:
+        """Returns how many numbers its observer holds for each path, if they are many."""
+        return 0
+
+    def loop_counts(self) -> dict[str, float]:
+        """Returns how often each of its named loops runs on any grid, for counting operations."""
+        return {}
+
+    def without_outputs(self, idle: Sequence[int]) -> Feature:
+        """Returns a feature of the same shapes that spares any work on the `idle` outputs."""
+        return self
 
     # For the choice of grids and for the error bound.
 
@@ -126,6 +166,19 @@ class Feature:
     def steps_to_resolve(self, task: Task) -> tuple[float, str]:
         """Returns the steps below which its bias follows no power law, and the reason."""
         return 0.0, ""
+
+    def step_density(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """Returns the edges of some cells in time and the steps it needs a unit of time in each."""
+        return None
+
+    def parts(self, task: Task) -> list[Task]:
+        """Returns any tasks within it that act at every step."""
+        return []
+
+    @property
+    def inner_updates(self) -> list[Function]:
+        """The code of the updates that its `parts` make at every step."""
+        return []
 
     def tail_drifts(self, reach: float) -> np.ndarray:
         """Returns shifts of its `path_variables`, no longer than `reach`, toward extreme paths."""
@@ -141,6 +194,10 @@ class Feature:
             weighted: whether the paths behind the values are weighted by their likelihood.
         """
         return values
+
+    def holds_fixed(self, path: str) -> bool:
+        """Whether `greeks` must leave out the number at this pytree `path` of the problem."""
+        return False
 
     def shares_decisions(self, task: Task, order: int) -> bool:
         """Whether, in a finite difference, a bumped path decides as its unbumped twin does."""
@@ -201,6 +258,8 @@ class Events(Feature, abc.ABC):
 
 class Declaration(abc.ABC):
     """What a user writes to give an SDE a feature. It stays apart to keep the hooks private."""
+
+    _field: ClassVar[str]  # The field of an SDE that takes it.
 
     @abc.abstractmethod
     def _feature(self) -> Feature:

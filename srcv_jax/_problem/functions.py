@@ -53,9 +53,9 @@ def traced(name: str, d: int, function: Callable[..., Any], args: Any, *inputs: 
     return result
 
 
-def refilled(function: Function, args: Any, *more: Any) -> Function:
-    """Returns a `traced` function with the floats of other `args`, and any `more` fixed inputs."""
-    new = [*_floats_in(args).values(), *more]
+def refilled(function: Function, args: Any) -> Function:
+    """Returns a `traced` function with the floats of other `args`."""
+    new = list(_floats_in(args).values())
     kept = function.constants[: len(function.constants) - len(new)]
     return dataclasses.replace(function, constants=[*kept, *new])
 

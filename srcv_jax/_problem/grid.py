@@ -39,7 +39,11 @@ class Grid:
     active: Array | None
     # (capacity,): whether each step ends on a date, a break or maturity.
     ends_span: Array
+    # (capacity + 1,): whether each node is a date or a stop; None if there are none.
+    is_date: Array | None
     capacity: int = static()
+    # Whether loops over it have a fixed length, which reverse mode needs.
+    is_reversible: bool = static()
 
     @property
     def steps(self) -> Any:
@@ -54,6 +58,13 @@ class Grid:
         """Returns when step j reads the coefficients: just past any break on its node."""
         return self.times[j] + self.nudge
 
+    def falls_on(self, node: Any, dates: Array) -> Array:
+        """Whether `node` is the nearest to each of the `dates`. None is, to one beyond maturity."""
+        t, end = self.times[node], self.times[-1] * (1 + DATE_TOLERANCE)
+        low = jnp.where(node > 0, (self.times[node - 1] + t) / 2, -jnp.inf)
+        high = jnp.where(node < self.steps, (t + self.times[node + 1]) / 2, end)
+        return (low < dates) & (dates <= high)
+
 
 @node
 class Landmarks:
@@ -63,14 +74,16 @@ class Landmarks:
     dates: Any
     knots: Any  # (n,), of step functions
     timeline: Timeline
+    stops: Any = ()  # The features' `stops`, a vector for each.
 
     @staticmethod
     def of(task: Task, timeline: Timeline = EVEN) -> "Landmarks":
-        return Landmarks(task.maturity, task.dates, task.knots, timeline)
+        return Landmarks(task.maturity, task.dates, task.knots, timeline, tuple(task.stops))
 
     @property
     def _times(self) -> list[Any]:
-        return jax.tree.leaves([self.maturity, self.dates, self.knots, self.timeline.breaks])
+        times = self.maturity, self.dates, self.stops, self.knots, self.timeline.breaks
+        return jax.tree.leaves(times)
 
     @property
     def most_spans(self) -> int:
@@ -82,7 +95,7 @@ class Landmarks:
         if not is_known(self._times):
             return self.most_spans
         timeline = dataclasses.replace(EVEN, breaks=self.timeline.breaks)
-        edges, _ = _edges(jax.tree.map(known, dataclasses.replace(self, timeline=timeline)))
+        edges, *_ = _edges(jax.tree.map(known, dataclasses.replace(self, timeline=timeline)))
         return max(int(np.count_nonzero(np.diff(edges))), 1)
 
     def within(self, steps: int) -> "Landmarks":
@@ -118,7 +131,7 @@ def _lay_out(
 ) -> Grid:
     xp = namespace(marks)
     frozen = lax.stop_gradient if xp is jnp else lambda x: x
-    (edges, dates), steps = _edges(marks), base * (multiple or 1)
+    (edges, dates, stops), steps = _edges(marks), base * (multiple or 1)
     cells = marks.timeline.cells
     # On this clock the steps of a span are even.
     levels = xp.arange(len(cells), dtype=float)
@@ -146,34 +159,59 @@ def _lay_out(
     lengths = xp.where(node <= steps, share * widths, 0.0)
     times = xp.concatenate([xp.zeros(1), moved[span + 1] - left * widths])
 
-    after_breaks = None
+    def count_on_each_node(some: Any) -> Any:
+        nodes = xp.sort(xp.pad(last, (1, 0))[xp.searchsorted(frozen(edges), frozen(some))])
+        return xp.diff(xp.searchsorted(nodes, xp.arange(capacity + 2)))
+
+    ends_span = node >= last[span]
     if dates is None:
-        halves = xp.pad(lengths, (0, 1)) + xp.pad(lengths, (1, 0))
-        whole = 2 * xp.where(maturity > 0, maturity, 1)
-        weights = halves / whole
-        if len(edges) > 2:
-            after_breaks = xp.pad(xp.where(xp.diff(span) > 0, lengths[1:] / whole, 0.0), 1)
-        weights += xp.where((maturity == 0) & (xp.arange(capacity + 1) == 0), 1.0, 0.0)
+        weights, after_breaks = trapezoid(lengths, maturity, ends_span if len(edges) > 2 else None)
     else:
-        nodes = xp.sort(xp.pad(last, (1, 0))[xp.searchsorted(frozen(edges), frozen(dates))])
-        weights = xp.diff(xp.searchsorted(nodes, xp.arange(capacity + 2))).astype(float) / len(
-            dates
-        )
+        weights, after_breaks = count_on_each_node(dates).astype(float) / len(dates), None
+    is_date = None if dates is None else weights > 0
+    if stops is not None:
+        is_date = (count_on_each_node(stops) > 0) | (False if is_date is None else is_date)
     active = None if multiple is None else xp.asarray(steps, np.int32)
     valid = xp.asarray(last[-1] == steps)
-    return Grid(times, lengths, weights, after_breaks, valid, active, node >= last[span], capacity)
+    return Grid(
+        times,
+        lengths,
+        weights,
+        after_breaks,
+        valid,
+        active,
+        ends_span,
+        is_date,
+        capacity,
+        not multiple,
+    )
+
+
+def trapezoid(lengths: Any, maturity: Any, ends_span: Any) -> tuple[Any, Any]:
+    """Returns a grid's `weights` and `after_breaks`, for an average over all times."""
+    xp = namespace(lengths, maturity, ends_span)
+    whole = 2 * xp.where(maturity > 0, maturity, 1)
+    weights = (xp.pad(lengths, (0, 1)) + xp.pad(lengths, (1, 0))) / whole
+    weights += xp.where((maturity == 0) & (xp.arange(len(weights)) == 0), 1.0, 0.0)
+    if ends_span is None:
+        return weights, None
+    return weights, xp.pad(xp.where(ends_span[:-1], lengths[1:] / whole, 0.0), 1)
 
 
 _traced_grid = compiled("base", "multiple", "capacity")(_lay_out)
 
 
-def _edges(marks: Landmarks) -> tuple[Any, Any]:
-    """Returns the `Landmarks.edges`, and the dates as they are among those."""
+def _edges(marks: Landmarks) -> tuple[Any, Any, Any]:
+    """Returns the `Landmarks.edges`, and the dates and the stops as they are among those."""
     xp, maturity = namespace(marks), marks.maturity
     dates = marks.dates
     if dates is not None:
         dates = xp.where(dates >= maturity * (1 - DATE_TOLERANCE), maturity, dates)
     fixed = xp.concatenate([xp.zeros(1), *([] if dates is None else [dates]), maturity[None]])
+    stops = None
+    if marks.stops:
+        stops, is_new = _merged(xp.sort(xp.concatenate(marks.stops)), fixed)
+        fixed = xp.sort(xp.concatenate([xp.where(is_new, stops, 0.0), fixed]))
     near = _NUDGE / 2 * float(jnp.finfo(jnp.result_type(float)).eps) * maturity
     for times in (marks.knots, marks.timeline.breaks):
         if len(times):
@@ -181,7 +219,26 @@ def _edges(marks: Landmarks) -> tuple[Any, Any]:
             index = xp.searchsorted(fixed, times).clip(1, len(fixed) - 1)
             apart = xp.minimum(times - fixed[index - 1], fixed[index] - times) > near
             fixed = xp.sort(xp.concatenate([xp.where(apart, times, 0.0), fixed]))
-    return fixed, dates
+    return fixed, dates, stops
+
+
+def _merged(stops: Any, fixed: Any) -> tuple[Any, Any]:
+    """Moves each stop onto a `fixed` time, or an earlier stop, that it all but equals.
+
+    Otherwise rounding would decide whether a call on 0.3 comes before a coupon on 3 × 0.1. A stop
+    beyond maturity moves to maturity. It also returns whether each is at a time of its own.
+    """
+    xp, tolerance = namespace(stops, fixed), DATE_TOLERANCE * fixed[-1]
+    stops = xp.minimum(stops, fixed[-1])
+    index = xp.searchsorted(fixed, stops).clip(1, len(fixed) - 1)
+    below, above = fixed[index - 1], fixed[index]
+    nearest = xp.where(stops - below < above - stops, below, above)
+    is_free = abs(stops - nearest) > tolerance
+    stops = xp.where(is_free, stops, nearest)
+    is_first = ~is_free | (xp.diff(stops, prepend=-np.inf) > tolerance)
+    places = xp.where(is_first, xp.arange(len(stops)), 0)
+    firsts = np.maximum.accumulate(places) if xp is np else lax.cummax(places)
+    return stops[firsts], is_free & is_first
 
 
 def _apportion(xp: Any, sizes: Any, occupied: Any, steps: int) -> Any:

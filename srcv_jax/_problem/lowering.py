@@ -13,8 +13,11 @@ import numpy as np
 from jax import Array
 
 from srcv_jax._problem.correlation import correlation_factor
-from srcv_jax._problem.definition import Problem, features_of, is_float, is_valid
+from srcv_jax._problem.definition import Problem, declarations_of, is_float, is_valid
+from srcv_jax._problem.discounting import ShortRate, deterministic_rate, has_short_rate
+from srcv_jax._problem.feature import Feature
 from srcv_jax._problem.functions import floats, integral, refilled, traced
+from srcv_jax._problem.payoff_tracing import PayoffFunctions, output_entries, trace_payoff
 from srcv_jax._problem.task import Task
 from srcv_jax._reporting import checks
 from srcv_jax._tracing.compiling import as_compiled
@@ -35,72 +38,82 @@ def lower_as_written(problem: Problem) -> Task:
     """Traces a problem. Each number in it, or that its functions close over, becomes a leaf."""
     checks.instance("problem", problem, Problem, "an srcv_jax.Problem")
     valid, x0 = is_valid(problem), _start(problem.x0)
-    sde = _dynamics(problem, x0)
-    payoff = _payoff_functions(problem, x0)
-    features = tuple(feature.lowered(problem) for feature in features_of(problem))
-    return _task(problem, valid, sde=sde, features=features, **payoff)
+    sde, payoff = _dynamics(problem, x0), trace_payoff(problem)
+    features = tuple(feature.lowered(problem) for feature in _features_of(problem))
+    return assembled(problem, valid, sde, payoff, features)
 
 
 def renumbered(task: Task, problem: Problem) -> Task:
     """Returns `lower(problem)` without tracing, given the task of a problem with other floats."""
-    valid, new, args = is_valid(problem), _refilled_steps(task, problem), _shared_args(problem)
-    return _task(
-        problem,
-        valid,
-        sde=_with_numbers(problem, task.sde.m, new.sde.drift, new.sde.diffusion),
-        features=new.features,
-        final=refilled(task.final, args, floats(problem.maturity)),
-        init=refilled(task.init, args),
-        update=new.update,
-        size=task.size,
-    )
+    valid, new = is_valid(problem), _refilled(task, problem)
+    sde = _with_numbers(problem, task.sde.m, new.sde.drift, new.sde.diffusion)
+    return assembled(problem, valid, sde, payoff_functions(new), new.features)
 
 
 def stepwise_functions_at(task: Task, problem: Problem) -> list[Function]:
     """Returns the task's `stepwise_functions` on the problem's floats, which are not checked."""
-    return _refilled_steps(task, problem).stepwise_functions
+    return _refilled(task, problem).stepwise_functions
 
 
-def _refilled_steps(task: Task, problem: Problem) -> Task:
-    """Gives the problem's floats to the coefficients, the features and the payoff's update."""
+def payoff_functions(task: Task) -> PayoffFunctions:
+    return PayoffFunctions(task.init, task.update, task.final, task.form, task.packing)
+
+
+def assembled(
+    problem: Problem,
+    valid: Any,
+    sde: Dynamics,
+    functions: PayoffFunctions,
+    features: tuple[Feature, ...],
+) -> Task:
+    """Completes a task from its traced parts and the problem's numbers."""
+    x0, maturity, payoff = _start(problem.x0), floats(problem.maturity), problem.payoff
+    rate, rates, forward = deterministic_rate(problem), problem.sde._model.carry, None
+    if rates is not None and all(feature.allows_parity for feature in features):
+        carry = [integral(each, maturity) for each in rates(problem.sde.args)]
+        forward = floats(x0[0] * namespace(carry).exp(carry[0] - carry[1]).reshape(-1)[0])
+    task = Task(
+        sde=sde,
+        outputs=output_entries(payoff, functions.packing),
+        output_name="strike" if payoff.many else "output",
+        x0=x0,
+        maturity=maturity,
+        rate=rate,
+        discounting=floats(0.0) if payoff.pays_on_dates else integral(rate, maturity),
+        forward=forward,
+        dates=None if payoff.dates is None else floats(payoff.dates),
+        knots=floats(()),
+        valid=namespace(valid).asarray(valid),
+        features=features,
+        **functions._asdict(),
+    )
+    knots = [times for function in task.stepwise_functions for times in knots_in(function)]
+    task = dataclasses.replace(task, knots=distinct(knots))
+    for feature in task.features:
+        task = feature.adjusted(problem, task)
+    return task
+
+
+def _features_of(problem: Problem) -> list[Feature]:
+    """Returns those of the SDE, the discounting and the payoff, before they are lowered."""
+    declared = [declaration._feature() for declaration in declarations_of(problem.sde)]
+    discounting = [ShortRate()] * has_short_rate(problem)
+    return [*declared, *problem.sde._model.features, *discounting, *problem.payoff.features]
+
+
+def _refilled(task: Task, problem: Problem) -> Task:
+    """Gives the problem's floats to the coefficients, the features and the payoff's functions."""
     sde, args = task.sde, problem.sde.args
     drift, diffusion = refilled(sde.drift, args), refilled(sde.diffusion, args)
     return dataclasses.replace(
         task,
         sde=dataclasses.replace(sde, drift=drift, diffusion=diffusion),
         features=tuple(feature.lowered(problem) for feature in task.features),
-        update=task.update and refilled(task.update, _shared_args(problem)),
+        **payoff_functions(task).refilled(problem)._asdict(),
     )
 
 
-def _task(problem: Problem, valid: Any, **traced_parts: Any) -> Task:
-    """Completes a task from its traced parts and the problem's numbers."""
-    x0, maturity, payoff = _start(problem.x0), floats(problem.maturity), problem.payoff
-    forward = None
-    rates = problem.sde._model.carry
-    if rates is not None and all(feature.allows_parity for feature in traced_parts["features"]):
-        carry = [integral(rate, maturity) for rate in rates(problem.sde.args)]
-        forward = floats(x0[0] * namespace(carry).exp(carry[0] - carry[1]).reshape(-1)[0])
-    task = Task(
-        outputs=floats(payoff.args["strike"] if payoff.many else 0.0),
-        output_name="strike",
-        x0=x0,
-        maturity=maturity,
-        discounting=integral(jax.tree.map(floats, problem.discount), maturity),
-        forward=forward,
-        dates=None if payoff.dates is None else floats(payoff.dates),
-        knots=floats(()),
-        valid=namespace(valid).asarray(valid),
-        **traced_parts,
-    )
-    knots = [times for function in task.stepwise_functions for times in knots_in(function)]
-    task = dataclasses.replace(task, knots=_distinct(knots))
-    for feature in task.features:
-        task = feature.adjusted(problem, task)
-    return task
-
-
-def _distinct(vectors: list[Any]) -> Any:
+def distinct(vectors: list[Any]) -> Any:
     """Joins the vectors, and drops the repeats that can be seen without knowing traced values."""
     if not is_traced(vectors):
         return floats(np.unique(np.concatenate([np.zeros(0), *vectors])))
@@ -116,12 +129,6 @@ def _start(x0: Any) -> Any:
             f"x0 is outside the range of {start.dtype}. Change its units, or {checks.USE_FLOAT64}.",
         )
     return start
-
-
-def _shared_args(problem: Problem) -> Any:
-    """Returns the payoff's `args` without what differs among its outputs."""
-    payoff = problem.payoff
-    return {**payoff.args, "strike": None} if payoff.many else payoff.args
 
 
 def _dynamics(problem: Problem, x0: Array) -> Dynamics:
@@ -163,46 +170,3 @@ def _numeric(leaf: Any) -> Any:
     if is_float(leaf):
         return floats(leaf)
     return leaf if isinstance(leaf, int | np.ndarray | Array) else None
-
-
-def _payoff_functions(problem: Problem, x0: Array) -> dict[str, Any]:
-    """Returns the task's `final`, `init`, `update` and `size`."""
-    payoff, d = problem.payoff, len(x0)
-    # Tracing `init` leaves the shape of the carried state here, for the other two to read.
-    carried: list[tuple[int, ...]] = []
-
-    def init(x: Array, args: Any) -> Array:
-        state = jnp.zeros(0) if payoff.init is None else jnp.asarray(payoff.init(x, args), float)
-        carried.append(state.shape)
-        return jnp.concatenate([x, state.ravel()]) if state.size else x
-
-    def split(z: Array) -> tuple[Array, Array | None]:
-        return (z, None) if len(z) == d else (z[:d], z[d:].reshape(carried[0]))
-
-    def update(t: Array, weight: Array, z: Array, args: Any) -> Array:
-        state = jnp.asarray(payoff.update(t, weight, *split(z), args), float)
-        if state.shape != carried[0]:
-            raise ValueError(f"update must return init's shape, {carried[0]}; got {state.shape}.")
-        return jnp.concatenate([z[:d], state.ravel()])
-
-    def final(t: Array, output: Array, z: Array, args: Any) -> Array:
-        args = {**args, "strike": output} if payoff.many else args
-        value = jnp.asarray(payoff.final(t, *split(z), args), float)
-        if value.size != 1:
-            raise ValueError(
-                f"payoff must return one number; got shape {value.shape}. Pick a coordinate, as "
-                "in x[0], or use jax.vmap to price several payoffs."
-            )
-        return value.reshape(())
-
-    args = _shared_args(problem)
-    start = traced("init", d, init, args, x0)
-    size = d + int(np.prod(carried[0]))
-    number, z = (jax.ShapeDtypeStruct(shape, x0.dtype) for shape in ((), (size,)))
-    value = traced("payoff", d, final, args, number, number, z)
-    return {
-        "final": value.partial(floats(problem.maturity)),
-        "init": start,
-        "update": payoff.update and traced("update", d, update, args, number, number, z),
-        "size": size,
-    }

@@ -71,22 +71,42 @@ class _Parts(NamedTuple):
 
 
 def survey(task: Task, otherwise: Timeline | None = None, max_kinks: int = _MAX_KINKS) -> Timeline:
-    """Returns the timeline of the SDE's functions and a payoff's `update`.
+    """Returns the timeline of the SDE's functions, a payoff's `update` and the features.
 
     If any of their numbers is traced, it is `otherwise` if that is given. If not, the traced
     numbers get stand-ins, which still finds the breaks that do not depend on them.
     """
-    if not any(map(needs_search, task.stepwise_functions)):
-        return EVEN
-    sde, features = task.sde, [feature for feature in task.features if feature.functions]
-    parts = _Parts(sde.drift, sde.diffusion, task.init, task.stepwise_updates, task.x0, features)
-    maturity = known(task.maturity)
-    if otherwise is not None and not is_known((parts, task.maturity)):
+    tasks = [task] * any(map(needs_search, task.stepwise_functions))
+    if any(needs_search(x) for feature in task.features for x in feature.inner_updates):
+        tasks += [part for part in task.parts if any(map(needs_search, part.stepwise_updates))]
+    meshes = [mesh for x in task.features if (mesh := x.step_density()) is not None]
+    inputs = [(_parts_of(each), each.maturity) for each in tasks]
+    # A feature whose times are traced cannot say what it needs.
+    if otherwise is not None and not is_known((inputs, task.stops)):
         return otherwise
-    if maturity is None or not 0 < maturity < math.inf:
+    maturity = known(task.maturity)
+    if not (tasks or meshes) or maturity is None or not 0 < maturity < math.inf:
         return EVEN
-    parts = jax.tree.map(_stand_in, parts)
+    breaks = np.zeros(0)
+    for parts, _ in inputs:
+        more, *mesh = _scanned(jax.tree.map(_stand_in, parts), maturity, max_kinks)
+        breaks = np.append(breaks, more[are_new(more, breaks, kink_precision(maturity))])
+        meshes.append(tuple(mesh))
+    times, density = _denser(*meshes)
+    due = np.append(0, np.cumsum(np.diff(times) * density))
+    if density.max() * maturity < _WORTH_WARPING * due[-1]:
+        return Timeline(breaks, EVEN.cells, np.asarray(density.max() * maturity))
+    cells = np.interp(np.linspace(0, due[-1], _CELLS + 1), due, times)
+    return Timeline(breaks, cells, np.asarray(due[-1]))
 
+
+def _parts_of(task: Task) -> _Parts:
+    sde, features = task.sde, [feature for feature in task.features if feature.functions]
+    return _Parts(sde.drift, sde.diffusion, task.init, task.stepwise_updates, task.x0, features)
+
+
+def _scanned(parts: _Parts, maturity: Any, max_kinks: int) -> tuple[Any, Any, Any]:
+    """Returns the breaks, the edges of a mesh, and the steps needed a unit of time in its cells."""
     timed = [
         parts.drift,
         parts.diffusion,
@@ -109,11 +129,7 @@ def survey(task: Task, otherwise: Timeline | None = None, max_kinks: int = _MAX_
             more, *mesh = curves.scan(functools.partial(signals, 1), *settings)
             more = more[are_new(more, breaks, kink_precision(maturity))][:_MAX_HIDDEN_BREAKS]
             breaks, (times, density) = np.append(breaks, more), _denser((times, density), mesh)
-    due = np.append(0, np.cumsum(np.diff(times) * density))
-    if density.max() * maturity < _WORTH_WARPING * due[-1]:
-        return Timeline(breaks, EVEN.cells, np.asarray(density.max() * maturity))
-    cells = np.interp(np.linspace(0, due[-1], _CELLS + 1), due, times)
-    return Timeline(breaks, cells, np.asarray(due[-1]))
+    return breaks, times, density
 
 
 def kink_precision(maturity: Any) -> float:
@@ -131,7 +147,7 @@ def are_new(times: np.ndarray, others: np.ndarray, within: float) -> np.ndarray:
 def _denser(*meshes: Any) -> tuple[np.ndarray, np.ndarray]:
     """Merges meshes that have a density of steps in each cell, keeping the highest density."""
     times = np.unique(np.concatenate([edges for edges, _ in meshes]))
-    densities = [due[np.searchsorted(edges, times[:-1], "right") - 1] for edges, due in meshes]
+    densities = [due[np.searchsorted(edges[1:-1], times[:-1], "right")] for edges, due in meshes]
     return times, np.max(densities, axis=0)
 
 

@@ -49,6 +49,13 @@ def require(condition: Numbers, message: str) -> Numbers:
     return True
 
 
+def require_each(condition: Numbers, message: str, values: Numbers) -> Numbers:
+    """Does what `require` does for a vector, and quotes the first of the `values` that fails."""
+    if not is_traced(condition) and not np.all(condition):
+        raise ValueError(f"{message}; got {values[np.argmin(condition)]:.9g}.")
+    return require(condition, message)
+
+
 def require_all(conditions: Mapping[str, Numbers]) -> Numbers:
     """Returns whether all conditions hold, applying `require` to each with its key as message."""
     flags = [require(condition, message) for message, condition in conditions.items()]

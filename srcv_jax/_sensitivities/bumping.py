@@ -115,8 +115,9 @@ class Bumper:
         self._spreads = np.array([tails.spread for tails in grids.tail_paths.tails])
         # Under a control the tail paths show only what it leaves of the payoff's spread.
         self._spreads += estimator.has_control * np.abs(self._prices)
-        gaps = [abs(x.gap / x.mean) for k in self._sound if (x := grids.finest.sample(k)).mean]
-        self._rule_error = _RULE_ERROR * math.sqrt(max(gaps, default=0))
+        self._rule_errors = np.zeros(len(outputs))
+        for k in self._sound:
+            self._rule_errors[k] = _RULE_ERROR * math.sqrt(abs(grids.finest.sample(k).relative_gap))
         self._is_seen = grids.tail_paths.are_all_alike or all(
             grids.tail_paths.tails[k].hits for k in self._sound
         )
@@ -198,7 +199,7 @@ class Bumper:
             sizes = self._spreads if tuner.is_tiny(trial) else None
             run.grids = self._hierarchy(
                 dataclasses.replace(
-                    trial.stencil, discontinuities=sizes, rule_error=self._rule_error
+                    trial.stencil, discontinuities=sizes, rule_errors=self._rule_errors
                 ),
                 rng,
             )

@@ -15,6 +15,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from srcv_jax._problem.definition import Problem
+from srcv_jax._problem.lowering import lower
 from srcv_jax._reporting import checks
 from srcv_jax._reporting.digits import plus_minus
 from srcv_jax._reporting.progress import progress_bar
@@ -102,10 +103,11 @@ def calibrate(
 
     Args:
         key: a random key.
-        build: from a dict of parameters to a problem, or a list of them. Each may have a vector
-            of strikes. It is traced, so it must be written with JAX.
+        build: from a dict of parameters to a problem, or a list of them. Each may have many
+            outputs. It is traced, so it must be written with JAX. Problems with the same SDE, start
+            and discounting share their paths, whatever their maturities.
         initial: the parameters to fit, with their starting values.
-        quotes: one price for each problem and strike, in their order: flat, or a row a problem.
+        quotes: one price for each problem and output, in their order: flat, or a row a problem.
         weights: shaped like `quotes`; equal by default.
         bounds: (low, high) under a parameter's name, with None for no bound. They are open.
         optimizer: any optax optimiser, which sees parameters of size about 1 and their gradient by
@@ -122,7 +124,7 @@ def calibrate(
     problems = problems_of(build, box.start)
     quotes, weights = _checked_quotes(problems, quotes, weights)
     runs = -(-paths // _RUN_PATHS)
-    quoter = Quoter.of(key, build, problems, steps, -(-paths // runs))
+    quoter = Quoter.of(key, build, box.start, steps, -(-paths // runs))
     fitting_keys, fresh_keys = (list(x) for x in jax.random.split(key, (2, runs)))
     fit, losses = _Fit(quoter, box, fitting_keys[0], quotes.ravel(), weights), list[float]()
     free = fit.origin
@@ -245,14 +247,14 @@ class _Fit:
 def _checked_quotes(problems: list[Problem], quotes: Any, weights: Any) -> tuple[Any, Any]:
     quotes, counts = (
         checks.numbers("quotes", quotes, 2),
-        [len(p.payoff.args["strike"]) if p.payoff.many else 1 for p in problems],
+        [lower(problem).outputs.size for problem in problems],
     )
     checks.require(np.isfinite(quotes), "quotes must be finite; leave out those that are missing.")
     rows_match = quotes.ndim < 2 or counts == [quotes.shape[1]] * len(quotes)
     if quotes.size != sum(counts) or not rows_match:
         raise ValueError(
-            f"quotes must hold a price for each problem and strike: build gives {len(counts)} "
-            f"problems with {counts} strikes, and quotes has shape {quotes.shape}."
+            f"quotes must hold a price for each problem and output: build gives {len(counts)} "
+            f"problems with {counts} outputs, and quotes has shape {quotes.shape}."
         )
     weights = np.ones_like(quotes) if weights is None else checks.numbers("weights", weights, 2)
     if weights.shape != quotes.shape:

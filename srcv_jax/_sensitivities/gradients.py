@@ -64,7 +64,8 @@ def by_autodiff(key: Array, bumper: Bumper) -> dict[tuple[str, tuple[int, ...]],
         return {}
     if bumper.goal.budget.is_spent:
         return {}
-    payoff_jumps = any(roughness.has_jumps(f) for f in (task.final, task.init, task.update) if f)
+    dated = task.final, task.init, task.update, *task.dated_functions
+    payoff_jumps = any(roughness.has_jumps(function) for function in dated if function)
     # A built-in model's coefficients are continuous, and compare only to guard a root.
     first = 0 if numbers.problem.sde._model.scheme is None else 2
     readers = (pair for name in names for pair in numbers.readers(name)[first:])
@@ -209,6 +210,6 @@ def _slopes(
     values: Move, key: Array, chain_at: Function, control: Control, paths: int, mesh: Any
 ) -> Move:
     def prices(values: Move) -> Array:
-        return phases.average(key, chain_at(values), control, paths, mesh).mean.reshape(-1)
+        return phases.average(key, chain_at(values), control, paths, mesh).mean
 
     return jax.jacrev(prices)(values)

@@ -21,6 +21,7 @@ from srcv_jax._engine.debugging import print_some_paths
 from srcv_jax._engine.plan import Plan, check_steps, default_steps, fewest_steps
 from srcv_jax._noise.sobol import SCRAMBLES
 from srcv_jax._problem.definition import Problem
+from srcv_jax._problem.packing import Packing
 from srcv_jax._reporting import checks
 from srcv_jax._reporting.progress import progress_bar
 from srcv_jax._running import devices
@@ -122,7 +123,7 @@ def greeks(
         shapes = [(), *map(numbers.shape, first), (numbers.task.d,) * 2]
         labelled = [("the price", {(): bumper.price}), *first.items(), ("gamma", second)]
         price, *slopes, curvature = (
-            _gathered(np.shape(numbers.task.outputs), shape, runs)
+            _gathered(numbers.task.packing, shape, runs)
             for shape, (_, runs) in zip(shapes, labelled, strict=True)
         )
     converged = _warn(labelled)
@@ -171,11 +172,12 @@ def _gamma(bumper: Bumper) -> dict[Any, Run]:
     return runs
 
 
-def _gathered(
-    outputs: tuple[int, ...], shape: tuple[int, ...], runs: Mapping[Any, Run]
-) -> Sensitivity:
-    """Gathers the runs into the shape (*outputs, *shape). Entries without a run are zero."""
-    count = math.prod(outputs)
+def _gathered(outputs: Packing, shape: tuple[int, ...], runs: Mapping[Any, Run]) -> Sensitivity:
+    """Gathers the runs into the outputs' structure, with the axes of `shape` last.
+
+    Entries without a run are zero.
+    """
+    count = outputs.size
     replicates, bounds = np.zeros((SCRAMBLES, count, *shape)), np.zeros((2, count, *shape))
     reason = ""
     for index, run in runs.items():
@@ -184,8 +186,7 @@ def _gathered(
             replicates[where] = found.scrambles
             bounds[where] = found.solution.error, found.rounding
             reason = reason or found.why * math.isnan(found.solution.mean)
-    result = Sensitivity._of(replicates, reason, *bounds)
-    return result if outputs else result[0]
+    return Sensitivity._of(replicates, reason, bounds[0], bounds[1], outputs)
 
 
 def _warn(results: list[tuple[str, Any]]) -> bool:

@@ -15,6 +15,7 @@ import dataclasses
 import functools
 import itertools
 import math
+import re
 from typing import Any
 
 import jax
@@ -50,8 +51,8 @@ _MAX_KINKS = 4096
 _CORRELATION = ".sde.corr"
 # The strike, whose path matters only in a built-in payoff with a vector of strikes.
 _STRIKE = ".payoff.args['strike']"
-# The payoff's dates, which are not differentiated.
-_DATES = ".payoff.dates"
+# The dates of the payoff, of an SDE's jumps and of a feature, which are not differentiated.
+_DATES = re.compile(r"(\.payoff|\.sde\.dated_jumps|\.payoff\.features\[\d+\])\.dates")
 
 
 class Numbers:
@@ -67,7 +68,7 @@ class Numbers:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.task = problem, lower(problem)
         paths, self._structure = jax.tree.flatten_with_path(problem, is_leaf=is_piecewise)
-        self._leaves, self._places = [leaf for _, leaf in paths], _places(paths)
+        self._leaves, self._places = [leaf for _, leaf in paths], _places(paths, self.task)
         self._paths = {name: jax.tree_util.keystr(paths[i][0]) for name, i in self._places.items()}
         found = {name: self._leaves[i] for name, i in self._places.items()}
         self.values = {
@@ -209,12 +210,18 @@ class Numbers:
             return problem, edges  # Early exercise ends on its last date.
         last = (edges == old) & (old > 0)
         last[-1] = True
-        curves = filter(is_piecewise, self._leaves)
-        ahead = np.concatenate([[math.inf], *(curve.times[:-1] for curve in curves)])
-        free = edges[~last].max() < new <= ahead[ahead >= old * (1 - DATE_TOLERANCE)].min()
-        if (dates := problem.payoff.dates) is not None:
-            dates = np.where(dates >= old * (1 - DATE_TOLERANCE), new, dates)
-            assign(problem, payoff=dataclasses.replace(problem.payoff, dates=dates))
+        curves, is_last = filter(is_piecewise, self._leaves), old * (1 - DATE_TOLERANCE)
+        jumps = () if problem.sde.dated_jumps is None else problem.sde.dated_jumps.dates
+        ahead = np.concatenate([[math.inf], jumps, *(curve.times[:-1] for curve in curves)])
+        free = edges[~last].max() < new <= ahead[ahead >= is_last].min()
+        # The price is discontinuous at a maturity that is the date of a jump.
+        free = free and not np.isclose(jumps, old, DATE_TOLERANCE, 0).any()
+
+        def moved(path: Any, leaf: Any) -> Any:
+            is_dates = _DATES.fullmatch(".payoff" + jax.tree_util.keystr(path))
+            return np.where(leaf >= is_last, new, leaf) if is_dates else leaf
+
+        assign(problem, payoff=jax.tree.map_with_path(moved, problem.payoff))
         return problem, np.where(last, new, edges) if free else None
 
     def _edges_after(self, move: Move, task: Task) -> Any:
@@ -244,7 +251,9 @@ class Numbers:
         new = Landmarks.of(task, dataclasses.replace(EVEN, breaks=breaks)).edges()
         if not np.array_equal(np.diff(new) > 0, np.diff(self.edges) > 0):
             return None
-        dated = np.isin(self.edges, () if task.dates is None else task.dates)
+        dated = np.isin(
+            self.edges, np.concatenate([[], *jax.tree.leaves([task.dates, task.stops])])
+        )
         return new if np.array_equal(new[dated], self.edges[dated]) else None
 
     def _with_latent_features(self) -> Timeline:
@@ -295,7 +304,7 @@ class Numbers:
         return are_new(times, others, kink_precision(self.task.maturity))
 
 
-def _places(paths: list[tuple[Any, Any]]) -> dict[str, int]:
+def _places(paths: list[tuple[Any, Any]], task: Task) -> dict[str, int]:
     """Returns each number's name and its index among a problem's leaves, with "x0" first.
 
     `paths` holds the (path, leaf) pairs of the flattened problem. A name that is already taken gets
@@ -305,7 +314,9 @@ def _places(paths: list[tuple[Any, Any]]) -> dict[str, int]:
     # In reverse, so that the problem's own fields keep their names where those clash.
     for i, (path, leaf) in reversed(list(enumerate(paths))):
         parts = jax.tree_util.keystr(path, simple=True, separator=".").split(".")
-        if (is_float(leaf) or is_piecewise(leaf)) and jax.tree_util.keystr(path) != _DATES:
+        text = jax.tree_util.keystr(path)
+        is_fixed = _DATES.fullmatch(text) or any(x.holds_fixed(text) for x in task.features)
+        if (is_float(leaf) or is_piecewise(leaf)) and not is_fixed:
             name = ".".join(parts[2:] or parts[-1:])
             while name in places:
                 name = f"{parts[0]}.{name}"

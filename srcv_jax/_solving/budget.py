@@ -110,6 +110,12 @@ class Budget:
         """Whether a cap has been passed already."""
         return bool(self.obstacle(0, 0))
 
+    def share(self, among: int) -> Callable[[], bool]:
+        """Returns a test of whether one of so many even shares of what is left has been used."""
+        seconds = self.seconds + (self.max_seconds - self.seconds) / among
+        paths = self.paths + (self.max_paths - self.paths) / among
+        return lambda: among > 1 and (self._is_after(seconds) or self.paths >= paths)
+
     def check(self) -> None:
         """Raises `CapError` once the deadline has passed."""
         self._require_time(self._deadline)

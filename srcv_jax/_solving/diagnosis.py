@@ -48,7 +48,7 @@ def _steps_needed(grids: Hierarchy, for_slopes: float) -> tuple[float, str]:
     biased = [each for each in task.features if each.weak_order(task, scheme) < math.inf]
     # The damped step is exact for a linear drift and additive noise in one coordinate.
     exact = scheme.step is damped_step and found.has_steady_slopes and task.d == 1
-    exact = exact and not (task.updates_every_step or biased) and is_smooth(task)
+    exact = exact and not (task.integrates_over_time or biased) and is_smooth(task)
     events = max(estimator.events, found.events)
     return max(
         (0.0 if exact else for_slopes, "the SDE changes with x"),

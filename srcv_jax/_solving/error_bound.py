@@ -76,7 +76,7 @@ def bound_error(grids: Hierarchy) -> ErrorBound:
         found,
         grids.finest.rounding(sample),
         sample.smoothing(SIDE_STDERRS),
-        stencil.rule_error * abs(found.mean) if stencil else sample.cautious_gap / 2,
+        stencil.rule_error(grids.output) * abs(found.mean) if stencil else sample.cautious_gap / 2,
         *((0.0, "", math.inf) if grids.tail_paths.are_all_alike else _unseen(grids)),
         caution=stderrs[-1] / sample.stderr if sample.stderr else math.inf,
         amplification=found.noise / stderrs[-1],
@@ -123,7 +123,8 @@ def hidden_payment(grids: Hierarchy) -> float:
 
 def is_smooth(task: Task) -> bool:
     """Whether nothing that acts at every step has a discontinuity, a kink or a singularity in x."""
-    functions = task.stepwise_functions
+    inner = [update for feature in task.features for update in feature.inner_updates]
+    functions = [*task.stepwise_functions, *inner]
     fixed = (f.partial(*[task.maturity] * (len(f.program.inputs) - 1)) for f in functions)
     return all(map(roughness.is_entire, fixed))
 

@@ -121,7 +121,7 @@ class Estimator:
     def controlled(self, plan: Plan, output: int) -> "Estimator":
         """Returns the estimator of one output alone, with the control that `plan` describes."""
         row = self.row(output)
-        one = self.transformed(lambda task: task.with_outputs(np.ravel(task.outputs)[row]))
+        one = self.transformed(lambda task: task.with_output(np.ravel(task.outputs)[row]))
         assert one is not None
         stencil = one.stencil and dataclasses.replace(one.stencil, prices=one.stencil.prices[[row]])
         return dataclasses.replace(
@@ -179,7 +179,9 @@ class Estimator:
     def block(self, refinement: int) -> int:
         """Returns how many paths are simulated together. It is needed before any count exists."""
         law, size, method = self.plan.scheme.law(self.task.m), self.task.size, self.plan.method
-        usual = phases.bridged_block_size(law, size, self._capacity(refinement), method, self.mesh)
+        usual = phases.bridged_block_size(
+            law, self.task, self._capacity(refinement), method, self.mesh
+        )
         copies = (1 + self.draws * len(self.centres)) * (POINTS * self._lines or 1)
         affordable = _BLOCK_STEPS / ((self.steps(refinement) + self.events) * size * copies)
         least = max(2 ** math.floor(math.log2(affordable)), _LEAST_BLOCK)
@@ -215,6 +217,8 @@ class Estimator:
         }
         for events in self.task.events:
             repeats |= events.repeats(self.events / steps)
+        for feature in self.task.features:
+            repeats |= feature.loop_counts()
         return repeats | self._counted.repeats(steps)
 
     def path_work(self, refinement: int) -> float:

@@ -48,7 +48,9 @@ def first_estimator(
         )
     # Sobol points do far more for Gaussian noise.
     gaussian = schemes.gaussian(plan.scheme)
-    plan = plan if method is not None else dataclasses.replace(plan, scheme=gaussian)
+    if method is None:
+        plainest = plan.method.plainest() if plan.method.decides_payoff else plan.method
+        plan = dataclasses.replace(plan, method=plainest, scheme=gaussian)
     is_final = plan.method.decides_payoff or isinstance(plan.method, Smc)
     first = (
         plan
@@ -84,4 +86,5 @@ def _steps_to_resolve(problem: Problem, task: Task) -> tuple[tuple[float, str], 
     # A built-in model's coefficients are continuous.
     may_switch = problem.sde._model.scheme is None or task.updates_every_step
     switches = steps_for_switches(task) if may_switch else 0.0
+    switches = max([switches, *(steps_for_switches(x) for x in task.parts if x.updates_every_step)])
     return (switches, _SWITCH), *(feature.steps_to_resolve(task) for feature in task.features)

@@ -55,9 +55,8 @@ def _largest_payment(task: Task, output: int, low: np.ndarray, high: np.ndarray)
     """Bounds the payoff's absolute value on all the states from `low` to `high`."""
     if not task.is_paid_as_written:
         return np.inf
-    return float(
-        enclose(task.final, np.ravel(task.outputs)[output], Enclosure(low, high)).magnitude
-    )
+    payoff = task.with_output(np.ravel(task.outputs)[output]).payoff
+    return float(enclose(payoff, Enclosure(low, high)).magnitude)
 
 
 def by_parity(task: Task) -> Task | None:
@@ -73,13 +72,16 @@ def by_parity(task: Task) -> Task | None:
     level = _LINEAR_FROM * float(max(forward, task.x0[0]))
     is_spot = np.arange(task.d) == 0
     states = Enclosure(np.where(is_spot, 0, -np.inf), np.where(is_spot, 0, np.inf), is_spot)
-    lines = [enclose(task.final, k, states, span=(level, np.inf)) for k in np.ravel(task.outputs)]
+    payoffs = (task.with_output(output).payoff for output in np.ravel(task.outputs))
+    lines = [enclose(payoff, states, span=(level, np.inf)) for payoff in payoffs]
     slope = float(lines[0].slope)
     if not (slope and all(x.slope == slope and -np.inf < x.low == x.high < np.inf for x in lines)):
         return None
 
-    def bounded(output: Array, z: Array) -> Array:
+    def bounded(t: Array, output: Array, z: Array) -> Array:
         spot = jnp.minimum(z[0], level)
-        return task.final(output, jnp.concatenate([spot[None], z[1:]])) - slope * (spot - forward)
+        capped = jnp.concatenate([spot[None], z[1:]])
+        return task.final(t, output, capped) - slope * (spot - forward)
 
-    return dataclasses.replace(task, final=capture(bounded, task.maturity, task.x0), forward=None)
+    final = capture(bounded, task.maturity, np.ravel(task.outputs)[0], task.x0)
+    return dataclasses.replace(task, final=final, forward=None)

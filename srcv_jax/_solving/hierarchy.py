@@ -13,6 +13,7 @@ import numpy as np
 
 from srcv_jax._running import runner
 from srcv_jax._running.runner import Job
+from srcv_jax._running.tally import Tally
 from srcv_jax._solving.budget import Budget, CapError, StoppedError, compile_seconds
 from srcv_jax._solving.drifts import Drifts
 from srcv_jax._solving.estimator import Estimator
@@ -54,10 +55,13 @@ class Hierarchy:
         tail_paths: what they showed on the finest grid so far.
         tail_steps: the steps of that grid, or 0 before any have run.
         output: the one that it is working on.
+        settled: outputs that will not be read again, so that new paths need not value them.
+        paths: the testing paths that it has run, on all its levels past and present.
     """
 
     tail_paths: TailPaths
     tail_steps = 0
+    paths = 0
 
     def __init__(
         self, rng: np.random.Generator, first: Estimator, budget: Budget, tick: Callable[[], None]
@@ -67,6 +71,7 @@ class Hierarchy:
         self.plain = dataclasses.replace(first, drifts=first.drifts.idle())
         self.size, self.output = 1 if first.order == math.inf else 3, 0
         self.levels: list[Level] = []
+        self.settled: list[int] = []
         # The last levels whose estimator served every output.
         self._shared: list[Level] = []
         self._tail_count = max(_TAIL_PATHS, _TAIL_PATHS_PER_DRIFT * len(self._drifts.shares))
@@ -182,8 +187,7 @@ class Hierarchy:
             blocks = range(-(-_pilot_paths(estimator) // level.block))
             jobs = [job for i in blocks for job in level.simulator.jobs(range(i, i + 1))]
             for result in self._budget.until_deadline(runner.run(jobs), len(jobs)):
-                level.add(result.tally, level.block)
-                self._budget.paths += level.block
+                self._add(level, result.tally, level.block)
         self._tick()
         return level
 
@@ -244,7 +248,7 @@ class Hierarchy:
             paths = min(paths, behind.paths + max(int(left) // len(levels), behind.block))
         for level in levels:
             blocks = range(level.paths // level.block, paths // level.block)
-            jobs += [(level, job) for job in level.simulator.jobs(blocks)]
+            jobs += [(level, job) for job in level.simulator.jobs(blocks, self.settled)]
         return sorted(jobs, key=lambda each: each[1].blocks.start * each[0].block)
 
     def _run(self, jobs: Sequence[tuple[Level, Job]]) -> None:
@@ -255,12 +259,17 @@ class Hierarchy:
                 paths = len(job.blocks) * level.block
                 if cap := budget.obstacle(paths, paths * level.work):
                     raise CapError(cap)
-                level.add(next(results).tally, paths)
-                budget.paths, done = budget.paths + paths, done + paths * level.work
+                self._add(level, next(results).tally, paths)
+                done += paths * level.work
                 budget.seconds_per_work = (budget.seconds - started) / done
                 self._tick()
                 if level.sample(self.output).nonfinite:
                     return
+
+    def _add(self, level: Level, tally: Tally, paths: int) -> None:
+        level.add(tally, paths)
+        self.paths += paths
+        self._budget.paths += paths
 
     def _for_tails(self, drifts: Drifts) -> Estimator:
         return dataclasses.replace(

@@ -22,6 +22,7 @@ class Report(NamedTuple):
     why: str  # What the user is to be warned of, such as why it has not converged; or else "".
     scrambles: np.ndarray  # Independent estimates, whose mean is the solution's.
     rounding: float = 0.0
+    is_capped: bool = False  # Whether a cap is what stopped it.
 
 
 # Work that yields after each action, and ends with a report for each output.
@@ -40,7 +41,7 @@ def conclude(
     Args:
         has_bound: false if `diagnosis` has found that the grids give no bound.
     """
-    work = grids.finest.steps, budget.paths, budget.seconds, grids.finest.estimator.name
+    work = grids.finest.steps, grids.paths, budget.seconds, grids.finest.estimator.name
     why = str(stop or "")
     if broken := [level for level in grids.levels if level.sample(grids.output).nonfinite]:
         # Unless a cap came first, finer grids have been tried, and the fault is the problem's.
@@ -70,10 +71,11 @@ def without_bound(mean: float, why: str, work: tuple[Any, ...] = (0, 0, 0.0)) ->
 def from_tail_paths(grids: Hierarchy, budget: Budget, stop: CapError) -> list[Report]:
     """Reports first estimates, where the time ran out before the levels had their first paths."""
     found = grids.tail_paths
-    work = grids.tail_steps, budget.paths, budget.seconds, grids.plain.name
+    work = grids.tail_steps, grids.paths, budget.seconds, grids.plain.name
     # Paths that are not finite have been left out, and the others may be a poor guide.
     lost = f" Besides, {found.lost:.1%} of the paths were not finite." * (found.lost > 1e-3)
-    return [without_bound(tails.mean, f"{stop}{lost}", work) for tails in found.tails]
+    reports = (without_bound(tails.mean, f"{stop}{lost}", work) for tails in found.tails)
+    return [report._replace(is_capped=True) for report in reports]
 
 
 def without_method(report: Report, wanted: Plan, stop: StoppedError | None) -> Report:

@@ -91,6 +91,11 @@ class Sample:
         return float(self._means(summands.GAP).mean())
 
     @property
+    def relative_gap(self) -> float:
+        """The gap, as a share of what the right to decide is worth."""
+        return self.gap / max(abs(float(self._means(summands.STAKE).mean())), self.gap, 1e-300)
+
+    @property
     def cautious_gap(self) -> float:
         return self.gap + SIDE_STDERRS * _stderr(self._means(summands.GAP))
 

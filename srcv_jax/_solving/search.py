@@ -51,6 +51,7 @@ class Search:
     tolerance: Tolerance
     budget: Budget
     fewest_paths: int = 0  # On each level.
+    count: int | None = None  # How many of the first outputs it is for, if not for all.
     # The value and its error, when they were last found wanting.
     latest: tuple[float, float] = (0.0, math.inf)
     # Why no grid so far gives a bound, whatever its paths say; or else "".
@@ -72,16 +73,15 @@ class Search:
             self._try_parity(finest)
             grids.start(finest)
         except CapError as stop:
-            first = from_tail_paths(grids, self.budget, stop)
+            first = from_tail_paths(grids, self.budget, stop)[: self.count]
             return [without_method(each, wanted, stop) if wanted else each for each in first]
         # The easiest go first, so that a cap does not find them waiting behind a hopeless one.
-        outputs, found = range(len(grids.plain.centres)), {}
+        outputs, found = range(len(grids.plain.centres))[: self.count], {}
         order = sorted(outputs, key=self._difficulty)
         for output in order:
             found[output] = yield from self._settle(output, control, wanted)
-        for output in () if wanted else order[:-1]:
-            # Values from the same paths have accurate differences, so the last paths are used
-            # again.
+        for output in () if wanted or grids.settled else order[:-1]:
+            # Values from the same paths have accurate differences, so the last are used again.
             grids.turn_to(output)
             self._no_bound = ""
             if found[output].solution.converged and (again := self._report()).solution.converged:
@@ -118,7 +118,8 @@ class Search:
         return False, np.divide(sample.stderr, self.tolerance(sample.mean))
 
     def _report(self, stop: StoppedError | None = None) -> Report:
-        return conclude(self.grids, self.budget, self.tolerance, stop, not self._no_bound)
+        report = conclude(self.grids, self.budget, self.tolerance, stop, not self._no_bound)
+        return report._replace(is_capped=isinstance(stop, CapError))
 
     def _improve(self, planner: Planner, narrower: GapNarrower) -> bool:
         """Takes the most useful next action, or returns True if none is needed."""
@@ -157,7 +158,8 @@ class Search:
         """Works on the gap between two bounds if it can, and stops once only that is left."""
         why = f"early exercise leaves a doubt of {bound.decisions:.2g}, and {narrower.why}"
         if stencil := self.grids.plain.stencil:
-            why = f"the exercise rule may cost {stencil.rule_error:.2%}. Raise train_paths."
+            cost = stencil.rule_error(self.grids.output)
+            why = f"the exercise rule may cost {cost:.2%}. Raise train_paths."
         elif not narrower.why:
             narrower.narrow()
             return True
@@ -241,7 +243,7 @@ class Search:
         if bound.rounding <= _HOPELESS_SHARE * tolerance:
             return
         # It is still worth bringing the noise down to the rounding, if that is quick.
-        if bound.extrapolation.error < 4 * bound.rounding or self.budget.paths > _FEW_PATHS:
+        if bound.extrapolation.error < 4 * bound.rounding or self.grids.paths > _FEW_PATHS:
             raise StoppedError(
                 f"rounding may reach {bound.rounding:.2g}, and the tolerance is {tolerance:.2g}. "
                 f"Raise atol{self._or_float64}."

@@ -65,9 +65,22 @@ class Simulator:
         if estimator.plan.method.guarded:
             self._guard()
 
-    def jobs(self, blocks: range) -> list[Job]:
-        """Returns the jobs that tally these blocks of its own sequence of paths."""
-        return self._runner.jobs(blocks, self.estimator.repeats(self.refinement))
+    def jobs(self, blocks: range, settled: Sequence[int] = ()) -> list[Job]:
+        """Returns the jobs that tally these blocks of its own sequence of paths.
+
+        They may skip the `settled` outputs, and all but the one that its estimator was fitted to.
+        """
+        estimator, work = self.estimator, self._runner
+        if estimator.focus is not None and not estimator.is_narrowed:
+            settled = [k for k in range(len(estimator.centres)) if k != estimator.focus]
+        summands: Any = work.integrand
+        if (
+            blocks
+            and (task := summands.chain.task.without_outputs(settled)) is not summands.chain.task
+        ):
+            chain = dataclasses.replace(summands.chain, task=task)
+            work = work.on(dataclasses.replace(summands, chain=chain))
+        return work.jobs(blocks, estimator.repeats(self.refinement))
 
     def survey(self, paths: int) -> PathValues:
         """Returns each of about so many fresh `paths`, or of fewer if the deadline comes first."""

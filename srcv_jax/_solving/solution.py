@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from srcv_jax._reporting import tables
 from srcv_jax._reporting.digits import plus_minus
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Solution:
-    """What `solve` found. With a vector of strikes, each field is a NumPy vector.
+    """What `solve` found. With many outputs, each field has their structure, in NumPy arrays.
 
     Attributes:
         mean: the estimate of the continuous-time value.
@@ -44,10 +45,29 @@ class Solution:
         )
 
     def __repr__(self) -> str:
-        rows = zip(*map(np.ravel, dataclasses.astuple(self)), strict=True)
-        return "\n".join(
-            f"Solution({plus_minus(mean, error)} (95%), {'' if converged else 'NOT '}converged; "
-            f"stderr {stderr:.2g}, bias {bias:.2g}{f', gap {high - low:.2g}' * int(high > low)}; "
-            f"{method}, {steps} steps, {paths:,} paths, {took:.1f} s)"
-            for mean, error, stderr, bias, converged, steps, paths, took, method, low, high in rows
+        if not tables.is_one_number(self.mean):
+            return self._table().text()
+        gap = f", gap {self.upper - self.lower:.2g}" if self.upper > self.lower else ""
+        return (
+            f"Solution({plus_minus(self.mean, self.error)} (95%), "
+            f"{'' if self.converged else 'NOT '}converged; stderr {self.stderr:.2g}, "
+            f"bias {self.bias:.2g}{gap}; {self.method}, {self.steps} steps, {self.paths:,} paths, "
+            f"{self.seconds:.1f} s)"
+        )
+
+    def _repr_html_(self) -> str | None:
+        return None if tables.is_one_number(self.mean) else self._table().html()
+
+    def _table(self) -> tables.Table:
+        converged, seconds = tables.entries(self.converged), tables.entries(self.seconds).max()
+        state = "converged" if converged.all() else f"{np.sum(~converged)} NOT converged"
+
+        def cells(mean: float, error: float, converged: bool, steps: int, paths: int) -> list[str]:
+            return [plus_minus(mean, error), "yes" if converged else "NO", f"{steps}", f"{paths:,}"]
+
+        return tables.Table.of(
+            f"Solution, {state}, {seconds:.1f} s",
+            ("mean ± 95% bound", "converged", "steps", "paths"),
+            (self.mean, self.error, self.converged, self.steps, self.paths),
+            cells,
         )

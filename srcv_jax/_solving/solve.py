@@ -1,6 +1,5 @@
 """`solve`: a value to a stated tolerance, with an error that includes the time-step bias."""
 
-import dataclasses
 import math
 import warnings
 from typing import Any
@@ -12,24 +11,25 @@ from jax.sharding import Mesh
 
 from srcv_jax._engine.debugging import print_some_paths
 from srcv_jax._problem.definition import Problem
-from srcv_jax._problem.grid import Landmarks
 from srcv_jax._problem.lowering import lower
-from srcv_jax._problem.timeline import survey
+from srcv_jax._problem.task import Task
 from srcv_jax._reporting import checks
 from srcv_jax._reporting.digits import plus_minus
 from srcv_jax._reporting.progress import progress_bar
 from srcv_jax._running import devices
 from srcv_jax._solving.budget import Budget, Tolerance
-from srcv_jax._solving.first_estimator import first_estimator
-from srcv_jax._solving.hierarchy import Hierarchy
-from srcv_jax._solving.report import Actions, Report
-from srcv_jax._solving.search import Search
+from srcv_jax._solving.portions import portions_of
+from srcv_jax._solving.report import Report
 from srcv_jax._solving.solution import Solution
+from srcv_jax._solving.turns import Settings, take_turns
 from srcv_jax._tracing.jaxprs import is_tracing
 from srcv_jax._tracing.meshes import under_any_mesh
 from srcv_jax.methods import Method
 from srcv_jax.schemes import Scheme
 from srcv_jax.schemes._scheme import Step
+
+# However many outputs stop short, there are no more warnings than this.
+_MAX_WARNINGS = 10
 
 
 @under_any_mesh
@@ -52,7 +52,8 @@ def solve(
 
     Args:
         key: a random key.
-        problem: what to compute. A vector of strikes shares its paths, and the caps.
+        problem: what to compute. Many outputs share their paths and the caps, and the tolerance
+            holds for each.
         atol: the absolute tolerance.
         rtol: the relative tolerance. With neither, it is 1e-3.
         max_seconds: a cap on wall time, with compilation; None for no cap. A call may overrun it
@@ -70,6 +71,11 @@ def solve(
     if is_tracing():
         raise TypeError("solve cannot run under jit, vmap or grad; use estimate there.")
     key, mesh = checks.random_key(key), devices.flatten(mesh)
+    if isinstance(problem, list | tuple):
+        raise TypeError(
+            f"problem must be one srcv_jax.Problem; got {checks.shown(problem)}. To price many "
+            "trades on the same paths, give it payoffs.book([(payoff, maturity), ...])."
+        )
     checks.instance("problem", problem, Problem, "an srcv_jax.Problem")
     tolerance = Tolerance.checked(atol, 1e-3 if atol is None and rtol is None else rtol)
     caps = (
@@ -80,31 +86,28 @@ def solve(
         budget = Budget(*caps, shared=mesh is not None)
         task = lower(problem)
         print_some_paths(key, problem, task)
-        marks = Landmarks.of(task, survey(task))
-        first, control = first_estimator(problem, task, marks, method, scheme, mesh)
         rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-        grids = Hierarchy(rng, first, budget, lambda: bar.update(0))
-        required = method is not None and control is not None
-        search = Search(grids, tolerance, budget)
-        found = _finish(search, search.run(control, required), bar)
-    has_many = bool(task.outputs.ndim)
-    for output, (solution, why, *_) in zip(np.ravel(task.outputs), found, strict=True):
-        if why:
-            value = plus_minus(solution.mean, solution.error)
-            value += f" for the {task.output_name} {output:g}" * has_many
-            warnings.warn(f"solve stopped at {value}: {why}", RuntimeWarning, stacklevel=3)
-    rows = [dataclasses.astuple(report.solution) for report in found]
-    return Solution(*(map(np.array, zip(*rows, strict=True)) if has_many else rows[0]))
+        settings = Settings(tolerance, budget, method, scheme, mesh, lambda: bar.update(0))
+        found = take_turns(rng, portions_of(problem, task, method), settings, bar)
+    _warn(task, found)
+    return _gathered(task, [report.solution for report in found])
 
 
-@np.errstate(all="ignore")  # Paths that overflow are counted, and reported in words.
-def _finish(search: Search, actions: Actions, bar: Any) -> list[Report]:
-    """Takes all the actions, and moves the progress bar after each."""
-    while True:
-        try:
-            next(actions)
-        except StopIteration as end:
-            return end.value
-        mean, error = search.latest
-        bar.n = min(search.tolerance(mean) / error, 1.0) ** 2
-        bar.set_postfix_str(plus_minus(mean, error), refresh=False)
+def _gathered(task: Task, solutions: list[Solution]) -> Solution:
+    """Returns one solution whose fields have the structure of the payoff's outputs."""
+
+    def field(values: tuple[Any, ...]) -> Any:
+        tree = task.packing.unpack(np.array(values))
+        return jax.tree.map(lambda leaf: leaf if leaf.ndim else leaf.item(), tree)
+
+    return Solution(*map(field, zip(*(vars(each).values() for each in solutions), strict=True)))
+
+
+def _warn(task: Task, found: list[Report]) -> None:
+    stopped = [(output, report) for output, report in enumerate(found) if report.why]
+    for count, (output, (solution, why, *_)) in enumerate(stopped[:_MAX_WARNINGS], 1):
+        value = plus_minus(solution.mean, solution.error)
+        value += f" for {task.label(output)}" if task.outputs.ndim else ""
+        if count == _MAX_WARNINGS and (others := len(stopped) - count):
+            why += f" It also stopped short on {others:,} more; see `converged`."
+        warnings.warn(f"solve stopped at {value}: {why}", RuntimeWarning, stacklevel=4)

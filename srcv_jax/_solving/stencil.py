@@ -42,8 +42,8 @@ class Stencil:
     # a sample could straddle none at all.
     discontinuities: np.ndarray | None = None
     shares_decisions: bool = False  # See `Feature.shares_decisions`.
-    # The relative error that a fitted rule short of the best may cause, if the method has a rule.
-    rule_error: float = 0.0
+    # For each output: the relative error that a fitted rule short of the best may cause.
+    rule_errors: np.ndarray | None = None
 
     @staticmethod
     def of_the_price(task: Task, edges: np.ndarray) -> "Stencil":
@@ -60,6 +60,9 @@ class Stencil:
     @property
     def is_offset(self) -> bool:
         return self.lines[0].offsets is not None
+
+    def rule_error(self, output: int) -> float:
+        return 0.0 if self.rule_errors is None else float(self.rule_errors[output])
 
     def unmet(self, output: int) -> float:
         """Returns what one path that did straddle a discontinuity would add to the sum."""

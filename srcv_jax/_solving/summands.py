@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from srcv_jax._engine.control import Control
 from srcv_jax._engine.step_checks import StepChecks
@@ -25,7 +24,6 @@ from srcv_jax._running.blocks import Integrand
 from srcv_jax._running.tally import Measurements
 from srcv_jax._tracing.compiling import stored
 from srcv_jax._tracing.jaxprs import namespace
-from srcv_jax._tracing.lanes import Lanes, over_paths
 from srcv_jax._tracing.tree import node, static
 
 DISTANCE = "distance"
@@ -33,6 +31,8 @@ DISTANCE = "distance"
 ROUNDING_GAIN = "rounding gain"
 # The upper bound's summand less the lower one's, for a method that gives two bounds.
 GAP = "gap"
+# What the right to decide has added, for such a method.
+STAKE = "stake"
 # The checks on the bias of a finite difference.
 CHECKS = ("first check", "second check")
 # The paths that leave the payoff's usual value.
@@ -42,10 +42,6 @@ NONFINITE = "not finite"
 # Those of them whose state is not finite either. Each `Fault` counts its own among them too.
 BROKEN_STATES = "broken states"
 
-# The rounding gain is measured by changing the state by this share, some ten float32 roundings.
-_NUDGE = 1e-6
-# A carried number of so few significant bits is taken to be exact, as a count or a flag is.
-_SHORT_BITS = 12
 # An average of equal values may differ from them by this many roundings, which is no hit.
 _ROUNDINGS = 16
 # Weighted paths go far out, where a step may diverge or values may overflow. A path that does so
@@ -61,7 +57,7 @@ class PathValues(NamedTuple):
 
     payoff: Any  # (outputs, paths), as is the control.
     control: Any  # It is None if there is none.
-    more: dict[str, Any]  # `ROUNDING_GAIN`, and `GAP` or the `CHECKS` where there are any.
+    more: dict[str, Any]  # `ROUNDING_GAIN`, and whichever of the next three names apply.
     log_weight: Any
     faults: dict[Fault, Any]
     notes: dict[str, Any]  # Those of the walk's `Ending`, and the last "state".
@@ -114,7 +110,7 @@ class Summands(Integrand):
             ROUNDING_GAIN: paths.weighted(paths.more[ROUNDING_GAIN]),
             **{
                 name: paths.weighted(paths.more[name])
-                for name in (GAP, *CHECKS)
+                for name in (GAP, STAKE, *CHECKS)
                 if name in paths.more
             },
             HITS: _are_hits(paths.payoff),
@@ -127,18 +123,19 @@ class Summands(Integrand):
     def _values(self, chain: Chain, sampling: BridgedSampling, source: Source) -> PathValues:
         observers = [StepChecks(chain)] if self.is_surveyed else []
         values, ending = value_paths(sampling.driver(chain, source), self.control, observers)
-        gains = jnp.atleast_2d(chain.each_output(lambda one: _rounding_gain(one, ending.state)))
+        gain = ending.rounding_gain or (lambda one: one.rounding_gain(ending.state))
+        gains = jnp.atleast_2d(chain.each_output(gain))
         if not chain.task.is_paid_as_written:
             # Whatever a feature has done to the payoff is rounded in every step too.
             gains += jnp.nan_to_num(jnp.abs(values.averaged), posinf=0.0)
-        notes = {name: x for name, x in ending.notes.items() if name != "values"}
-        rest = ending.log_weight, ending.faults, notes | {"state": ending.state.array}
-        if values.gap is None:
+        rest = ending.log_weight, ending.faults, ending.notes | {"state": ending.state.array}
+        if (bounds := values.bounds) is None:
             return PathValues(values.averaged, values.control, {ROUNDING_GAIN: gains}, *rest)
         # The value is taken halfway between its bounds. Tail paths then see what the control
         # leaves.
-        middle = values.averaged - values.control + values.gap / 2
-        return PathValues(middle, None, {ROUNDING_GAIN: gains, GAP: values.gap}, *rest)
+        middle = values.averaged - values.control + bounds.to_middle
+        more = {ROUNDING_GAIN: gains, GAP: bounds.gap, STAKE: bounds.stake}
+        return PathValues(middle, None, more, *rest)
 
     def _differences(self, bumps: Bumps, source: Source) -> PathValues:
         """Returns the unbumped paths, with a finite difference in place of each value."""
@@ -175,16 +172,3 @@ def _are_hits(payoff: Array) -> Array:
     a, b, c = (payoff[:, i, None] for i in (0, payoff.shape[1] // 2, -1))
     usual = jnp.fmax(jnp.fmin(a, b), jnp.fmin(jnp.fmax(a, b), c))
     return jnp.abs(payoff - usual) > _ROUNDINGS * jnp.finfo(payoff.dtype).eps * jnp.abs(usual)
-
-
-def _rounding_gain(chain: Chain, z: Lanes) -> Array:
-    """Measures `ROUNDING_GAIN`, by nudging each path's coordinates in a pattern of its own."""
-    bits = np.arange(z.paths) >> np.arange(z.shape[0])[:, None] % (z.paths - 1).bit_length() & 1
-    nudged = z.array * (1 + _NUDGE * (2.0 * bits - 1))
-    if (d := chain.task.d) < z.shape[0]:
-        # A payoff's counts and flags are exact, and may sit right on a threshold.
-        kept = z.array[d:]
-        is_exact = kept == lax.reduce_precision(kept, jnp.finfo(kept.dtype).nexp, _SHORT_BITS)
-        nudged = jnp.concatenate([nudged[:d], jnp.where(is_exact, kept, nudged[d:])])
-    before, after = (over_paths(chain.task.payoff, y).array for y in (z, Lanes.of(nudged)))
-    return jnp.nan_to_num(chain.discount_factor * jnp.abs(after - before) / _NUDGE, posinf=0.0)

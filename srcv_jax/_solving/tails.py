@@ -66,14 +66,17 @@ class TailPaths:
         signs = [np.any(sign * np.c_[x0, ends] > 0, axis=1) for sign in (1, -1)]
         steady = bool(kept.any() and np.ptp(drift) <= 1e-5 * drift.max() and not diffusion.any())
         visited = states if kept.any() else np.zeros((len(states), 1))
+        payoffs = paths.payoff[:, kept].astype(float)
+        # Paths that end alike may have differed on the way, which a book's payoffs would show.
+        are_alike = np.all(states == states[:, :1]) and np.allclose(payoffs, payoffs[:, :1], atol=0)
         return TailPaths(
-            payoffs=paths.payoff[:, kept].astype(float),
+            payoffs=payoffs,
             chances=chances,
             noise=notes["coarse"][:, kept],
             layout=layout,
             lost=lost,
             runaway=runaway & np.stack(signs),
-            are_all_alike=bool(np.all(states == states[:, :1]) and not runaway.any() and not lost),
+            are_all_alike=bool(are_alike and not runaway.any() and not lost),
             extent=np.stack([visited.min(axis=1), visited.max(axis=1)]),
             steps_needed=_steps_needed(measured, chances),
             events=_quantile(measured.events * measured.horizon, chances, 0.5),

@@ -1,8 +1,9 @@
 """Labels values inside a function, so that the library can find them in its traced code.
 
-`srcv_jax.piecewise` is the user of this. It labels its times "knots" and its argument t "clock".
-The time grid can then include those times, even if the step function is called from deep inside a
-user's lambda. A label is JAX's `checkpoint_name`, which changes no value.
+`srcv_jax.piecewise` labels its times "knots" and its argument t "clock". The time grid can then
+include those times, even if the step function is called from deep inside a user's lambda. The flags
+and counts that a payoff carries are labelled "discrete". A label is JAX's `checkpoint_name`, which
+changes no value.
 """
 
 import dataclasses

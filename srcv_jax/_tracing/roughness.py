@@ -110,7 +110,9 @@ def _switches(
     reached.update(constants)
     for instruction in program.instructions:
         # The times of a `piecewise` do not count as varying, since the time grid moves with them.
-        if not reached.intersection(instruction.inputs) or marks.is_mark(instruction, "knots"):
+        # Nor does a carried flag, whose discontinuity is found in the function that sets it.
+        is_fixed = any(marks.is_mark(instruction, label) for label in ("knots", "discrete"))
+        if is_fixed or not reached.intersection(instruction.inputs):
             continue
         is_flat = bool(flattened.intersection(instruction.inputs))
         infinite = any(np.isinf(program.literals.get(slot, 0)).all() for slot in instruction.inputs)

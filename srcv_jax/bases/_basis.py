@@ -35,6 +35,11 @@ class Basis(abc.ABC):
     # Whether training paths should start from points scattered around x0, rather than at x0.
     wants_cloud: ClassVar[bool] = False
 
+    @property
+    def ends_with_payoff(self) -> bool:
+        """Whether the last feature, a group of its own, is the payoff. No other may read that."""
+        return False
+
     def adapt(self, states: Array, kink_weights: Array, values: Array, samples: int) -> Layout:
         """Returns the layout of the basis at one time step, fitted to the training paths.
 

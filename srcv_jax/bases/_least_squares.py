@@ -34,6 +34,35 @@ def least_squares(design: Array, targets: Array, penalty: float = 0.0) -> Array:
     design = lax.stop_gradient(design)
     usable = jnp.isfinite(jnp.ones(len(design)) @ design + jnp.ones(len(targets)) @ targets)
     design, targets = (jnp.where(usable[None], rows, 0.0) for rows in (design, targets))
+    return _solved(design, targets, penalty)
+
+
+def bordered_least_squares(shared: Array, own: Array, targets: Array, penalty: float) -> Array:
+    """Does what `least_squares` does for the features `shared` followed by at most one more, `own`.
+
+    Only `shared` is factored. So under a `vmap` over outputs, whose `own` feature and `targets`
+    differ, they all use one factorisation. The last feature is brought in by block elimination: its
+    coefficient is that of the targets' residuals on its own (Frisch and Waugh, 1933).
+
+    A sample is left out if a shared feature is not finite. Any other such value counts as 0.
+    """
+    shared, own = lax.stop_gradient((shared, own))
+    usable = jnp.isfinite(jnp.ones(len(shared)) @ shared)[None]
+    shared, both = jnp.where(usable, shared, 0.0), jnp.concatenate([targets, own])
+    both = jnp.where(usable & jnp.isfinite(both), both, 0.0)
+    fits = _solved(shared, both, penalty)
+    if not len(own):
+        return fits
+    # A ridge acts as further samples, at which the residuals are the coefficients.
+    residuals = jnp.hstack([both - fits @ shared, penalty**0.5 * fits])
+    last, fit = lax.stop_gradient((residuals[-1], fits[-1]))
+    rounding = jnp.finfo(last.dtype).eps * len(shared) * lax.stop_gradient(both[-1] @ both[-1])
+    squares = last @ last + penalty + rounding
+    slopes = (residuals[:-1] @ last / jnp.where(squares > 0, squares, 1.0))[:, None]
+    return jnp.hstack([fits[:-1] - slopes * fit[None], slopes])
+
+
+def _solved(design: Array, targets: Array, penalty: float) -> Array:
     eye = jnp.eye(len(design))
     gram = design @ design.T + penalty * eye
     norms = jnp.diag(gram)

@@ -33,6 +33,10 @@ class Polynomial(Basis):
     degree: int
     with_payoff: bool
 
+    @property
+    def ends_with_payoff(self) -> bool:
+        return self.with_payoff
+
     def adapt(self, states: Array, kink_weights: Array, values: Array, samples: int) -> Layout:
         return standardiser(states)
 
@@ -53,6 +57,10 @@ class PiecewisePolynomial(Basis):
     degree: int
     pieces: int
     with_payoff: bool
+
+    @property
+    def ends_with_payoff(self) -> bool:
+        return self.with_payoff
 
     def adapt(self, states: Array, kink_weights: Array, values: Array, samples: int) -> Layout:
         levels = np.arange(1, self.pieces) / self.pieces

@@ -1,7 +1,7 @@
 """A control for many dimensions: Σᵢ gᵢ(t, x) × the step's surprise in xᵢ, with g a gradient."""
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -27,8 +27,8 @@ RANKING = "field"
 
 @dataclasses.dataclass(frozen=True)
 class Adjoint(Method):
-    name: ClassVar[str] = "adjoint"
-    tilted: ClassVar[bool] = True
+    name = "adjoint"
+    tilted = True
 
     def train(self, training: Training) -> Parameters:
         return self.fit(training.simulate())

@@ -1,7 +1,7 @@
 """The default method, which chooses among the others by the size of the problem."""
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import Any
 
 from jax import Array
 
@@ -18,8 +18,8 @@ from srcv_jax.methods._srcv import Srcv
 
 @dataclasses.dataclass(frozen=True)
 class Default(Method):
-    name: ClassVar[str] = "auto"
-    guarded: ClassVar[bool] = True
+    name = "auto"
+    guarded = True
 
     def choice(self, law: Law, size: int) -> Method:
         """Returns the control of least variance × time, as measured in docs/benchmarks.md."""

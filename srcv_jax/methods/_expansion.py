@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from srcv_jax._reporting import checks
 from srcv_jax._tracing.lanes import Lanes, over_paths
 from srcv_jax.bases import Basis, auto
 from srcv_jax.bases._basis import Layout, as_basis, combine, flat
+from srcv_jax.bases._least_squares import bordered_least_squares, least_squares
 from srcv_jax.methods._method import Gain, Method, Parameters, at_step, like
 
 # A method can enumerate this many strata with the simplified terms.
@@ -29,6 +30,24 @@ MAX_FEATURES = 2**11
 FEW_STRATA = 32
 
 BasisLike = Basis | Callable[[Array], Any] | None
+
+
+class Design(NamedTuple):
+    """The features of one step's training states, with the paths along the last axis."""
+
+    shared: Array
+    # Among many outputs, the payoff's own feature is kept apart, so that they can share the rest.
+    own: Array | None = None
+
+    @property
+    def rows(self) -> Array:
+        return self.shared if self.own is None else jnp.concatenate([self.shared, self.own])
+
+    def fit(self, targets: Array, penalty: float) -> Array:
+        """Returns the coefficients (T, K) of the regressions of `targets` (T, paths)."""
+        if self.own is None:
+            return least_squares(self.shared, targets, penalty)
+        return bordered_least_squares(self.shared, self.own, targets, penalty)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -91,6 +110,7 @@ class Expansion(Method):
 
     def train(self, training: Training) -> Parameters:
         paths = self.simulate(training)
+        paths = dataclasses.replace(paths, kink_weights=paths.pooled_kink_weights())
 
         def step(targets: Array, j: Any) -> tuple[Array, Parameters]:
             layout, design = self._design(paths, j)
@@ -110,7 +130,7 @@ class Expansion(Method):
 
     @abc.abstractmethod
     def regress(
-        self, paths: Paths, j: Any, layout: Layout, design: Array, targets: Array
+        self, paths: Paths, j: Any, layout: Layout, design: Design, targets: Array
     ) -> tuple[Array, Array, Array]:
         """Returns step j's coefficients, those (1, K) of the value, and the next targets."""
 
@@ -125,18 +145,24 @@ class Expansion(Method):
         before = over_paths(value, z).array
         return lambda after: over_paths(value, after).array - like(before, after)
 
-    def _design(self, paths: Paths, j: Any) -> tuple[Layout, Array]:
-        """Adapts the basis to a step's states; returns its layout and design matrix (K, paths)."""
+    def _design(self, paths: Paths, j: Any) -> tuple[Layout, Design]:
+        """Adapts the basis to a step's states; returns its layout and its features there."""
         chain, states = paths.training.chain.frozen(), paths.at(j)
         values = over_paths(chain.task.payoff, Lanes.of(states)).array
         samples = len(values) // self.regressions(chain.law)
         layout = self.basis.adapt(states, paths.kink_weights, values, samples)
-        design = over_paths(
-            lambda *path: flat(self.basis.features(layout, *path)),
-            Lanes.of(states),
-            Lanes.of(values),
-        )
-        return layout, design.array
+
+        def rows(groups: slice) -> Array:
+            def one_path(z: Array, payoff: Array) -> Array:
+                return flat(self.basis.features(layout, z, payoff)[groups])
+
+            return over_paths(one_path, Lanes.of(states), Lanes.of(values)).array
+
+        if paths.training.pooled is None:
+            return layout, Design(rows(slice(None)))
+        if not self.basis.ends_with_payoff:
+            return layout, Design(rows(slice(None)), states[:0])
+        return layout, Design(rows(slice(-1)), rows(slice(-1, None)))
 
     def predict(self, chain: Chain, layout: Layout, coefficients: Array, z: Array) -> Array:
         """Returns `coefficients` (T, K) times the features of one path."""

@@ -1,14 +1,13 @@
 """What a method is: a way to train a martingale, and then to evaluate it along fresh paths.
 
 `train` runs once and returns parameters. The hooks `start`, `before_step`, `after_step` and
-`settle` then follow each block of testing paths, for one output at a time; see
-`_engine/valuation.py`.
+`settle` then follow each block of testing paths, for one output at a time; see `_hedge.py`.
 """
 
 import abc
 import dataclasses
-from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,9 +19,10 @@ from srcv_jax._paths.chain import Chain
 from srcv_jax._paths.importance import Mixture
 from srcv_jax._paths.independent import IndependentSampling, Sampling
 from srcv_jax._paths.training import Training
-from srcv_jax._paths.walk import Ending, Step
+from srcv_jax._paths.walk import Driver, Ending, Observer, Step, walk
 from srcv_jax._problem.task import Task
 from srcv_jax._tracing.lanes import Lanes
+from srcv_jax.methods._hedge import VALUES, Hedge
 
 # A tree of dicts of arrays, with plain string keys so that it can be saved.
 Parameters = dict[str, Any]
@@ -33,14 +33,21 @@ Gain = Callable[[Lanes], Array]
 EVENT_DRAWS = 4
 
 
+class Bounds(NamedTuple):
+    """What a method that fits a rule knows of the best rule's value, on each path of a block."""
+
+    gap: Array  # The upper bound's summand less the lower one's.
+    to_middle: Array  # What takes the fitted rule's summand to halfway between those.
+    stake: Array  # What the right to decide has added, for the side that holds it.
+
+
 class Values(NamedTuple):
     """The discounted values on each path of a block."""
 
     bare: Array  # The payoff.
     averaged: Array  # The payoff, averaged over any last noise that can be integrated out.
     control: Array
-    # If `averaged` − `control` gives only a lower bound: what to add to it for an upper bound.
-    gap: Array | None = None
+    bounds: Bounds | None = None  # Unless `averaged` − `control` gives the value itself.
 
 
 class Method(abc.ABC):
@@ -50,20 +57,20 @@ class Method(abc.ABC):
     """
 
     # The name of the function that makes it.
-    name: ClassVar[str] = "custom"
+    name = "custom"
     # Whether the paths are Sobol points. One set of parameters then serves all the outputs.
-    is_sobol: ClassVar[bool] = False
+    is_sobol = False
     # Whether the fitted control is tried on fresh paths, and scaled down if it does not help.
-    guarded: ClassVar[bool] = False
+    guarded = False
     # Whether `evaluate` samples very volatile coordinates by importance, where that helps.
-    tilted: ClassVar[bool] = False
+    tilted = False
     # Whether what a path pays depends on the fitted parameters, so that no path can do without
     # them.
-    decides_payoff: ClassVar[bool] = False
+    decides_payoff = False
     # Whether it needs short steps even where long ones are exact, as a hedge does.
-    needs_short_steps: ClassVar[bool] = True
+    needs_short_steps = True
     # The inner draws of each step that `solve` starts with, if the method takes any.
-    first_draws: ClassVar[int] = 0
+    first_draws = 0
 
     # Planning.
 
@@ -96,7 +103,22 @@ class Method(abc.ABC):
         for feature in task.features:
             feature.check_method(self)
 
+    def plainest(self) -> "Method":
+        """Returns the method without any control that the payoff can do without."""
+        return self
+
     # Training.
+
+    def train_outputs(self, training: Training) -> tuple[Parameters, Array]:
+        """Returns the parameters and the weight of a control, with a first axis for any outputs."""
+
+        def one(chain: Chain) -> tuple[Parameters, Array]:
+            pooled = training.chain if training.chain.task.outputs.ndim else None
+            return self.train(dataclasses.replace(training, chain=chain, pooled=pooled)), jnp.ones(
+                ()
+            )
+
+        return training.chain.each_output(one)
 
     @abc.abstractmethod
     def train(self, training: Training) -> Parameters:
@@ -111,6 +133,15 @@ class Method(abc.ABC):
     def sampling(self, chain: Chain, parameters: Parameters, mixture: Mixture | None) -> Sampling:
         """Returns how `evaluate` draws the testing paths."""
         return IndependentSampling(mixture)
+
+    def value_paths(
+        self, driver: Driver, parameters: Parameters, weight: Array, observers: Sequence[Observer]
+    ) -> tuple[Values, Ending]:
+        """Walks a block of paths with the control, which is multiplied by its `weight`."""
+        hedge, draws = Hedge(driver, self, parameters, weight), self.last_step_draws(driver.chain)
+        ending = walk(driver, [hedge, *observers], last_step_draws=draws)
+        notes = dict(ending.notes)
+        return notes.pop(VALUES), ending._replace(notes=notes)
 
     def last_step_draws(self, chain: Chain) -> int:
         """Returns how many draws the last step is averaged over, or 0 if it is like the others."""
@@ -172,7 +203,7 @@ def at_step(parameters: Parameters, j: Any) -> Parameters:
 
 @dataclasses.dataclass(frozen=True)
 class Smc(Method):
-    name: ClassVar[str] = "smc"
+    name = "smc"
 
     def train(self, training: Training) -> Parameters:
         return {}

@@ -1,7 +1,7 @@
 """A neural control: a small network corrects the hedge of `adjoint()`."""
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -28,9 +28,9 @@ _HEADS = 4
 
 @dataclasses.dataclass(frozen=True)
 class Neural(Method):
-    name: ClassVar[str] = "neural"
-    tilted: ClassVar[bool] = True
-    guarded: ClassVar[bool] = True
+    name = "neural"
+    tilted = True
+    guarded = True
 
     hidden: int
     learning_rate: float

@@ -11,26 +11,23 @@ from srcv_jax._paths.chain import Chain
 from srcv_jax._paths.training import Paths
 from srcv_jax._tracing.lanes import Lanes, over_paths
 from srcv_jax.bases._basis import Layout
-from srcv_jax.bases._least_squares import least_squares
-from srcv_jax.methods._expansion import BasisLike, Expansion, options
+from srcv_jax.methods._expansion import BasisLike, Design, Expansion, options
 from srcv_jax.methods._method import Method, Parameters, at_step
 
 
 @dataclasses.dataclass(frozen=True)
 class Rcv(Expansion):
-    name: ClassVar[str] = "rcv"
+    name = "rcv"
 
     enumerates: ClassVar[bool] = False
 
     def regress(
-        self, paths: Paths, j: Any, layout: Layout, design: Array, targets: Array
+        self, paths: Paths, j: Any, layout: Layout, design: Design, targets: Array
     ) -> tuple[Array, Array, Array]:
         law = paths.training.chain.law
         terms, noise = self.expansion(law), paths.training.sampler()(j)
         values = over_paths(lambda y: law.strata.values(terms, y.variables), noise).array
-        fits = least_squares(
-            design, jnp.vstack([targets, targets[None] * values]), self.basis.penalty
-        )
+        fits = design.fit(jnp.vstack([targets, targets[None] * values]), self.basis.penalty)
         return fits[1:], fits[:1], targets
 
     def increment(

@@ -1,7 +1,7 @@
 """RRCV: regress the value function back one step at a time (the paper's Section 2.2)."""
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,23 +11,22 @@ from srcv_jax._paths.chain import Chain
 from srcv_jax._paths.training import Paths
 from srcv_jax._tracing.lanes import Lanes, over_paths
 from srcv_jax.bases._basis import Layout
-from srcv_jax.bases._least_squares import least_squares
-from srcv_jax.methods._expansion import BasisLike, Expansion, every_stratum, options
+from srcv_jax.methods._expansion import BasisLike, Design, Expansion, every_stratum, options
 from srcv_jax.methods._method import Method, Parameters, at_step
 
 
 @dataclasses.dataclass(frozen=True)
 class Rrcv(Expansion):
-    name: ClassVar[str] = "rrcv"
+    name = "rrcv"
 
     def width(self, law: Law, size: int) -> int:
         return super().width(law, size) + 4 * size * law.strata.count
 
     def regress(
-        self, paths: Paths, j: Any, layout: Layout, design: Array, targets: Array
+        self, paths: Paths, j: Any, layout: Layout, design: Design, targets: Array
     ) -> tuple[Array, Array, Array]:
-        q = least_squares(design, targets[None], self.basis.penalty)
-        return q, q, self.clip(q[0] @ design)
+        q = design.fit(targets[None], self.basis.penalty)
+        return q, q, self.clip(q[0] @ design.rows)
 
     def increment(
         self, chain: Chain, parameters: Parameters, j: Any, z: Lanes, noise: Noise

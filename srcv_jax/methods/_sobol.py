@@ -1,7 +1,7 @@
 """Scrambled Sobol points in place of a control. Its training phase only finds their rotation."""
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -24,12 +24,16 @@ _MOST_POINTS = 1024
 
 @dataclasses.dataclass(frozen=True)
 class Rotated(Smc):
-    name: ClassVar[str] = "sobol"
-    is_sobol: ClassVar[bool] = True
-    needs_short_steps: ClassVar[bool] = False
+    name = "sobol"
+    is_sobol = True
+    needs_short_steps = False
 
     def default_paths(self, law: Law, size: int) -> int:
         return 2**15
+
+    def train_outputs(self, training: Training) -> tuple[Parameters, Array]:
+        """One rotation serves them all."""
+        return self.train(training), jnp.ones(())
 
     def train(self, training: Training) -> Parameters:
         chain = training.chain.frozen().without_kernels()

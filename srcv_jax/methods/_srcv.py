@@ -7,7 +7,7 @@ slice of the training states and steps them with its own y.
 
 import dataclasses
 import functools
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,14 +19,13 @@ from srcv_jax._paths.chain import Chain
 from srcv_jax._paths.training import Paths, Training
 from srcv_jax._tracing.lanes import Lanes, over_paths
 from srcv_jax.bases._basis import Layout
-from srcv_jax.bases._least_squares import least_squares
-from srcv_jax.methods._expansion import BasisLike, Expansion, every_stratum, options
+from srcv_jax.methods._expansion import BasisLike, Design, Expansion, every_stratum, options
 from srcv_jax.methods._method import EVENT_DRAWS, Method, Parameters, at_step
 
 
 @dataclasses.dataclass(frozen=True)
 class Srcv(Expansion):
-    name: ClassVar[str] = "srcv"
+    name = "srcv"
 
     # Gives every stratum all the states. The strata's errors then cancel in the differences that
     # make the aⱼₖ, and one factorisation serves them all.
@@ -54,7 +53,7 @@ class Srcv(Expansion):
         return jnp.tile(targets, chain.law.strata.count // self.regressions(chain.law))
 
     def regress(
-        self, paths: Paths, j: Any, layout: Layout, design: Array, targets: Array
+        self, paths: Paths, j: Any, layout: Layout, design: Design, targets: Array
     ) -> tuple[Array, Array, Array]:
         chain, strata = paths.training.chain, paths.training.chain.law.strata
         h = self._regress_strata(design, targets.reshape(strata.count, -1))
@@ -92,12 +91,12 @@ class Srcv(Expansion):
         variables = jnp.repeat(strata.nodes, z.paths // strata.count, axis=1)
         return chain.advance(j, z, chain.law.noise(variables))
 
-    def _regress_strata(self, design: Array, targets: Array) -> Array:
+    def _regress_strata(self, design: Design, targets: Array) -> Array:
         """Returns the coefficients (strata, K) of each h̃, from targets (strata, samples)."""
         if self.shared:
-            return least_squares(design, targets, self.basis.penalty)
-        slices = design.reshape(len(design), *targets.shape)
-        regress = jax.vmap(least_squares, (1, 0, None))
+            return design.fit(targets, self.basis.penalty)
+        slices = jax.tree.map(lambda rows: rows.reshape(len(rows), *targets.shape), design)
+        regress = jax.vmap(Design.fit, (1, 0, None))
         return regress(slices, targets[:, None], self.basis.penalty)[:, 0]
 
     def _value(self, chain: Chain, layout: Layout, h: Array, mean: Array, z: Array) -> Array:

@@ -8,6 +8,19 @@ Any parameter but the shift of `sabr` may be a step function of time, from `srcv
 """
 
 from srcv_jax.models._diffusions import cev, cir, gbm, heston, local_vol, sabr, vasicek
+from srcv_jax.models._dividends import with_dividends
 from srcv_jax.models._jumps import bates, kou, merton
 
-__all__ = ["bates", "cev", "cir", "gbm", "heston", "kou", "local_vol", "merton", "sabr", "vasicek"]
+__all__ = [
+    "bates",
+    "cev",
+    "cir",
+    "gbm",
+    "heston",
+    "kou",
+    "local_vol",
+    "merton",
+    "sabr",
+    "vasicek",
+    "with_dividends",
+]

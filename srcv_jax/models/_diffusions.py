@@ -106,6 +106,11 @@ class _LocalDiffusion:
         return jnp.stack([self.vol(t, spot) * spot for spot in x])
 
 
+def is_all_spots(sde: SDE) -> bool:
+    """Whether it is a built-in model in which each coordinate is an asset of its own."""
+    return sde.diffusion is _gbm_diffusion or isinstance(sde.diffusion, _LocalDiffusion)
+
+
 _GBM = Model(_exact.GBM, domain, per_asset, _rate_and_dividend)
 _HESTON = Model(
     _square_root.HESTON,

@@ -1,4 +1,4 @@
-"""Ready-made payoffs, and `path_dependent` for your own.
+"""Ready-made payoffs, `path_dependent` and `cash_flows` for your own, and `book` for many.
 
 Single-asset payoffs read coordinate 0. `kind` is "call" or "put". Any `strike` may be a vector,
 which prices each strike on the same paths. Dates are in years, from 0 to maturity.
@@ -7,6 +7,8 @@ which prices each strike on the same paths. Dates are in years, from 0 to maturi
 from srcv_jax._problem.definition import Payoff
 from srcv_jax.payoffs._averages import asian, zero_bond
 from srcv_jax.payoffs._barriers import barrier, double_barrier
+from srcv_jax.payoffs._book import book
+from srcv_jax.payoffs._cash_flows import cancellable, cash_flows
 from srcv_jax.payoffs._lookbacks import fixed_lookback, floating_lookback
 from srcv_jax.payoffs._parts import path_dependent
 from srcv_jax.payoffs._terminal import (
@@ -30,7 +32,10 @@ __all__ = [
     "barrier",
     "basket",
     "bermudan",
+    "book",
     "call",
+    "cancellable",
+    "cash_flows",
     "digital_call",
     "digital_put",
     "double_barrier",

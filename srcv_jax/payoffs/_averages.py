@@ -5,11 +5,13 @@ of the first coordinate or of its logarithm, which at maturity is its mean.
 """
 
 import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from srcv_jax._problem.definition import Payoff
+from srcv_jax._problem.packing import as_discrete
 from srcv_jax._reporting import checks
 from srcv_jax._reporting.checks import Numbers
 from srcv_jax.payoffs._parts import (
@@ -42,10 +44,11 @@ def _average(geometric: bool, fixings: int, x: Array, mean: Array, p: Args) -> A
     """Returns the average at maturity, from the `mean` of the simulated fixings and any past ones.
 
     `fixings` is the number of simulated fixings, used only to weigh them against the past ones.
+    Under early exercise, `p["to_come"]` of them have not been made yet.
     """
     if "past" in p:
         made = jnp.log(p["past"]) if geometric else p["past"]
-        mean = (made.sum() + fixings * mean) / (len(made) + fixings)
+        mean = (made.sum() + fixings * mean) / (len(made) + fixings - p.get("to_come", 0))
     return jnp.exp(mean) if geometric else mean
 
 
@@ -79,7 +82,30 @@ def asian(
     )
     fixings = len(payoff.dates) if made and not all_fixed else 0
     final = bind(option, bind(_average, geometric, fixings), sign_of(kind))
-    return struck(dataclasses.replace(payoff, final=final), strike, **made)
+    if_stopped = bind(_on_the_mean_so_far, fixings)
+    return struck(dataclasses.replace(payoff, final=final, if_stopped=if_stopped), strike, **made)
+
+
+def _on_the_mean_so_far(fixings: int, payoff: Payoff) -> Payoff:
+    """Returns a payoff of the mean, changed to carry the weight of its fixings so far as well."""
+    update, final = bind(_with_weight, payoff.update), bind(_so_far, fixings, payoff.final)
+    return dataclasses.replace(payoff, init=_zeros, update=update, final=final, if_stopped=None)
+
+
+def _zeros(x0: Array, p: Args) -> Array:
+    return jnp.zeros(2)
+
+
+def _with_weight(update: Any, t: Array, weight: Array, x: Array, sums: Array, p: Args) -> Array:
+    return jnp.stack([update(t, weight, x, sums[0], p), sums[1] + weight])
+
+
+def _so_far(fixings: int, final: Any, t: Array, x: Array, sums: Array, p: Args) -> Array:
+    """Returns the payoff on the mean so far, which is 0 before there is any fixing."""
+    total, share = sums[0], as_discrete(sums[1])
+    if "past" in p:
+        return final(t, x, total, p | {"to_come": fixings * (1 - share)})
+    return jnp.where(share > 0, final(t, x, total / jnp.where(share > 0, share, 1.0), p), 0.0)
 
 
 def _is_empty(values: Numbers) -> bool:
@@ -97,4 +123,5 @@ def zero_bond(notional: Numbers = 1.0) -> Payoff:
     The rate is the first coordinate. Leave the problem's own discount at 0.
     """
     args = {"notional": checks.numbers("notional", notional)}
-    return path_dependent(_zero, bind(_accumulate, False), _discounted, None, args)
+    payoff = path_dependent(_zero, bind(_accumulate, False), _discounted, None, args)
+    return dataclasses.replace(payoff, if_stopped=bind(_on_the_mean_so_far, 0))

@@ -30,12 +30,13 @@ def path_dependent(
     """Returns a payoff that carries extra state along each path, such as a running average.
 
     Args:
-        init: `init(x0, args)` returns the state, an array.
+        init: `init(x0, args)` returns the state: an array, or any pytree of numbers and booleans.
         update: `update(t, weight, x, state, args)` returns the next state. On n dates it is
             called with `weight` 1/n, so that adding `weight * g(x)` averages g. If `dates` is None
             it is called at time 0 and after every step, and the weights are the trapezoid rule's
             for the average over [0, T]. At a discontinuity in t it is called on each side.
-        final: `final(t, x, state, args)` returns the payoff at maturity, t = T.
+        final: `final(t, x, state, args)` returns the payoff at maturity, t = T. It may be any
+            array or pytree of numbers, for many outputs.
         dates: increasing times, evenly spaced or not. The grid lands on each exactly. A date
             that is listed k times gets one call, with k times the weight.
         args: any pytree of parameters.

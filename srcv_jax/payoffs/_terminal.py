@@ -92,14 +92,26 @@ def min_put(strike: Numbers) -> Payoff:
 def bermudan(payoff: Payoff | Callable[[Array], Any], dates: Numbers) -> Payoff:
     """The right to take `payoff` on any one of `dates`, discounted from that date.
 
-    `payoff` is a function of `x`, or a built-in that reads only the present state. The holder sees
-    the whole of `x`, and may also never take it. `dates` may include 0, and may end early.
+    The holder sees the whole of `x` and whatever the payoff carries, and may also never take it.
+    Each of many outputs is an option of its own.
+
+    Args:
+        payoff: a function of `x`, a built-in, or a `path_dependent` one, whose `final` is then
+            called with the time of exercise. An `asian` pays on the mean of its fixings so far.
+        dates: increasing times. They may include 0, and may end before maturity.
     """
     payoff = as_payoff(payoff)
-    if payoff.init is not None or payoff.features:
+    if payoff.pays_on_dates:
+        raise ValueError("payoff of bermudan is paid once; to end cash flows, use cancellable.")
+    if payoff.features:
         raise ValueError(
-            "payoff of bermudan must depend on the present state alone, and this one is "
-            "path-dependent. Make what it carries a coordinate of the SDE."
+            "payoff of bermudan must not be a book, a bermudan, or watched at all times. Give a "
+            "barrier or a lookback its dates."
         )
     dates = checks.numbers("dates", dates, 1).reshape(-1)
-    return dataclasses.replace(payoff, dates=dates, features=(EarlyExercise(),))
+    if payoff.update is None:
+        return dataclasses.replace(payoff, dates=dates, features=(EarlyExercise(),))
+    if payoff.if_stopped is None:
+        return dataclasses.replace(payoff, features=(EarlyExercise(dates),))
+    right = EarlyExercise(dates, skips_last=True)
+    return dataclasses.replace(payoff.if_stopped(payoff), features=(right,))

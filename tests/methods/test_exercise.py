@@ -164,8 +164,8 @@ def test_a_version_2_file_removes_the_variance_that_it_did(key):
 
 
 def test_what_cannot_be_exercised_is_refused_by_name(key):
-    with pytest.raises(ValueError, match=r"payoff of bermudan.*path-dependent"):
-        sj.payoffs.bermudan(sj.payoffs.asian(100), DATES)
+    with pytest.raises(ValueError, match=r"payoff of bermudan.*watched at all times"):
+        sj.payoffs.bermudan(sj.payoffs.barrier(100, 90), DATES)
     for name in ("smc", "sobol", "rcv", "adjoint", "neural"):
         with pytest.raises(ValueError, match=rf"method {name}\(\)"):
             sj.solve(key, put(), method=getattr(sj.methods, name)())

@@ -21,6 +21,17 @@ def jumping(intensity, size=lambda t, x, z, args: x):
     return changed(sde=dataclasses.replace(GBM, jumps=sj.Jumps(intensity, size)))
 
 
+FLOWS = payoffs.cash_flows(lambda *_: (1.0, None), [0.5, 1])
+
+
+def paying(flow=lambda *_: (1.0, None), dates=(1,), init=None):
+    return changed(payoff=payoffs.cash_flows(flow, dates, init))
+
+
+def booked(second, weights=None):
+    return changed(payoff=payoffs.book([(CALL.payoff, 1), second], weights))
+
+
 def assets(n, **settings):
     return sj.estimate(KEY, common.basket(n), method=methods.srcv(), **settings)
 
@@ -59,7 +70,9 @@ MISTAKES = {
     "pass sabr a shift": lambda: changed(sde=models.sabr(0.5, 0, 0.3), x0=[-0.01, 0.1]),
     "below −shift": lambda: changed(sde=models.sabr(0.5, 0, 0.3, 0.005), x0=[-0.01, 0.1]),
     "key must be .*; got an object of type Problem.$": lambda: sj.solve(CALL, KEY),
-    "problem must be .*; got an object of type list.$": lambda: sj.solve(KEY, [CALL, CALL]),
+    "problem must be .*; got an object of type list.*payoffs.book": lambda: sj.solve(
+        KEY, [CALL] * 2
+    ),
     "sde must be .*; got an object of type Problem.$": lambda: sj.simulate(KEY, CALL, 1.0, [1.0]),
     "x0 must be .*; got an object of type SDE.$": lambda: changed(x0=GBM),
     "beta must lie": lambda: models.sabr(1.5, 0, 0.3),
@@ -73,7 +86,40 @@ MISTAKES = {
     "corr must have shape": lambda: changed(sde=models.gbm(0, 0.2, corr=np.eye(2))),
     "drift must return": lambda: changed(sde=sj.SDE(lambda *_: np.ones(2), lambda t, x, _: x)),
     "diffusion must return": lambda: changed(sde=sj.SDE(lambda t, x, _: x, lambda *_: np.eye(2))),
-    "payoff must return one number": lambda: changed(payoff=lambda x: x * np.ones(2)),
+    "payoff must return at least one number": lambda: changed(payoff=lambda x: {}),
+    "payoff must return real numbers": lambda: changed(payoff=lambda x: {"name": "call"}),
+    "update must return a state with the structure .*'a'.*; got .*'b'": lambda: changed(
+        payoff=payoffs.path_dependent(lambda *_: {"a": 0}, lambda *_: {"b": 0}, lambda *_: 0)
+    ),
+    r"flow must return a state .* is a number; got shape \(2,\)": lambda: paying(
+        lambda *_: (1, np.ones(2)), init=lambda *_: 0.0
+    ),
+    "flow must return a pair": lambda: paying(lambda *_: 1.0),
+    "each once; got 0.5": lambda: paying(dates=[0.25, 0.5, 0.5]),
+    "between 0 and maturity; got 3": lambda: changed(payoff=payoffs.cancellable(FLOWS, [0.5, 3])),
+    "flows must be what payoffs.cash_flows": lambda: payoffs.cancellable(CALL.payoff, [1]),
+    "flows of cancellable must have one output": lambda: changed(
+        payoff=payoffs.cancellable(payoffs.cash_flows(lambda *_: ([1, 2], None), [1]), [1])
+    ),
+    "to end cash flows, use cancellable": lambda: payoffs.bermudan(FLOWS, [1]),
+    "discount must return one number": lambda: changed(discount=lambda *_: np.ones(2)),
+    "trade 1: its maturity, 2, is after the problem's, 1": lambda: booked((FLOWS, 2)),
+    "trade 1: dates must lie between 0 and maturity; got 1": lambda: booked((FLOWS, 0.7)),
+    "trade 1: payoff must have one output": lambda: booked((payoffs.call([1, 2]), 1)),
+    "trade 1: payoff reads index 1": lambda: booked((lambda x: x[1], 1)),
+    "trade 1: it must be a pair": lambda: booked(FLOWS),
+    "trade 1: payoff must not be a book": lambda: booked((payoffs.book([(FLOWS, 1)]), 1)),
+    "weights must have an entry for each of 2 trades; got 3": lambda: booked((FLOWS, 1), [1, 2, 3]),
+    "trades must not be empty": lambda: payoffs.book([]),
+    "amounts must not be negative": lambda: models.with_dividends(GBM, [1], [-1]),
+    "amounts must have an entry for each of 2": lambda: models.with_dividends(GBM, [1, 2], [1]),
+    "amounts must have a column for each of the 2 spots": lambda: changed(
+        sde=models.with_dividends(GBM, [0.5], [1]), x0=[1, 1]
+    ),
+    "dates of jumps must be finite and after 0": lambda: models.with_dividends(GBM, [0], [1]),
+    "dated_jumps must be an srcv_jax.DatedJumps": lambda: dataclasses.replace(
+        GBM, dated_jumps=sj.Jumps(1, GBM.drift)
+    ),
     "payoff reads index 1": lambda: changed(payoff=lambda x: x[1]),
     "weights must have x0's shape": lambda: changed(payoff=payoffs.basket(1, [1, 1])),
     "dates must lie between": lambda: changed(payoff=payoffs.asian(1, [0.5, 2])),

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from statistics import NormalDist
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -37,10 +37,10 @@ _MOST_POINTS = 128
 class DeferredNoise(Feature):
     """Replaces the sampling by one that defers the spot's noise, under the model's own step."""
 
-    allows_averaged_last_step: ClassVar[bool] = True
-    allows_deferred_noise: ClassVar[bool] = True
-    keeps_payoff: ClassVar[bool] = True
-    allows_parity: ClassVar[bool] = True
+    allows_averaged_last_step = True
+    allows_deferred_noise = True
+    keeps_payoff = True
+    allows_parity = True
 
     def weak_order(self, task: Task, scheme: Scheme) -> float:
         return math.inf
@@ -50,20 +50,22 @@ class DeferredNoise(Feature):
         if not (
             chain.scheme.conditional is not None
             and chain.law.has_density
-            and (task.dates is not None or not task.is_path_dependent)
+            and not task.updates_every_step
             and all(feature.allows_deferred_noise for feature in task.features)
         ):
             return usual
         step = xp.arange(grid.capacity, dtype="int32")
-        ends = (step == grid.steps - 1) | ((grid.weights[1:] > 0) & task.is_path_dependent)
+        ends, dates = step == grid.steps - 1, 0
+        if _reads_dates(chain):
+            ends |= grid.is_date[1:]  # type: ignore[index]
+            dates = sum(map(len, jax.tree.leaves([task.dates, task.stops])))
         counts = xp.cumsum(ends, dtype="int32")
-        dates = 0 if task.dates is None or not task.is_path_dependent else len(task.dates)
         most = min(dates + 1, grid.capacity)
         last = xp.searchsorted(counts, xp.minimum(step[:most] + 1, counts[-1]))
         times = xp.concatenate([grid.times[:1], grid.times[last + 1]])
         (whole,) = usual.layout.bridges
         others = dataclasses.replace(whole, width=whole.width - 1, first=1)
-        own = Bridge.of(times, counts[-1], len(whole.used) if task.is_path_dependent else 1, 1)
+        own = Bridge.of(times, counts[-1], len(whole.used) if dates else 1, 1)
         layout = Layout((others, own), usual.layout.variables)
         return DeferredSampling.on(layout, spans=xp.where(ends, counts - 1, -1))
 
@@ -146,16 +148,16 @@ class _DeferringDriver(BridgedDriver):
         def end_span(z: Lanes, pending: Lanes, left: Array) -> tuple[Lanes, Lanes, Array]:
             left, xi = self.draw(1, j, self._spans[j], left)
             z, pending = over_paths(_caught_up, z, pending, Lanes.of(xi[0]))
-            return self.chain.update(j + 1, z), pending, left
+            return self.chain.arrive(j + 1, z, None), pending, left
 
         left, xi = self.draw(0, j, j, left)
         z, pending = over_paths(move, step.before, pending, Lanes.of(xi))
-        if task.is_path_dependent:
+        if _reads_dates(self.chain):
             with repeated("span_ends"):
                 z, pending, own_left = lax.cond(
                     self._spans[j] >= 0, end_span, lambda *same: same, z, pending, own_left
                 )
-        return (pending, left, own_left), step._replace(end=z)
+        return (pending, left, own_left), step._replace(diffused=z, end=z)
 
     def finish(self, own: tuple[Lanes, Array, Array], ending: Ending) -> Ending:
         pending, behind = own[0], ending.state
@@ -163,7 +165,7 @@ class _DeferringDriver(BridgedDriver):
         ending = (
             super().finish(own, ending).noting(martingale=jnp.stack([parts.driver, parts.clock]))
         )
-        if self.chain.task.is_path_dependent:
+        if _reads_dates(self.chain):
             return ending
         z = over_paths(_caught_up, behind, pending, Lanes.of(self.rows[1][0].astype(float)))[0]
         return ending._replace(
@@ -187,6 +189,11 @@ class _DeferringDriver(BridgedDriver):
         with repeated("lattice"):
             total = lax.fori_loop(np.uint32(0), points, add, jnp.zeros(behind.paths))
         return total / points.astype(float)
+
+
+def _reads_dates(chain: Chain) -> bool:
+    """Whether the spot must be up to date on any date before maturity."""
+    return chain.grid.is_date is not None and bool(chain.task.update or chain.task.stops)
 
 
 def _lattice_size(steps: Any) -> Any:

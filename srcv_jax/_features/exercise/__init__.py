@@ -1,1 +1,1 @@
-"""Early exercise: the right to take the payoff on any one of several dates."""
+"""Early exercise: the right to take a payoff, or to end cash flows, on one of several dates."""

@@ -1,23 +1,28 @@
-"""The `Feature` of a payoff that may be taken on any one of its dates.
+"""The features of a payoff that may be taken on any one of its dates, or ended on one.
 
-It ends the task on the last date, and replaces the user's method by one that also fits a rule for
-when to exercise; see `rule`.
+Both replace the user's method by one that also fits a rule for when to exercise; see `rule`.
 """
 
 import dataclasses
 import math
-from typing import Any, ClassVar
+from typing import Any, Self
 
 import jax
+from jax import Array
 
 from srcv_jax import bases
-from srcv_jax._features.exercise.rule import NEEDS_ITS_RULE, ExerciseDates, Exercising
-from srcv_jax._problem.definition import DATE_TOLERANCE, Problem
+from srcv_jax._features.exercise.rule import NEEDS_ITS_RULE, Exercising
+from srcv_jax._features.exercise.terms import ExerciseTerms
+from srcv_jax._paths.chain import Chain
+from srcv_jax._problem.definition import DATE_TOLERANCE, Problem, dates_are_valid
+from srcv_jax._problem.discounting import has_short_rate
 from srcv_jax._problem.functions import floats, integral
 from srcv_jax._problem.task import Task
 from srcv_jax._tracing import kernels, roughness
 from srcv_jax._tracing.jaxprs import namespace
+from srcv_jax._tracing.lanes import Lanes, over_paths
 from srcv_jax._tracing.tree import node
+from srcv_jax.bases._basis import Custom
 from srcv_jax.bases._leading import Leading
 from srcv_jax.methods import Method
 from srcv_jax.methods._auto import Default
@@ -27,27 +32,40 @@ from srcv_jax.schemes import Scheme
 
 
 @node
-class EarlyExercise(ExerciseDates):
-    """The right to stop on any of the payoff's dates, and to take the payoff then."""
+class EarlyExercise(ExerciseTerms):
+    """The right to stop on any of some dates, and to take the payoff then."""
 
-    keeps_payoff: ClassVar[bool] = True
+    keeps_payoff = True
 
-    def lowered(self, problem: Problem) -> "EarlyExercise":
-        return EarlyExercise(integral(jax.tree.map(floats, problem.discount), _dates(problem)))
+    def is_valid(self, maturity: Any) -> Any:
+        return self.dates is None or dates_are_valid(self.dates, maturity)
+
+    def lowered(self, problem: Problem) -> Self:
+        written = next(x for x in problem.payoff.features if isinstance(x, ExerciseTerms))
+        dates = floats(problem.payoff.dates if written.dates is None else written.dates)
+        maturity = floats(problem.maturity)
+        is_last = dates >= maturity * (1 - DATE_TOLERANCE)
+        # What the short rate has done so far scales both choices alike.
+        skipped = (len(problem.x0),) * has_short_rate(problem) + (-1,) * self.skips_last
+        dates = namespace(dates, maturity).where(is_last, maturity, dates)
+        return dataclasses.replace(self, dates=dates, skipped=skipped)
 
     def adjusted(self, problem: Problem, task: Task) -> Task:
-        if not task.is_paid_as_written:
+        """Ends the task on the last date, unless the payoff has dates or an average of its own."""
+        if not all(each.keeps_payoff for each in task.features if each is not self):
             raise ValueError(
                 "payoff of bermudan must be paid as it is written, and something changes it along "
                 "the path. Make what it carries a coordinate of the SDE."
             )
-        # Lowering has fixed the payoff's t at maturity, as the last of its constants.
-        if task.final.program.uses(task.final.program.constants[-1]):
-            raise ValueError(
-                "payoff of bermudan must depend on the state alone, and this one reads t."
-            )
-        maturity, discounting = floats(_dates(problem)[-1]), floats(self.discounting[-1])
-        return dataclasses.replace(task, maturity=maturity, discounting=discounting)
+        if task.update is not None:
+            return task
+        maturity = floats(self.dates[-1])
+        discounting = integral(task.rate, maturity)
+        return dataclasses.replace(task, maturity=maturity, discounting=discounting, dates=None)
+
+    @property
+    def stops(self) -> Any:
+        return self.dates
 
     def method(self, requested: Method) -> Method:
         if isinstance(requested, Exercising):
@@ -62,14 +80,17 @@ class EarlyExercise(ExerciseDates):
                 "truncate does not apply to a bermudan payoff; leave it out of method."
             )
         basis = getattr(requested, "basis", bases.auto())
-        return Exercising(Leading() if basis == bases.auto() else basis)
+        # A user's own basis gets the whole of z, as it does under every method.
+        skipped = () if isinstance(basis, Custom) else self.skipped
+        return Exercising(Leading() if basis == bases.auto() else basis, skipped=skipped)
 
     def check_method(self, method: Method) -> None:
         if not isinstance(method, Exercising):
             raise ValueError(NEEDS_ITS_RULE.format("no"))
 
     def weak_order(self, task: Task, scheme: Scheme) -> float:
-        return math.inf
+        """An average so far takes in half of the next step."""
+        return 1 if task.updates_every_step else math.inf
 
     def guarded(self, task: Task, values: Any, weighted: bool) -> Any:
         if roughness.has_jumps(task.payoff):
@@ -84,11 +105,20 @@ class EarlyExercise(ExerciseDates):
         That fails for a discontinuous payoff. It also fails if there are events, since a path at
         one intensity foretells those of its twin at a lower one.
         """
-        return order == 1 and not task.events and not roughness.has_jumps(task.payoff)
+        functions = task.payoff, task.update, *task.dated_functions
+        is_continuous = not any(roughness.has_jumps(each) for each in functions if each)
+        return order == 1 and not task.events and is_continuous
 
 
-def _dates(problem: Problem) -> Any:
-    """Returns the dates, with any that is all but at maturity moved onto it."""
-    dates, maturity = floats(problem.payoff.dates), floats(problem.maturity)
-    xp = namespace(dates, maturity, problem.discount)
-    return xp.where(dates >= maturity * (1 - DATE_TOLERANCE), maturity, dates)
+@node
+class Cancellation(EarlyExercise):
+    """The right to end some cash flows, whose discounted sum so far is the last entry of z."""
+
+    keeps_payoff = False
+    floor = -math.inf
+
+    def accrued(self, z: Lanes) -> Array:
+        return self.sign * z.array[-1]
+
+    def amount(self, chain: Chain, node: Any, z: Lanes) -> Array:
+        return self.sign * over_paths(chain.task.payoff_at(chain.grid.times[node]), z).array

@@ -1,21 +1,29 @@
 """Early exercise: one backward regression gives the rule, and the martingale of both bounds.
 
-Let C̃ⱼ be the fitted value of going on from node j, and Ṽⱼ the larger of that and the discounted
-payoff on a date, or else C̃ⱼ. Step j adds to M the next Ṽ, less its mean over some *inner draws* of
-that step. So M is a martingale however poor C̃ is, and
+Let C̃ⱼ be the fitted value of going on from node j, and Ṽⱼ the larger of that and the value of
+stopping on a date, or else C̃ⱼ. Step j adds to M the next Ṽ, less its mean over some *inner draws*
+of that step. So M is a martingale however poor C̃ is, and
 
-    E[payoff − M at the first date where payoff > C̃] ≤ value ≤ E max over dates of (payoff − M).
+    E[stopping − M at the first date where stopping > C̃] ≤ value ≤ E max over dates (stopping − M).
 
-The right-hand bound is that of Rogers (2002) and of Haugh and Kogan (2004).
+The right-hand bound is that of Rogers (2002) and of Haugh and Kogan (2004). `terms` says what
+stopping is worth. The regression is for C̃ less what has accrued, over the discount factor of any
+short rate, since that depends on neither.
 """
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from srcv_jax._features.exercise.terms import (
+    ExerciseTerms,
+    deterministic_factor,
+    path_factor,
+    terms_of,
+)
 from srcv_jax._noise import sobol
 from srcv_jax._noise.laws import Law, Noise
 from srcv_jax._noise.normal import normal
@@ -24,16 +32,15 @@ from srcv_jax._paths.bumps import at_the_first_point
 from srcv_jax._paths.chain import Chain
 from srcv_jax._paths.training import Training
 from srcv_jax._paths.walk import Ending, Step
-from srcv_jax._problem.feature import EVENT_DIMENSIONS, MAX_INNER_DRAWS, Feature
+from srcv_jax._problem.feature import EVENT_DIMENSIONS, MAX_INNER_DRAWS
 from srcv_jax._problem.task import Task
 from srcv_jax._tracing.lanes import Lanes, over_paths
 from srcv_jax._tracing.operations import repeated
-from srcv_jax._tracing.tree import node
 from srcv_jax.bases import Basis
 from srcv_jax.bases._basis import combine_block, design_of
 from srcv_jax.bases._least_squares import least_squares
 from srcv_jax.methods._expansion import MAX_FEATURES, every_stratum
-from srcv_jax.methods._method import Method, Parameters, Values, at_step, like
+from srcv_jax.methods._method import Bounds, Method, Parameters, Values, at_step, like
 
 NEEDS_ITS_RULE = (
     "control has {} exercise rule, which a bermudan payoff needs and no other can use. "
@@ -45,13 +52,6 @@ _MAX_STRATA = 64
 _TRAINING_DRAWS = 16
 # Knots crowd where the payoff is within this many spreads of the value of going on.
 _NEAR = 0.1
-
-
-@node
-class ExerciseDates(Feature):
-    """What the rule reads of a task's `EarlyExercise`."""
-
-    discounting: Any = None  # The integral of the discount rate up to each date, once lowered.
 
 
 class Holding(NamedTuple):
@@ -68,20 +68,23 @@ class Holding(NamedTuple):
 class Exercising(Method):
     """The method that replaces the user's for a payoff with early exercise."""
 
-    name: ClassVar[str] = "srcv"
-    decides_payoff: ClassVar[bool] = True
-    needs_short_steps: ClassVar[bool] = False
-    first_draws: ClassVar[int] = 64
+    name = "srcv"
+    decides_payoff = True
+    needs_short_steps = False
+    first_draws = 64
 
     basis: Basis
     # Under `solve` the inner draws are `parameters["draws"]` instead, so that they can change.
     draws: int = 8
+    skipped: tuple[int, ...] = ()  # The entries of z that the basis does not get.
 
     def default_paths(self, law: Law, size: int) -> int:
-        return 2**13 if size == 1 else 2**14
+        return 2**13 if size - len(self.skipped) == 1 else 2**14
 
     def resolve(self, law: Law, size: int, paths: int) -> Method:
-        if (features := self.basis.size(size, paths)) > min(paths, MAX_FEATURES):
+        if (features := self.basis.size(size - len(self.skipped), paths)) > min(
+            paths, MAX_FEATURES
+        ):
             raise ValueError(
                 f"basis has {features:,} features, and may have no more than {MAX_FEATURES:,}, or "
                 f"than the {paths:,} training paths. Use a smaller basis, or more train_paths."
@@ -92,7 +95,7 @@ class Exercising(Method):
         return 512 + 32 * size
 
     def check_task(self, task: Task) -> None:
-        if _exercise_dates(task) is None:
+        if terms_of(task) is None:
             raise ValueError(NEEDS_ITS_RULE.format("an"))
 
     def with_draws(self, parameters: Parameters, draws: Any) -> Parameters:
@@ -105,17 +108,19 @@ class Exercising(Method):
         chain, source = training.chain, training.source
 
         def fitted(j: Any, states: Array, targets: Array) -> Parameters:
-            payoff = _payoff(chain, Lanes.of(states))
-            distance = jnp.nan_to_num(
-                (targets - _discount_factor(chain, j) * payoff) / jnp.nanstd(targets)
-            )
-            near = jnp.where(payoff > 0, 1 / (1 + (distance / _NEAR) ** 2), 0) + 3 / len(payoff)
-            layout = self.basis.adapt(states, near / near.sum(), payoff, len(payoff))
-            design = design_of(self.basis.on_block(layout, states, payoff))
+            terms, z, states = _terms(chain), Lanes.of(states), self._regressors(states)
+            amount = terms.amount(chain, j, z)
+            targets = (targets - terms.accrued(z)) / path_factor(chain.task, z)
+            distance = (targets - deterministic_factor(chain, j) * amount) / jnp.nanstd(targets)
+            near = 1 / (1 + (jnp.nan_to_num(distance) / _NEAR) ** 2)
+            near = jnp.where(amount > terms.floor, near, 0) + 3 / z.paths
+            # An amount that is the same on all paths cannot show which variables matter.
+            telling = jnp.where(jnp.ptp(amount) == 0, targets, amount)
+            layout = self.basis.adapt(states, near / near.sum(), telling, z.paths)
+            design = design_of(self.basis.on_block(layout, states, amount))
             # A few huge values would otherwise decide the fit.
-            root = jnp.nan_to_num(lax.rsqrt(1 + jnp.abs(targets / jnp.nanmean(targets))), nan=1.0)[
-                None
-            ]
+            sizes = jnp.abs(targets) / jnp.nanmean(jnp.abs(targets))
+            root = jnp.nan_to_num(lax.rsqrt(1 + sizes), nan=1.0)[None]
             coefficients = least_squares(design * root, targets[None] * root, self.basis.penalty)[0]
             return {"layout": layout, "coefficients": coefficients}
 
@@ -156,9 +161,12 @@ class Exercising(Method):
 
     def settle(self, chain: Chain, own: Holding, ending: Ending) -> Values:
         sound = over_paths(lambda z: jnp.isfinite(z).all(), lax.stop_gradient(ending.state)).array
-        paid = own.paid + jnp.where(sound, 0.0, jnp.nan)
-        gap = own.best - (paid - own.hedge) if chain.unbumped is None else None
-        return Values(paid, paid, own.hedge, gap)
+        terms, paid = _terms(chain), own.paid + jnp.where(sound, 0.0, jnp.nan)
+        bounds = None
+        if chain.unbumped is None:
+            gap = own.best - (paid - own.hedge)
+            bounds = Bounds(gap, terms.sign * gap / 2, paid - terms.accrued(ending.state))
+        return Values(terms.sign * paid, terms.sign * paid, terms.sign * own.hedge, bounds)
 
     def increment(self, *_: Any) -> Array:  # type: ignore[override]
         raise TypeError("The martingale of early exercise needs inner draws; use `after_step`.")
@@ -166,38 +174,48 @@ class Exercising(Method):
     def trial(self, chain: Chain, parameters: Parameters, z: Lanes, noise: Noise) -> Array:
         return self.continuation(at_step(parameters["steps"], 0), z.array, jnp.zeros(z.paths))
 
-    def continuation(self, step: Parameters, z: Array, payoff: Array) -> Array:
-        """Returns C̃ on a block of states (size, paths)."""
-        return combine_block(step["coefficients"], self.basis.on_block(step["layout"], z, payoff))
+    def continuation(self, step: Parameters, z: Array, amount: Array) -> Array:
+        """Returns one step's regression on a block of states (size, paths)."""
+        features = self.basis.on_block(step["layout"], self._regressors(z), amount)
+        return combine_block(step["coefficients"], features)
 
-    def _choices(self, chain: Chain, step: Parameters, node: Any, z: Lanes) -> tuple[Array, Array]:
-        """Returns the discounted payoff, or −∞ off the dates; and C̃, which is at least 0."""
-        payoff = _payoff(chain, z)
-        going_on = jnp.where(node < chain.grid.steps, self.continuation(step, z.array, payoff), 0.0)
-        taken = jnp.where(
-            chain.grid.weights[node] > 0, _discount_factor(chain, node) * payoff, -jnp.inf
-        )
-        return taken, jnp.where(going_on > 0, going_on, 0.0)
+    def _regressors(self, z: Array) -> Array:
+        skipped = [i % len(z) for i in self.skipped]
+        return jnp.stack([x for i, x in enumerate(z) if i not in skipped]) if skipped else z
+
+    def _choices(
+        self, chain: Chain, step: Parameters, node: Any, z: Lanes, is_open: Any = None
+    ) -> tuple[Array, Array]:
+        """Returns the value of stopping, or −∞ off the dates; and C̃."""
+        terms = _terms(chain)
+        amount = terms.amount(chain, node, z)
+        fitted = self.continuation(step, z.array, amount)
+        # A fit that is NaN gives way to the floor, or to 0 where there is none.
+        fitted = jnp.where(fitted > terms.floor, fitted, max(terms.floor, 0.0))
+        to_come = jnp.where(node < chain.grid.steps, fitted, 0.0) * path_factor(chain.task, z)
+        is_open = terms.is_open(chain, node) if is_open is None else is_open
+        taken = jnp.where(is_open, terms.stopping(chain, node, z, amount), -jnp.inf)
+        return taken, terms.accrued(z) + to_come
 
     def _bumped(
         self, chain: Chain, step: Parameters, holding: Holding, node: Any, z: Lanes
     ) -> Holding:
         """Decides by the rule of the unbumped task. A finite difference gains nothing from M."""
-        weights, last = at_the_first_point(chain.grid.weights), node == chain.grid.steps
-        grid = dataclasses.replace(chain.grid, weights=weights)
-        judge = dataclasses.replace(chain, task=chain.unbumped or chain.task, grid=grid)
+        terms, last = _terms(chain), node == chain.grid.steps
+        is_open = at_the_first_point(terms.is_open(chain, node).astype(int)) > 0
+        judge = dataclasses.replace(chain, task=chain.unbumped or chain.task)
 
         def decide() -> Holding:
-            taken, going_on = self._choices(judge, step, node, seen)
-            # On the last date the best rule is known, whatever the bump.
-            stops, own = holding.alive & (last | (taken > going_on)), _payoff(chain, z)
-            own = _discount_factor(chain, node) * jnp.where(last, jnp.maximum(own, 0.0), own)
-            return holding._replace(
-                alive=holding.alive & ~stops, paid=jnp.where(stops, own, holding.paid)
-            )
+            taken, going_on = self._choices(judge, step, node, seen, is_open)
+            own = terms.stopping(chain, node, z, terms.amount(chain, node, z))
+            # At maturity the best rule is known, whatever the bump.
+            best = jnp.maximum(jnp.where(is_open, own, -jnp.inf), terms.accrued(z))
+            stops = holding.alive & (last | (taken > going_on))
+            paid = jnp.where(stops, jnp.where(last, best, own), holding.paid)
+            return holding._replace(alive=holding.alive & ~stops, paid=paid)
 
         seen = at_the_first_point(z) if chain.shares_decisions else z
-        return lax.cond(weights[node] > 0, decide, lambda: holding)
+        return lax.cond(is_open | last, decide, lambda: holding)
 
     def _mean(
         self, chain: Chain, later: Parameters, j: Any, z: Lanes, source: Source, draws: Any
@@ -239,20 +257,10 @@ class Exercising(Method):
         return diffusing + chain.mean_gain(j, z, source, draws, gain)
 
 
-def _exercise_dates(task: Task) -> ExerciseDates | None:
-    return next((each for each in task.features if isinstance(each, ExerciseDates)), None)
-
-
-def _discount_factor(chain: Chain, node: Any) -> Array:
-    """Returns the discount factor of the latest date that is not after `node`."""
-    dates = _exercise_dates(chain.task)
-    assert dates is not None
-    passed = jnp.round(jnp.cumsum(chain.grid.weights)[node] * len(dates.discounting)).astype(int)
-    return jnp.exp(-jnp.asarray(dates.discounting)[jnp.maximum(passed - 1, 0)])
-
-
-def _payoff(chain: Chain, z: Lanes) -> Array:
-    return over_paths(chain.task.payoff, z).array
+def _terms(chain: Chain) -> ExerciseTerms:
+    terms = terms_of(chain.task)
+    assert terms is not None
+    return terms
 
 
 def _at(chain: Chain, parameters: Parameters, node: Any) -> Parameters:
@@ -260,13 +268,14 @@ def _at(chain: Chain, parameters: Parameters, node: Any) -> Parameters:
 
 
 def _decide(chain: Chain, holding: Holding, node: Any, taken: Array, going_on: Array) -> Holding:
-    """Exercises where the payoff beats going on, and updates the maximum of the upper bound.
+    """Stops where that beats going on, and updates the maximum of the upper bound.
 
-    A date on which nothing is paid is never better than the last, so that bound leaves it out.
+    A date on which an option pays nothing is never better than the last, so that bound omits it.
     """
     last = node == chain.grid.steps
-    stops = holding.alive & ~(taken <= going_on)
-    taken = jnp.where(last, jnp.maximum(taken, 0.0), taken)
-    offered = jnp.where(~(taken <= 0) | last, taken - holding.martingale, -jnp.inf)
+    stops = holding.alive & (last | ~(taken <= going_on))
+    taken = jnp.where(last, jnp.maximum(taken, going_on), taken)
+    is_offered = ~(taken <= _terms(chain).floor) | last
+    offered = jnp.where(is_offered, taken - holding.martingale, -jnp.inf)
     paid, best = jnp.where(stops, taken, holding.paid), jnp.maximum(holding.best, offered)
     return holding._replace(alive=holding.alive & ~stops, paid=paid, best=best)

@@ -7,11 +7,10 @@ import jax
 import numpy as np
 
 from srcv_jax._features.jumps.feature import JumpProcess
-from srcv_jax._problem.definition import parameter, values_of
+from srcv_jax._problem.definition import parameter_or_function, values_of
 from srcv_jax._problem.feature import Declaration, Feature
 from srcv_jax._reporting import checks
 from srcv_jax._tracing.tree import assign, node, static
-from srcv_jax.schemes._piecewise import is_piecewise
 
 
 @node
@@ -25,6 +24,8 @@ class Jumps(Declaration):
             number, which is new for each jump.
     """
 
+    _field = "jumps"
+
     intensity: Any
     size: Callable[..., Any] = static()
 
@@ -33,11 +34,7 @@ class Jumps(Declaration):
             raise TypeError(
                 f"size must be a function size(t, x, z, args); got {checks.shown(self.size)}."
             )
-        if callable(self.intensity) and not is_piecewise(self.intensity):
-            # As a pytree, it can stand where a number would.
-            assign(self, intensity=jax.tree_util.Partial(self.intensity))
-        else:
-            assign(self, intensity=parameter("intensity", self.intensity))
+        assign(self, intensity=parameter_or_function("intensity", self.intensity))
         self._is_valid()
 
     def _feature(self) -> Feature:

@@ -45,15 +45,13 @@ _LARGER = (0.0, -3.0, 3.0, -6.0, 6.0, -10.0, 10.0)
 class JumpProcess(Events):
     """The intensity and the size of the jumps, which are None until the problem is lowered."""
 
-    path_variables: ClassVar[int] = 2 * _LISTED_JUMPS
-    allows_averaged_last_step: ClassVar[bool] = True
+    path_variables = 2 * _LISTED_JUMPS
+    allows_averaged_last_step = True
     # A built-in model's jumps multiply the spot, so they need not wait for its deferred noise.
-    allows_deferred_noise: ClassVar[bool] = True
-    keeps_payoff: ClassVar[bool] = True
-    allows_parity: ClassVar[bool] = True
-    explains_nan: ClassVar[str] = (
-        f"Or the intensity is negative, or makes more than {MAX_JUMPS} jumps in a step."
-    )
+    allows_deferred_noise = True
+    keeps_payoff = True
+    allows_parity = True
+    explains_nan = f"Or the intensity is negative, or makes more than {MAX_JUMPS} jumps in a step."
     verb: ClassVar[str] = "jumps"
 
     intensity: Any = None  # (t, x) -> ()
@@ -99,8 +97,8 @@ class JumpProcess(Events):
         if task.monitors_between_nodes:
             return 1
         if scheme.model_only:
-            return 2 if task.updates_every_step else math.inf
-        return 1 if task.updates_every_step else 2
+            return 2 if task.integrates_over_time else math.inf
+        return 1 if task.integrates_over_time else 2
 
     def guarded(self, task: Task, values: Any, weighted: bool) -> Any:
         zero = derivatives.guard(self.functions, task, weighted)

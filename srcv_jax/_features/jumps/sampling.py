@@ -68,7 +68,7 @@ class Jumper:
         so then each step takes just its own.
         """
         grid = self.chain.grid
-        if self.chain.task.updates_every_step:
+        if self.chain.task.integrates_over_time:
             return grid.lengths[j]
         passed_on = jnp.where(grid.ends_span, 0.0, grid.lengths / 2)
         return grid.lengths[j] - passed_on[j] + jnp.where(j > 0, passed_on[j - 1], 0.0)
@@ -99,7 +99,7 @@ class Jumper:
             return Jumped(z, score, arrivals.passing(due)), self._hazard(j, z), left - share
 
         start = Jumped(z, jnp.zeros(z.paths), arrivals), self._hazard(j, z), jnp.ones(z.paths)
-        end = _repeat(once, is_due, start, reversible or self.chain.grid.active is None)
+        end = _repeat(once, is_due, start, reversible or self.chain.grid.is_reversible)
         ((z, score, arrivals, _), hazard, left), overflowed = end, is_due(end)
         frozen, sound = lax.stop_gradient(hazard), (hazard >= 0) & ~overflowed
         z = over_paths(lambda z, sound: z + jnp.where(sound, 0.0, jnp.nan), z, Lanes.of(sound))

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -24,9 +24,9 @@ _NEAR = 1e-4
 
 
 class _Monitoring(Feature):
-    monitors_between_nodes: ClassVar[bool] = True
-    keeps_payoff: ClassVar[bool] = True
-    allows_averaged_last_step: ClassVar[bool] = True
+    monitors_between_nodes = True
+    keeps_payoff = True
+    allows_averaged_last_step = True
 
     def weak_order(self, task: Task, scheme: Scheme) -> float:
         """The bridge is exact only for a lognormal spot."""
@@ -50,7 +50,7 @@ class Barriers(_Monitoring):
         return dataclasses.replace(self, levels=levels)
 
     def within_step(self, chain: Chain, move: Move, carried: Array) -> Array:
-        return carried * _bridge(chain, move).survival(self.levels)
+        return _with_last(carried, carried[-1:] * _bridge(chain, move).survival(self.levels))
 
     def steps_to_resolve(self, task: Task) -> tuple[float, str]:
         """Asks for enough steps that the diffusion changes little within one's reach of a barrier.
@@ -74,13 +74,14 @@ class Barriers(_Monitoring):
 class Extreme(_Monitoring):
     """The payoff carries the highest spot so far if `side` is 1, or the lowest if it is −1."""
 
-    step_variables: ClassVar[int] = 1
+    step_variables = 1
 
     side: int = static()
 
     def within_step(self, chain: Chain, move: Move, carried: Array) -> Array:
         reached = _bridge(chain, move).extreme(self.side, move.variables[0])
-        return (jnp.maximum if self.side > 0 else jnp.minimum)(carried, reached)
+        further = jnp.maximum if self.side > 0 else jnp.minimum
+        return _with_last(carried, further(carried[-1:], reached))
 
     def check_scheme(self, scheme: Scheme, name: str) -> None:
         if not scheme.law.has_density:
@@ -88,6 +89,11 @@ class Extreme(_Monitoring):
                 f"{name} has discrete noise, from which a lookback without dates cannot draw its "
                 "extremes. Use schemes.gaussian(scheme), or leave scheme out."
             )
+
+
+def _with_last(carried: Array, own: Array) -> Array:
+    """Replaces the last entry, which is all that a monitored payoff carries."""
+    return own if len(carried) == 1 else jnp.concatenate([carried[:-1], own])
 
 
 def _bridge(chain: Chain, move: Move) -> BridgeStep:

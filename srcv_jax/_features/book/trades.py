@@ -1,0 +1,144 @@
+"""The lowered trades of a book, and the chains on which each is valued."""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from srcv_jax._paths.chain import Chain
+from srcv_jax._problem.definition import DATE_TOLERANCE
+from srcv_jax._problem.feature import Feature
+from srcv_jax._problem.functions import integral, refilled
+from srcv_jax._problem.grid import Grid, trapezoid
+from srcv_jax._problem.task import Task
+from srcv_jax._tracing.tree import node, static
+
+
+@contextlib.contextmanager
+def naming_trade(number: int) -> Iterator[None]:
+    """Makes any error within it say which trade it is about."""
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        if type(error) not in (TypeError, ValueError):
+            error.add_note(f"This is about trade {number}.")
+            raise
+        raise type(error)(f"trade {number}: {error}") from error
+
+
+@node
+class SameNoise(Feature):
+    """Makes a trade draw the noise and the events of its book, whatever it needs for itself."""
+
+    allows_averaged_last_step = True
+    keeps_payoff = True
+
+    step_variables: int = static(default=0)
+    integrates_over_time: bool = static(default=False)
+
+    def weak_order(self, task: Task, scheme: Any) -> float:
+        return jnp.inf
+
+
+@node
+class Trade:
+    """One trade, or a whole kind of them with a first axis on every array.
+
+    Its `task` holds none of the market's numbers, so a bump of those needs no new lowering. Its
+    dates are padded with repeats of the last, so that their number does not decide the code.
+    """
+
+    task: Task
+    weights: Any  # Those of the task's dates, with 0 for a repeat; or None without dates.
+    count: Any  # How many dates come before the padding.
+    pays_on_dates: bool = static()
+
+    @property
+    def is_dated(self) -> bool:
+        """Whether the states on its dates and at its maturity are all that it reads."""
+        return not (self.task.features or self.task.updates_every_step)
+
+    @property
+    def times(self) -> list[Any]:
+        """Every time at which it needs a node."""
+        return jax.tree.leaves([self.task.maturity, self.task.dates, self.task.stops])
+
+    def at(self, place: Any) -> "Trade":
+        """Returns one trade of a kind."""
+        return jax.tree.map(lambda stack: stack[place], self)
+
+    def in_market(self, market: Task) -> Task:
+        """Returns its whole task, given the book's, whose last feature is the book itself."""
+        task, (*shared, book) = self.task, market.features
+        spare = book.step_variables - sum(each.step_variables for each in task.features)
+        update, discounting = task.update, integral(market.rate, task.maturity)
+        if self.pays_on_dates and update is not None:
+            update, discounting = refilled(update, market.rate), 0 * discounting
+        return dataclasses.replace(
+            task,
+            **{name: getattr(market, name) for name in MARKET_FIELDS},
+            update=update,
+            discounting=discounting,
+            features=(*shared, *task.features, SameNoise(spare, market.integrates_over_time)),
+            own_step=market.own_step,
+        )
+
+    def on_its_dates(self, market: Chain) -> Chain:
+        """Returns a chain with a node for each date, which can update and pay but not step."""
+        task, grid = self.in_market(market.task), market.grid
+        if task.dates is not None:
+            grid = dataclasses.replace(
+                grid,
+                times=task.dates,
+                weights=self.weights,
+                after_breaks=None,
+                active=self.count,
+                capacity=len(task.dates),
+            )
+        return dataclasses.replace(market, task=task, grid=grid, unbumped=None)
+
+    def on_the_grid(self, market: Chain) -> Chain:
+        """Returns its chain on the book's steps, up to its own maturity."""
+        task, grid = self.in_market(market.task), market.grid
+        unbumped = market.unbumped and self.in_market(market.unbumped)
+        return dataclasses.replace(market, task=task, grid=self._cut(grid), unbumped=unbumped)
+
+    def _cut(self, grid: Grid) -> Grid:
+        last = nearest(grid.times, self.task.maturity[None])[0]
+        end = grid.times[last]
+        lengths = jnp.where(jnp.arange(grid.capacity, dtype=last.dtype) < last, grid.lengths, 0.0)
+        if self.task.dates is None:
+            weights, after_breaks = trapezoid(lengths, end, grid.ends_span)
+        else:
+            nodes = nearest(grid.times, self.task.dates)
+            weights, after_breaks = jnp.zeros_like(grid.times).at[nodes].add(self.weights), None
+        # A trade that matures at once takes one step of no length, as a problem does.
+        return dataclasses.replace(
+            grid,
+            times=jnp.minimum(grid.times, end),
+            lengths=lengths,
+            weights=weights,
+            after_breaks=after_breaks,
+            active=jnp.maximum(last, 1),
+        )
+
+    def has_nodes(self, times: Array) -> Array:
+        """Whether these `times` include all of its own. Traced dates might have been changed."""
+        own = jnp.concatenate([each.reshape(-1) for each in self.times])
+        end = jnp.max(jnp.where(times < jnp.inf, times, 0.0))
+        return jnp.all(jnp.abs(times[nearest(times, own)] - own) <= _MERGED * DATE_TOLERANCE * end)
+
+
+# The fields of a task that all the trades of a book share.
+MARKET_FIELDS = ("sde", "x0", "rate", "knots", "valid")
+# Merging a run of nearly equal dates may move one by several tolerances. It is allowed this many.
+_MERGED = 16
+
+
+def nearest(times: Array, dates: Array) -> Array:
+    """Returns the place of the nearest time to each date, and the first of equal ones."""
+    return jnp.argmin(jnp.abs(times[None] - dates[:, None]), axis=1).astype(jnp.int32)

@@ -1,0 +1,1 @@
+"""Jumps of an SDE on known dates, such as cash dividends and earnings announcements."""

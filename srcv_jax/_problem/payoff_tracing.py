@@ -1,0 +1,180 @@
+"""Traces a payoff's `init`, `update` and `final` into functions of the joint state z.
+
+A user's functions take and return pytrees. The traced ones read z, which is x, then the integral of
+any short rate, and then the payoff's own state packed into a vector; see `Task`.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from srcv_jax._problem.definition import Payoff, Problem
+from srcv_jax._problem.discounting import deterministic_rate, has_short_rate
+from srcv_jax._problem.functions import floats, integral, refilled, traced
+from srcv_jax._problem.packing import (
+    ONE_NUMBER,
+    Packing,
+    as_dtype,
+    as_outputs,
+    packed,
+    real_arrays,
+    require_same,
+)
+from srcv_jax._tracing.program import Function
+
+
+@dataclasses.dataclass(frozen=True)
+class StateForm:
+    """Where a payoff's state is in z, and the form in which the user's functions see it."""
+
+    d: int
+    first: int  # Its place in z. Any entry between x and this is the integral of the short rate.
+    packing: Packing
+    dtypes: tuple[Any, ...]
+    # Whether the state is one array of floats, to which any list or tuple is converted.
+    is_one_array: bool
+
+    @property
+    def size(self) -> int:
+        """The length of z."""
+        return self.first + self.packing.size
+
+    def split(self, z: Array) -> tuple[Array, Any]:
+        """Returns x and the state."""
+        x = z if len(z) == self.d else z[: self.d]
+        if self.is_one_array and not self.packing.size:
+            return x, None
+        leaves = jax.tree.leaves(self.packing.unpack(z[self.first :]))
+        return x, self.packing.structure.unflatten(map(as_dtype, leaves, self.dtypes))
+
+    def converted(self, name: str, state: Any) -> Any:
+        return jnp.asarray(state, float) if self.is_one_array else real_arrays(name, state)
+
+    def path_factor(self, z: Array) -> Any:
+        """Returns the discount factor of the short rate so far, or 1 if there is none."""
+        return jnp.exp(-z[self.d]) if self.first > self.d else 1.0
+
+
+class PayoffFunctions(NamedTuple):
+    """The fields of a `Task` that come from tracing its payoff."""
+
+    init: Function
+    update: Function | None
+    final: Function
+    form: StateForm
+    packing: Packing
+
+    def refilled(self, problem: Problem) -> "PayoffFunctions":
+        """Returns the same code on the numbers of another problem."""
+        args = shared_args(problem.payoff)
+        return self._replace(
+            init=refilled(self.init, args),
+            update=self.update and refilled(self.update, _update_args(problem)),
+            final=refilled(self.final, args),
+        )
+
+
+def trace_payoff(problem: Problem) -> PayoffFunctions:
+    """Traces the problem's payoff.
+
+    A state that can be one array of floats is one, so that a list of numbers may be used as a
+    vector. If the functions fail on that, they get the pytree as `init` returned it.
+    """
+    try:
+        return _Tracer(problem, is_one_array=True).functions()
+    except (TypeError, ValueError, AttributeError, IndexError):
+        if problem.payoff.init is None:
+            raise
+    return _Tracer(problem, is_one_array=False).functions()
+
+
+def shared_args(payoff: Payoff) -> Any:
+    """Returns the payoff's `args` without what differs among its outputs."""
+    return {**payoff.args, "strike": None} if payoff.many else payoff.args
+
+
+def output_entries(payoff: Payoff, packing: Packing) -> Any:
+    """Returns the task's `outputs`: the strikes of a built-in, or else indices into a vector."""
+    if payoff.many:
+        return floats(payoff.args["strike"])
+    return floats(0.0) if packing == ONE_NUMBER else np.arange(packing.size, dtype=np.int32)
+
+
+def _update_args(problem: Problem) -> tuple[Any, Any]:
+    payoff = problem.payoff
+    return shared_args(payoff), deterministic_rate(problem) if payoff.pays_on_dates else None
+
+
+class _Tracer:
+    """One attempt to trace a payoff. Each function's trace leaves what the next needs to know."""
+
+    def __init__(self, problem: Problem, is_one_array: bool) -> None:
+        self._problem, self._payoff, self._x0 = problem, problem.payoff, floats(problem.x0)
+        d = len(self._x0)
+        self._form = StateForm(d, d + has_short_rate(problem), ONE_NUMBER, (), is_one_array)
+        self._packing = ONE_NUMBER
+
+    def functions(self) -> PayoffFunctions:
+        payoff, args, update = self._payoff, shared_args(self._payoff), None
+        init = self._traced("init", self._init, args, self._x0)
+        number, z = (jax.ShapeDtypeStruct(x, self._x0.dtype) for x in ((), (self._form.size,)))
+        # A state that starts as 0 or False may become a float, so its dtypes are found by trial.
+        dtypes = None
+        while payoff.update is not None and dtypes != self._form.dtypes:
+            dtypes, name = self._form.dtypes, "flow" if payoff.pays_on_dates else "update"
+            update = self._traced(
+                name, self._update, _update_args(self._problem), number, number, z
+            )
+        final = self._traced("payoff", self._final, args, number, number, z)
+        if self._packing != ONE_NUMBER:
+            index = jax.ShapeDtypeStruct((), np.int32)
+            final = self._traced("payoff", self._final, args, number, index, z)
+        packing = Packing.of(payoff.args["strike"]) if payoff.many else self._packing
+        return PayoffFunctions(init, update, final, self._form, packing)
+
+    def _traced(self, name: str, function: Callable[..., Any], *args: Any) -> Function:
+        return traced(name, self._form.d, function, *args)
+
+    def _init(self, x: Array, args: Any) -> Array:
+        form, init = self._form, self._payoff.init
+        state = form.converted("init", jnp.zeros(0) if init is None else init(x, args))
+        dtypes = tuple(leaf.dtype for leaf in jax.tree.leaves(state))
+        self._form = form = dataclasses.replace(form, packing=Packing.of(state), dtypes=dtypes)
+        parts = [x, jnp.zeros(form.first - form.d), packed(state)]
+        return jnp.concatenate([x for x in parts if x.size]) if form.size > form.d else x
+
+    def _update(self, t: Array, weight: Array, z: Array, numbers: tuple[Any, Any]) -> Array:
+        (args, rate), form, update = numbers, self._form, self._payoff.update
+        assert update is not None
+        if self._payoff.pays_on_dates:
+            weight = jnp.exp(-integral(rate, t)) * form.path_factor(z)
+        state = form.converted("update", update(t, weight, *form.split(z), args))
+        require_same("update", form.packing.unpack(z[form.first :]), state)
+        dtypes = map(_wider, form.dtypes, (leaf.dtype for leaf in jax.tree.leaves(state)))
+        self._form = dataclasses.replace(form, dtypes=tuple(dtypes))
+        return jnp.concatenate([z[: form.first], packed(state)])
+
+    def _final(self, t: Array, output: Array, z: Array, args: Any) -> Array:
+        payoff, form = self._payoff, self._form
+        args = {**args, "strike": output} if payoff.many else args
+        found = as_outputs("payoff", payoff.final(t, *form.split(z), args))
+        self._packing = Packing.of(found)
+        if payoff.many and self._packing != ONE_NUMBER:
+            raise ValueError("payoff must return one number for each of its strikes.")
+        # The first trace only shows whether there are many outputs, and so need for an index.
+        if output.dtype == np.int32:
+            value = lax.dynamic_index_in_dim(packed(found), output, keepdims=False)
+        else:
+            value = jnp.asarray(found, float) if self._packing == ONE_NUMBER else jnp.zeros(())
+        is_discounted = payoff.pays_on_dates or form.first == form.d
+        return value if is_discounted else value * form.path_factor(z)
+
+
+def _wider(a: Any, b: Any) -> Any:
+    """Returns the dtype that holds the values of both. Flags widen to counts, those to floats."""
+    return max(a, b, key=lambda x: (jnp.issubdtype(x, jnp.floating), x != np.bool_, x.itemsize))

@@ -1,0 +1,79 @@
+"""Splits a problem into *portions*, each of which `solve` works on with grids of its own.
+
+Most problems are one portion. A book without weights is several. Trades that ask the same of the
+grids and have maturities alike share a *batch*, and all the batches of one sort share a compiled
+program. A trade that its batch cannot settle is solved alone, with every means that a problem has.
+"""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from srcv_jax._features.book.feature import Book
+from srcv_jax._features.book.lowering import Trades
+from srcv_jax._features.exercise.terms import terms_of
+from srcv_jax._problem.definition import Problem
+from srcv_jax._problem.lowering import assembled, lower, payoff_functions
+from srcv_jax._problem.task import Task
+from srcv_jax.methods._method import Smc
+
+# A batch has at most this many trades. That is enough for them to outweigh the cost of the paths,
+# and it bounds the memory of the tail paths, which are kept for each trade.
+_BATCH = 64
+# The maturities in a batch differ by at most this factor, so that the drifts of the tail paths and
+# the leading Sobol dimensions, which span the longest, still bear on the shortest.
+_MATURITY_RATIO = 8.0
+
+
+class Portion(NamedTuple):
+    """Some of a problem's outputs, which are the first ones of the task that `lowered` returns."""
+
+    outputs: Sequence[int]
+    lowered: Callable[[], tuple[Problem, Task]]
+    # Whether a control is worth trying unasked. In a book it would be one for every trade.
+    tries_a_control: bool = True
+    # For a batch: from one of its `outputs` to the portion of that trade alone.
+    alone: Callable[[int], "Portion"] | None = None
+
+
+def portions_of(problem: Problem, task: Task, method: Any) -> list[Portion]:
+    book = task.features[-1] if task.features else None
+    if not isinstance(book, Book) or book.weights is not None:
+        whole = range(task.outputs.size)
+        return [Portion(whole, lambda: (problem, task), not isinstance(book, Book))]
+    trades = next(each for each in problem.payoff.features if isinstance(each, Trades))
+
+    def alone(number: int) -> Portion:
+        one = trades.alone(problem, number)
+        return Portion([number], lambda: (one, lower(one)))
+
+    def batch(numbers: Sequence[int], sort: Sequence[int]) -> tuple[Problem, Task]:
+        features = *task.features[:-1], book.selected(numbers, sort, min(len(sort), _BATCH))
+        return problem, assembled(problem, task.valid, task.sde, payoff_functions(task), features)
+
+    # A control or an exercise rule is fitted to one trade, which then gains nothing from others.
+    has_control = not (method is None or isinstance(method, Smc))
+    sorts, singles = dict[Any, list[int]](), []
+    for number, kind in enumerate(book.kinds[each] for each in book.kind_of):
+        if has_control or terms_of(kind.task):
+            singles.append(alone(number))
+        else:
+            sort = kind.is_dated, kind.task.monitors_between_nodes, kind.task.updates_every_step
+            sorts.setdefault(sort, []).append(number)
+    batches = [
+        Portion(some, functools.partial(batch, some, numbers), False, alone)
+        for numbers in sorts.values()
+        for some in _by_maturity(numbers, np.asarray(trades.maturities))
+    ]
+    return batches + singles
+
+
+def _by_maturity(numbers: list[int], maturities: np.ndarray) -> Iterator[list[int]]:
+    """Yields the trades in batches, the longest first."""
+    left = sorted(numbers, key=lambda number: -maturities[number])
+    while left:
+        some = [x for x in left[:_BATCH] if maturities[x] * _MATURITY_RATIO >= maturities[left[0]]]
+        yield some
+        left = left[len(some) :]
