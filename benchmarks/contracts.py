@@ -77,6 +77,8 @@ def _payoff(p: Record, maturity: float) -> sj.payoffs.Payoff:
     if name in notes.BY_NAME:
         return notes.BY_NAME[name](p, maturity)
     kind, strike = p.get("kind"), p.get("strike")
+    if "kind" not in p:
+        raise ValueError(f"the payoff {name!r} is unknown, or lacks its kind")
     if kind not in ("call", "put"):
         raise ValueError(f"kind must be 'call' or 'put'; got {kind!r}")
     if p.get("monitoring", "discrete") not in ("discrete", "continuous"):

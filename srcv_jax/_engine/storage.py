@@ -194,7 +194,7 @@ def _kinds(control: Control, method: PerTrade) -> Iterator[Control]:
         yield dataclasses.replace(
             control,
             parameters=control.parameters.get(str(number), {}),
-            weight=np.ones(count),
+            weight=jnp.ones(count),
             method=own,
             dimensions=(d, m, size - d),
         )

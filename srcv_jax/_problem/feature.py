@@ -150,9 +150,9 @@ class Feature:
         """Returns how often each of its named loops runs on any grid, for counting operations."""
         return {}
 
-    def without_outputs(self, idle: Sequence[int]) -> Feature:
-        """Returns a feature of the same shapes that spares any work on the `idle` outputs."""
-        return self
+    def without_outputs(self, task: Task, idle: Sequence[int]) -> Task:
+        """Returns a task of the same shapes that spares any work on the `idle` outputs."""
+        return task
 
     # For the choice of grids and for the error bound.
 

@@ -58,6 +58,20 @@ class Grid:
         """Returns when step j reads the coefficients: just past any break on its node."""
         return self.times[j] + self.nudge
 
+    def until(self, end: Any) -> "Grid":
+        """Returns the grid with its steps cut off at the node nearest to the time `end`.
+
+        If that is time 0 it keeps one step of no length, as a problem that matures at once has.
+        """
+        xp = namespace(self, end)
+        last = xp.argmin(abs(self.times - end)).astype(np.int32)
+        return dataclasses.replace(
+            self,
+            times=xp.minimum(self.times, self.times[last]),
+            lengths=xp.where(xp.arange(self.capacity, dtype=np.int32) < last, self.lengths, 0),
+            active=xp.asarray(xp.maximum(last, 1)),
+        )
+
     def falls_on(self, node: Any, dates: Array) -> Array:
         """Whether `node` is the nearest to each of the `dates`. None is, to one beyond maturity."""
         t, end = self.times[node], self.times[-1] * (1 + DATE_TOLERANCE)

@@ -1,6 +1,7 @@
 """A problem with its functions traced and its numbers checked: what compiled code receives."""
 
 import dataclasses
+import functools
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -69,9 +70,8 @@ class Task:
         return f"{self.output_name} {output if label == f'[{output}]' else label}"
 
     def without_outputs(self, idle: Sequence[int]) -> "Task":
-        """Returns a task of the same shapes that may skip the work of the `idle` outputs."""
-        features = tuple(feature.without_outputs(idle) for feature in self.features)
-        return self if features == self.features else dataclasses.replace(self, features=features)
+        """Returns a task of the same shapes that may skip the `idle` outputs, and so end sooner."""
+        return functools.reduce(lambda task, x: x.without_outputs(task, idle), self.features, self)
 
     @property
     def parts(self) -> list["Task"]:

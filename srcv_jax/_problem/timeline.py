@@ -89,9 +89,9 @@ def survey(task: Task, otherwise: Timeline | None = None, max_kinks: int = _MAX_
         return EVEN
     breaks = np.zeros(0)
     for parts, _ in inputs:
-        more, *mesh = _scanned(jax.tree.map(_stand_in, parts), maturity, max_kinks)
+        more, times, density = _scanned(jax.tree.map(_stand_in, parts), maturity, max_kinks)
         breaks = np.append(breaks, more[are_new(more, breaks, kink_precision(maturity))])
-        meshes.append(tuple(mesh))
+        meshes.append((times, density))
     times, density = _denser(*meshes)
     due = np.append(0, np.cumsum(np.diff(times) * density))
     if density.max() * maturity < _WORTH_WARPING * due[-1]:

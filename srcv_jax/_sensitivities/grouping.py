@@ -23,7 +23,7 @@ def groups_of(build: Callable[[Any], list[Problem]], params: Any) -> list[list[i
     markets: list[Any] = []
 
     def traced_numbers(params: Any) -> list[Any]:
-        found = []
+        found: list[Any] = []
         for problem in build(params):
             leaves, structure = jax.tree.flatten((problem.sde, problem.x0, problem.discount))
             found += filter(is_traced, leaves)

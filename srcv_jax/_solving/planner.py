@@ -144,7 +144,9 @@ class Planner:
             by_parity = functools.partial(plain.transformed, growth.by_parity)
             yield Upgrade("parity", cost, _PARITY, finest, plain, by_parity)
         relaxations = grids.tail_paths.steps_needed.max() / grids.levels[0].steps
-        if grids.finest.simulator.sampling.offers_control and relaxations <= _RELAXATIONS_PER_STEP:
+        # That control spans the whole horizon, which shortens as a book's trades are settled.
+        is_offered = grids.finest.simulator.sampling.offers_control and not grids.settled
+        if is_offered and relaxations <= _RELAXATIONS_PER_STEP:
             cost = 2 * PILOT_PATHS * now.path_work(finest) + grids.pilots_work(now, finest)
             share = _SAMPLING_CONTROL if now.sampling_control is None else _REFITTED
             # It is worth fitting again on each finer grid.

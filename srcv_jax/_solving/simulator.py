@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import weakref
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -46,6 +46,7 @@ class Simulator:
 
     sampling: BridgedSampling
     rotation: np.ndarray
+    _chain: Chain  # On the host.
     # The largest shift that a finite difference gives the coarse noise.
     _shift: np.ndarray
 
@@ -73,12 +74,9 @@ class Simulator:
         estimator, work = self.estimator, self._runner
         if estimator.focus is not None and not estimator.is_narrowed:
             settled = [k for k in range(len(estimator.centres)) if k != estimator.focus]
-        summands: Any = work.integrand
-        if (
-            blocks
-            and (task := summands.chain.task.without_outputs(settled)) is not summands.chain.task
-        ):
-            chain = dataclasses.replace(summands.chain, task=task)
+        if blocks and (task := self._chain.task.without_outputs(settled)) is not self._chain.task:
+            grid, summands = self._chain.grid.until(task.maturity), cast(Summands, work.integrand)
+            chain = dataclasses.replace(self._chain, task=task, grid=grid)
             work = work.on(dataclasses.replace(summands, chain=chain))
         return work.jobs(blocks, estimator.repeats(self.refinement))
 
@@ -118,7 +116,7 @@ class Simulator:
     def _summands(self) -> Summands:
         estimator, mesh = self.estimator, self.estimator.mesh
         plan = estimator.plan_for(self.refinement)
-        chain = make_chain(estimator.task, estimator.grid(self.refinement), plan)
+        chain = self._chain = make_chain(estimator.task, estimator.grid(self.refinement), plan)
         sampling = BridgedSampling.of(chain, estimator.has_control)
         sampling = sampling.with_control(estimator.sampling_control, len(estimator.centres))
         self.sampling = dataclasses.replace(sampling, mixture=estimator.drifts.on(sampling.layout))

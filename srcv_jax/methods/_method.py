@@ -185,7 +185,8 @@ class Method(abc.ABC):
 
     def settle(self, chain: Chain, own: Any, ending: Ending) -> Values:
         """Returns each path's values at maturity."""
-        return Values(*(chain.discount_factor * x for x in (*ending.payoffs(chain), own)))
+        bare, averaged, control = (chain.discount_factor * x for x in (*ending.payoffs(chain), own))
+        return Values(bare, averaged, control)
 
     def trial(self, chain: Chain, parameters: Parameters, z: Lanes, noise: Noise) -> Array:
         """Evaluates the parameters of step 0 on a block, so that `load` can check their shapes."""

@@ -101,13 +101,6 @@ class Book(TradeList):
         kinds = tuple(self.kinds[kind] for kind in used)
         return Book(kinds, kind_of, places, None, self.dates, self.valid).with_its_own_dates()
 
-    def without_outputs(self, idle: Sequence[int]) -> "Book":
-        if self.weights is not None or not len(idle):
-            return self
-        kind_of = np.array(self.kind_of)
-        kind_of[list(idle)] = len(self.kinds)
-        return dataclasses.replace(self, kind_of=kind_of)
-
     def with_its_own_dates(self) -> "Book":
         """Returns the book with just the dates of its listed trades, which must be known."""
         dates = np.unique(
@@ -146,7 +139,7 @@ class Book(TradeList):
             task = dataclasses.replace(task, knots=distinct([task.knots, *more]))
         if self.weights is not None:
             return task
-        outputs = np.arange(len(self.places), dtype=np.int32)
+        outputs: Any = np.arange(len(self.places), dtype=np.int32)
         packing = Packing.of_shape(len(outputs))
         return dataclasses.replace(task, outputs=outputs, packing=packing, output_name="trade")
 
@@ -159,6 +152,15 @@ class Book(TradeList):
     def loop_counts(self) -> dict[str, float]:
         counts = np.concatenate([kind.count for kind in self._listed()])
         return {DATES_LOOP: float(counts.mean())}
+
+    def without_outputs(self, task: Task, idle: Sequence[int]) -> Task:
+        if self.weights is not None or not len(idle):
+            return task
+        kind_of = np.array(self.kind_of)
+        kind_of[list(idle)] = len(self.kinds)
+        book = dataclasses.replace(self, kind_of=kind_of)
+        maturity = floats(book._maturities().max(initial=0))
+        return dataclasses.replace(task, maturity=maturity, features=(*task.features[:-1], book))
 
     def method(self, requested: Method) -> Method:
         if isinstance(requested, PerTrade):

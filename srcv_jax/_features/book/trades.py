@@ -108,23 +108,14 @@ class Trade:
         return dataclasses.replace(market, task=task, grid=self._cut(grid), unbumped=unbumped)
 
     def _cut(self, grid: Grid) -> Grid:
-        last = nearest(grid.times, self.task.maturity[None])[0]
-        end = grid.times[last]
-        lengths = jnp.where(jnp.arange(grid.capacity, dtype=last.dtype) < last, grid.lengths, 0.0)
+        """Returns the book's grid up to its maturity, with the weights of its own updates."""
+        grid = grid.until(self.task.maturity)
         if self.task.dates is None:
-            weights, after_breaks = trapezoid(lengths, end, grid.ends_span)
+            weights, after_breaks = trapezoid(grid.lengths, grid.times[-1], grid.ends_span)
         else:
             nodes = nearest(grid.times, self.task.dates)
             weights, after_breaks = jnp.zeros_like(grid.times).at[nodes].add(self.weights), None
-        # A trade that matures at once takes one step of no length, as a problem does.
-        return dataclasses.replace(
-            grid,
-            times=jnp.minimum(grid.times, end),
-            lengths=lengths,
-            weights=weights,
-            after_breaks=after_breaks,
-            active=jnp.maximum(last, 1),
-        )
+        return dataclasses.replace(grid, weights=weights, after_breaks=after_breaks)
 
     def has_nodes(self, times: Array) -> Array:
         """Whether these `times` include all of its own. Traced dates might have been changed."""
