@@ -4,6 +4,9 @@ The steps are dealt into consecutive *bins*. A path's *coarse noise* is its Brow
 each bin, scaled to be standard normal, together with the features' own variables. It has the same
 meaning on every grid and a small fixed size, so it is what Sobol points are rotated in and what
 importance sampling shifts. The bridges then fill in the steps within each bin.
+
+A step's noise is usually one draw of a bridge. Grids that are to follow the same Brownian path make
+the same draws, between all their nodes together, and each of their steps is a sum of some `Parts`.
 """
 
 from typing import Any
@@ -82,11 +85,36 @@ class Bridge:
 
 
 @node
+class Parts:
+    """Which draws of a bridge make up the noise of each step."""
+
+    firsts: Any  # (steps + 1,): step j sums the draws from `firsts[j]` to before `firsts[j + 1]`.
+    weights: Any  # For each draw, the root of its share of its step.
+
+    @staticmethod
+    def of(times: np.ndarray, nodes: np.ndarray, draws: int) -> "Parts":
+        """Cuts the steps between `times` at the `nodes`, which include them, into so many `draws`.
+
+        Both arrays have one length, and end in repeats of their last time.
+        """
+        times, nodes = np.asarray(times, np.float64), np.asarray(nodes, np.float64)
+        if np.array_equal(times, nodes):
+            firsts = np.minimum(np.arange(len(times)), draws)
+            return Parts(firsts.astype(np.int32), np.ones(len(times) - 1, np.float32))
+        firsts = np.searchsorted((nodes[:draws] + nodes[1 : draws + 1]) / 2, times)
+        step = np.searchsorted(firsts, np.arange(draws), "right") - 1
+        shares = np.diff(nodes[: draws + 1]) / np.diff(nodes[firsts])[step]
+        weights = np.sqrt(np.pad(shares, (0, len(times) - 1 - draws)))
+        return Parts(firsts.astype(np.int32), weights.astype(np.float32))
+
+
+@node
 class Layout:
     """What each coarse variable is: the first bridge's, the features', then any other bridge's."""
 
     bridges: tuple[Bridge, ...]
     variables: int = static()  # How many the features have.
+    parts: Parts | None = None  # Those of the first bridge, unless each step is sure to be a draw.
 
     @property
     def size(self) -> int:

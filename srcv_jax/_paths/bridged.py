@@ -22,7 +22,7 @@ from jax import Array, lax
 from srcv_jax._noise.normal import normal32
 from srcv_jax._noise.sobol import SCRAMBLES
 from srcv_jax._noise.source import Source
-from srcv_jax._paths.bridge import Bridge, Layout, most_bins
+from srcv_jax._paths.bridge import Bridge, Layout, Parts, most_bins
 from srcv_jax._paths.chain import Chain
 from srcv_jax._paths.importance import DriftSampler, gaussian_log_ratios
 from srcv_jax._paths.independent import Sampling
@@ -65,14 +65,22 @@ class BridgedSampling(Sampling):
     offset: Any = None
 
     @staticmethod
-    def of(chain: Chain, has_control: bool) -> "BridgedSampling":
+    def of(chain: Chain, has_control: bool, nodes: np.ndarray | None = None) -> "BridgedSampling":
         """Returns the sampling of a chain, not yet rotated and with no importance sampling.
 
         If the paths have no control, which would read every state, a feature may replace it.
+
+        Args:
+            nodes: the times between which to draw the Brownian path. They must include the grid's
+                own, and fit in its capacity. One compiled program serves any such times.
         """
         grid, law = chain.grid, chain.law
-        bridge = Bridge.of(grid.times, grid.steps, most_bins(law, grid.capacity), law.m + law.pairs)
-        sampling = BridgedSampling.on(Layout((bridge,), chain.task.path_variables))
+        times, draws, parts = grid.times, grid.steps, None
+        if nodes is not None:
+            times, draws = np.pad(nodes, (0, len(times) - len(nodes)), "edge"), len(nodes) - 1
+            parts = Parts.of(np.asarray(grid.times), np.asarray(times), draws)
+        bridge = Bridge.of(times, draws, most_bins(law, grid.capacity), law.m + law.pairs)
+        sampling = BridgedSampling.on(Layout((bridge,), chain.task.path_variables, parts))
         for feature in () if has_control else chain.task.features:
             sampling = feature.sampling(chain, sampling)
         return sampling
@@ -169,19 +177,39 @@ class BridgedDriver(Driver):
         return self.rows[0][: self.layout.bridges[0].width]
 
     def step(self, own: Any, step: Step) -> tuple[Any, Step]:
-        left, gaussian = self.draw(0, step.j, step.j, own)
+        left, gaussian = self.noise_of_step(step.j, own)
         return left, self.diffused(step, self.chain.noise_of(step.j, gaussian))
 
     def finish(self, own: Any, ending: Ending) -> Ending:
         return ending._replace(log_weight=self.coarse.log_weight).noting(coarse=self.coarse.noise)
 
-    def draw(self, index: int, j: Any, number: Any, left: Array) -> tuple[Array, Array]:
-        """Makes draw `number` of the bridge of this `index` in step j; see `Bridge.draw`."""
+    def noise_of_step(self, j: Any, left: Array) -> tuple[Array, Array]:
+        """Returns what is left of the first bridge's bin after step j, and that step's noise."""
+        if (parts := self.layout.parts) is None:
+            return self.draw(0, j, j, left)
+
+        def add(k: Array, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
+            left, part = self.draw(0, k, k, so_far[0])
+            return left, so_far[1] + parts.weights[k].astype(float) * part
+
+        with repeated("parts"):
+            nothing = jnp.zeros(left.shape)
+            return lax.fori_loop(parts.firsts[j], parts.firsts[j + 1], add, (left, nothing))
+
+    def last_part(self, j: Any) -> Any:
+        """Returns the number of the first bridge's last draw in step j."""
+        return j if self.layout.parts is None else self.layout.parts.firsts[j + 1] - 1
+
+    def draw(self, index: int, part: Any, number: Any, left: Array) -> tuple[Array, Array]:
+        """Makes draw `number` of the bridge of this `index`; see `Bridge.draw`.
+
+        It uses the random words that belong to the first bridge's draw `part`.
+        """
         bridges, law = self.layout.bridges, self.chain.law
-        # Each step has its own words, after those of the coarse noise and the spare one.
+        # Each part has its own words, after those of the coarse noise and the spare one.
         first = self.layout.size + 1 + sum(bridge.width for bridge in bridges[:index])
         words = np.arange(first, first + bridges[index].width, dtype=np.uint32)[:, None]
-        position = words + jnp.asarray(j).astype(jnp.uint32) * (law.m + law.pairs)
+        position = words + jnp.asarray(part).astype(jnp.uint32) * (law.m + law.pairs)
         fresh = self.source.normals(position)
         left, values = bridges[index].draw(number, self.rows[index], left, fresh)
         return left, values.astype(float)

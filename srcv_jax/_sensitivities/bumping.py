@@ -224,7 +224,7 @@ class Bumper:
                 return (tuner.resized(trial, 1 / 4) if may_retry else None) or end.value
             if not tuner.has_moved and self._is_unmoved(grids):
                 return self._constant(0.0, "")
-            sample, stop = grids.samples[-1], None
+            sample, stop = (grids.bulk or grids.finest).sample(grids.output), None
             bias, rounding = sample.smoothing(CLEAR), grids.finest.rounding(sample)
             allowed = max(goal.allowance(sample.mean, sample.stderr, sample.paths), rounding)
             # After the cap it keeps what it has, whose error includes that bias.

@@ -16,20 +16,19 @@ from srcv_jax._problem.task import Task
 from srcv_jax._solving import growth
 from srcv_jax._solving.extrapolation import Extrapolation, extrapolate
 from srcv_jax._solving.hierarchy import Hierarchy
+from srcv_jax._solving.means import Means, means_of
 from srcv_jax._solving.sample import ENOUGH_HITS, RULE_OF_THREE, SIDE_STDERRS
 from srcv_jax._tracing import roughness
 
 # Where paths that pay are too few to measure, what the tail paths found is taken this many times.
 _TAIL_MARGIN = 10
-# Where the value lies between its two bounds may differ from grid to grid, by this share of the
-# gap.
-_PLACE_IN_GAP = 0.1
 
 
 @dataclasses.dataclass(frozen=True)
 class ErrorBound:
     """The parts of one output's error, and what `Planner` needs to project it."""
 
+    means: Means
     extrapolation: Extrapolation
     rounding: float
     smoothing: float  # The bias of a finite difference.
@@ -41,10 +40,6 @@ class ErrorBound:
     doubt: str
     # For a rare payment, a bound on its whole value. It needs no hits, so it holds under a `doubt`.
     crude: float
-    # The factor by which the noise was widened for caution.
-    caution: float
-    # The extrapolation's noise, for each standard error of the finest grid.
-    amplification: float
 
     @property
     def error(self) -> float:
@@ -56,30 +51,18 @@ class ErrorBound:
 
 def bound_error(grids: Hierarchy) -> ErrorBound:
     """Returns the error of the output that the hierarchy is working on."""
-    levels, samples, estimator = grids.levels, grids.samples, grids.finest.estimator
-    sample = samples[-1]
-    # A coarse grid with few hits is no surer than the finest. Rounding and the place in the gap
-    # also move each grid's mean on its own, so they must not pass for a time-step bias.
-    stderrs = [
-        max(
-            each.cautious_stderr,
-            sample.cautious_stderr * (each.hits < ENOUGH_HITS),
-            level.rounding(each) / 4,
-            each.gap * _PLACE_IN_GAP * (len(levels) > 1),
-        )
-        for each, level in zip(samples, levels, strict=True)
-    ]
-    steps, means = [level.steps for level in levels], [each.mean for each in samples]
-    found = extrapolate(steps, means, stderrs, estimator.order, is_smooth(estimator.task))
+    estimator, sample = grids.finest.estimator, grids.samples[-1]
+    steps, means = [level.steps for level in grids.levels], means_of(grids.levels, grids.output)
+    values, smooth = means.scrambles.mean(axis=1).tolist(), is_smooth(estimator.task)
+    found = extrapolate(steps, values, means.errors, estimator.order, smooth)
     stencil = estimator.stencil
     return ErrorBound(
+        means,
         found,
         grids.finest.rounding(sample),
-        sample.smoothing(SIDE_STDERRS),
+        (grids.bulk or grids.finest).sample(grids.output).smoothing(SIDE_STDERRS),
         stencil.rule_error(grids.output) * abs(found.mean) if stencil else sample.cautious_gap / 2,
         *((0.0, "", math.inf) if grids.tail_paths.are_all_alike else _unseen(grids)),
-        caution=stderrs[-1] / sample.stderr if sample.stderr else math.inf,
-        amplification=found.noise / stderrs[-1],
     )
 
 

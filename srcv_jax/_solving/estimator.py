@@ -164,6 +164,18 @@ class Estimator:
         )
         return self.marks.refined(*layout, self._capacity(refinement), edges)
 
+    def all_nodes(self, refinements: range) -> np.ndarray | None:
+        """Returns the nodes of these grids together, if one of its programs has room for them."""
+        first, last = refinements[0], refinements[-1]
+        grids = [self.grid(each) for each in refinements]
+        nodes = np.unique(np.concatenate([grid.times for grid in grids]))
+        nodes = nodes[np.diff(nodes, append=np.inf) > grids[0].nudge]
+        is_alike = (self.plan_for(first), self.block(first)) == (
+            self.plan_for(last),
+            self.block(last),
+        )
+        return nodes if is_alike and self.steps(last) < len(nodes) <= grids[0].capacity else None
+
     # Its programs.
 
     def plan_for(self, refinement: int) -> Plan:
@@ -206,11 +218,16 @@ class Estimator:
         """Notes the operations of its program, for all the estimators that run one like it."""
         self.cache.setdefault("operations", {}).setdefault(self._kind, counted)
 
-    def repeats(self, refinement: int) -> dict[str, float]:
-        """Returns how often each named loop or branch of its program runs on one grid."""
+    def repeats(self, refinement: int, nodes: np.ndarray | None = None) -> dict[str, float]:
+        """Returns how often each named loop or branch of its program runs on one grid.
+
+        Args:
+            nodes: the times between which the noise is drawn, if they are not the grid's own.
+        """
         steps = self.steps(refinement)
         repeats = {
             "steps": float(steps),
+            "parts": 1.0 if nodes is None else (len(nodes) - 1) / steps,
             "importance": float(not self.drifts.is_idle),
             "sampling_control": float(self.sampling_control is not None),
             "inner_pairs": max(self.draws, EVENT_DRAWS) / 2,
@@ -221,9 +238,9 @@ class Estimator:
             repeats |= feature.loop_counts()
         return repeats | self._counted.repeats(steps)
 
-    def path_work(self, refinement: int) -> float:
+    def path_work(self, refinement: int, nodes: np.ndarray | None = None) -> float:
         """Returns the operations of one path. The call's first program must have been compiled."""
-        repeats = self.repeats(refinement)
+        repeats = self.repeats(refinement, nodes)
         if self.is_narrowed and self._kind not in self.cache["operations"]:
             repeats["steps"] *= _CONTROLLED_STEP
         return self._counted.operations.total(repeats) / self._counted.block

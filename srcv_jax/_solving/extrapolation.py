@@ -25,6 +25,7 @@ extrapolation. The model is not exact, so the interval is widened in four empiri
 import dataclasses
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -64,6 +65,8 @@ class Extrapolation:
     floor: float = 0.0
     # The combination of the grids' means that comes closest to `mean`.
     weights: Sequence[float] = (1.0,)
+    # The combination for the slowest order, whose noise is `noise`.
+    slowest: Sequence[float] = (1.0,)
 
     @property
     def bias(self) -> float:
@@ -73,30 +76,40 @@ class Extrapolation:
 def extrapolate(
     steps: Sequence[int],
     means: Sequence[float],
-    stderrs: Sequence[float],
+    errors: Any,
     order: float,
     smooth: bool = False,
 ) -> Extrapolation:
     """Extrapolates from grids in order of refinement, for a scheme that promises weak `order`.
 
-    With `smooth` coefficients the order is at least 1, unless the means say otherwise.
+    Args:
+        errors: the standard error of each mean, if they are independent. Otherwise it has a row for
+            each independent source of error, with what one standard deviation adds to each mean.
+        smooth: whether the order is taken to be at least 1, unless the means say otherwise.
     """
+    errors = np.diag(errors) if np.ndim(errors) == 1 else np.asarray(errors)
     if len(means) == 1:
-        return Extrapolation(means[0], stderrs[0], Z95 * stderrs[0], Z95 * stderrs[0])
+        stderr = math.hypot(*errors[:, 0])
+        return Extrapolation(means[0], stderr, Z95 * stderr, Z95 * stderr)
     # In units that keep the squares in range.
-    unit = max(np.ptp(means), *stderrs, 1e-300)
-    m, s = np.subtract(means, means[-1]) / unit, np.divide(stderrs, unit)
+    unit = max(np.ptp(means), np.abs(errors).max(), 1e-300)
+    m, errors = np.subtract(means, means[-1]) / unit, errors / unit
+
+    def covariance(a: np.ndarray, b: np.ndarray) -> Any:
+        """That of two combinations of the means, given their weights along the last axes."""
+        return np.sum((a @ errors.T) * (b @ errors.T), axis=-1)
+
     h = steps[0] / np.asarray(steps)
     orders = np.linspace(min(_SLOWEST_ORDER, order), max(order, 2), _ORDERS)[:, None]
     # Each row gives value, c or c′ from the means.
     inverse = np.linalg.inv(np.stack([h ** (0 * orders), h**orders, h ** (orders + 1)], axis=-1))
     value, next_term = inverse[:, 0], inverse[:, 2]
     # The variance of the measured c′, with its prior's.
-    spread = next_term**2 @ s**2 + (_NEXT_TERM * np.ptp(m)) ** 2 + 1e-300
+    spread = covariance(next_term, next_term) + (_NEXT_TERM * np.ptp(m)) ** 2 + 1e-300
     # Conditioning takes from the value its regression on c′.
-    regression = (value * next_term) @ s**2 / spread
+    regression = covariance(value, next_term) / spread
     weights, misfit = value - regression[:, None] * next_term, (next_term @ m) ** 2 / spread
-    variance = np.maximum(value**2 @ s**2 - regression**2 * spread, 0)
+    variance = np.maximum(covariance(value, value) - regression**2 * spread, 0)
 
     fast = orders[:, 0] >= min(order, 1) - 1e-9
     if smooth and misfit[fast].min() < misfit.min() + _TOLERATED_MISFIT:
@@ -107,7 +120,8 @@ def extrapolate(
     # A fast term on the coarse grids can mask one of order 1 and of either sign, as large as if the
     # last gap were made of it. If the best fit corrects by less than that, the term may point the
     # other way, so its mirror image about the best fit is taken in too.
-    gap = math.copysign(max(abs(m[1]) - Z95 * math.hypot(s[1], s[2]), 0), -m[1])
+    gap_stderr = math.hypot(*(errors[:, 2] - errors[:, 1]))
+    gap = math.copysign(max(abs(m[1]) - Z95 * gap_stderr, 0), -m[1])
     first_order = gap * h[2] / (h[1] - h[2])
     if gap:
         best = (weights @ m)[misfit.argmin()]
@@ -119,8 +133,9 @@ def extrapolate(
     middle = (low + high) / 2
     closest = weights[room >= 0][np.abs(centres - middle).argmin()]
     error = (high - low) / 2 + _DISTRUST * abs(middle)
-    noise = Z95 * math.sqrt(weights[0] ** 2 @ s**2)
-    clear = max(abs(m[1]) - _CLEAR * math.hypot(s[1], s[2]), 0) * h[2] / (h[1] - h[2])
-    stderr, floor = math.sqrt(closest**2 @ s**2), _LASTING * clear
+    noise = Z95 * math.sqrt(covariance(weights[0], weights[0]))
+    clear = max(abs(m[1]) - _CLEAR * gap_stderr, 0) * h[2] / (h[1] - h[2])
+    stderr, floor = math.sqrt(covariance(closest, closest)), _LASTING * clear
     stderr, noise, error, floor = (unit * x for x in (stderr, min(noise, error), error, floor))
-    return Extrapolation(means[-1] + unit * middle, stderr, noise, error, floor, closest)
+    mean = means[-1] + unit * middle
+    return Extrapolation(mean, stderr, noise, error, floor, closest, weights[0])

@@ -19,7 +19,7 @@ from srcv_jax._solving.drifts import Drifts
 from srcv_jax._solving.estimator import Estimator
 from srcv_jax._solving.level import Level
 from srcv_jax._solving.sample import Sample
-from srcv_jax._solving.simulator import Simulator
+from srcv_jax._solving.simulator import SharedNoise, Simulator, new_key
 from srcv_jax._solving.tails import TailPaths, Tails
 
 # A new level starts with this many paths, 512 for each scramble. Small fits and trials get twice
@@ -45,9 +45,14 @@ MAX_STEPS = 2**17
 # be below one rounding on a grid of 1,600 steps.
 _NOISELESS = 1000
 
+# Jobs whose paths are added to their levels together, or not at all.
+_Round = list[tuple[Level, Job]]
+
 
 class Hierarchy:
     """Levels of consecutive refinements, under one estimator: three, or one if the step is exact.
+
+    They have independent paths until they are coupled, which `means` explains.
 
     Attributes:
         plain: the estimator that it starts with.
@@ -81,6 +86,16 @@ class Hierarchy:
         return self.levels[-1]
 
     @property
+    def bulk(self) -> Level | None:
+        """The level that has most of the paths, if the others are coupled."""
+        return self.levels[0].twin
+
+    @property
+    def all_levels(self) -> list[Level]:
+        """Its levels, after any bulk."""
+        return [self.bulk, *self.levels] if self.levels and self.bulk else self.levels
+
+    @property
     def samples(self) -> list[Sample]:
         return [level.sample(self.output) for level in self.levels]
 
@@ -91,7 +106,7 @@ class Hierarchy:
     @property
     def work(self) -> float:
         """The operations of all the paths on its levels."""
-        return sum(level.paths * level.work for level in self.levels)
+        return sum(level.paths * level.work for level in self.all_levels)
 
     def turn_to(self, output: int) -> None:
         """Starts on another output, from the last levels that served them all."""
@@ -123,7 +138,7 @@ class Hierarchy:
         times = CONTROL_COMPILATIONS if estimator.is_narrowed else 1
         programs = {estimator.program(each) for each in refinements}
         waiting = sum(compile_seconds(each, self.plain.program(0), times) for each in programs)
-        return self._budget.obstacle(_pilot_paths(estimator) * len(refinements), work, waiting)
+        return self._budget.obstacle(pilot_paths(estimator) * len(refinements), work, waiting)
 
     # Tail paths, and the estimators that are fitted to small runs.
 
@@ -184,20 +199,32 @@ class Hierarchy:
             self._budget.check()
             if estimator.is_sobol:
                 level.simulator.rotate(below.simulator if below else None)
-            blocks = range(-(-_pilot_paths(estimator) // level.block))
-            jobs = [job for i in blocks for job in level.simulator.jobs(range(i, i + 1))]
-            for result in self._budget.until_deadline(runner.run(jobs), len(jobs)):
-                self._add(level, result.tally, level.block)
-        self._tick()
+            self._run_pilots([level])
         return level
+
+    def coupled_pilots(self, nodes: np.ndarray) -> list[Level]:
+        """Returns new levels on the same grids, which all draw the same noise between `nodes`."""
+        estimator, levels = self.finest.estimator, list[Level]()
+        shared = SharedNoise(nodes, new_key(self._rng))
+        with self._budget.timing(lambda: sum(level.paths * level.work for level in levels)):
+            for twin in self.levels:
+                simulator = Simulator(self._rng, estimator, twin.refinement, self._budget, shared)
+                if estimator.is_sobol:
+                    simulator.rotate(self.finest.simulator)
+                levels.append(Level(simulator, twin))
+            self._run_pilots(levels)
+        return levels
+
+    def replace_levels(self, levels: list[Level]) -> None:
+        self.levels = levels
+        self._shared = levels if self.finest.estimator.focus is None else self._shared
 
     def rebuild(self, estimator: Estimator, finest: int, spare: Sequence[Level] = ()) -> None:
         """Replaces the levels by those up to `finest`: each a `spare` one, or else a new pilot."""
         levels = _by_refinement(spare, estimator)
         for each in self.refinements(finest):
             levels[each] = levels.get(each) or self.pilot(estimator, each, levels.get(each - 1))
-        self.levels = [levels[each] for each in self.refinements(finest)]
-        self._shared = self.levels if estimator.focus is None else self._shared
+        self.replace_levels([levels[each] for each in self.refinements(finest)])
 
     def adopt(self, trial: Level) -> None:
         """Goes on with a trial's estimator. Parity changes the payoff, and so its tails too."""
@@ -236,34 +263,57 @@ class Hierarchy:
 
     @property
     def _is_broken(self) -> bool:
-        return any(sample.nonfinite for sample in self.samples)
+        return any(level.sample(self.output).nonfinite for level in self.all_levels)
 
-    def _next_jobs(self, paths: int, levels: Sequence[Level]) -> list[tuple[Level, Job]]:
+    def _run_pilots(self, levels: Sequence[Level]) -> None:
+        jobs = [
+            (level, job)
+            for level in levels
+            for i in range(-(-pilot_paths(level.estimator) // level.block))
+            for job in level.simulator.jobs(range(i, i + 1), self.settled)
+        ]
+        results = self._budget.until_deadline(runner.run([job for _, job in jobs]), len(jobs))
+        for (level, _), result in zip(jobs, results, strict=True):
+            self._add(level, result.tally, level.block)
+        self._tick()
+
+    def _next_jobs(self, paths: int, levels: Sequence[Level]) -> list[_Round]:
         """Returns jobs in which the levels take turns, so that a cap finds them about even."""
-        budget, jobs = self._budget, list[tuple[Level, Job]]()
+        budget = self._budget
         paths = min(paths, MOST_GROWTH * max(level.paths for level in levels))
         if sum(max(paths - x.paths, 0) for x in levels) > (left := budget.max_paths - budget.paths):
             # The levels that are furthest behind share what the cap has left, or ask for one block.
             behind = min(levels, key=lambda level: level.paths)
             paths = min(paths, behind.paths + max(int(left) // len(levels), behind.block))
-        for level in levels:
-            blocks = range(level.paths // level.block, paths // level.block)
-            jobs += [(level, job) for job in level.simulator.jobs(blocks, self.settled)]
-        return sorted(jobs, key=lambda each: each[1].blocks.start * each[0].block)
+        jobs = {
+            x: x.simulator.jobs(range(x.paths // x.block, paths // x.block), self.settled)
+            for x in levels
+        }
+        if levels[0].twin:
+            # A path that some coupled levels had and others lacked would spoil their gaps.
+            return [
+                [(level, jobs[level][0]._replace(blocks=job.blocks)) for level in levels]
+                for job in jobs[levels[-1]]
+            ]
+        rounds = [[(level, job)] for level in levels for job in jobs[level]]
+        return sorted(rounds, key=lambda each: each[0][1].blocks.start * each[0][0].block)
 
-    def _run(self, jobs: Sequence[tuple[Level, Job]]) -> None:
-        """Adds the jobs' tallies in order, and stops before any job that would overrun a cap."""
+    def _run(self, rounds: Sequence[_Round]) -> None:
+        """Adds the jobs' tallies in order, and stops before any round that would overrun a cap."""
         budget, started, done = self._budget, self._budget.seconds, 0.0
-        with contextlib.closing(runner.run([job for _, job in jobs], budget.check)) as results:
-            for level, job in jobs:
-                paths = len(job.blocks) * level.block
-                if cap := budget.obstacle(paths, paths * level.work):
+        jobs = [job for each in rounds for _, job in each]
+        with contextlib.closing(runner.run(jobs, budget.check)) as results:
+            for each in rounds:
+                paths = {level: len(job.blocks) * level.block for level, job in each}
+                work = sum(count * level.work for level, count in paths.items())
+                if cap := budget.obstacle(sum(paths.values()), work):
                     raise CapError(cap)
-                self._add(level, next(results).tally, paths)
-                done += paths * level.work
+                for level, tally in [(level, next(results).tally) for level in paths]:
+                    self._add(level, tally, paths[level])
+                done += work
                 budget.seconds_per_work = (budget.seconds - started) / done
                 self._tick()
-                if level.sample(self.output).nonfinite:
+                if any(level.sample(self.output).nonfinite for level in paths):
                     return
 
     def _add(self, level: Level, tally: Tally, paths: int) -> None:
@@ -287,13 +337,14 @@ class Hierarchy:
 
 def pilot_work(estimator: Estimator, refinement: int) -> float:
     """Returns the operations of a new level: its training, its gradient samples and its pilot."""
-    paths = _pilot_paths(estimator) + (0 if estimator.draws else 2 * PILOT_PATHS)
+    paths = pilot_paths(estimator) + (0 if estimator.draws else 2 * PILOT_PATHS)
     return estimator.training_work(refinement) + paths * estimator.path_work(refinement)
 
 
-def _pilot_paths(estimator: Estimator) -> int:
+def pilot_paths(estimator: Estimator) -> int:
     return _NESTED_PILOT_PATHS if estimator.draws else PILOT_PATHS
 
 
 def _by_refinement(levels: Sequence[Level], estimator: Estimator) -> dict[int, Level]:
-    return {level.refinement: level for level in levels if level.estimator is estimator}
+    """Returns the levels of this estimator that have paths of their own."""
+    return {x.refinement: x.twin or x for x in levels if x.estimator is estimator}

@@ -8,19 +8,21 @@ the same answer on any machine. The work that is left under an estimator is
 where the paths needed bring the noise, which is taken to fall as 1 / √paths, within the room that
 the bias leaves it. An *upgrade* is another estimator. It is tried when the work that it is expected
 to save exceeds that of compiling, training and trying it. It is kept only if the trial bears that
-out, so a wrong expectation costs time and nothing else.
+out, so a wrong expectation costs time and nothing else. Coupling the levels is tried in the same
+way, once no upgrade is left to try; see `means`.
 """
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable, Hashable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from srcv_jax._engine.plan import Plan
 from srcv_jax._solving import growth
-from srcv_jax._solving.error_bound import ErrorBound
+from srcv_jax._solving.error_bound import ErrorBound, bound_error
 from srcv_jax._solving.estimator import Estimator
 from srcv_jax._solving.hierarchy import (
     CONTROL_COMPILATIONS,
@@ -28,9 +30,11 @@ from srcv_jax._solving.hierarchy import (
     MOST_GROWTH,
     PILOT_PATHS,
     Hierarchy,
+    pilot_paths,
     pilot_work,
 )
 from srcv_jax._solving.level import Level
+from srcv_jax._solving.means import one_flip
 from srcv_jax._solving.sample import ENOUGH_HITS, Z95
 
 # Two cores do this many operations in the 1.3 s that a plain program takes to compile. Both were
@@ -53,6 +57,10 @@ _RELAXATIONS_PER_STEP = 1.5
 # Importance sampling leaves a variance of about this many times the squared mean distance of the
 # payoff from its median. With perfect drifts it would be 1 or less.
 _IMPORTANCE = 4
+# Coupling is expected to leave this share of the work, or more if `one_flip` is near the noise.
+_COUPLED = 0.25
+# Coupled levels get at least this share of the room, since their tail must fit in it too.
+_LEAST_ROOM = 0.3
 # An upgrade is kept if it leaves less than this share of the work. A smaller gain may be noise.
 CLEAR_GAIN = 0.7
 # A control needs at least this many steps, even where one step would be exact.
@@ -70,13 +78,20 @@ class Upgrade(NamedTuple):
     refinement: int  # That of its finest level.
     like: Estimator  # One that compiles and costs as it will.
     make: Callable[[], Estimator | None]
+    serves_all: bool = False  # Whether its paths serve every output, and not just the present one.
 
 
 class Planner:
-    """Plans for the hierarchy's present output. `control` plans a control variate to try."""
+    """Plans for the hierarchy's present output.
 
-    def __init__(self, grids: Hierarchy, control: Plan | None) -> None:
-        self.grids, self._control, self._tried = grids, control, set[str]()
+    Args:
+        control: the plan of a control variate to try.
+        sharers: how many outputs, this one among them, would be served by more of the same paths.
+    """
+
+    def __init__(self, grids: Hierarchy, control: Plan | None, sharers: int = 1) -> None:
+        self.grids, self._control, self._sharers = grids, control, sharers
+        self._tried = set[Hashable]()
 
     def require_control(self) -> None:
         """Brings in the control whether it pays or not."""
@@ -87,11 +102,93 @@ class Planner:
         grids.require_room(estimator, finest)
         grids.rebuild(estimator, finest)
 
-    def paths_needed(self, level: Level, bound: ErrorBound, room: float) -> float:
-        """Returns the paths on each level that would bring noise and tail within `room`."""
+    def needs(self, bound: ErrorBound, room: float) -> dict[Level, float]:
+        """Returns the paths that would bring noise and tail within `room`, for the least work.
+
+        They are given for the finest level, which stands for all three, and for any bulk. If the
+        noise of one of those is a / √paths at a work of w a path, their total work is least when
+        they share the squared room in proportion to a √w (Giles, 2008).
+        """
+        finest, bulk = self.grids.finest, self.grids.bulk
+        if bulk is None:
+            return {finest: self._paths_alone(finest, bound, room)}
+        noise = functools.partial(bound.means.level_noise, bound.extrapolation.slowest)
+        common = Z95 * bound.means.of_bulk
+        # On many paths, the allowance for a flip has faded beside the measured noise.
+        many = _PATH_COUNTS[-1]
+        own = noise(many / finest.paths) * math.sqrt(self._work(finest, many))
+        share = max(own / (own + common * math.sqrt(self._work(bulk, bulk.paths))), _LEAST_ROOM**2)
+        projected = noise(_PATH_COUNTS / finest.paths)
+        return {
+            finest: self._paths_needed(finest, projected, room * math.sqrt(share)),
+            bulk: bulk.paths * (common / room) ** 2 / max(1 - share, _LEAST_ROOM**2),
+        }
+
+    def try_an_upgrade(self, bound: ErrorBound, room: float) -> bool:
+        """Tries the cheapest upgrade that is worth it, and returns whether there was one."""
+        grids, left = self.grids, self._work_left(bound, room)
+        for upgrade in sorted(self._upgrades(), key=lambda each: each.cost):
+            saving = left * (1 / (1 if upgrade.serves_all else self._sharers) - upgrade.share)
+            if not self._is_worth_trying(upgrade.name, upgrade.cost, saving):
+                continue
+            if not self._is_affordable(upgrade) or (estimator := upgrade.make()) is None:
+                continue
+            # A trial is not coupled, so it is compared with a level that is not either.
+            trial, rival = grids.pilot(estimator, upgrade.refinement), grids.finest
+            work, before = (self._work_alone(x, bound, room) for x in (trial, rival))
+            before -= 0 if grids.bulk else grids.work
+            if not trial.sample(grids.output).nonfinite and work < CLEAR_GAIN * before:
+                grids.adopt(trial)
+            return True
+        return self.try_coupling(bound, room)
+
+    def try_coupling(self, bound: ErrorBound, room: float) -> bool:
+        """Tries coupled levels if they are worth it, and returns whether it did."""
+        grids, levels, finest = self.grids, self.grids.levels, self.grids.finest
+        if grids.size == 1 or grids.bulk or bound.doubt:
+            return False
+        sample, estimator, left = grids.samples[-1], finest.estimator, self._work_left(bound, room)
+        share = max(_COUPLED, (one_flip(sample) / sample.cautious_stderr) ** 2)
+        # Coupled levels draw up to three times as much noise, so they cost about twice as much.
+        cost = 2 * self._work(finest, pilot_paths(estimator))
+        if not self._is_worth_trying(finest, cost, left * (1 - share)):
+            return False
+        refinements = grids.refinements(finest.refinement)
+        nodes = estimator.all_nodes(refinements)
+        if nodes is None or grids.obstacle(estimator, refinements):
+            return False
+        grids.replace_levels(grids.coupled_pilots(nodes))
+        is_sound = not any(each.nonfinite for each in grids.samples)
+        if not (is_sound and self._work_left(bound_error(grids), room) < CLEAR_GAIN * left):
+            grids.replace_levels(levels)
+        return True
+
+    def _is_worth_trying(self, name: Hashable, cost: float, saving: float) -> bool:
+        """Whether a trial is expected to pay, and is the first of its `name` that was."""
+        if name in self._tried or not (saving > cost and self.grids.work > _PATIENCE * cost):
+            return False
+        self._tried.add(name)
+        return True
+
+    def _work_left(self, bound: ErrorBound, room: float) -> float:
+        needs = self.needs(bound, room).items()
+        return sum(self._work(level, max(paths - level.paths, 0)) for level, paths in needs)
+
+    def _work_alone(self, level: Level, bound: ErrorBound, room: float) -> float:
+        """Returns the whole work of independent levels, of which the finest is like this one."""
+        paths = self._paths_alone(level, bound, room)
+        return paths * self.grids.total(level.estimator.path_work, level.refinement)
+
+    def _paths_alone(self, level: Level, bound: ErrorBound, room: float) -> float:
+        """Returns the paths that each of those levels would need."""
+        sample, slowest = level.sample(self.grids.output), bound.extrapolation.slowest
+        amplification = max(bound.means.level_noise(slowest) / bound.means.finest_stderr, Z95)
+        noise = amplification * sample.cautious_stderr * np.sqrt(sample.paths / _PATH_COUNTS)
+        return self._paths_needed(level, noise, room)
+
+    def _paths_needed(self, level: Level, noise: np.ndarray, room: float) -> float:
+        """Returns the least count at which the `noise` and the tail are within `room`."""
         sample, tails = level.sample(self.grids.output), self.grids.tails
-        now = max(bound.amplification, Z95) * sample.cautious_stderr
-        noise = now * np.sqrt(sample.paths / _PATH_COUNTS)
         tail = level.unseen(tails, self.grids.output, _PATH_COUNTS)
         paths = _PATH_COUNTS[np.argmax(np.append((noise + tail)[:-1] <= room, True))]
         if sample.hits < ENOUGH_HITS:
@@ -100,32 +197,15 @@ class Planner:
         # A sample with a heavy tail is taken to need at least two of the largest extensions.
         return max(paths, sample.is_heavy * MOST_GROWTH**2 * sample.paths)
 
-    def try_an_upgrade(self, bound: ErrorBound, room: float) -> bool:
-        """Tries the cheapest upgrade that is worth it, and returns whether there was one."""
-        grids, finest = self.grids, self.grids.finest
-        done = self._work(finest, finest.paths)
-        left = self._work(finest, self.paths_needed(finest, bound, room)) - done
-        for upgrade in sorted(self._upgrades(), key=lambda each: each.cost):
-            pays = left * (1 - upgrade.share) > upgrade.cost and done > _PATIENCE * upgrade.cost
-            if upgrade.name in self._tried or not pays:
-                continue
-            self._tried.add(upgrade.name)
-            if not self._is_affordable(upgrade) or (estimator := upgrade.make()) is None:
-                continue
-            trial = grids.pilot(estimator, upgrade.refinement)
-            work = self._work(trial, self.paths_needed(trial, bound, room))
-            if not trial.sample(grids.output).nonfinite and work < CLEAR_GAIN * left:
-                grids.adopt(trial)
-            return True
-        return False
-
     def _is_affordable(self, upgrade: Upgrade) -> bool:
         refinements = self.grids.refinements(upgrade.refinement)
         fits = upgrade.like.fits_in_memory(upgrade.refinement)
         return fits and not self.grids.obstacle(upgrade.like, refinements)
 
     def _work(self, level: Level, paths: float) -> float:
-        return paths * self.grids.total(level.estimator.path_work, level.refinement)
+        """Returns the work of so many paths in the bulk, or else on each of the levels."""
+        levels = [level] if level is self.grids.bulk else self.grids.levels
+        return paths * sum(each.work for each in levels)
 
     def _upgrades(self) -> Iterator[Upgrade]:
         grids, tails = self.grids, self.grids.tails
@@ -151,7 +231,7 @@ class Planner:
             share = _SAMPLING_CONTROL if now.sampling_control is None else _REFITTED
             # It is worth fitting again on each finer grid.
             name = f"sampling's control at {finest}"
-            yield Upgrade(name, cost, share, finest, now, grids.with_sampling_control)
+            yield Upgrade(name, cost, share, finest, now, grids.with_sampling_control, True)
         if self._control is not None:
             yield self._control_upgrade(self._control)
 
@@ -167,6 +247,7 @@ class Planner:
         cost = CONTROL_COMPILATIONS * _COMPILATION + grids.pilots_work(estimator, finest)
         if now.has_control:
             return Upgrade("retraining", cost, _REFITTED, finest, estimator, lambda: estimator)
-        dearer = grids.total(estimator.path_work, finest) / self._work(grids.finest, 1)
+        present = grids.total(now.path_work, grids.finest.refinement)
+        dearer = grids.total(estimator.path_work, finest) / present
         variance = _CONTROLLED * (grids.tails.spread / sample.cautious_stderr) ** 2 / sample.paths
         return Upgrade("control", cost, dearer * variance, finest, estimator, lambda: estimator)

@@ -43,15 +43,15 @@ def conclude(
     """
     work = grids.finest.steps, grids.paths, budget.seconds, grids.finest.estimator.name
     why = str(stop or "")
-    if broken := [level for level in grids.levels if level.sample(grids.output).nonfinite]:
+    if broken := [level for level in grids.all_levels if level.sample(grids.output).nonfinite]:
         # Unless a cap came first, finer grids have been tried, and the fault is the problem's.
         mean = _best_finite_mean(grids) if isinstance(stop, CapError) else math.nan
         return without_bound(mean, why or why_not_finite(broken[-1], grids.output), work)
     bound = bound_error(grids)
     found, error = bound.extrapolation, float(bound.error) if has_bound else math.inf
     mean, converged = float(found.mean), error <= tolerance(found.mean) and error < math.inf
-    parts = float(found.stderr / bound.caution), float(found.bias)
-    scrambles = np.dot(found.weights, [sample.scrambles for sample in grids.samples])
+    parts = float(found.stderr / bound.means.caution), float(found.bias)
+    scrambles = np.dot(found.weights, bound.means.scrambles)
     half = grids.samples[-1].gap / 2
     solution = Solution(mean, error, *parts, bool(converged), *work, mean - half, mean + half)
     why = "" if converged else why or bound.doubt

@@ -138,13 +138,10 @@ class Sample:
         beyond it have a chance of about 1 / n. A Pareto tail of index α exceeds y by y / (α − 1) on
         average, so they add 1 / (α − 1) times what the largest path added.
         """
-        stderr, oddest = self.stderr, np.abs(self.distances - self.distances.mean()).max()
-        dominance = min(oddest / SCRAMBLES / stderr, 1.0) if stderr else 0.0
-        margin = _DOMINANCE_MARGIN * dominance**8 + math.sqrt(ENOUGH_HITS) / max(self.hits, 1)
+        stderr, margin = self.stderr, math.sqrt(ENOUGH_HITS) / max(self.hits, 1)
         index = np.fmax(self.tail_index, _LEAST_TAIL_INDEX)
-        return float(
-            stderr * (FEW_SCRAMBLES + margin) + min(self._largest_effect, stderr) / (index - 1)
-        )
+        beyond = min(self._largest_effect, stderr) / (index - 1)
+        return float(stderr * (caution(self.distances) + margin) + beyond)
 
     @property
     def _largest_effect(self) -> float:
@@ -158,6 +155,13 @@ class Sample:
 
     def _count(self, name: str | Fault) -> int:
         return round(self.tally.sum(name)[self.row].sum())
+
+
+def caution(means: np.ndarray) -> float:
+    """Returns the factor 1.2 + 3 d⁸ of `Sample.cautious_stderr`, given the scrambles' means."""
+    stderr, oddest = _stderr(means), np.abs(means - means.mean()).max()
+    dominance = min(oddest / SCRAMBLES / stderr, 1.0) if stderr else 0.0
+    return float(FEW_SCRAMBLES + _DOMINANCE_MARGIN * dominance**8)
 
 
 def _stderr(means: np.ndarray) -> float:

@@ -18,6 +18,7 @@ from srcv_jax._solving.diagnosis import TOO_EXTREME, too_coarse, too_extreme, wh
 from srcv_jax._solving.duality_gap import GapNarrower
 from srcv_jax._solving.error_bound import ErrorBound, bound_error, hidden_payment
 from srcv_jax._solving.hierarchy import MAX_STEPS, MOST_GROWTH, Hierarchy
+from srcv_jax._solving.level import Level
 from srcv_jax._solving.planner import Planner
 from srcv_jax._solving.report import Actions, Report, conclude, from_tail_paths, without_method
 from srcv_jax._solving.sample import ENOUGH_HITS
@@ -56,6 +57,8 @@ class Search:
     latest: tuple[float, float] = (0.0, math.inf)
     # Why no grid so far gives a bound, whatever its paths say; or else "".
     _no_bound: str = ""
+    # The outputs that are neither rare nor broken, from the easiest to the hardest.
+    _ordinary: list[int] = dataclasses.field(default_factory=list)
 
     def run(self, control: Plan | None, required: bool, least: int = 0) -> Actions:
         """Yields after each action, and returns a report for each output.
@@ -77,7 +80,9 @@ class Search:
             return [without_method(each, wanted, stop) if wanted else each for each in first]
         # The easiest go first, so that a cap does not find them waiting behind a hopeless one.
         outputs, found = range(len(grids.plain.centres))[: self.count], {}
-        order = sorted(outputs, key=self._difficulty)
+        difficulties = list(map(self._difficulty, outputs))
+        order = sorted(outputs, key=difficulties.__getitem__)
+        self._ordinary = [output for output in order if not difficulties[output][0]]
         for output in order:
             found[output] = yield from self._settle(output, control, wanted)
         for output in () if wanted or grids.settled else order[:-1]:
@@ -93,12 +98,16 @@ class Search:
     ) -> Generator[None, None, Report]:
         """Works on one output until it has converged or is stopped."""
         self.grids.turn_to(output)
-        planner, narrower = Planner(self.grids, control), GapNarrower(self.grids)
+        later = self._ordinary[self._ordinary.index(output) :] if output in self._ordinary else []
+        planner = Planner(self.grids, control, max(len(later), 1))
+        narrower = GapNarrower(self.grids)
         stop, self._no_bound = None, ""
         try:
             self._mend()
             if wanted:
                 planner.require_control()
+            elif later[1:] and output == self._ordinary[0]:
+                self._couple_for(later[-1])
             self.grids.extend(self.fewest_paths)
             yield
             while not self._improve(planner, narrower):
@@ -110,7 +119,18 @@ class Search:
             return without_method(report, wanted, stop)
         return report
 
+    def _couple_for(self, hardest: int) -> None:
+        """Couples the levels now if that will pay for the `hardest` output, as all share them."""
+        grids, present = self.grids, self.grids.output
+        grids.turn_to(hardest)
+        try:
+            bound = bound_error(grids)
+            Planner(grids, None).try_coupling(bound, self.tolerance(bound.extrapolation.mean))
+        finally:
+            grids.turn_to(present)
+
     def _difficulty(self, output: int) -> tuple[bool, float]:
+        """Returns whether an output is rare or broken, and a measure of the paths that it needs."""
         self.grids.turn_to(output)
         sample = self.grids.samples[-1]
         if sample.hits < ENOUGH_HITS or sample.nonfinite:
@@ -140,7 +160,7 @@ class Search:
         # and on the bias. What is then left is the `room` for the noise and the tail.
         room = _left(tolerance, max(bound.rounding, min(bound.smoothing, _BIAS_SHARE * tolerance)))
         # A new finest grid starts with few paths, and its noise must not pass for bias.
-        noise = max(found.noise, _RESOLVED * grids.samples[-1].cautious_stderr)
+        noise = max(bound.means.level_noise(found.slowest), _RESOLVED * bound.means.finest_stderr)
         bias = max(found.floor, found.bias * (found.bias > noise))
         if bound.decisions > max(bias, _BIAS_SHARE * room) and self._narrow(narrower, bound, room):
             return False
@@ -151,7 +171,7 @@ class Search:
             return False
         room -= min(found.bias, _BIAS_SHARE * room)
         if not planner.try_an_upgrade(bound, room):
-            self._add_paths(planner.paths_needed(grids.finest, bound, room), bound, room)
+            self._add_paths(planner.needs(bound, room), bound, room)
         return False
 
     def _narrow(self, narrower: GapNarrower, bound: ErrorBound, room: float) -> bool:
@@ -167,8 +187,11 @@ class Search:
             raise StoppedError(why)
         return False
 
-    def _add_paths(self, needed: float, bound: ErrorBound, room: float) -> None:
-        grids, fewest = self.grids, min(level.paths for level in self.grids.levels)
+    def _add_paths(self, needs: dict[Level, float], bound: ErrorBound, room: float) -> None:
+        """Extends the levels, or else the bulk if that is further short of what it `needs`."""
+        grids, (short, needed) = self.grids, max(needs.items(), key=lambda x: x[1] / x[0].paths)
+        only = short if short is grids.bulk else None
+        fewest = short.paths if only else min(level.paths for level in grids.levels)
         # The bound for a payoff that never varies falls as 1 / paths.
         in_reach = hidden_payment(grids) < 64 * room * _MANY_PATHS
         # Sobol points are most even at a power of two, and next at halfway between two.
@@ -180,14 +203,15 @@ class Search:
                 raise StoppedError(
                     "more paths are unlikely to help. Give an atol, or a larger one."
                 )
-            grids.extend(int(counts[min(np.searchsorted(counts, needed / 2), len(counts) - 1)]))
+            paths = counts[min(np.searchsorted(counts, needed / 2), len(counts) - 1)]
+            grids.extend(int(paths), only)
         except StoppedError as stop:
             raise type(stop)(f"{bound.doubt}, and {stop}" if bound.doubt else stop) from None
 
     def _mend(self) -> None:
         """Refines until the paths are finite, and the grids fine enough for agreement to count."""
         grids = self.grids
-        while broken := [level for level in grids.levels if level.sample(grids.output).nonfinite]:
+        while broken := [x for x in grids.all_levels if x.sample(grids.output).nonfinite]:
             worst, why = broken[-1], why_not_finite(broken[-1], grids.output)
             enough = _STABLE_STEPS if worst.sample(grids.output).faults else _SOUND_STEPS
             if grids.size == 1 or worst.steps >= enough:

@@ -2,9 +2,10 @@
 
 import contextlib
 import dataclasses
+import math
 import weakref
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -36,10 +37,18 @@ _AS_FINE = 0.75
 _tasks_on_devices = weakref.WeakKeyDictionary[Task, Task]()
 
 
+class SharedNoise(NamedTuple):
+    """What simulators on several grids need, for each path to have one Brownian motion on all."""
+
+    nodes: np.ndarray  # Those of all the grids.
+    key: np.ndarray
+
+
 class Simulator:
     """Runs one estimator on one grid. Making one compiles it, and trains any control.
 
     Attributes:
+        nodes: the times between which it draws its noise, or None if they are its grid's own.
         sampling: how it draws its noise, on the host.
         rotation: the directions that matter most to the payoff, once `rotate` has found them.
     """
@@ -51,17 +60,19 @@ class Simulator:
     _shift: np.ndarray
 
     def __init__(
-        self, rng: np.random.Generator, estimator: Estimator, refinement: int, budget: Budget
+        self,
+        rng: np.random.Generator,
+        estimator: Estimator,
+        refinement: int,
+        budget: Budget,
+        shared: SharedNoise | None = None,
     ) -> None:
-        self.estimator, self.refinement, self._rng, self._budget = (
-            estimator,
-            refinement,
-            rng,
-            budget,
-        )
+        self.estimator, self.refinement = estimator, refinement
+        self._rng, self._budget = rng, budget
         self.block = estimator.block(refinement)
+        self.nodes, key = shared or (None, None)
         with budget.compiling(estimator.program(refinement)):
-            self._runner = Runner(self._summands(), self._new_source(), estimator.mesh)
+            self._runner = Runner(self._summands(), self._new_source(key=key), estimator.mesh)
         estimator.record(Counted(self._runner.operations, self.block, self.sampling.repeats))
         if estimator.plan.method.guarded:
             self._guard()
@@ -78,7 +89,7 @@ class Simulator:
             grid, summands = self._chain.grid.until(task.maturity), cast(Summands, work.integrand)
             chain = dataclasses.replace(self._chain, task=task, grid=grid)
             work = work.on(dataclasses.replace(summands, chain=chain))
-        return work.jobs(blocks, estimator.repeats(self.refinement))
+        return work.jobs(blocks, estimator.repeats(self.refinement, self.nodes))
 
     def survey(self, paths: int) -> PathValues:
         """Returns each of about so many fresh `paths`, or of fewer if the deadline comes first."""
@@ -94,9 +105,13 @@ class Simulator:
         return self.sampling.weights(noise, self.estimator.steps(self.refinement))
 
     def rotate(self, below: "Simulator | None") -> None:
-        """Rotates the Sobol points, as on the grid `below` if that has about as many bins."""
+        """Rotates the Sobol points, as on the grid `below` if that has about as many bins.
+
+        Simulators that share their noise must all be rotated alike, and so always follow `below`.
+        """
         estimator, layout = self.estimator, self.sampling.layout
-        if below is not None and below.sampling.layout.used.sum() >= _AS_FINE * layout.used.sum():
+        bins = 0 if self.nodes is not None else _AS_FINE * layout.used.sum()
+        if below is not None and below.sampling.layout.used.sum() >= bins:
             carried = layout.covariance(below.sampling.layout) @ below.rotation
             rotation = np.linalg.qr(carried, "complete")[0]
         elif estimator.draws:
@@ -117,7 +132,10 @@ class Simulator:
         estimator, mesh = self.estimator, self.estimator.mesh
         plan = estimator.plan_for(self.refinement)
         chain = self._chain = make_chain(estimator.task, estimator.grid(self.refinement), plan)
-        sampling = BridgedSampling.of(chain, estimator.has_control)
+        # Any grid with a bias may come to share its noise, and must not be compiled again for that.
+        own = None if estimator.order == math.inf else chain.grid.times[: chain.grid.steps + 1]
+        nodes = own if self.nodes is None else self.nodes
+        sampling = BridgedSampling.of(chain, estimator.has_control, nodes)  # type: ignore[arg-type]
         sampling = sampling.with_control(estimator.sampling_control, len(estimator.centres))
         self.sampling = dataclasses.replace(sampling, mixture=estimator.drifts.on(sampling.layout))
         control = self._trained(chain) if estimator.has_control else None
@@ -131,7 +149,7 @@ class Simulator:
 
     def _trained(self, chain: Chain) -> Control:
         estimator, plan = self.estimator, self.estimator.plan_for(self.refinement)
-        key = jax.random.wrap_key_data(self._new_key(), impl="threefry2x32")
+        key = jax.random.wrap_key_data(new_key(self._rng), impl="threefry2x32")
         control = self._cached("control", lambda: phases.regress(key, chain, plan, estimator.mesh))
         self._budget.check()
         draws = np.full(control.weight.shape, estimator.draws, np.int32)
@@ -200,9 +218,10 @@ class Simulator:
         jobs = [Job(each, range(i, i + 1), keeps=True) for each in runners for i in range(blocks)]
         return (result.kept for result in self._budget.until_deadline(runner.run(jobs), len(jobs)))
 
-    def _new_key(self) -> Any:
-        return self._rng.integers(2**32, size=2, dtype=np.uint32)
-
-    def _new_source(self, alike: bool = False) -> Any:
-        source = Threefry(tuple(self._new_key()), self.block)
+    def _new_source(self, alike: bool = False, key: np.ndarray | None = None) -> Any:
+        source = Threefry(tuple(new_key(self._rng) if key is None else key), self.block)
         return Sobol.of(source, alike) if self.estimator.is_sobol else source
+
+
+def new_key(rng: np.random.Generator) -> Any:
+    return rng.integers(2**32, size=2, dtype=np.uint32)

@@ -14,7 +14,7 @@ from jax import Array, lax
 from srcv_jax._features.deferred_noise.martingales import Martingales
 from srcv_jax._noise.normal import normal32
 from srcv_jax._noise.source import Source
-from srcv_jax._paths.bridge import Bridge, Layout
+from srcv_jax._paths.bridge import Bridge
 from srcv_jax._paths.bridged import BridgedDriver, BridgedSampling
 from srcv_jax._paths.chain import Chain
 from srcv_jax._paths.walk import Driver, Ending, Step
@@ -66,7 +66,7 @@ class DeferredNoise(Feature):
         (whole,) = usual.layout.bridges
         others = dataclasses.replace(whole, width=whole.width - 1, first=1)
         own = Bridge.of(times, counts[-1], len(whole.used) if dates else 1, 1)
-        layout = Layout((others, own), usual.layout.variables)
+        layout = dataclasses.replace(usual.layout, bridges=(others, own))
         return DeferredSampling.on(layout, spans=xp.where(ends, counts - 1, -1))
 
 
@@ -146,11 +146,11 @@ class _DeferringDriver(BridgedDriver):
             return jnp.concatenate([z[:1], rest, z[task.d :]]), pending + jnp.stack(more)
 
         def end_span(z: Lanes, pending: Lanes, left: Array) -> tuple[Lanes, Lanes, Array]:
-            left, xi = self.draw(1, j, self._spans[j], left)
+            left, xi = self.draw(1, self.last_part(j), self._spans[j], left)
             z, pending = over_paths(_caught_up, z, pending, Lanes.of(xi[0]))
             return self.chain.arrive(j + 1, z, None), pending, left
 
-        left, xi = self.draw(0, j, j, left)
+        left, xi = self.noise_of_step(j, left)
         z, pending = over_paths(move, step.before, pending, Lanes.of(xi))
         if _reads_dates(self.chain):
             with repeated("span_ends"):
