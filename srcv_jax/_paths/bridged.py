@@ -75,10 +75,11 @@ class BridgedSampling(Sampling):
                 own, and fit in its capacity. One compiled program serves any such times.
         """
         grid, law = chain.grid, chain.law
-        times, draws, parts = grid.times, grid.steps, None
+        times: Any = grid.times
+        draws, parts = grid.steps, None
         if nodes is not None:
             times, draws = np.pad(nodes, (0, len(times) - len(nodes)), "edge"), len(nodes) - 1
-            parts = Parts.of(np.asarray(grid.times), np.asarray(times), draws)
+            parts = Parts.of(np.asarray(grid.times), times, draws)
         bridge = Bridge.of(times, draws, most_bins(law, grid.capacity), law.m + law.pairs)
         sampling = BridgedSampling.on(Layout((bridge,), chain.task.path_variables, parts))
         for feature in () if has_control else chain.task.features:

@@ -70,7 +70,7 @@ class Simulator:
         self.estimator, self.refinement = estimator, refinement
         self._rng, self._budget = rng, budget
         self.block = estimator.block(refinement)
-        self.nodes, key = shared or (None, None)
+        self.nodes, key = (shared.nodes, shared.key) if shared else (None, None)
         with budget.compiling(estimator.program(refinement)):
             self._runner = Runner(self._summands(), self._new_source(key=key), estimator.mesh)
         estimator.record(Counted(self._runner.operations, self.block, self.sampling.repeats))
