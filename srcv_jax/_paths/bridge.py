@@ -6,7 +6,8 @@ meaning on every grid and a small fixed size, so it is what Sobol points are rot
 importance sampling shifts. The bridges then fill in the steps within each bin.
 
 A step's noise is usually one draw of a bridge. Grids that are to follow the same Brownian path make
-the same draws, between all their nodes together, and each of their steps is a sum of some `Parts`.
+the same draws, between all their nodes together, and each of their steps is a sum of some
+`Substeps`.
 """
 
 from typing import Any
@@ -85,14 +86,14 @@ class Bridge:
 
 
 @node
-class Parts:
+class Substeps:
     """Which draws of a bridge make up the noise of each step."""
 
     firsts: Any  # (steps + 1,): step j sums the draws from `firsts[j]` to before `firsts[j + 1]`.
     weights: Any  # For each draw, the root of its share of its step.
 
     @staticmethod
-    def of(times: np.ndarray, nodes: np.ndarray, draws: int) -> "Parts":
+    def of(times: np.ndarray, nodes: np.ndarray, draws: int) -> "Substeps":
         """Cuts the steps between `times` at the `nodes`, which include them, into so many `draws`.
 
         Both arrays have one length, and end in repeats of their last time.
@@ -100,12 +101,12 @@ class Parts:
         times, nodes = np.asarray(times, np.float64), np.asarray(nodes, np.float64)
         if np.array_equal(times, nodes):
             firsts = np.minimum(np.arange(len(times)), draws)
-            return Parts(firsts.astype(np.int32), np.ones(len(times) - 1, np.float32))
+            return Substeps(firsts.astype(np.int32), np.ones(len(times) - 1, np.float32))
         firsts = np.searchsorted((nodes[:draws] + nodes[1 : draws + 1]) / 2, times)
         step = np.searchsorted(firsts, np.arange(draws), "right") - 1
         shares = np.diff(nodes[: draws + 1]) / np.diff(nodes[firsts])[step]
         weights = np.sqrt(np.pad(shares, (0, len(times) - 1 - draws)))
-        return Parts(firsts.astype(np.int32), weights.astype(np.float32))
+        return Substeps(firsts.astype(np.int32), weights.astype(np.float32))
 
 
 @node
@@ -114,7 +115,9 @@ class Layout:
 
     bridges: tuple[Bridge, ...]
     variables: int = static()  # How many the features have.
-    parts: Parts | None = None  # Those of the first bridge, unless each step is sure to be a draw.
+    substeps: Substeps | None = (
+        None  # Those of the first bridge, unless each step is sure to be a draw.
+    )
 
     @property
     def size(self) -> int:

@@ -22,7 +22,7 @@ from jax import Array, lax
 from srcv_jax._noise.normal import normal32
 from srcv_jax._noise.sobol import SCRAMBLES
 from srcv_jax._noise.source import Source
-from srcv_jax._paths.bridge import Bridge, Layout, Parts, most_bins
+from srcv_jax._paths.bridge import Bridge, Layout, Substeps, most_bins
 from srcv_jax._paths.chain import Chain
 from srcv_jax._paths.importance import DriftSampler, gaussian_log_ratios
 from srcv_jax._paths.independent import Sampling
@@ -76,12 +76,12 @@ class BridgedSampling(Sampling):
         """
         grid, law = chain.grid, chain.law
         times: Any = grid.times
-        draws, parts = grid.steps, None
+        draws, substeps = grid.steps, None
         if nodes is not None:
             times, draws = np.pad(nodes, (0, len(times) - len(nodes)), "edge"), len(nodes) - 1
-            parts = Parts.of(np.asarray(grid.times), times, draws)
+            substeps = Substeps.of(np.asarray(grid.times), times, draws)
         bridge = Bridge.of(times, draws, most_bins(law, grid.capacity), law.m + law.pairs)
-        sampling = BridgedSampling.on(Layout((bridge,), chain.task.path_variables, parts))
+        sampling = BridgedSampling.on(Layout((bridge,), chain.task.path_variables, substeps))
         for feature in () if has_control else chain.task.features:
             sampling = feature.sampling(chain, sampling)
         return sampling
@@ -186,31 +186,31 @@ class BridgedDriver(Driver):
 
     def noise_of_step(self, j: Any, left: Array) -> tuple[Array, Array]:
         """Returns what is left of the first bridge's bin after step j, and that step's noise."""
-        if (parts := self.layout.parts) is None:
+        if (substeps := self.layout.substeps) is None:
             return self.draw(0, j, j, left)
 
         def add(k: Array, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
             left, part = self.draw(0, k, k, so_far[0])
-            return left, so_far[1] + parts.weights[k].astype(float) * part
+            return left, so_far[1] + substeps.weights[k].astype(float) * part
 
-        with repeated("parts"):
+        with repeated("substeps"):
             nothing = jnp.zeros(left.shape)
-            return lax.fori_loop(parts.firsts[j], parts.firsts[j + 1], add, (left, nothing))
+            return lax.fori_loop(substeps.firsts[j], substeps.firsts[j + 1], add, (left, nothing))
 
-    def last_part(self, j: Any) -> Any:
+    def last_substep(self, j: Any) -> Any:
         """Returns the number of the first bridge's last draw in step j."""
-        return j if self.layout.parts is None else self.layout.parts.firsts[j + 1] - 1
+        return j if self.layout.substeps is None else self.layout.substeps.firsts[j + 1] - 1
 
-    def draw(self, index: int, part: Any, number: Any, left: Array) -> tuple[Array, Array]:
+    def draw(self, index: int, substep: Any, number: Any, left: Array) -> tuple[Array, Array]:
         """Makes draw `number` of the bridge of this `index`; see `Bridge.draw`.
 
-        It uses the random words that belong to the first bridge's draw `part`.
+        It uses the random words that belong to the first bridge's draw `substep`.
         """
         bridges, law = self.layout.bridges, self.chain.law
-        # Each part has its own words, after those of the coarse noise and the spare one.
+        # Each substep has its own words, after those of the coarse noise and the spare one.
         first = self.layout.size + 1 + sum(bridge.width for bridge in bridges[:index])
         words = np.arange(first, first + bridges[index].width, dtype=np.uint32)[:, None]
-        position = words + jnp.asarray(part).astype(jnp.uint32) * (law.m + law.pairs)
+        position = words + jnp.asarray(substep).astype(jnp.uint32) * (law.m + law.pairs)
         fresh = self.source.normals(position)
         left, values = bridges[index].draw(number, self.rows[index], left, fresh)
         return left, values.astype(float)

@@ -93,7 +93,8 @@ class Payoff:
     # What it does besides paying at maturity, such as monitoring a barrier between the nodes.
     features: tuple[Feature, ...] = ()
     # Whether it pays on its dates. `update` then gets each date's discount factor in place of a
-    # weight, and `final` returns what has been paid, in money of time 0.
+    # weight, and `final` returns what has been paid, in money of time 0. If the flows can be
+    # cancelled, `final` is the amount for cancelling them, and that feature knows what was paid.
     pays_on_dates: bool = static(default=False, repr=False)
     # Makes the variant that can be taken before maturity, if `final` as it stands would be wrong.
     # The last entry of that variant's state is the same on all paths.

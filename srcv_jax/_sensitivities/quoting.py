@@ -54,8 +54,9 @@ def _steps_together(problems: list[Problem], steps: int | None) -> int:
     task = lower(as_one(problems))
     marks = Landmarks.of(task, survey(task))
     if all(exact):
-        return _steps_alone(as_one(problems), None)[0]
-    # The timeline says how many steps stand for the `PLAIN_STEPS` of each maturity.
+        return max(_steps_alone(as_one(problems), None)[0], steps or 0)
+    # Find the largest factor by which a problem refines its default grid, and refine the book's
+    # default grid by that.
     own = (survey(lower(problem)).resolution for problem in problems)
     share = max(count / max(each, PLAIN_STEPS) for count, each in zip(counts, own, strict=True))
     return max(math.ceil(share * max(marks.timeline.resolution, PLAIN_STEPS)), marks.spans())
@@ -85,10 +86,12 @@ class Quoter:
         problems = problems_of(build, start)
         groups = groups_of(functools.partial(problems_of, build), start)
         controls = [rotated([problems[i] for i in group]) for group in groups]
-        owners = [
+        problem_of_output = [
             i for group in groups for i in group for _ in range(lower(problems[i]).outputs.size)
         ]
-        return Quoter(build, groups, controls, np.argsort(owners, kind="stable"), steps, paths)
+        return Quoter(
+            build, groups, controls, np.argsort(problem_of_output, kind="stable"), steps, paths
+        )
 
     def __call__(self, params: dict[str, Any], key: Array) -> Array:
         """Returns each price, and in a second row its standard error."""

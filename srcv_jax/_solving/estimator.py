@@ -165,15 +165,16 @@ class Estimator:
         return self.marks.refined(*layout, self._capacity(refinement), edges)
 
     def all_nodes(self, refinements: range) -> np.ndarray | None:
-        """Returns the nodes of these grids together, if one of its programs has room for them."""
+        """Returns the nodes of these grids together, if they can be coupled.
+
+        The nodes must fit in the grids' capacity, or coupling would need a compilation. And the
+        grids must have one program, so that their blocks hold the same paths.
+        """
         first, last = refinements[0], refinements[-1]
         grids = [self.grid(each) for each in refinements]
         nodes = np.unique(np.concatenate([grid.times for grid in grids]))
         nodes = nodes[np.diff(nodes, append=np.inf) > grids[0].nudge]
-        is_alike = (self.plan_for(first), self.block(first)) == (
-            self.plan_for(last),
-            self.block(last),
-        )
+        is_alike = self.program(first) == self.program(last)
         return nodes if is_alike and self.steps(last) < len(nodes) <= grids[0].capacity else None
 
     # Its programs.
@@ -227,7 +228,7 @@ class Estimator:
         steps = self.steps(refinement)
         repeats = {
             "steps": float(steps),
-            "parts": 1.0 if nodes is None else (len(nodes) - 1) / steps,
+            "substeps": 1.0 if nodes is None else (len(nodes) - 1) / steps,
             "importance": float(not self.drifts.is_idle),
             "sampling_control": float(self.sampling_control is not None),
             "inner_pairs": max(self.draws, EVENT_DRAWS) / 2,

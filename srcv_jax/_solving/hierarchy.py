@@ -79,6 +79,8 @@ class Hierarchy:
         self.settled: list[int] = []
         # The last levels whose estimator served every output.
         self._shared: list[Level] = []
+        # The last coupled levels. Those that did not pay for one output may pay for the next.
+        self._coupled: list[Level] = []
         self._tail_count = max(_TAIL_PATHS, _TAIL_PATHS_PER_DRIFT * len(self._drifts.shares))
 
     @property
@@ -88,7 +90,7 @@ class Hierarchy:
     @property
     def bulk(self) -> Level | None:
         """The level that has most of the paths, if the others are coupled."""
-        return self.levels[0].twin
+        return self.levels[0].uncoupled
 
     @property
     def all_levels(self) -> list[Level]:
@@ -203,16 +205,21 @@ class Hierarchy:
         return level
 
     def coupled_pilots(self, nodes: np.ndarray) -> list[Level]:
-        """Returns new levels on the same grids, which all draw the same noise between `nodes`."""
+        """Returns other levels on the same grids, which all draw the same noise between `nodes`."""
+        if self._coupled and self._coupled[-1].uncoupled is self.finest:
+            return self._coupled
         estimator, levels = self.finest.estimator, list[Level]()
         shared = SharedNoise(nodes, new_key(self._rng))
         with self._budget.timing(lambda: sum(level.paths * level.work for level in levels)):
-            for twin in self.levels:
-                simulator = Simulator(self._rng, estimator, twin.refinement, self._budget, shared)
+            for uncoupled in self.levels:
+                simulator = Simulator(
+                    self._rng, estimator, uncoupled.refinement, self._budget, shared
+                )
                 if estimator.is_sobol:
                     simulator.rotate(self.finest.simulator)
-                levels.append(Level(simulator, twin))
+                levels.append(Level(simulator, uncoupled))
             self._run_pilots(levels)
+        self._coupled = levels
         return levels
 
     def replace_levels(self, levels: list[Level]) -> None:
@@ -289,7 +296,7 @@ class Hierarchy:
             x: x.simulator.jobs(range(x.paths // x.block, paths // x.block), self.settled)
             for x in levels
         }
-        if levels[0].twin:
+        if levels[0].uncoupled:
             # A path that some coupled levels had and others lacked would spoil their gaps.
             return [
                 [(level, jobs[level][0]._replace(blocks=job.blocks)) for level in levels]
@@ -347,4 +354,4 @@ def pilot_paths(estimator: Estimator) -> int:
 
 def _by_refinement(levels: Sequence[Level], estimator: Estimator) -> dict[int, Level]:
     """Returns the levels of this estimator that have paths of their own."""
-    return {x.refinement: x.twin or x for x in levels if x.estimator is estimator}
+    return {x.refinement: x.uncoupled or x for x in levels if x.estimator is estimator}

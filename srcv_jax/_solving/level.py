@@ -21,11 +21,12 @@ class Level:
 
     Attributes:
         work: the operations of one of its paths.
-        twin: if it shares its noise with other levels, the level on the same grid that does not.
+        uncoupled: if it shares its noise with other levels, the level on the same grid that does
+            not.
     """
 
-    def __init__(self, simulator: Simulator, twin: "Level | None" = None) -> None:
-        self.simulator, self.block, self.twin = simulator, simulator.block, twin
+    def __init__(self, simulator: Simulator, uncoupled: "Level | None" = None) -> None:
+        self.simulator, self.block, self.uncoupled = simulator, simulator.block, uncoupled
         self.estimator, self.refinement = simulator.estimator, simulator.refinement
         self.steps = self.estimator.steps(self.refinement)
         self.work, self.paths = self.estimator.path_work(self.refinement, simulator.nodes), 0
@@ -52,8 +53,8 @@ class Level:
         out of the reach of both is left. Otherwise `Tails.unseen` already counts the lost paths
         once, at what the furthest pay, and so needs only half of `Tails.out_of_reach` as a floor.
         """
-        if self.twin:  # Its coarse noise is laid out as that of the tail paths is.
-            return self.twin.unseen(tails, output, paths)
+        if self.uncoupled:  # Its coarse noise is laid out as that of the tail paths is.
+            return self.uncoupled.unseen(tails, output, paths)
         stencil = self.estimator.stencil
         unmet = RULE_OF_THREE * stencil.unmet(output) / paths if stencil else 0
         if not self.estimator.drifts.is_idle:

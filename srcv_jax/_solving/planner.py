@@ -34,7 +34,7 @@ from srcv_jax._solving.hierarchy import (
     pilot_work,
 )
 from srcv_jax._solving.level import Level
-from srcv_jax._solving.means import one_flip
+from srcv_jax._solving.means import one_mismatch
 from srcv_jax._solving.sample import ENOUGH_HITS, Z95
 
 # Two cores do this many operations in the 1.3 s that a plain program takes to compile. Both were
@@ -57,9 +57,9 @@ _RELAXATIONS_PER_STEP = 1.5
 # Importance sampling leaves a variance of about this many times the squared mean distance of the
 # payoff from its median. With perfect drifts it would be 1 or less.
 _IMPORTANCE = 4
-# Coupling is expected to leave this share of the work, or more if `one_flip` is near the noise.
+# Coupling is expected to leave this share of the work, or more if `one_mismatch` is near the noise.
 _COUPLED = 0.25
-# Coupled levels get at least this share of the room, since their tail must fit in it too.
+# Coupled levels and their bulk each get at least this share of the room, as the tail must fit too.
 _LEAST_ROOM = 0.3
 # An upgrade is kept if it leaves less than this share of the work. A smaller gain may be noise.
 CLEAR_GAIN = 0.7
@@ -105,19 +105,21 @@ class Planner:
     def needs(self, bound: ErrorBound, room: float) -> dict[Level, float]:
         """Returns the paths that would bring noise and tail within `room`, for the least work.
 
-        They are given for the finest level, which stands for all three, and for any bulk. If the
-        noise of one of those is a / √paths at a work of w a path, their total work is least when
-        they share the squared room in proportion to a √w (Giles, 2008).
+        They are given for the finest level, which stands for all three, and for any bulk. Let the
+        noise of one of those be a / √paths, at a work of w a path. With a share s of the squared
+        room it needs a² / (s room²) paths, and the total work is least when the shares are in
+        proportion to the *costs* a √w (Giles, 2008).
         """
         finest, bulk = self.grids.finest, self.grids.bulk
         if bulk is None:
             return {finest: self._paths_alone(finest, bound, room)}
         noise = functools.partial(bound.means.level_noise, bound.extrapolation.slowest)
         common = Z95 * bound.means.of_bulk
-        # On many paths, the allowance for a flip has faded beside the measured noise.
+        # On very many paths `one_mismatch` has faded, and the noise that is left is a / √paths.
         many = _PATH_COUNTS[-1]
-        own = noise(many / finest.paths) * math.sqrt(self._work(finest, many))
-        share = max(own / (own + common * math.sqrt(self._work(bulk, bulk.paths))), _LEAST_ROOM**2)
+        cost = noise(many / finest.paths) * math.sqrt(self._work(finest, many))
+        bulk_cost = common * math.sqrt(self._work(bulk, bulk.paths))
+        share = max(cost / (cost + bulk_cost), _LEAST_ROOM**2)
         projected = noise(_PATH_COUNTS / finest.paths)
         return {
             finest: self._paths_needed(finest, projected, room * math.sqrt(share)),
@@ -133,10 +135,11 @@ class Planner:
                 continue
             if not self._is_affordable(upgrade) or (estimator := upgrade.make()) is None:
                 continue
-            # A trial is not coupled, so it is compared with a level that is not either.
+            # A trial is not coupled, so it is compared with the present levels as if they were not.
+            # Coupling is expected to save as much under either estimator, and is then tried again.
             trial, rival = grids.pilot(estimator, upgrade.refinement), grids.finest
             work, before = (self._work_alone(x, bound, room) for x in (trial, rival))
-            before -= 0 if grids.bulk else grids.work
+            before -= 0 if grids.bulk else grids.work  # Coupled paths were not run for that.
             if not trial.sample(grids.output).nonfinite and work < CLEAR_GAIN * before:
                 grids.adopt(trial)
             return True
@@ -148,7 +151,7 @@ class Planner:
         if grids.size == 1 or grids.bulk or bound.doubt:
             return False
         sample, estimator, left = grids.samples[-1], finest.estimator, self._work_left(bound, room)
-        share = max(_COUPLED, (one_flip(sample) / sample.cautious_stderr) ** 2)
+        share = max(_COUPLED, (one_mismatch(sample) / sample.cautious_stderr) ** 2)
         # Coupled levels draw up to three times as much noise, so they cost about twice as much.
         cost = 2 * self._work(finest, pilot_paths(estimator))
         if not self._is_worth_trying(finest, cost, left * (1 - share)):

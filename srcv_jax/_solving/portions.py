@@ -1,8 +1,8 @@
 """Splits a problem into *portions*, each of which `solve` works on with grids of its own.
 
 Most problems are one portion. A book without weights is several. Trades that ask the same of the
-grids and have maturities alike share a *batch*, and all the batches of one sort share a compiled
-program. A trade that its batch cannot settle is solved alone, with every means that a problem has.
+grids are a *grid class*, and share a compiled program. Those of a class with maturities alike share
+a *batch*. A trade that its batch cannot settle is solved alone, as any other problem would be.
 """
 
 import functools
@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from srcv_jax._features.book.feature import Book
-from srcv_jax._features.book.lowering import Trades
+from srcv_jax._features.book.lowering import WrittenBook
 from srcv_jax._features.exercise.terms import terms_of
 from srcv_jax._problem.definition import Problem
 from srcv_jax._problem.lowering import assembled, lower, payoff_functions
@@ -43,28 +43,28 @@ def portions_of(problem: Problem, task: Task, method: Any) -> list[Portion]:
     if not isinstance(book, Book) or book.weights is not None:
         whole = range(task.outputs.size)
         return [Portion(whole, lambda: (problem, task), not isinstance(book, Book))]
-    trades = next(each for each in problem.payoff.features if isinstance(each, Trades))
+    trades = next(each for each in problem.payoff.features if isinstance(each, WrittenBook))
 
     def alone(number: int) -> Portion:
         one = trades.alone(problem, number)
         return Portion([number], lambda: (one, lower(one)))
 
-    def batch(numbers: Sequence[int], sort: Sequence[int]) -> tuple[Problem, Task]:
-        features = *task.features[:-1], book.selected(numbers, sort, min(len(sort), _BATCH))
+    def batch(numbers: Sequence[int], among: Sequence[int]) -> tuple[Problem, Task]:
+        features = *task.features[:-1], book.selected(numbers, among, min(len(among), _BATCH))
         return problem, assembled(problem, task.valid, task.sde, payoff_functions(task), features)
 
     # A control or an exercise rule is fitted to one trade, which then gains nothing from others.
     has_control = not (method is None or isinstance(method, Smc))
-    sorts, singles = dict[Any, list[int]](), []
+    grid_classes, singles = dict[Any, list[int]](), []
     for number, kind in enumerate(book.kinds[each] for each in book.kind_of):
         if has_control or terms_of(kind.task):
             singles.append(alone(number))
         else:
-            sort = kind.is_dated, kind.task.monitors_between_nodes, kind.task.updates_every_step
-            sorts.setdefault(sort, []).append(number)
+            needs = kind.is_dated, kind.task.monitors_between_nodes, kind.task.updates_every_step
+            grid_classes.setdefault(needs, []).append(number)
     batches = [
         Portion(some, functools.partial(batch, some, numbers), False, alone)
-        for numbers in sorts.values()
+        for numbers in grid_classes.values()
         for some in _by_maturity(numbers, np.asarray(trades.maturities))
     ]
     return batches + singles

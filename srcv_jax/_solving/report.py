@@ -12,6 +12,7 @@ from srcv_jax._solving.budget import Budget, CapError, StoppedError
 from srcv_jax._solving.diagnosis import why_not_finite
 from srcv_jax._solving.error_bound import bound_error
 from srcv_jax._solving.hierarchy import Hierarchy
+from srcv_jax._solving.sample import stderr_of
 from srcv_jax._solving.solution import Solution
 
 
@@ -50,8 +51,8 @@ def conclude(
     bound = bound_error(grids)
     found, error = bound.extrapolation, float(bound.error) if has_bound else math.inf
     mean, converged = float(found.mean), error <= tolerance(found.mean) and error < math.inf
-    parts = float(found.stderr / bound.means.caution), float(found.bias)
     scrambles = np.dot(found.weights, bound.means.scrambles)
+    parts = stderr_of(scrambles), float(found.bias)
     half = grids.samples[-1].gap / 2
     solution = Solution(mean, error, *parts, bool(converged), *work, mean - half, mean + half)
     why = "" if converged else why or bound.doubt

@@ -59,7 +59,7 @@ class Sample:
 
     @functools.cached_property
     def stderr(self) -> float:
-        return _stderr(self.distances)
+        return stderr_of(self.distances)
 
     @property
     def hits(self) -> int:
@@ -93,16 +93,18 @@ class Sample:
     @property
     def relative_gap(self) -> float:
         """The gap, as a share of what the right to decide is worth."""
-        return self.gap / max(abs(float(self._means(summands.STAKE).mean())), self.gap, 1e-300)
+        return self.gap / max(
+            abs(float(self._means(summands.OPTION_VALUE).mean())), self.gap, 1e-300
+        )
 
     @property
     def cautious_gap(self) -> float:
-        return self.gap + SIDE_STDERRS * _stderr(self._means(summands.GAP))
+        return self.gap + SIDE_STDERRS * stderr_of(self._means(summands.GAP))
 
     def smoothing(self, stderrs: float) -> float:
         """Returns a finite difference's bias, as far as its checks stand out by `stderrs`."""
         checks = map(self._means, summands.CHECKS)
-        return float(sum(np.maximum(abs(x.mean()) - stderrs * _stderr(x), 0) for x in checks))
+        return float(sum(np.maximum(abs(x.mean()) - stderrs * stderr_of(x), 0) for x in checks))
 
     @functools.cached_property
     def rounding_gain(self) -> float:
@@ -141,7 +143,7 @@ class Sample:
         stderr, margin = self.stderr, math.sqrt(ENOUGH_HITS) / max(self.hits, 1)
         index = np.fmax(self.tail_index, _LEAST_TAIL_INDEX)
         beyond = min(self._largest_effect, stderr) / (index - 1)
-        return float(stderr * (caution(self.distances) + margin) + beyond)
+        return float(stderr * (inflation(self.distances) + margin) + beyond)
 
     @property
     def _largest_effect(self) -> float:
@@ -157,13 +159,13 @@ class Sample:
         return round(self.tally.sum(name)[self.row].sum())
 
 
-def caution(means: np.ndarray) -> float:
+def inflation(means: np.ndarray) -> float:
     """Returns the factor 1.2 + 3 d⁸ of `Sample.cautious_stderr`, given the scrambles' means."""
-    stderr, oddest = _stderr(means), np.abs(means - means.mean()).max()
+    stderr, oddest = stderr_of(means), np.abs(means - means.mean()).max()
     dominance = min(oddest / SCRAMBLES / stderr, 1.0) if stderr else 0.0
     return float(FEW_SCRAMBLES + _DOMINANCE_MARGIN * dominance**8)
 
 
-def _stderr(means: np.ndarray) -> float:
+def stderr_of(means: np.ndarray) -> float:
     # `hypot` keeps the squares in range.
     return math.hypot(*(means - means.mean())) / math.sqrt(len(means) * (len(means) - 1))

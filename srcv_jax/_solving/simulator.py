@@ -53,6 +53,7 @@ class Simulator:
         rotation: the directions that matter most to the payoff, once `rotate` has found them.
     """
 
+    nodes: np.ndarray | None
     sampling: BridgedSampling
     rotation: np.ndarray
     _chain: Chain  # On the host.

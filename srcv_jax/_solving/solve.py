@@ -58,6 +58,7 @@ def solve(
         rtol: the relative tolerance. With neither, it is 1e-3.
         max_seconds: a cap on wall time, with compilation; None for no cap. A call may overrun it
             by one compilation or by a quarter, and always has a second for a first estimate.
+            In a book, a trade that has not started by then is NaN.
         max_paths: a cap on testing paths, after a first pilot. At either cap the result is the
             best estimate so far, with `converged=False` and an honest `error`, and a warning
             names the cap.

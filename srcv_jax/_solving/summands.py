@@ -32,7 +32,7 @@ ROUNDING_GAIN = "rounding gain"
 # The upper bound's summand less the lower one's, for a method that gives two bounds.
 GAP = "gap"
 # What the right to decide has added, for such a method.
-STAKE = "stake"
+OPTION_VALUE = "option_value"
 # The checks on the bias of a finite difference.
 CHECKS = ("first check", "second check")
 # The paths that leave the payoff's usual value.
@@ -110,7 +110,7 @@ class Summands(Integrand):
             ROUNDING_GAIN: paths.weighted(paths.more[ROUNDING_GAIN]),
             **{
                 name: paths.weighted(paths.more[name])
-                for name in (GAP, STAKE, *CHECKS)
+                for name in (GAP, OPTION_VALUE, *CHECKS)
                 if name in paths.more
             },
             HITS: _are_hits(paths.payoff),
@@ -134,7 +134,7 @@ class Summands(Integrand):
         # The value is taken halfway between its bounds. Tail paths then see what the control
         # leaves.
         middle = values.averaged - values.control + bounds.to_middle
-        more = {ROUNDING_GAIN: gains, GAP: bounds.gap, STAKE: bounds.stake}
+        more = {ROUNDING_GAIN: gains, GAP: bounds.gap, OPTION_VALUE: bounds.option_value}
         return PathValues(middle, None, more, *rest)
 
     def _differences(self, bumps: Bumps, source: Source) -> PathValues:

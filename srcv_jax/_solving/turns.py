@@ -1,6 +1,7 @@
-"""Runs the searches of a problem's portions in turns, so that a cap finds none of them starved.
+"""Runs the searches of a problem's portions in turns, so that each has an even share of the caps.
 
-Each portion has random numbers of its own, so the turns change no result unless a cap is met.
+Each portion has random numbers of its own, so the turns change no result unless a cap is met. A
+portion that could not start before the time ran out reports NaN.
 """
 
 import collections
@@ -46,8 +47,8 @@ def take_turns(
 ) -> list[Report]:
     """Returns a report for each output. A turn lasts for an even share of what the caps leave."""
     count, found = sum(len(portion.outputs) for portion in portions), dict[int, Report]()
-    # A trade's stream depends on its number alone, and not on when its turn comes.
     streams = [rng] if len(portions) == 1 else rng.spawn(len(portions))
+    # A trade that goes on alone gets a stream by its number, whenever its turn comes.
     seed = rng.bit_generator.seed_seq.generate_state(4).tolist()  # type: ignore[attr-defined]
     waiting = collections.deque(
         (portion, _work(own, portion, settings))

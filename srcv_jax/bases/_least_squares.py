@@ -56,6 +56,7 @@ def bordered_least_squares(shared: Array, own: Array, targets: Array, penalty: f
     # A ridge acts as further samples, at which the residuals are the coefficients.
     residuals = jnp.hstack([both - fits @ shared, penalty**0.5 * fits])
     last, fit = lax.stop_gradient((residuals[-1], fits[-1]))
+    # If the shared features explain the last one, its residuals are rounding, and get no slope.
     rounding = jnp.finfo(last.dtype).eps * len(shared) * lax.stop_gradient(both[-1] @ both[-1])
     squares = last @ last + penalty + rounding
     slopes = (residuals[:-1] @ last / jnp.where(squares > 0, squares, 1.0))[:, None]

@@ -38,7 +38,7 @@ class Bounds(NamedTuple):
 
     gap: Array  # The upper bound's summand less the lower one's.
     to_middle: Array  # What takes the fitted rule's summand to halfway between those.
-    stake: Array  # What the right to decide has added, for the side that holds it.
+    option_value: Array  # What the right to decide has added, for the side that holds it.
 
 
 class Values(NamedTuple):

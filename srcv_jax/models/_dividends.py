@@ -27,7 +27,8 @@ def with_dividends(sde: SDE, times: Numbers, amounts: Numbers) -> SDE:
     Args:
         sde: a model whose coordinate 0 is a spot, or your own SDE with a dict as its `args`.
         times: increasing times after 0. Those beyond a problem's maturity are ignored.
-        amounts: one for each time. For several assets, a row for each time and a column for each.
+        amounts: one for each time. Under `gbm` or `local_vol` with several assets, a row for each
+            time and a column for each asset. In any other SDE only coordinate 0 pays.
 
     >>> import jax, srcv_jax as sj
     >>> stock = with_dividends(sj.models.gbm(0.0, 0.2), [0.25, 0.75], [2.0, 3.0])

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from srcv_jax._features.book.lowering import Trades
+from srcv_jax._features.book.lowering import WrittenBook
 from srcv_jax._features.book.trades import naming_trade
 from srcv_jax._problem.definition import Payoff, as_payoff, payoff_is_valid
 from srcv_jax._reporting import checks
@@ -44,14 +44,14 @@ def book(trades: Iterable[tuple[Any, Numbers]], weights: Numbers = None) -> Payo
                 f"weights must have an entry for each of {len(checked)} trades; got {len(weights)}."
             )
         checks.require(abs(weights) < np.inf, "weights must be finite.")
-    return Payoff(_nothing, features=(Trades.of(checked, weights),))
+    return Payoff(_nothing, features=(WrittenBook.of(checked, weights),))
 
 
 def _checked(trade: Any) -> tuple[Payoff, Numbers]:
     if not (isinstance(trade, tuple | list) and len(trade) == 2):
         raise TypeError(f"it must be a pair (payoff, maturity); got {checks.shown(trade)}.")
     payoff, maturity = as_payoff(trade[0]), checks.numbers("maturity", trade[1])
-    if any(isinstance(feature, Trades) for feature in payoff.features):
+    if any(isinstance(feature, WrittenBook) for feature in payoff.features):
         raise ValueError("payoff must not be a book; list its trades instead.")
     checks.require(
         (maturity >= 0) & (maturity < np.inf), "maturity must be finite and not negative."

@@ -1,7 +1,8 @@
 """Contracts that pay on many dates, and the right of one side to end them.
 
 Both are built on a path-dependent payoff. Its state holds the user's own under "memory", and under
-"paid" the sum of the discounted amounts so far. Keys are packed in order, so that sum comes last.
+"paid" the sum of the discounted amounts so far. JAX sorts the keys of a dict, so that sum is the last
+entry of the packed state, where `Cancellation` reads it.
 """
 
 import dataclasses
@@ -63,6 +64,9 @@ def cancellable(
 
     On the date that it ends, the holder gets any flow of that date and then `amount`. `solve` gives
     both bounds on the value, as it does for `bermudan`.
+
+    So leave the date of redemption out of `dates`, or `amount` could be taken on top of the
+    principal. If the flows can end by themselves, make `amount` a function that is 0 from then on.
 
     Args:
         flows: what `cash_flows` returns, with one output.

@@ -41,7 +41,7 @@ def calibrate(quotes=(1.0,), initial=None, **settings):
     return sj.calibrate(KEY, lambda p: common.black_scholes(**p), start, quotes, **settings)
 
 
-MISTAKES = {
+MIOPTION_VALUES = {
     "maturity must be finite and not negative": lambda: changed(maturity=-1),
     "times must be in increasing": lambda: sj.piecewise([1, 1], [0.1, 0.2]),
     "values must have an entry for each": lambda: sj.piecewise([1, 2], [0.1]),
@@ -154,7 +154,7 @@ MISTAKES = {
 }
 
 
-@pytest.mark.parametrize("message", MISTAKES)
+@pytest.mark.parametrize("message", MIOPTION_VALUES)
 def test_is_refused(message):
     with pytest.raises((TypeError, ValueError), match=message):
-        MISTAKES[message]()
+        MIOPTION_VALUES[message]()

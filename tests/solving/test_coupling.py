@@ -7,7 +7,7 @@ import pytest
 import scipy.stats
 
 import srcv_jax as sj
-from srcv_jax._paths.bridge import Parts
+from srcv_jax._paths.bridge import Substeps
 from srcv_jax._problem.grid import Landmarks
 from srcv_jax._problem.lowering import lower
 from srcv_jax._solving.budget import Budget, CapError
@@ -39,14 +39,14 @@ def coupled(rng, problem, max_paths=np.inf):
     return grids
 
 
-def test_the_parts_of_a_step_sum_to_its_brownian_increment(rng):
+def test_the_substeps_of_a_step_sum_to_its_brownian_increment(rng):
     nodes = np.append(0, np.cumsum(rng.uniform(size=9)))
     own = [0, 1, 4, 5, 9]
     times, padded = (np.pad(x, (0, 13 - len(x)), "edge") for x in (nodes[own], nodes))
-    parts, draws = Parts.of(times + 1e-12, padded, 9), rng.normal(size=9)
+    substeps, draws = Substeps.of(times + 1e-12, padded, 9), rng.normal(size=9)
     path = np.append(0, np.cumsum(draws * np.diff(nodes) ** 0.5))
-    found = np.add.reduceat(parts.weights[:9] * draws, parts.firsts[:4])
-    np.testing.assert_array_equal(parts.firsts[:5], own)
+    found = np.add.reduceat(substeps.weights[:9] * draws, substeps.firsts[:4])
+    np.testing.assert_array_equal(substeps.firsts[:5], own)
     np.testing.assert_allclose(found, np.diff(path[own]) / np.diff(nodes[own]) ** 0.5, atol=1e-6)
 
 
@@ -63,9 +63,9 @@ def test_coupled_levels_have_one_brownian_path(rng):
 def test_coupled_levels_share_the_noise_that_heston_defers(rng):
     payoff = sj.payoffs.cash_flows(lambda t, x, s, _: (jnp.cos(x[0] / 10), s), DATES)
     grids = coupled(rng, sj.Problem(common.heston().sde, payoff, [100.0, 0.04], 2.0))
-    finest, twin = grids.samples[-1], grids.finest.twin.sample(0)
+    finest, uncoupled = grids.samples[-1], grids.finest.uncoupled.sample(0)
     assert np.std(finest.scrambles - grids.samples[0].scrambles) < np.std(finest.scrambles) / 3
-    assert abs(finest.mean - twin.mean) < 7 * np.hypot(finest.stderr, twin.stderr)
+    assert abs(finest.mean - uncoupled.mean) < 7 * np.hypot(finest.stderr, uncoupled.stderr)
 
 
 def test_a_cap_leaves_coupled_levels_with_the_same_paths(rng):

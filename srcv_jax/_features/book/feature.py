@@ -133,6 +133,7 @@ class Book(TradeList):
             discounting=floats(0.0),
             valid=task.valid & self.valid,
         )
+        # The grid must also land on the breaks of any step functions in the trades' averages.
         if any(knots_in(x.at(0).task.update) for x in self.kinds if x.task.updates_every_step):  # type: ignore[arg-type]
             updates = (each for part in self.parts(task) for each in part.stepwise_updates)
             more = (times for update in updates for times in knots_in(update))

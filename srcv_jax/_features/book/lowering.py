@@ -37,7 +37,7 @@ _FIXED_DATES = (
 
 
 @node
-class Trades(Feature):
+class WrittenBook(Feature):
     """A book as the user wrote it."""
 
     trades: tuple[tuple[Payoff, Any], ...]
@@ -48,14 +48,14 @@ class Trades(Feature):
     dates: Any
 
     @staticmethod
-    def of(trades: Sequence[tuple[Payoff, Any]], weights: Any) -> "Trades":
+    def of(trades: Sequence[tuple[Payoff, Any]], weights: Any) -> "WrittenBook":
         maturities = [maturity for _, maturity in trades]
         maturities = namespace(maturities).stack(maturities)
         dated = [(x.dates, [each.stops for each in x.features]) for x, _ in trades]
         times = [maturities, *jax.tree.leaves(dated)]
         known = np.unique(np.concatenate([[], *(x for x in times if not is_traced(x))]))
         dates = namespace(times).concatenate([known, *filter(is_traced, times)])
-        return Trades(tuple(trades), weights, maturities, dates)
+        return WrittenBook(tuple(trades), weights, maturities, dates)
 
     def is_valid(self, maturity: Any) -> Any:
         inside = self.maturities <= maturity * (1 + DATE_TOLERANCE)

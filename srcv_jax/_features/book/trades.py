@@ -32,7 +32,11 @@ def naming_trade(number: int) -> Iterator[None]:
 
 @node
 class SameNoise(Feature):
-    """Makes a trade draw the noise and the events of its book, whatever it needs for itself."""
+    """Makes a trade read the same random numbers and jump times as its book does.
+
+    It pads the trade's normal variables in a step to the book's number, and has the book's
+    `integrates_over_time`, which decides how jumps are timed.
+    """
 
     allows_averaged_last_step = True
     keeps_payoff = True
@@ -77,6 +81,7 @@ class Trade:
         spare = book.step_variables - sum(each.step_variables for each in task.features)
         update, discounting = task.update, integral(market.rate, task.maturity)
         if self.pays_on_dates and update is not None:
+            # The discount rate is the last of the numbers that such an update closes over.
             update, discounting = refilled(update, market.rate), 0 * discounting
         return dataclasses.replace(
             task,

@@ -26,7 +26,7 @@ _RECORD = "market"
 # One trade's values on each path of a block, in money of time 0, by name.
 Rows = dict[str, Array]
 # These rows are sizes, so they add up whatever the signs of the weights.
-_SIZES = ("rounding_gain", "gap", "stake")
+_SIZES = ("rounding_gain", "gap", "option_value")
 
 
 @node
@@ -63,7 +63,8 @@ class Recorder(Observer):
 
     Its state is the `Record` so far, and the place in it that the next date will have. Every step
     writes there, and the date's own step is the last to do so. Reverse mode would keep a copy of
-    the record for each step, so on a reversible grid it stacks the states of all the steps instead.
+    the record for each step, so on a grid that allows it (`Grid.is_reversible`) the states of all
+    the steps are stacked instead.
     """
 
     def __init__(self, chain: Chain) -> None:
@@ -135,6 +136,7 @@ def value_trades(
     def of_kind(number: int, place: Array) -> Rows:
         trade = book.kinds[number].at(place)
         found = zeros | value(number, trade, place)
+        # Traced dates may have been moved off the grid, and the trade is then NaN.
         poison = jnp.where(trade.has_nodes(times), 1.0, jnp.nan)
         return {name: found[name] * poison for name in names}
 

@@ -146,7 +146,7 @@ class _DeferringDriver(BridgedDriver):
             return jnp.concatenate([z[:1], rest, z[task.d :]]), pending + jnp.stack(more)
 
         def end_span(z: Lanes, pending: Lanes, left: Array) -> tuple[Lanes, Lanes, Array]:
-            left, xi = self.draw(1, self.last_part(j), self._spans[j], left)
+            left, xi = self.draw(1, self.last_substep(j), self._spans[j], left)
             z, pending = over_paths(_caught_up, z, pending, Lanes.of(xi[0]))
             return self.chain.arrive(j + 1, z, None), pending, left
 

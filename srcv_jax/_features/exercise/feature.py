@@ -73,11 +73,12 @@ class EarlyExercise(ExerciseTerms):
         if not isinstance(requested, Default | Srcv | Rrcv):
             raise ValueError(
                 f"method {requested.name}() fits no value function, so it cannot exercise a "
-                "bermudan payoff. Use methods.auto(), srcv() or rrcv()."
+                "bermudan payoff or cancel cash flows. Use methods.auto(), srcv() or rrcv()."
             )
         if getattr(requested, "truncate", None) is not None:
             raise ValueError(
-                "truncate does not apply to a bermudan payoff; leave it out of method."
+                "truncate does not apply to a bermudan payoff or to cancellable flows; leave it "
+                "out of method."
             )
         basis = getattr(requested, "basis", bases.auto())
         # A user's own basis gets the whole of z, as it does under every method.
@@ -94,7 +95,10 @@ class EarlyExercise(ExerciseTerms):
 
     def guarded(self, task: Task, values: Any, weighted: bool) -> Any:
         if roughness.has_jumps(task.payoff):
-            why = "payoff of bermudan may jump, which autodiff would miss. Use srcv_jax.greeks."
+            what = (
+                "amount of cancellable" if isinstance(self, Cancellation) else "payoff of bermudan"
+            )
+            why = f"{what} may jump, which autodiff would miss. Use srcv_jax.greeks."
             return jax.tree.map(lambda x: kernels.never(why, x), values)
         why = "each path's exercise date is held fixed"
         return jax.tree.map(lambda x: kernels.once_only(why, x), values)

@@ -7,8 +7,8 @@ of that step. So M is a martingale however poor C̃ is, and
     E[stopping − M at the first date where stopping > C̃] ≤ value ≤ E max over dates (stopping − M).
 
 The right-hand bound is that of Rogers (2002) and of Haugh and Kogan (2004). `terms` says what
-stopping is worth. The regression is for C̃ less what has accrued, over the discount factor of any
-short rate, since that depends on neither.
+stopping is worth. The regression's target is (C̃ − accrued) / exp(−∫ r dt), for any short rate r.
+That depends neither on the amounts already paid nor on the past of the short rate.
 """
 
 import dataclasses
@@ -43,8 +43,8 @@ from srcv_jax.methods._expansion import MAX_FEATURES, every_stratum
 from srcv_jax.methods._method import Bounds, Method, Parameters, Values, at_step, like
 
 NEEDS_ITS_RULE = (
-    "control has {} exercise rule, which a bermudan payoff needs and no other can use. "
-    "Fit a new one."
+    "control has {} exercise rule, which a bermudan or cancellable payoff needs and no other can "
+    "use. Fit a new one."
 )
 # Noise that takes at most this many values is summed over exactly.
 _MAX_STRATA = 64
@@ -115,8 +115,8 @@ class Exercising(Method):
             near = 1 / (1 + (jnp.nan_to_num(distance) / _NEAR) ** 2)
             near = jnp.where(amount > terms.floor, near, 0) + 3 / z.paths
             # An amount that is the same on all paths cannot show which variables matter.
-            telling = jnp.where(jnp.ptp(amount) == 0, targets, amount)
-            layout = self.basis.adapt(states, near / near.sum(), telling, z.paths)
+            ranked_by = jnp.where(jnp.ptp(amount) == 0, targets, amount)
+            layout = self.basis.adapt(states, near / near.sum(), ranked_by, z.paths)
             design = design_of(self.basis.on_block(layout, states, amount))
             # A few huge values would otherwise decide the fit.
             sizes = jnp.abs(targets) / jnp.nanmean(jnp.abs(targets))

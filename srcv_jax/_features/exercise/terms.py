@@ -26,7 +26,7 @@ from srcv_jax._tracing.tree import node, static
 class ExerciseTerms(Feature):
     """The terms of an option, on which nothing accrues. A subclass may change that."""
 
-    # Going on is worth at least this much more than has accrued, since the holder may never stop.
+    # A lower bound on the continuation value, less what has accrued. An option can be let lapse.
     floor = 0.0
 
     dates: Any = None  # As the user writes it, None stands for the payoff's own dates.
