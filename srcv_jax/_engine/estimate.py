@@ -146,7 +146,8 @@ def check_fits(control: Control, problem: Problem, task: Task) -> None:
     """Raises `ValueError` unless the control can serve this problem, whose task is `task`."""
     if (fitted := control.weight.shape) and fitted != np.shape(task.outputs):
         raise ValueError(
-            f"control was fitted to {fitted[0]} {task.output_name}s; the problem must have as many."
+            f"control was fitted to {fitted[0]} strikes or other outputs; the problem must have as "
+            "many."
         )
     control.method.check_task(task)
     if control.dimensions != task.dimensions:

@@ -1,8 +1,8 @@
 """Contracts that pay on many dates, and the right of one side to end them.
 
 Both are built on a path-dependent payoff. Its state holds the user's own under "memory", and under
-"paid" the sum of the discounted amounts so far. JAX sorts the keys of a dict, so that sum is the last
-entry of the packed state, where `Cancellation` reads it.
+"paid" the sum of the discounted amounts so far. JAX sorts the keys of a dict, so that sum is the
+last entry of the packed state, where `Cancellation` reads it.
 """
 
 import dataclasses

@@ -94,8 +94,8 @@ def test_bad_files_are_refused(tmp_path):
     np.savez(path, x=np.ones(2))
     with pytest.raises(ValueError, match="not a control"):
         sj.load(path)
-    np.savez(path, header=json.dumps({"format": "srcv_jax control", "version": 3}))
-    with pytest.raises(ValueError, match=r"version 3.*Upgrade"):
+    np.savez(path, header=json.dumps({"format": "srcv_jax control", "version": 99}))
+    with pytest.raises(ValueError, match=r"version 99.*Upgrade"):
         sj.load(path)
     with pytest.raises(ValueError, match="dimensions"):
         sj.load(DATA / "call_v1.npz", common.heston())

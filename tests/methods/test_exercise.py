@@ -58,9 +58,9 @@ def test_the_bounds_on_a_tree(key, complete):
     chain = jax.tree.map(jnp.asarray, chain)
     holding = method.start(chain, parameters, states[0])
     for j, noise in enumerate(noises):
-        step = Step(j, states[j], states[j], noise, states[j + 1])
+        step = Step(j, states[j], states[j], noise, end=states[j + 1])
         holding = method.after_step(chain, parameters, holding, step, None)
-    paid, _, hedge, gap = method.settle(chain, holding, Ending(states[-1], {}, None))
+    paid, _, hedge, (gap, *_) = method.settle(chain, holding, Ending(None, states[-1], {}, None))
     lower, upper = chances @ (paid - hedge), chances @ (paid - hedge + gap)
     assert abs(chances @ hedge) < 1e-14 and lower - 1e-14 <= value[0] <= upper + 1e-14
     assert (upper - lower < 1e-10) if complete else (upper - lower > 1e-3)

@@ -137,7 +137,7 @@ class Exercising(Method):
         holding = Holding(zero, jnp.ones(z.paths, bool), zero, zero, zero - jnp.inf)
         if chain.unbumped is not None:
             return self._bumped(chain, _at(chain, parameters, 0), holding, 0, z)
-        return _decide(chain, holding, 0, *self._choices(chain, _at(chain, parameters, 0), 0, z))
+        return _decide(chain, holding, 0, z, *self._choices(chain, _at(chain, parameters, 0), 0, z))
 
     def before_step(
         self, chain: Chain, parameters: Parameters, own: Holding, step: Step, source: Source
@@ -157,7 +157,7 @@ class Exercising(Method):
         change = jnp.maximum(taken, going_on) - self._mean(chain, later, j, z, source, draws)
         hedge = holding.hedge + jnp.where(holding.alive, change, 0.0)
         holding = holding._replace(martingale=holding.martingale + change, hedge=hedge)
-        return _decide(chain, holding, j + 1, taken, going_on)
+        return _decide(chain, holding, j + 1, moved, taken, going_on)
 
     def settle(self, chain: Chain, own: Holding, ending: Ending) -> Values:
         sound = over_paths(lambda z: jnp.isfinite(z).all(), lax.stop_gradient(ending.state)).array
@@ -267,14 +267,15 @@ def _at(chain: Chain, parameters: Parameters, node: Any) -> Parameters:
     return at_step(parameters["steps"], jnp.minimum(node, chain.grid.steps - 1))
 
 
-def _decide(chain: Chain, holding: Holding, node: Any, taken: Array, going_on: Array) -> Holding:
+def _decide(chain: Chain, holding: Holding, node: Any, z: Lanes, taken: Array, going_on: Array) -> Holding:
     """Stops where that beats going on, and updates the maximum of the upper bound.
 
     A date on which an option pays nothing is never better than the last, so that bound omits it.
     """
     last = node == chain.grid.steps
     stops = holding.alive & (last | ~(taken <= going_on))
-    taken = jnp.where(last, jnp.maximum(taken, going_on), taken)
+    # The fit is only compared here, so a basis that has no derivative at x0 does no harm.
+    taken = jnp.where(last, jnp.maximum(taken, _terms(chain).accrued(z)), taken)
     is_offered = ~(taken <= _terms(chain).floor) | last
     offered = jnp.where(is_offered, taken - holding.martingale, -jnp.inf)
     paid, best = jnp.where(stops, taken, holding.paid), jnp.maximum(holding.best, offered)
