@@ -13,10 +13,11 @@ import numpy as np
 from jax import Array
 
 from srcv_jax._problem.correlation import correlation_factor
-from srcv_jax._problem.definition import Problem, declarations_of, is_float, is_valid
+from srcv_jax._problem.definition import SDE, Problem, declarations_of, is_float, is_valid
 from srcv_jax._problem.discounting import ShortRate, deterministic_rate, has_short_rate
 from srcv_jax._problem.feature import Feature
 from srcv_jax._problem.functions import floats, integral, refilled, traced
+from srcv_jax._problem.known_traces import traced_once
 from srcv_jax._problem.payoff_tracing import PayoffFunctions, output_entries, trace_payoff
 from srcv_jax._problem.task import Task
 from srcv_jax._reporting import checks
@@ -132,8 +133,15 @@ def _start(x0: Any) -> Any:
 
 
 def _dynamics(problem: Problem, x0: Array) -> Dynamics:
-    sde, d = problem.sde, len(x0)
-    shapes = {}
+    sde = problem.sde
+    code, numbers = (sde.drift, sde.diffusion), (sde.args, x0, sde.corr)
+    m, *functions = traced_once(lambda: _coefficients(sde, x0), code, numbers)
+    return _with_numbers(problem, m, *(refilled(each, sde.args) for each in functions))
+
+
+def _coefficients(sde: SDE, x0: Array) -> tuple[int, Function, Function]:
+    """Returns the number of Brownian motions, and the traced drift and diffusion."""
+    d, shapes = len(x0), {}
 
     def coefficient(name: str) -> Function:
         def call(t: Array, x: Array, args: Any) -> Array:
@@ -157,7 +165,7 @@ def _dynamics(problem: Problem, x0: Array) -> Dynamics:
         raise ValueError(
             f"corr must have shape {(m, m)}, a row for each Brownian motion; got {sde.corr.shape}."
         )
-    return _with_numbers(problem, m, drift, diffusion)
+    return m, drift, diffusion
 
 
 def _with_numbers(problem: Problem, m: int, drift: Function, diffusion: Function) -> Dynamics:

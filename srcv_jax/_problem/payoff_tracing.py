@@ -16,6 +16,7 @@ from jax import Array, lax
 from srcv_jax._problem.definition import Payoff, Problem
 from srcv_jax._problem.discounting import deterministic_rate, has_short_rate
 from srcv_jax._problem.functions import floats, integral, refilled, traced
+from srcv_jax._problem.known_traces import traced_once
 from srcv_jax._problem.packing import (
     ONE_NUMBER,
     Packing,
@@ -85,6 +86,14 @@ def trace_payoff(problem: Problem) -> PayoffFunctions:
     A state that can be one array of floats is one, so that a list of numbers may be used as a
     vector. If the functions fail on that, they get the pytree as `init` returned it.
     """
+    payoff = problem.payoff
+    code = payoff.init, payoff.update, payoff.final, payoff.many, payoff.pays_on_dates
+    numbers = payoff.args, problem.x0, _update_args(problem)[1]
+    functions = traced_once(lambda: _trace(problem), (*code, has_short_rate(problem)), numbers)
+    return functions.refilled(problem)
+
+
+def _trace(problem: Problem) -> PayoffFunctions:
     try:
         return _Tracer(problem, is_one_array=True).functions()
     except (TypeError, ValueError, AttributeError, IndexError):

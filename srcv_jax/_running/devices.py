@@ -89,6 +89,11 @@ def put(tree: Any, mesh: Mesh | None) -> Any:
     return jax.tree.map(lambda x: x if isinstance(x, jax.Array) else next(copies), tree)
 
 
+def as_inputs(tree: Any, mesh: Mesh | None) -> Any:
+    """Like `put`, but a CPU's compiled calls read NumPy arrays faster than they can be copied."""
+    return tree if mesh is None and is_cpu(mesh) else put(tree, mesh)
+
+
 def replicate(tree: Any, mesh: Mesh | None) -> Any:
     """Gives every device, and so every process, the whole of each array."""
     if mesh is None:

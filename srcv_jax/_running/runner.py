@@ -75,7 +75,7 @@ class Runner:
         room: int = 1,
         paths: int | None = None,
     ) -> None:
-        self.integrand, self.source = devices.put((integrand, source), mesh)
+        self.integrand, self.source = devices.as_inputs((integrand, source), mesh)
         self.mesh, self._room, self._paths = mesh, room, paths
         self._program: _Program = compiling.once_for_shapes(
             _compile, self.integrand, self.source, self._schedule(range(1)), room=room, mesh=mesh
@@ -94,7 +94,7 @@ class Runner:
         """Returns a runner of the same program, on other inputs of the same shapes."""
         other = copy.copy(self)
         inputs = integrand or self.integrand, source or self.source
-        other.integrand, other.source = devices.put(inputs, self.mesh)
+        other.integrand, other.source = devices.as_inputs(inputs, self.mesh)
         return other
 
     def jobs(self, numbers: range, repeats: Mapping[str, float], keeps: bool = False) -> list[Job]:

@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import math
-import weakref
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, cast
 
@@ -33,8 +32,6 @@ _GRADIENT_POINTS = 256
 _GRADIENT_WORK = 2e10
 # A grid reuses the rotation of the one below if that has at least this share of its bins.
 _AS_FINE = 0.75
-# Copying a task's many small arrays takes as long as a pilot does, so the grids share one copy.
-_tasks_on_devices = weakref.WeakKeyDictionary[Task, Task]()
 
 
 class SharedNoise(NamedTuple):
@@ -130,7 +127,7 @@ class Simulator:
         self._runner = self._with_sampling(rotation=self.sampling.rotation)
 
     def _summands(self) -> Summands:
-        estimator, mesh = self.estimator, self.estimator.mesh
+        estimator = self.estimator
         plan = estimator.plan_for(self.refinement)
         chain = self._chain = make_chain(estimator.task, estimator.grid(self.refinement), plan)
         # Any grid with a bias may come to share its noise, and must not be compiled again for that.
@@ -142,9 +139,6 @@ class Simulator:
         control = self._trained(chain) if estimator.has_control else None
         bumps = self._bumps(chain, estimator.stencil) if estimator.stencil else None
         self._shift = bumps.shifts[0, -1] if bumps else np.zeros(1)
-        if chain.task not in _tasks_on_devices:
-            _tasks_on_devices[chain.task] = devices.put(chain.task, mesh)
-        chain = dataclasses.replace(chain, task=_tasks_on_devices[chain.task])
         centres = estimator.centres.astype(estimator.task.x0.dtype)
         return Summands(chain, control, self.sampling, centres, bumps, not estimator.is_narrowed)
 
@@ -186,7 +180,7 @@ class Simulator:
         estimator = self.estimator
         work = len(shifts) * self.block * estimator.path_work(self.refinement)
         blocks = max(int(min(_GRADIENT_POINTS * SCRAMBLES / self.block, _GRADIENT_WORK / work)), 1)
-        source = devices.put(self._new_source(alike=True), estimator.mesh)
+        source = devices.as_inputs(self._new_source(alike=True), estimator.mesh)
         summands: Any = self._runner.integrand
         each = (
             dataclasses.replace(summands, sampling=summands.sampling.shifted(x)) for x in shifts

@@ -68,7 +68,7 @@ def ahead_of_time(function: Callable[..., Any], *args: Any, **static: Any) -> Ca
 def once_for_shapes(make: Callable[..., Any], *args: Any, **static: Any) -> Any:
     """Returns `make(*args, **static)`, cached for arguments of the same structure and shapes."""
     leaves, structure = jax.tree.flatten(args)
-    shapes = tuple((jax.typeof(x), getattr(x, "sharding", None)) for x in leaves)
+    shapes = tuple((jax.typeof(x), getattr(x, "committed", False) and x.sharding) for x in leaves)
     key = make, structure, shapes, *static.items(), settings.cache_key()
     if (found := _programs.get(key)) is None:
         with _without_collection():

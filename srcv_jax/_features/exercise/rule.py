@@ -267,7 +267,9 @@ def _at(chain: Chain, parameters: Parameters, node: Any) -> Parameters:
     return at_step(parameters["steps"], jnp.minimum(node, chain.grid.steps - 1))
 
 
-def _decide(chain: Chain, holding: Holding, node: Any, z: Lanes, taken: Array, going_on: Array) -> Holding:
+def _decide(
+    chain: Chain, holding: Holding, node: Any, z: Lanes, taken: Array, going_on: Array
+) -> Holding:
     """Stops where that beats going on, and updates the maximum of the upper bound.
 
     A date on which an option pays nothing is never better than the last, so that bound omits it.
