@@ -162,12 +162,13 @@ class Chain:
         """Lets a path-dependent payoff update what it carries, if it looks at this node."""
         if self.task.update is None:
             return z
-        grid, update = self.grid, self.task.update
+        grid, update, form = self.grid, self.task.update, self.task.form
         t, weight = grid.times[node], grid.weights[node]
 
         def look(z: Lanes, t: Array, weight: Array) -> Lanes:
             seen = self.apply(update.partial(t, weight), (z,), "update", terminal=False)
-            return jax.tree.map(lambda new, old: jnp.where(weight > 0, new, old), seen, z)
+            seen = jax.tree.map(lambda new, old: jnp.where(weight > 0, new, old), seen, z)
+            return over_paths(form.checked, z, seen) if form.integers else seen
 
         if grid.after_breaks is None or not update.program.uses(update.program.inputs[0]):
             return look(z, t, weight)

@@ -20,7 +20,7 @@ from srcv_jax._tracing.tree import assign, node, static
 from srcv_jax.schemes import Scheme
 from srcv_jax.schemes._piecewise import is_piecewise
 
-# A date this close to maturity, relatively, is maturity.
+# Two times this close, relatively, are one. That is some ten roundings in float32.
 DATE_TOLERANCE = 1e-6
 # The fields of an SDE that hold a `Declaration`, and how a user writes each.
 _DECLARED = {
@@ -179,6 +179,11 @@ def values_of(parameter: Any) -> Numbers:
         if is_piecewise(parameter)
         else namespace(parameter).asarray(parameter)[None]
     )
+
+
+def date_tolerance(dates: Any, end: Any) -> Any:
+    """Returns how near a time must be to each date to be that date, in a horizon up to `end`."""
+    return DATE_TOLERANCE * (dates + DATE_TOLERANCE * end)
 
 
 def is_float(leaf: Any) -> bool:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from srcv_jax._problem.definition import DATE_TOLERANCE
+from srcv_jax._problem.definition import DATE_TOLERANCE, date_tolerance
 from srcv_jax._problem.task import Task
 from srcv_jax._problem.timeline import EVEN, Timeline
 from srcv_jax._tracing.compiling import compiled
@@ -242,8 +242,9 @@ def _merged(stops: Any, fixed: Any) -> tuple[Any, Any]:
     Otherwise rounding would decide whether a call on 0.3 comes before a coupon on 3 × 0.1. A stop
     beyond maturity moves to maturity. It also returns whether each is at a time of its own.
     """
-    xp, tolerance = namespace(stops, fixed), DATE_TOLERANCE * fixed[-1]
+    xp = namespace(stops, fixed)
     stops = xp.minimum(stops, fixed[-1])
+    tolerance = date_tolerance(stops, fixed[-1])
     index = xp.searchsorted(fixed, stops).clip(1, len(fixed) - 1)
     below, above = fixed[index - 1], fixed[index]
     nearest = xp.where(stops - below < above - stops, below, above)

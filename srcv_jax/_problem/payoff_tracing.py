@@ -45,6 +45,21 @@ class StateForm:
         """The length of z."""
         return self.first + self.packing.size
 
+    @property
+    def integers(self) -> list[int]:
+        """The places in z of the state's integers."""
+        leaves = jax.tree.leaves(self.packing.unpack(np.arange(self.first, self.size)))
+        pairs = zip(leaves, self.dtypes, strict=True)
+        return [
+            int(i) for x, kind in pairs if jnp.issubdtype(kind, jnp.integer) for i in np.ravel(x)
+        ]
+
+    def checked(self, before: Array, after: Array) -> Array:
+        """Returns z `after` an update, with NaN for any integer that a float has failed to hold."""
+        limit = 2.0 ** (jnp.finfo(after.dtype).nmant + 1)
+        is_lost = ~(jnp.abs(after) < limit) | jnp.isnan(before)
+        return jnp.where(is_lost & np.isin(np.arange(self.size), self.integers), jnp.nan, after)
+
     def split(self, z: Array) -> tuple[Array, Any]:
         """Returns x and the state."""
         x = z if len(z) == self.d else z[: self.d]

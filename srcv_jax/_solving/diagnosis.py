@@ -80,6 +80,9 @@ def why_not_finite(level: Level, output: int) -> str:
         cause = f"Look in {where} for a root or a logarithm of a negative number, or an overflow."
         if where != "the payoff":
             cause += "".join(f" {each.explains_nan}" for each in task.features if each.explains_nan)
+    if task.form.integers:
+        bits = np.finfo(task.x0.dtype).nmant + 1
+        cause += f" Or an integer in the payoff's state has reached 2**{bits}, and lost digits."
     if task.x0.dtype == np.float32:
         cause += f" If values outgrow float32, change their units, or {USE_FLOAT64}."
     count = f"{sample.nonfinite:,} of {sample.paths:,} paths"

@@ -54,7 +54,8 @@ def bound_error(grids: Hierarchy) -> ErrorBound:
     estimator, sample = grids.finest.estimator, grids.samples[-1]
     steps, means = [level.steps for level in grids.levels], means_of(grids.levels, grids.output)
     values, smooth = means.scrambles.mean(axis=1).tolist(), is_smooth(estimator.task)
-    found = extrapolate(steps, values, means.errors, estimator.order, smooth)
+    separate_causes = estimator.order < estimator.plan.scheme.order < math.inf
+    found = extrapolate(steps, values, means.errors, estimator.order, smooth, separate_causes)
     stencil = estimator.stencil
     return ErrorBound(
         means,

@@ -17,6 +17,7 @@ from jax.sharding import Mesh
 
 from srcv_jax._engine import phases
 from srcv_jax._engine.plan import Plan, weak_order
+from srcv_jax._problem.definition import DATE_TOLERANCE
 from srcv_jax._problem.grid import Grid, Landmarks
 from srcv_jax._problem.task import Task
 from srcv_jax._running import devices
@@ -173,7 +174,7 @@ class Estimator:
         first, last = refinements[0], refinements[-1]
         grids = [self.grid(each) for each in refinements]
         nodes = np.unique(np.concatenate([grid.times for grid in grids]))
-        nodes = nodes[np.diff(nodes, append=np.inf) > grids[0].nudge]
+        nodes = nodes[np.diff(nodes, append=np.inf) > DATE_TOLERANCE * nodes / 2]
         is_alike = self.program(first) == self.program(last)
         return nodes if is_alike and self.steps(last) < len(nodes) <= grids[0].capacity else None
 

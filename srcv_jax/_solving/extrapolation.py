@@ -20,6 +20,11 @@ extrapolation. The model is not exact, so the interval is widened in four empiri
 2. It takes in the value that the last difference would give if it were all of order 1.
 3. If no order fits at all, it takes in the whole range of the means on each side.
 4. A quarter of the distance from the finest grid's mean is added to the error.
+
+Sometimes a scheme's own order is higher than the problem allows, as under a continuous barrier.
+Then c and c′ have *separate causes*, and their terms may well cancel, so that the means' range says
+little of their size. The interval then also takes in that of the promised order under a much wider
+prior.
 """
 
 import dataclasses
@@ -37,6 +42,8 @@ _SLOWEST_ORDER = 0.5
 _ORDERS = 31
 # The spread of c′ on the coarsest grid, as a share of the range of the means.
 _NEXT_TERM = 0.5
+# The same, where c and c′ have separate causes.
+_SEPARATE_TERM = 3.0
 # An order is ruled out only by this many times the usual misfit, since that narrows the bound.
 _LENIENCE = 2.0
 # Coefficients can be smooth and yet too steep to act so. Order 1 is believed only if it fits
@@ -79,6 +86,7 @@ def extrapolate(
     errors: Any,
     order: float,
     smooth: bool = False,
+    separate_causes: bool = False,
 ) -> Extrapolation:
     """Extrapolates from grids in order of refinement, for a scheme that promises weak `order`.
 
@@ -101,16 +109,20 @@ def extrapolate(
 
     h = steps[0] / np.asarray(steps)
     orders = np.linspace(min(_SLOWEST_ORDER, order), max(order, 2), _ORDERS)[:, None]
-    # Each row gives value, c or c′ from the means.
-    inverse = np.linalg.inv(np.stack([h ** (0 * orders), h**orders, h ** (orders + 1)], axis=-1))
-    value, next_term = inverse[:, 0], inverse[:, 2]
-    # The variance of the measured c′, with its prior's.
-    spread = covariance(next_term, next_term) + (_NEXT_TERM * np.ptp(m)) ** 2 + 1e-300
-    # Conditioning takes from the value its regression on c′.
-    regression = covariance(value, next_term) / spread
-    weights, misfit = value - regression[:, None] * next_term, (next_term @ m) ** 2 / spread
-    variance = np.maximum(covariance(value, value) - regression**2 * spread, 0)
 
+    def fits(orders: np.ndarray, prior: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Returns, for each order, the weights of the estimate, its variance and its misfit."""
+        # Each row gives value, c or c′ from the means.
+        terms = np.stack([h ** (0 * orders), h**orders, h ** (orders + 1)], axis=-1)
+        value, _, next_term = np.linalg.inv(terms).swapaxes(0, 1)
+        # The variance of the measured c′, with its prior's.
+        spread = covariance(next_term, next_term) + (prior * np.ptp(m)) ** 2 + 1e-300
+        # Conditioning takes from the value its regression on c′.
+        regression = covariance(value, next_term) / spread
+        variance = np.maximum(covariance(value, value) - regression**2 * spread, 0)
+        return value - regression[:, None] * next_term, variance, (next_term @ m) ** 2 / spread
+
+    weights, variance, misfit = fits(orders, _NEXT_TERM)
     fast = orders[:, 0] >= min(order, 1) - 1e-9
     if smooth and misfit[fast].min() < misfit.min() + _TOLERATED_MISFIT:
         misfit = np.where(fast, misfit, np.inf)
@@ -127,6 +139,10 @@ def extrapolate(
         best = (weights @ m)[misfit.argmin()]
         mirrored = 2 * best - first_order if abs(best) < abs(first_order) else first_order
         low, high = min(low, first_order, mirrored), max(high, first_order, mirrored)
+    if separate_causes:
+        (own,), (own_variance,), _ = fits(np.array([[order]]), _SEPARATE_TERM)
+        own_reach = Z95 * math.sqrt(own_variance)
+        low, high = min(low, own @ m - own_reach), max(high, own @ m + own_reach)
     if misfit.min() > Z95**2:
         # No order fits, so the grids are too coarse to say more than how much they differ.
         low, high = min(low, -np.ptp(m)), max(high, np.ptp(m))

@@ -1,6 +1,7 @@
 """Books: each trade against the same trade alone, on the same paths, and against closed forms."""
 
 import dataclasses
+import math
 
 import common
 import jax
@@ -189,3 +190,14 @@ def test_calibrate_shares_paths_only_where_the_markets_are_the_same(key):
     assert groups_of(build, start) == [[0, 2], [1]]
     found = sj.calibrate(key, build, start, quotes, paths=2**14, progress=False)
     assert found.params == pytest.approx({"a": 0.2, "b": 0.25}, abs=1e-3)
+
+
+def test_a_long_trade_does_not_merge_the_dates_of_short_ones(key):
+    stock = sj.models.with_dividends(sj.models.gbm(0.0, 0.2), [0.5], [10.0])
+    ones = payoffs.cash_flows(lambda t, x, state, args: (1.0, state), [0.01, 0.01 + 2e-5, 0.1])
+    trades = [(payoffs.call(100.0), t) for t in (1e-5, 0.5 - 1e-5, 30.0)] + [(ones, 0.1)]
+    problem = sj.Problem(stock, payoffs.book(trades), 100.0, 30.0)
+    found = sj.estimate(key, problem, method=SOBOL, paths=2**12)
+    values = [100 * math.erf(0.1 * (t / 2) ** 0.5) for t in (1e-5, 0.5 - 1e-5)]
+    assert np.all(np.abs(found.mean[:2] - np.array(values)) < 7 * found.stderr[:2])
+    assert found.mean[3] == pytest.approx(3)

@@ -133,3 +133,28 @@ def test_an_own_sde_jumps_at_random_sizes_on_known_dates(key):
     assert_solves(key, problem, truth.call(vol=0.06**0.5), rtol=2e-3)
     with pytest.raises(ValueError, match="dated jumps cannot draw"):
         sj.fit(key, problem, scheme=sj.schemes.weak_euler())
+
+
+def test_an_integer_in_the_state_is_exact_or_the_path_is_lost(key, float32):
+    def problem(dates):
+        def flow(t, x, bits, args):
+            return bits & 1, 2 * bits + 1
+
+        payoff = sj.payoffs.cash_flows(flow, np.arange(1, dates + 1) / dates, lambda *_: 0)
+        return sj.Problem(sj.models.gbm(0.0, 0.2), payoff, 100.0, 1.0)
+
+    assert one_path(key, problem(24), 24) == 23
+    with pytest.warns(RuntimeWarning, match=r"integer in the payoff's state has reached 2\*\*24"):
+        assert np.isnan(sj.solve(key, problem(30)).mean)
+
+
+def test_a_time_just_before_a_dividend_comes_before_it_or_is_warned_of(key):
+    stock = sj.models.with_dividends(sj.models.gbm(0.0, 0.0), [0.5], [10.0])
+
+    def spot_at(date):
+        payoff = sj.payoffs.cash_flows(lambda t, x, state, args: (x[0], state), [date])
+        return one_path(key, sj.Problem(stock, payoff, 100.0, 30.0), 4)
+
+    assert spot_at(0.5 - 1e-5) == 100 and spot_at(np.nextafter(0.5, 0)) == 90
+    with pytest.warns(UserWarning, match=r"0\.4999999 is within a millionth"):
+        assert spot_at(0.5 - 1e-7) == 90

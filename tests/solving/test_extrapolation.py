@@ -51,3 +51,13 @@ def test_a_bias_of_orders_one_half_and_one_together_is_covered(first_order):
     """A barrier that is checked at every step has such a bias. The true value is 0."""
     found = extrapolate(STEPS, STEPS**-0.5 + first_order / STEPS, [1e-6] * 3, 1)
     assert abs(found.mean) < found.error
+
+
+@pytest.mark.parametrize("size", [2, 4, 8, 16, 40])
+def test_terms_with_separate_causes_may_cancel(rng, size):
+    """The bias changes sign, as that of a continuous barrier does under a step of order 2."""
+    h = STEPS[0] / STEPS
+    means = size * (1.3 * h**2 - h) + rng.normal(size=(400, 3))
+    bounds = [extrapolate(STEPS, row, np.ones(3), 1, True, separate_causes=True) for row in means]
+    misses = np.array([abs(found.mean) / found.error for found in bounds])
+    assert np.sum(misses > 1) <= scipy.stats.binom.isf(1e-5, len(misses), 0.05) and misses.max() < 3

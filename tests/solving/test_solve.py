@@ -52,7 +52,7 @@ def test_a_control_is_brought_in_where_it_pays(key, monkeypatch):
     monkeypatch.setattr(planner, "_COMPILATION", 0)
     monkeypatch.setattr(estimator, "_TRAINING_STEP", 0)
     monkeypatch.setattr(
-        estimator.Estimator, "path_work", lambda x, i: work(x, i) / (40 if x.has_control else 1)
+        estimator.Estimator, "path_work", lambda x, *a: work(x, *a) / (40 if x.has_control else 1)
     )
     helped = sj.solve(key, LOOKBACK, atol=4e-3, max_seconds=None)
     assert (alone.method, helped.method) == ("sobol", "srcv") and helped.converged

@@ -17,7 +17,7 @@ from srcv_jax._noise.source import Source
 from srcv_jax._paths.chain import Chain
 from srcv_jax._paths.walk import Observer
 from srcv_jax._problem.curves import PLAIN_STEPS
-from srcv_jax._problem.definition import DATE_TOLERANCE, Problem
+from srcv_jax._problem.definition import DATE_TOLERANCE, Problem, date_tolerance
 from srcv_jax._problem.feature import Feature
 from srcv_jax._problem.functions import floats
 from srcv_jax._problem.lowering import distinct
@@ -106,7 +106,7 @@ class Book(TradeList):
         dates = np.unique(
             np.concatenate([x.ravel() for kind in self._listed() for x in kind.times])
         )
-        dates = dates[np.diff(dates, append=np.inf) > DATE_TOLERANCE * dates[-1] / 2]
+        dates = dates[np.diff(dates, append=np.inf) > date_tolerance(dates, dates[-1]) / 2]
         return dataclasses.replace(
             self, dates=np.pad(dates, (0, padded(len(dates)) - len(dates)), "edge")
         )

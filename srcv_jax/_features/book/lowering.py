@@ -57,6 +57,10 @@ class WrittenBook(Feature):
         dates = namespace(times).concatenate([known, *filter(is_traced, times)])
         return WrittenBook(tuple(trades), weights, maturities, dates)
 
+    @property
+    def stops(self) -> Any:
+        return self.dates
+
     def is_valid(self, maturity: Any) -> Any:
         inside = self.maturities <= maturity * (1 + DATE_TOLERANCE)
         if not is_traced(inside) and not inside.all():

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from srcv_jax._paths.chain import Chain
-from srcv_jax._problem.definition import DATE_TOLERANCE
+from srcv_jax._problem.definition import date_tolerance
 from srcv_jax._problem.feature import Feature
 from srcv_jax._problem.functions import integral, refilled
 from srcv_jax._problem.grid import Grid, trapezoid
@@ -126,7 +126,8 @@ class Trade:
         """Whether these `times` include all of its own. Traced dates might have been changed."""
         own = jnp.concatenate([each.reshape(-1) for each in self.times])
         end = jnp.max(jnp.where(times < jnp.inf, times, 0.0))
-        return jnp.all(jnp.abs(times[nearest(times, own)] - own) <= _MERGED * DATE_TOLERANCE * end)
+        misses = jnp.abs(times[nearest(times, own)] - own)
+        return jnp.all(misses <= _MERGED * date_tolerance(own, end))
 
 
 # The fields of a task that all the trades of a book share.

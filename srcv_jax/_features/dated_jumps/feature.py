@@ -6,6 +6,7 @@ that date sees it after the jump. The other features see the jump as a move that
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -16,18 +17,21 @@ from jax import Array, lax
 
 from srcv_jax._noise.laws import Noise
 from srcv_jax._paths.chain import Chain
-from srcv_jax._problem.definition import Problem, dates_are_apart
+from srcv_jax._problem.definition import DATE_TOLERANCE, Problem, dates_are_apart
 from srcv_jax._problem.feature import Declaration, Feature
 from srcv_jax._problem.functions import floats, refilled, traced
 from srcv_jax._problem.task import Task
 from srcv_jax._reporting import checks
 from srcv_jax._reporting.checks import Numbers
 from srcv_jax._tracing.compiling import any_of
-from srcv_jax._tracing.jaxprs import namespace
+from srcv_jax._tracing.jaxprs import is_traced, namespace
 from srcv_jax._tracing.lanes import Lanes, over_paths
 from srcv_jax._tracing.program import Function
 from srcv_jax._tracing.tree import assign, node, static
 from srcv_jax.schemes import Scheme
+
+# Arithmetic in float64 leaves two dates that are meant to be equal closer than this, relatively.
+_SAME = 1e-13
 
 
 @node
@@ -89,6 +93,7 @@ class JumpsOnDates(Feature):
         d, zero, dates = len(x0), floats(0.0), floats(jumps.dates)
         if self.size is not None:
             return JumpsOnDates(dates, refilled(self.size, args))
+        _warn_of_times_just_before(jumps.dates, problem)
 
         def size(t: Array, mark: Array, x: Array, args: Any) -> Array:
             value = jnp.asarray(jumps.size(t, x, mark, args), float)
@@ -141,3 +146,23 @@ class JumpsOnDates(Feature):
     def weak_order(self, task: Task, scheme: Scheme) -> float:
         """An average over time gives the state after the jump half of the step before it."""
         return 1 if task.integrates_over_time else math.inf
+
+
+def _warn_of_times_just_before(jumps: Any, problem: Problem) -> None:
+    """Warns of a time that seems meant to come before a jump, but is too near to be told apart."""
+    payoff = problem.payoff
+    written = problem.maturity, payoff.dates, [feature.stops for feature in payoff.features]
+    known = [np.ravel(x) for x in jax.tree.leaves(written) if not is_traced(x)]
+    if is_traced(jumps) or not known:
+        return
+    times, jumps = np.concatenate(known).astype(np.float64)[:, None], np.asarray(jumps, np.float64)
+    is_rounded = (times == jumps.astype(np.float32)) | (jumps == times.astype(np.float32))
+    is_near = (jumps - times > _SAME * jumps) & (jumps - times <= DATE_TOLERANCE * jumps)
+    for i, k in np.argwhere(is_near & ~is_rounded)[:1]:
+        warnings.warn(
+            f"the time {times[i, 0]:.15g} is within a millionth of the jump or dividend at "
+            f"{jumps[k]:.15g}, so it is taken as that date and sees the state after the jump. To "
+            "see the state before it, move the time earlier by a hundred-thousandth or more.",
+            UserWarning,
+            stacklevel=2,
+        )
