@@ -8,6 +8,7 @@ calls, each carrying on with the tally of the last, which changes no bit of it.
 
 import copy
 import functools
+import math
 import operator
 import sys
 import time
@@ -31,7 +32,9 @@ _JOBS = 16
 # A core does some 2.5e10 counted operations a second. A job has at least this many, about 4 ms of
 # them, to outweigh the cost of making a call and reading it.
 _SMALLEST_JOB = 1e8
-# A job has at most this many operations, about 0.1 s, since the caps are checked between jobs.
+# More than two jobs also need this many for each number in their tallies, which the host must read.
+_PER_TALLIED = 6000
+# A job has about this many operations at most, or 0.1 s, since the caps are checked between jobs.
 _LARGEST_JOB = 2.5e9
 # A call lasts about this long at most, which is brief to someone who has pressed Ctrl-C.
 _CALL_SECONDS = 0.1
@@ -104,9 +107,13 @@ class Runner:
             repeats: how often each named loop of the program runs.
         """
         width = devices.count(self.mesh)
-        each = self.operations.total(repeats)
-        rounds = np.clip(len(numbers) / width / _JOBS, _SMALLEST_JOB / each, _LARGEST_JOB / each)
-        size = max(int(rounds), 1) * width
+        rounds = -(-len(numbers) // width)
+        work = rounds * self.operations.total(repeats)
+        tallied = sum(x.size for x in jax.tree.leaves(self._program.empty[0])) / width or 1
+        count = min(_JOBS, work / _SMALLEST_JOB, max(work / (_PER_TALLIED * tallied), 2))
+        # Jobs come in pairs, since one that is left over would keep all but one core waiting.
+        count = 2 * max(count // 2, -(-work // _LARGEST_JOB) // 2) or 1
+        size = max(math.ceil(rounds / count), 1) * width
         return [Job(self, numbers[i : i + size], keeps) for i in range(0, len(numbers), size)]
 
     def dispatch(self, job: Job, check: Callable[[], None]) -> Callable[[], Result]:

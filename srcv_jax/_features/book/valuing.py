@@ -136,9 +136,11 @@ def value_trades(
     def of_kind(number: int, place: Array) -> Rows:
         trade = book.kinds[number].at(place)
         found = zeros | value(number, trade, place)
-        # Traced dates may have been moved off the grid, and the trade is then NaN.
-        poison = jnp.where(trade.has_nodes(times), 1.0, jnp.nan)
-        return {name: found[name] * poison for name in names}
+        if ending.driver.chain.grid.is_reversible:
+            # Only there can dates be traced, and so be off the grid. The trade is then NaN.
+            poison = jnp.where(trade.has_nodes(times), 1.0, jnp.nan)
+            return {name: found[name] * poison for name in names}
+        return {name: found[name] for name in names}
 
     branches = [functools.partial(of_kind, number) for number in range(len(book.kinds))]
 
@@ -186,9 +188,10 @@ def _replayed(chain: Chain, record: Record, paths: int) -> Lanes:
 
     first = task.init(task.x0)
     z = Lanes.of(jnp.broadcast_to(first[:, None], (len(first), paths)))
-    if task.dates is not None:
-        places = nearest(record.times, task.dates)
-        z = chain.scan(lambda z, i: (chain.update(i, at(places[i], z)), None), z, name=DATES_LOOP)[
-            0
-        ]
-    return at(nearest(record.times, task.maturity[None])[0], z)
+    dates = [] if task.dates is None else [task.dates]
+    places = nearest(record.times, jnp.concatenate([*dates, task.maturity[None]]))
+    if dates:
+        z, _ = chain.scan(
+            lambda z, i: (chain.update(i, at(places[i], z)), None), z, name=DATES_LOOP
+        )
+    return at(places[-1], z)
