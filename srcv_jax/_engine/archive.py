@@ -20,7 +20,7 @@ import numpy as np
 # The header's "format" entry, which tells a saved control from any other `.npz` file.
 _FORMAT = "srcv_jax control"
 # The newest format version that can be read. Version 2 is for controls with an exercise rule, and
-# version 3 for those of a book, or with a rule that leaves out some of the state.
+# version 3 for those of a book, of the step "cev2", or with a rule that skips some of the state.
 _VERSION = 3
 # A file may unpack to this many bytes (256 MiB), or to its own size if that is more, so a zip bomb
 # cannot fill the memory. `save` compresses nothing, so its files always pass.

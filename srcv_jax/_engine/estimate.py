@@ -156,8 +156,9 @@ def check_fits(control: Control, problem: Problem, task: Task) -> None:
             f"state) are {control.dimensions} and the problem's are {task.dimensions}. "
             "Fit a new one."
         )
-    own = problem.sde._model.scheme
-    if control.scheme.model_only and (own is None or own.step is not control.scheme.step):
+    model = problem.sde._model
+    own = [scheme.step for scheme in (model.scheme, *model.saved_schemes) if scheme]
+    if control.scheme.model_only and control.scheme.step not in own:
         raise ValueError(
             "control was fitted with another built-in model's own step. Fit a new one, or fit "
             "with a general scheme such as schemes.smoothed(schemes.weak_taylor2())."

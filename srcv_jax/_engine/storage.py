@@ -27,7 +27,7 @@ from srcv_jax._reporting import checks
 from srcv_jax._tracing.compiling import as_compiled
 from srcv_jax.bases._basis import Custom, as_basis
 from srcv_jax.bases._leading import Leading
-from srcv_jax.schemes import _exact, _sabr, _square_root, _taylor
+from srcv_jax.schemes import _cev, _exact, _sabr, _square_root, _taylor
 from srcv_jax.schemes._scheme import as_scheme
 
 _USERS_OWN = "custom"
@@ -52,7 +52,8 @@ _STEPS = {
     "vasicek": _exact.VASICEK,
     "cir": _square_root.CIR,
     "heston": _square_root.HESTON,
-    "cev": _square_root.CEV,
+    "cev": _cev.SAVED_CEV,
+    "cev2": _cev.CEV,
     "sabr": _sabr.SABR,
 }
 
@@ -74,7 +75,8 @@ def save(path: str | os.PathLike[str], control: Control) -> None:
     }
     arrays = {name: np.asarray(leaf) for name, leaf in entries.items() if not _is_empty(leaf)}
     header["empty"] = sorted(entries.keys() - arrays.keys())
-    archive.write(path, _first_version(control.method), header, arrays)
+    version = 3 if step == "cev2" else _first_version(control.method)
+    archive.write(path, version, header, arrays)
 
 
 def _first_version(method: methods.Method) -> int:

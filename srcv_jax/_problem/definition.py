@@ -41,6 +41,8 @@ class Model:
     # They are NaN for parameters at which it is not.
     carry: Callable[[Any], tuple[Any, Any]] | None = None
     features: tuple[Feature, ...] = ()
+    # Other steps that are valid for it, which saved controls may name.
+    saved_schemes: tuple[Scheme, ...] = ()
 
 
 @node

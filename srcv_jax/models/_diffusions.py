@@ -24,7 +24,7 @@ from srcv_jax.models._domains import (
     spot_and_variance,
     square_root_domain,
 )
-from srcv_jax.schemes import _exact, _sabr, _square_root
+from srcv_jax.schemes import _cev, _exact, _sabr, _square_root
 from srcv_jax.schemes._dynamics import safe_power, safe_sqrt
 from srcv_jax.schemes._piecewise import is_piecewise, values_at
 
@@ -119,7 +119,7 @@ _HESTON = Model(
     _rate_and_dividend,
     (DeferredNoise(),),
 )
-_CEV = Model(_square_root.CEV, domain, not_negative)
+_CEV = Model(_cev.CEV, domain, not_negative, saved_schemes=(_cev.SAVED_CEV,))
 _SABR = Model(_sabr.SABR, sabr_domain, forward_and_vol, _sabr_carry)
 _VASICEK = Model(_exact.VASICEK, domain)
 _CIR = Model(_square_root.CIR, square_root_domain, not_negative)

@@ -7,6 +7,8 @@ weak order 2. Near zero it is a quadratic-exponential variable (see `_square_roo
 exactly 0. In between, the two factors are blended.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -23,9 +25,9 @@ _FAR = 4.0
 _NEAR = 2.2
 # The cap on the logarithm of a relative standard deviation or variance. It prevents overflow and
 # does no harm, since a step that wide almost surely ends at zero.
-_MAX_LOG_SPREAD = 25.0
+MAX_LOG_SPREAD = 25.0
 # The logarithm of a forward below this is not taken, as it may be absorbed. The value fits float32.
-_MIN_FORWARD = 1e-30
+MIN_FORWARD = 1e-30
 
 
 def sabr_step(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Array:
@@ -40,18 +42,22 @@ def sabr_step(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Arr
     # `z` drives the forward. `unshared` is the part of the volatility's noise independent of `z`.
     z, unshared = rest * own + rho * shared, rest * shared - rho * own
     level = (beta - 1) * fast_log(
-        jnp.where(forward > _MIN_FORWARD, forward, 1.0)
+        jnp.where(forward > MIN_FORWARD, forward, 1.0)
     ) + n * rest * unshared / 2
     # The standard deviation of the step, relative to the forward.
-    spread = vol * jnp.sqrt(dt) * jnp.exp(jnp.minimum(level + (n * rho) ** 2 / 4, _MAX_LOG_SPREAD))
-    # About 1 / (the forward's distance from zero, in standard deviations).
-    closeness = spread * (1 - beta / 2) - rho * n / 2
+    spread = vol * jnp.sqrt(dt) * jnp.exp(jnp.minimum(level + (n * rho) ** 2 / 4, MAX_LOG_SPREAD))
+    factor = growth_factor(spread, beta, rho * n, z)
+    return jnp.stack([forward * factor - shift, vol * jnp.exp(n * (shared - n / 2))])
+
+
+def growth_factor(spread: Array, beta: Array, vol_loading: Any, z: Array) -> Array:
+    """Returns the forward's growth factor, of mean 1. Its arguments are those of `_far_factor`."""
+    # About 1 / (the forward's distance from zero, in standard deviations). For β above 1 it is the
+    # large forwards whose steps are too wide for the lognormal factor.
+    closeness = spread * jnp.maximum(1 - beta / 2, beta / 2) - vol_loading / 2
     far_weight = jnp.clip((1 / _NEAR - closeness) / (1 / _NEAR - 1 / _FAR), 0, 1)
-    far = _far_factor(jnp.where(far_weight > 0, spread, 0.0), beta, rho * n, z)
-    factor = far_weight * far + (1 - far_weight) * _near_factor(spread, beta, z)
-    return jnp.stack(
-        [forward * jnp.maximum(factor, 0.0) - shift, vol * jnp.exp(n * (shared - n / 2))]
-    )
+    far = _far_factor(jnp.where(far_weight > 0, spread, 0.0), beta, vol_loading, z)
+    return jnp.maximum(far_weight * far + (1 - far_weight) * _near_factor(spread, beta, z), 0.0)
 
 
 def _far_factor(spread: Array, beta: Array, vol_loading: Array, z: Array) -> Array:
@@ -78,7 +84,7 @@ def _near_factor(spread: Array, beta: Array, z: Array) -> Array:
     reproduce it: exactly in the exponential branch, and by interpolation in the quadratic one.
     """
     q = jnp.maximum(2 - 2 * beta, 0.02)
-    excess = jnp.expm1(jnp.minimum(fast_log1p(q * (1 + q) * spread**2 / 2) / q, _MAX_LOG_SPREAD))
+    excess = jnp.expm1(jnp.minimum(fast_log1p(q * (1 + q) * spread**2 / 2) / q, MAX_LOG_SPREAD))
     slope = 2 * jnp.exp(-lax.lgamma(2 + q) / q)
     variance = slope * excess + (slope - 1) * jnp.tanh(2.4 / (1 + q) * excess)
     return positive_step(jnp.ones_like(spread), safe_sqrt(variance), z)

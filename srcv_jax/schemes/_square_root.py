@@ -5,19 +5,19 @@ stays accurate where Feller's condition fails. The weak order is 2 away from zer
 variance over the squared mean, the law is a scaled square of a shifted normal for small ψ, and a
 mixture of a point mass at zero and an exponential for large ψ.
 
-This module holds the default schemes of the CIR, Heston and CEV models. The SABR step uses
+This module holds the default schemes of the CIR and Heston models. The steps of SABR and CEV use
 `positive_step` near zero. In the code, a "spread" is a standard deviation.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from srcv_jax._noise.laws import Gaussian, Noise
 from srcv_jax._noise.normal import floored_exponential
 from srcv_jax._tracing.compiling import stored
-from srcv_jax.schemes._dynamics import Dynamics, safe_power, safe_sqrt
+from srcv_jax.schemes._dynamics import Dynamics, safe_sqrt
 from srcv_jax.schemes._exact import decay_time, growth_rates, mean_decay
 from srcv_jax.schemes._scheme import Pending, Scheme
 
@@ -158,23 +158,5 @@ def _heston_variance(
     return jnp.maximum(mean + xi * spread * shock, 0.0)[None], pending
 
 
-def cev_step(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Array:
-    """Returns the next state of a CEV process, by a QE step that can be absorbed at zero."""
-    p = sde.parameters(t)
-    vol, beta, mean = p["vol"], p["beta"], x * jnp.exp((p["rate"] - p["dividend"]) * dt)
-    # For β < ½, the diffusion coefficient near zero overstates how far a path can get in one step.
-    # A path at x below `reach` gets that far with a probability of about x / reach, and otherwise
-    # is absorbed.
-    power = 1 - jnp.minimum(beta, 0.5)
-    reach = jnp.maximum(power * vol * jnp.sqrt(dt), 1e-30) ** (1 / power)
-    level = jnp.maximum(x, jnp.where(beta < 0.5, reach, 0.0))
-    share = jnp.where(level > x, x / jnp.where(level > x, level, 1.0), 1.0)
-    spread = vol * safe_power(level, beta) * safe_sqrt(share * dt)
-    # The step is taken in units of x, or the derivatives of a nearly absorbed path would overflow.
-    unit = lax.stop_gradient(jnp.where(x > 0, x, 1.0))
-    return unit * positive_step(mean / unit, spread / unit, noise.xi)
-
-
 CIR = Scheme(cir_step, Gaussian.name, 2, model_only=True)
 HESTON = Scheme(heston_step, Gaussian.name, 2, model_only=True, conditional=_heston_variance)
-CEV = Scheme(cev_step, Gaussian.name, 1, model_only=True)

@@ -20,6 +20,7 @@ VERSION_1 = {
     "basket": (common.basket(4), 8.344),
     "neural": (common.basket(4), 8.34),
     "heston": (common.heston(), 0.998),
+    "cev": (sj.Problem(sj.models.cev(0.05, 2.0, 0.5), sj.payoffs.call(100), 100, 1, 0.05), 2.053),
     "asian": (ASIAN, 0.2422),
     "network": (common.basket(4), 8.356),
 }

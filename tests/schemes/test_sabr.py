@@ -1,6 +1,7 @@
 """One step of SABR, by quadrature over its noise; and derivatives beside absorption."""
 
 import common
+import families
 import jax
 import numpy as np
 import pytest
@@ -67,3 +68,22 @@ def test_a_path_that_is_all_but_absorbed_has_finite_derivatives(key, float32, na
 
     betas, spots = np.meshgrid([0.0, 0.3, 1.0], [0, *np.geomspace(1e-30, 1, 13)])
     assert np.isfinite(jax.vmap(jax.grad(end, (0, 1)))(betas.ravel(), spots.ravel())).all()
+
+
+@pytest.mark.parametrize("beta", [-2.5, -1.5, 0.4])
+def test_the_bias_of_cev_is_small_on_a_fine_grid(key, beta):
+    """A step with the wrong skew and the wrong chance of absorption leaves over 1% for β < −1."""
+    problem, value = families.cev_call(0.4, beta, 1.1, 2.0)
+    found = sj.estimate(key, problem, method=sj.methods.sobol(), steps=89, paths=2**16)
+    assert abs(found.mean - value) < 2e-3 * value + 5 * found.stderr < 0.01 * value
+
+
+@pytest.mark.parametrize("spot", [1.0, 1e-4])
+def test_cev_with_a_drift_in_any_units(key, spot):
+    """It is a driftless process on another clock, times its growth."""
+    clock = -np.expm1(-2 * 0.2 * 1.5 * 2) / (2 * 0.2 * 1.5)
+    sde = sj.models.cev(0.2, 0.4 * spot**1.5, -0.5)
+    problem = sj.Problem(sde, sj.payoffs.call(spot * np.exp(0.4)), spot, 2.0, discount=0.2)
+    found = sj.solve(key, problem, rtol=3e-3)
+    value = spot * families.cev_call(0.4, -0.5, 1.0, clock)[1]
+    assert found.converged and abs(found.mean - value) < 2.5 * found.error

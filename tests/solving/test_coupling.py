@@ -28,9 +28,9 @@ def range_accrual(vol=0.5, low=90.0, high=120.0):
     return sj.Problem(sde, payoff, 100.0, 2.0), np.sum(below[1] - below[0])
 
 
-def coupled(rng, problem, max_paths=np.inf):
+def coupled(rng, problem, max_paths=np.inf, scheme=None):
     task = lower(problem)
-    first, _ = first_estimator(problem, task, Landmarks.of(task), None, None, None)
+    first, _ = first_estimator(problem, task, Landmarks.of(task), None, scheme, None)
     grids = Hierarchy(rng, first, Budget(np.inf, max_paths, False), lambda: None)
     finest = first.refinement(4) + 2
     grids.survey_tails(finest)
@@ -104,3 +104,15 @@ def test_a_price_from_coupled_levels_is_right(key, monkeypatch):
     found = sj.solve(key, problem, atol=0.01, max_seconds=None)
     assert any(bulks), "The tolerance is too loose to bring in a bulk."
     assert found.converged and abs(found.mean - value) < 2.5 * found.error
+
+
+def test_the_bulk_and_the_differences_give_the_mean_on_each_grid(rng):
+    """Euler's steps have a mean in closed form, and a large bias."""
+    sde = sj.SDE(lambda t, x, _: x, lambda t, x, _: 0.3 * x)
+    euler = sj.schemes.gaussian(sj.schemes.weak_euler())
+    grids = coupled(rng, sj.Problem(sde, lambda x: x[0], 1.0, 1.0), scheme=euler)
+    grids.extend(2**15, grids.bulk)
+    means, steps = means_of(grids.levels, 0), np.array([level.steps for level in grids.levels])
+    stderrs = np.linalg.norm(means.errors, axis=0)
+    assert np.all(np.abs(means.scrambles.mean(axis=1) - (1 + 1 / steps) ** steps) < 6 * stderrs)
+    assert stderrs.max() < 0.01 and grids.bulk.paths > grids.finest.paths
