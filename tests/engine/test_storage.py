@@ -11,6 +11,7 @@ import pytest
 
 import srcv_jax as sj
 from srcv_jax._engine import archive
+from srcv_jax.schemes import _cev
 
 DATA = Path(__file__).parents[1] / "data"
 ASIAN = common.general(common.black_scholes(sj.payoffs.asian(100.0, [0.3, 0.6, 1.0])))
@@ -167,3 +168,13 @@ def test_a_file_whose_flag_for_encryption_has_flipped_is_called_damaged(key, tmp
     path.write_bytes(data)
     with pytest.raises(ValueError, match="damaged"):
         sj.load(path)
+
+
+def test_a_cev_control_keeps_the_step_that_it_was_fitted_under(key, tmp_path):
+    problem, path = VERSION_1["cev"][0], tmp_path / "cev.npz"
+    assert sj.load(DATA / "cev_v1.npz").scheme.step is _cev.SAVED_CEV.step
+    sj.save(path, sj.fit(key, problem, method=sj.methods.smc(), steps=2))
+    assert sj.load(path).scheme.step is _cev.CEV.step
+    # A release that lacks the step must ask for an upgrade, not call the file damaged.
+    with np.load(path) as file:
+        assert json.loads(str(file["header"]))["version"] == 3

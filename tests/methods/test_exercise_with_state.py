@@ -71,7 +71,7 @@ def test_a_note_with_memory_is_ended_by_either_side_under_a_short_rate(key, by, 
     assert_nearly_the_best(found, value, never, sign)
 
 
-def test_both_bounds_of_a_callable_note_hold_a_bermudan_call(key):
+def callable_stock():
     """Its issuer may swap the spot's forward value for 100, so it is the stock less a call."""
     sde, dates = sj.models.gbm(0.05, 0.2, dividend=0.1), [1 / 3, 2 / 3, 1]
 
@@ -82,10 +82,22 @@ def test_both_bounds_of_a_callable_note_hold_a_bermudan_call(key):
         return jnp.where(t > 0.9, 0, x[0] * jnp.exp(-0.1 * (1 - t))) - (x[0] - 100)
 
     note = sj.payoffs.cancellable(sj.payoffs.cash_flows(flow, [1.0]), dates, amount)
-    found = sj.solve(key, sj.Problem(sde, note, 100, 1, 0.05), atol=0.02)
-    value = 100 * np.exp(-0.1) - bermudan_call(dates)
+    return sj.Problem(sde, note, 100, 1, 0.05), 100 * np.exp(-0.1) - bermudan_call(dates)
+
+
+def test_both_bounds_of_a_callable_note_hold_a_bermudan_call(key):
+    problem, value = callable_stock()
+    found = sj.solve(key, problem, atol=0.02)
     assert found.converged and found.lower < found.upper < found.lower + 0.04
     assert abs(found.mean - value) < 2.5 * found.error
+
+
+def test_an_issuers_poor_rule_is_the_upper_bound(key):
+    problem, value = callable_stock()
+    constant = sj.methods.srcv(sj.bases.polynomial(0, with_payoff=False))
+    with pytest.warns(RuntimeWarning, match="early exercise leaves a doubt"):
+        found = sj.solve(key, problem, atol=0.05, method=constant, max_paths=4e5)
+    assert found.lower + 5 * found.stderr < value < found.upper - 5 * found.stderr
 
 
 def bermudan_call(dates):
