@@ -49,7 +49,7 @@ class Martingales:
             weights: the importance weight of each path.
         """
         unit = float(np.sqrt(np.nanmean(ends[1], dtype=np.float64))) or 1.0
-        values = _values(ends.astype(np.float64), unit, _RATES)
+        values = np.concatenate(_values(ends.astype(np.float64), unit, _RATES))
         means = np.mean(values[2:] * weights, axis=1)
         sound = (values[2:].max(axis=1) < _LARGEST) & (np.abs(means) < _FURTHEST_MEAN)
         # Once one is left out, so are all the steeper ones.
@@ -66,11 +66,16 @@ class Martingales:
 
     def __call__(self, ends: Array) -> Array:
         """Returns the control on a block, of shape (outputs, paths)."""
+        weights = self.weights
+
+        def combined() -> Array:
+            # Joining the three into one array would add a kernel that is slow to compile.
+            z, square, exponentials = _values(ends, self.unit, self.rates)
+            return weights[:, :1] * z + weights[:, 1:2] * square + weights[:, 2:] @ exponentials
+
         with repeated("sampling_control"):
             return lax.cond(
-                jnp.any(self.weights != 0),
-                lambda: self.weights @ _values(ends, self.unit, self.rates),
-                lambda: jnp.zeros((len(self.weights), ends.shape[1])),
+                jnp.any(weights != 0), combined, lambda: jnp.zeros((len(weights), ends.shape[1]))
             )
 
 
@@ -78,7 +83,7 @@ def _in_working_precision(*fields: Any) -> Martingales:
     return Martingales(*(np.asarray(x, jnp.result_type(float)) for x in fields))
 
 
-def _values(ends: Any, unit: Any, rates: Any) -> Any:
-    """Returns each martingale at maturity, of shape (martingales, paths)."""
+def _values(ends: Any, unit: Any, rates: Any) -> tuple[Any, Any, Any]:
+    """Returns Z, Z² − U and the exponentials at maturity. Each has a row for each martingale."""
     xp, z, u, rates = namespace(ends), ends[:1] / unit, ends[1:] / unit**2, rates[:, None]
-    return xp.concatenate([z, z**2 - u, xp.exp(rates * (z - rates / 2 * u)) - 1])
+    return z, z**2 - u, xp.exp(rates * (z - rates / 2 * u)) - 1
