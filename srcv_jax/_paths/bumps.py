@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from srcv_jax._paths.chain import Chain
+from srcv_jax._tracing.operations import repeated
 from srcv_jax._tracing.tree import node, static
 
 # An array with more entries than this is copied for each point only if it differs among them.
@@ -32,7 +33,7 @@ def at_the_first_point(tree: Any) -> Any:
 class Bumps:
     """A finite difference, as a sum over lines of points. Each line starts at the chain itself.
 
-    Every array but `centres` has a first axis for the lines, which the shapes below leave out.
+    The first four attributes have a first axis for the lines, which the shapes below leave out.
     """
 
     # For each leaf of the chain: its values at the points, or None if all share the chain's.
@@ -45,6 +46,7 @@ class Bumps:
     # outside the range of float32 where a second derivative is not.
     root: Any
     centres: Any  # (outputs,): a guess at each price. Only the distance from it is reweighted.
+    lines: Any  # How many of the lines are in use.
     shares_decisions: bool = static()  # See `Feature.shares_decisions`.
 
     @staticmethod
@@ -64,25 +66,44 @@ class Bumps:
         leaves, dtype = list(map(stacked, *map(jax.tree.leaves, chains))), chains[0].task.x0.dtype
         weights = np.asarray(weights, np.float64)
         root = 2 ** np.round(np.log2(np.abs(weights).max(axis=(1, 2), keepdims=True)) / 2)
-        floats = [x.astype(dtype) for x in (weights / root**2, root, centres)]
-        return Bumps(
-            leaves, np.asarray(shifts, np.float32), floats[0], floats[1], floats[2], shares
-        )
+        weights, root, centres = (x.astype(dtype) for x in (weights / root**2, root, centres))
+        shifts, count = np.asarray(shifts, np.float32), np.int32(len(lines))
+        return Bumps(leaves, shifts, weights, root, centres, count, shares)
 
-    def each_line(self, function: Callable[["Bumps"], Any]) -> Any:
-        """Stacks the results of `function` on each line, given without the lines' axis."""
+    def with_room(self, lines: int) -> "Bumps":
+        """Pads it to so many `lines`, so that it can share a program with sums of that many."""
 
-        def on(line: Any) -> Any:
-            return function(
-                dataclasses.replace(
-                    self, leaves=line[0], shifts=line[1], weights=line[2], root=line[3]
-                )
-            )
+        def padded(x: Any) -> Any:
+            return np.resize(x, (max(lines, len(x)), *x.shape[1:]))
 
-        lines = self.leaves, self.shifts, self.weights, self.root
-        if len(self.weights) > 1:
-            return lax.map(on, lines)
-        return jax.tree.map(lambda x: x[None], on(jax.tree.map(lambda x: x[0], lines)))
+        return self._with_lines(padded)
+
+    def sum_of_lines(
+        self, function: Callable[["Bumps"], Any], add: Callable[[Any, Any], Any]
+    ) -> Any:
+        """Sums `function` over the lines in use, each given without the lines' axis.
+
+        Args:
+            add: from a line's result and the sum of the later lines' to their sum.
+        """
+        first = self._with_lines(lambda x: x[0])
+        if len(self.weights) == 1:
+            return function(first)
+        # Finding the shapes and tracing the loop then share one trace.
+        on_line = jax.jit(function)
+        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(on_line, first))
+
+        def add_line(i: Any, total: Any) -> Any:
+            return add(on_line(self._with_lines(lambda x: x[self.lines - 1 - i])), total)
+
+        with repeated("lines"):
+            return lax.fori_loop(0 * self.lines, self.lines, add_line, zeros)
+
+    def _with_lines(self, change: Callable[[Any], Any]) -> "Bumps":
+        """Returns it with each array that has an axis for the lines changed."""
+        names = "leaves", "shifts", "weights", "root"
+        arrays = {name: getattr(self, name) for name in names}
+        return dataclasses.replace(self, **jax.tree.map(change, arrays))
 
     def map(self, function: Callable[[Chain, Array], Any], chain: Chain) -> Any:
         """Stacks `function(bumped chain, shift of its coarse noise)` over the points of a line."""

@@ -41,6 +41,8 @@ _MODEST = 0.02
 _RULE_ERROR = 0.75
 # The work that a run without a hierarchy is taken to start from, and to double in each turn.
 _TURN = 1e9
+# A mixed second derivative is a sum of differences along this many lines.
+MIXED_LINES = 3
 _NO_PRICE = "the price is not finite."
 
 

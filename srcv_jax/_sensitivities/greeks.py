@@ -25,7 +25,7 @@ from srcv_jax._problem.packing import Packing
 from srcv_jax._reporting import checks
 from srcv_jax._reporting.progress import progress_bar
 from srcv_jax._running import devices
-from srcv_jax._sensitivities.bumping import Bumper, Run
+from srcv_jax._sensitivities.bumping import MIXED_LINES, Bumper, Run
 from srcv_jax._sensitivities.goals import FixedBudget, Goal, WithinTolerance
 from srcv_jax._sensitivities.gradients import by_autodiff, large_arrays
 from srcv_jax._sensitivities.numbers import Numbers
@@ -105,6 +105,8 @@ def greeks(
     settings = numbers.task, numbers.marks, method, scheme, mesh, train_paths
     plain, control = first_estimator(problem, *settings)
     control = None if method is None else control
+    if gamma and numbers.task.d > 1:
+        plain = dataclasses.replace(plain, most_lines=MIXED_LINES)
     goal: Goal
     if tolerance is None:
         goal, least = FixedBudget(budget, control, count), 0

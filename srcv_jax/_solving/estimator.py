@@ -94,6 +94,8 @@ class Estimator:
     is_narrowed: bool = False
     # A finite difference to solve for, in place of the price.
     stencil: Stencil | None = None
+    # The most lines of any stencil in the call. All have room for them, and so share one program.
+    most_lines: int = 1
     # What the estimators of one call share: controls, rotations and counts of operations.
     cache: dict[Hashable, Any] = dataclasses.field(default_factory=dict)
 
@@ -205,7 +207,8 @@ class Estimator:
         """Returns a number that is equal for estimators and grids that run the same code."""
         leaves, structure = jax.tree.flatten(self.task)
         shapes = ((x.shape, x.dtype) for x in map(np.asarray, leaves))
-        sizes = self.plan_for(refinement), self.block(refinement), self._lines
+        room = self._lines and max(self._lines, self.most_lines)
+        sizes = self.plan_for(refinement), self.block(refinement), room
         shares = self.stencil and self.stencil.shares_decisions
         return hash((structure, *shapes, *sizes, shares, self.mesh, cache_key()))
 
@@ -230,6 +233,7 @@ class Estimator:
         repeats = {
             "steps": float(steps),
             "substeps": 1.0 if nodes is None else (len(nodes) - 1) / steps,
+            "lines": float(self._lines),
             "importance": float(not self.drifts.is_idle),
             "sampling_control": float(self.sampling_control is not None),
             "inner_pairs": max(self.draws, EVENT_DRAWS) / 2,

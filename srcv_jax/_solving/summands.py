@@ -157,14 +157,15 @@ class Summands(Integrand):
                 faults={fault: flags.any(axis=0) for fault, flags in points.faults.items()},
             )
 
-        lines = bumps.each_line(along)
-        payoff, control, more = jax.tree.map(
-            lambda x: x.sum(axis=0), (lines.payoff, lines.control, lines.more)
-        )
-        faults = {fault: flags.any(axis=0) for fault, flags in lines.faults.items()}
-        first = jax.tree.map(lambda x: x[0], lines)
-        more[ROUNDING_GAIN] = first.more[ROUNDING_GAIN]
-        return first._replace(payoff=payoff, control=control, more=more, faults=faults)
+        def add(line: PathValues, later: PathValues) -> PathValues:
+            payoff, control, more = jax.tree.map(
+                jnp.add, *((x.payoff, x.control, x.more) for x in (line, later))
+            )
+            more[ROUNDING_GAIN] = line.more[ROUNDING_GAIN]
+            faults = {fault: flags | later.faults[fault] for fault, flags in line.faults.items()}
+            return line._replace(payoff=payoff, control=control, more=more, faults=faults)
+
+        return bumps.sum_of_lines(along, add)
 
 
 def _are_hits(payoff: Array) -> Array:
