@@ -75,15 +75,17 @@ def save(path: str | os.PathLike[str], control: Control) -> None:
     }
     arrays = {name: np.asarray(leaf) for name, leaf in entries.items() if not _is_empty(leaf)}
     header["empty"] = sorted(entries.keys() - arrays.keys())
-    version = 3 if step == "cev2" else _first_version(control.method)
-    archive.write(path, version, header, arrays)
+    archive.write(path, _first_version(control), header, arrays)
 
 
-def _first_version(method: methods.Method) -> int:
-    """Returns the oldest format version that knows the method, which most releases can read."""
+def _first_version(control: Control) -> int:
+    """Returns the oldest format version that can hold the control, which most releases can read."""
+    method = control.method
+    if isinstance(method, PerTrade) or control.scheme.step is _cev.CEV.step:
+        return 3
     if isinstance(method, Exercising):
         return 3 if method.skipped else 2
-    return 3 if isinstance(method, PerTrade) else 1
+    return 1
 
 
 def load(
