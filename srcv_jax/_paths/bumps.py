@@ -72,11 +72,7 @@ class Bumps:
 
     def with_room(self, lines: int) -> "Bumps":
         """Pads it to so many `lines`, so that it can share a program with sums of that many."""
-
-        def padded(x: Any) -> Any:
-            return np.resize(x, (max(lines, len(x)), *x.shape[1:]))
-
-        return self._with_lines(padded)
+        return self._with_lines(lambda x: np.resize(x, (lines, *x.shape[1:])))
 
     def sum_of_lines(
         self, function: Callable[["Bumps"], Any], add: Callable[[Any, Any], Any]

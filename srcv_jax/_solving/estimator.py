@@ -203,12 +203,16 @@ class Estimator:
         least = max(2 ** math.floor(math.log2(affordable)), _LEAST_BLOCK)
         return min(usual, least) if devices.is_cpu(self.mesh) else usual
 
+    @property
+    def line_capacity(self) -> int:
+        """How many lines of a stencil its program has room for, which is 0 if it has no stencil."""
+        return max(self._lines, self.most_lines) if self.stencil else 0
+
     def program(self, refinement: int) -> int:
         """Returns a number that is equal for estimators and grids that run the same code."""
         leaves, structure = jax.tree.flatten(self.task)
         shapes = ((x.shape, x.dtype) for x in map(np.asarray, leaves))
-        room = self._lines and max(self._lines, self.most_lines)
-        sizes = self.plan_for(refinement), self.block(refinement), room
+        sizes = self.plan_for(refinement), self.block(refinement), self.line_capacity
         shares = self.stencil and self.stencil.shares_decisions
         return hash((structure, *shapes, *sizes, shares, self.mesh, cache_key()))
 

@@ -166,7 +166,7 @@ class Simulator:
             [line.weights for line in stencil.lines],
             stencil.prices,
             stencil.shares_decisions,
-        ).with_room(estimator.most_lines)
+        ).with_room(estimator.line_capacity)
 
     def _cached(self, name: str, make: Callable[[], Any]) -> Any:
         """Returns what the first simulator like it made. So a derivative reuses the price's."""
