@@ -1,10 +1,17 @@
 """The problems and the stopwatch that the benchmarks share."""
 
+import contextlib
 import dataclasses
+import json
+import os
 import resource
+import subprocess
 import sys
+import tarfile
+import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -12,6 +19,7 @@ import numpy as np
 
 import srcv_jax as sj
 
+ROOT = Path(__file__).parents[1]
 PAPER = {
     "method": sj.methods.srcv(sj.bases.polynomial(1), "simplified"),
     "scheme": sj.schemes.weak_euler(),
@@ -59,3 +67,22 @@ def fastest(*functions: Callable[[], Any], rounds: int = 5) -> list[float]:
 def peak_gigabytes() -> float:
     unit = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+
+
+@contextlib.contextmanager
+def source_at(commit: str | None) -> Iterator[str | None]:
+    """Gives a temporary folder that holds the project as it was at a commit, if one is named."""
+    with tempfile.TemporaryDirectory() as folder:
+        if commit:
+            archive = Path(folder, "source.tar")
+            subprocess.run(["git", "archive", "-o", archive, commit], cwd=ROOT, check=True)
+            with tarfile.open(archive) as tar:
+                tar.extractall(folder, filter="data")
+        yield commit and folder
+
+
+def in_a_new_process(source: Path | str, *command: str) -> Any:
+    """Runs a script on the library in the folder `source`, and returns the JSON that it prints."""
+    settings = {"PYTHONPATH": str(source), "JAX_ENABLE_COMPILATION_CACHE": "false"}
+    output = subprocess.check_output([sys.executable, *command], env=os.environ | settings)
+    return json.loads(output)

@@ -3,12 +3,6 @@
 import argparse
 import dataclasses
 import json
-import os
-import subprocess
-import sys
-import tarfile
-import tempfile
-from pathlib import Path
 from typing import Any
 
 import calibration
@@ -18,8 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 
 import srcv_jax as sj
-
-ROOT = Path(__file__).parents[1]
 
 
 def smile() -> sj.Problem:
@@ -82,12 +74,6 @@ def time_here(job: str) -> list[float]:
     return [times[0], float(np.median(times[1:]))]
 
 
-def time_in_a_new_process(job: str, source: Path | str) -> Any:
-    settings = {"PYTHONPATH": str(source), "JAX_ENABLE_COMPILATION_CACHE": "false"}
-    command = [sys.executable, __file__, "--child", job]
-    return json.loads(subprocess.check_output(command, env=os.environ | settings))
-
-
 def quantlib_seconds(atol: float) -> float:
     """Extrapolated to the same 95% bound, at 12 steps and credited with no bias."""
     import rivals
@@ -107,13 +93,10 @@ def main() -> None:
     if options.child:
         job = options.child
         return print(json.dumps(ONCE[job]() if job in ONCE else time_here(job)))
-    with tempfile.TemporaryDirectory() as folder:
-        archive = Path(folder, "source.tar")
-        subprocess.run(["git", "archive", "-o", archive, options.against], cwd=ROOT, check=True)
-        with tarfile.open(archive) as tar:
-            tar.extractall(folder, filter="data")
+    with common.source_at(options.against) as folder:
         for job in options.only or [*JOBS, *ONCE]:
-            now, then = (time_in_a_new_process(job, source) for source in (ROOT, folder))
+            command = __file__, "--child", job
+            now, then = (common.in_a_new_process(x, *command) for x in (common.ROOT, folder))
             if job in ONCE:
                 compare_once(job, now, then)
                 continue

@@ -162,7 +162,8 @@ def make_chain(task: Task, grid: Grid, settings: Plan | Control) -> Chain:
     if isinstance(basis, Custom):
         own = trace(basis.function, numbers(task.size))
         task = dataclasses.replace(task, own_basis=fingerprint(own))
-    return Chain(task, grid, scheme)
+    features = tuple(feature.on_grid(task, grid) for feature in task.features)
+    return Chain(dataclasses.replace(task, features=features), grid, scheme)
 
 
 def _default_scheme(problem: Problem, task: Task, method: Method) -> Scheme:

@@ -130,7 +130,11 @@ class Chain:
         """Returns one path's state after the diffusion of step j, before it arrives at the node."""
         task, t, dt = self.task, self.grid.start(j), self.grid.lengths[j]
         step = task.own_step or self.scheme.step
-        moved = step(task.sde, t, z[: task.d], dt, self._brownian(noise))
+        x, brownian = z[: task.d], self._brownian(noise)
+        moved = step(task.sde, t, x, dt, brownian)
+        for feature in task.features:
+            move = Move(t, dt, x, moved, self.variables_of(feature, noise.xi))
+            moved = feature.diffused(self, j, move, brownian.xi)
         return self.moved(t, dt, z, moved, noise.xi)
 
     def moved(self, t: Array, dt: Array, z: Array, x: Array, xi: Array) -> Array:

@@ -26,6 +26,7 @@ if TYPE_CHECKING:  # These are built on features, and are needed here only as an
     from srcv_jax._paths.chain import Chain, Move
     from srcv_jax._paths.walk import Observer
     from srcv_jax._problem.definition import Problem
+    from srcv_jax._problem.grid import Grid
     from srcv_jax._problem.task import Task
     from srcv_jax._tracing.lanes import Lanes
     from srcv_jax._tracing.program import Function
@@ -114,6 +115,18 @@ class Feature:
                 such variables. Otherwise any randomness must come from a branch of `source`.
         """
         return None
+
+    def on_grid(self, task: Task, grid: Grid) -> Feature:
+        """Returns the feature with anything that it works out once for each grid."""
+        return self
+
+    def diffused(self, chain: Chain, j: Any, move: Move, brownian: Array) -> Array:
+        """Returns one path's x after step j, where `move.after` is what the scheme made of it.
+
+        Args:
+            brownian: the step's standardised Brownian increments.
+        """
+        return move.after
 
     def within_step(self, chain: Chain, move: Move, carried: Array) -> Array:
         """Returns what one path's payoff carries after a step, given both ends of that step.

@@ -10,6 +10,7 @@ from jax.sharding import Mesh
 from srcv_jax import methods, schemes
 from srcv_jax._engine.plan import Plan, expected_events, fewest_steps, make_plan, weak_order
 from srcv_jax._engine.sharp_events import steps_for_switches
+from srcv_jax._features.linear.feature import with_exact_step
 from srcv_jax._problem.definition import Problem
 from srcv_jax._problem.grid import Landmarks
 from srcv_jax._problem.task import Task
@@ -24,6 +25,15 @@ _SWITCH = (
     "a jump along a coordinate with little or no noise, which is better written as a comparison "
     "with t, switches all paths"
 )
+
+
+def with_best_step(problem: Problem, task: Task, method: Any, scheme: Any) -> Problem:
+    """Returns the problem with an exact step if it has one, unless the user's choices rule it out.
+
+    A control that the user asks for needs short steps, and as few variables in each as possible.
+    """
+    is_free = scheme is None and (method is None or isinstance(method, Smc))
+    return with_exact_step(problem, task) if is_free else problem
 
 
 def first_estimator(

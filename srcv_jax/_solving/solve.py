@@ -18,6 +18,7 @@ from srcv_jax._reporting.digits import plus_minus
 from srcv_jax._reporting.progress import progress_bar
 from srcv_jax._running import devices
 from srcv_jax._solving.budget import Budget, Tolerance
+from srcv_jax._solving.first_estimator import with_best_step
 from srcv_jax._solving.portions import portions_of
 from srcv_jax._solving.report import Report
 from srcv_jax._solving.solution import Solution
@@ -87,6 +88,8 @@ def solve(
         budget = Budget(*caps, shared=mesh is not None)
         task = lower(problem)
         print_some_paths(key, problem, task)
+        if (exact := with_best_step(problem, task, method, scheme)) is not problem:
+            problem, task = exact, lower(exact)
         rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
         settings = Settings(tolerance, budget, method, scheme, mesh, lambda: bar.update(0))
         found = take_turns(rng, portions_of(problem, task, method), settings, bar)

@@ -5,12 +5,13 @@ primitive operations, and the modules here work on that list:
 
 - `program`, `capture` and `nesting` separate a function's code from its numbers, so that new
   numbers need no new compilation. `marks` labels values in the code, and `printing` removes prints.
-- `lanes` and `split_rules` run code written for one path on a block of paths.
+- `lanes` and `split_rules` run code written for one path on a block of paths, with the faster
+  logarithms and powers of `elementary`.
 - `roughness` finds kinks and discontinuities. `switches`, `kernels` and `kernel_widths`
   differentiate expectations through them.
 - `enclosures` bounds a function by interval arithmetic, `indices` checks its array indices, and
-  `modes` finds which derivatives JAX can take of it.
-- `compiling`, `jaxprs`, `meshes`, `settings` and `tree` wrap JAX itself.
+  `modes` finds which derivatives JAX can take of it. `dependence` finds whether it is linear.
+- `compiling`, `jaxprs`, `meshes`, `primitives`, `settings` and `tree` wrap JAX itself.
 
 This is the library's lowest layer. All that relies on JAX's internals or on XLA's habits is in this
 folder.

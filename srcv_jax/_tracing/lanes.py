@@ -22,6 +22,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from srcv_jax._tracing import elementary
 from srcv_jax._tracing.compiling import stored
 from srcv_jax._tracing.jaxprs import is_traced
 from srcv_jax._tracing.program import Instruction, trace
@@ -137,7 +138,7 @@ def _apply(
                 widened[key] = (
                     _widen(x, shape) if flag else jnp.broadcast_to(jnp.expand_dims(x, -1), shape)
                 )
-        return [Lanes.of(instruction.bind(*(widened[key] for key in keys))[0])]
+        return [Lanes.of(elementary.bind(instruction, *(widened[key] for key in keys)))]
     if instruction.name in _PACKED_RULES:
         whole = (_on_every_path(x, paths).array for x in operands)
         shape = (*instruction.results[0].shape, paths)

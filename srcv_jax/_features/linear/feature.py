@@ -1,0 +1,93 @@
+"""Recognises a linear SDE from its traced code, and makes it a model with an exact step."""
+
+import copy
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from srcv_jax._features.linear.transition import Transitions
+from srcv_jax._noise.laws import Gaussian
+from srcv_jax._paths.chain import Chain, Move
+from srcv_jax._problem.definition import Model, Problem
+from srcv_jax._problem.feature import Feature
+from srcv_jax._problem.grid import Grid
+from srcv_jax._problem.task import Task
+from srcv_jax._tracing import dependence
+from srcv_jax._tracing.compiling import compiled
+from srcv_jax._tracing.jaxprs import is_traced
+from srcv_jax._tracing.tree import assign, node, static
+from srcv_jax.schemes import Scheme
+from srcv_jax.schemes._dynamics import Dynamics
+from srcv_jax.schemes._euler import euler_step
+from srcv_jax.schemes._piecewise import needs_search
+
+# Each coordinate adds a variable to the noise, and tail paths go along each. Beyond this many, they
+# cost more than the grids that an exact step saves.
+_MAX_COORDINATES = 64
+# Euler's step is exact if the drift does not read x. Otherwise `ExactMove` replaces its result.
+_EXACT = Scheme(euler_step, Gaussian.name, math.inf, model_only=True)
+
+
+def with_exact_step(problem: Problem, task: Task) -> Problem:
+    """Returns the problem with an exact step, if it is linear and that would leave it no bias.
+
+    A single coordinate is left alone, since the default step is already exact for it.
+    """
+    drift, diffusion = task.sde.drift, task.sde.diffusion
+    if not (
+        problem.sde._model.scheme is None
+        and 1 < task.d <= _MAX_COORDINATES
+        and not (task.events or task.integrates_over_time or any(map(needs_search, task.coefficients)))
+        and all(feature.weak_order(task, _EXACT) == math.inf for feature in task.features)
+        and dependence.is_affine(drift)
+        and dependence.is_constant(diffusion)
+    ):
+        return problem
+    features = () if dependence.is_constant(drift) else (ExactMove(task.d),)
+    exact, sde = copy.copy(problem), copy.copy(problem.sde)
+    assign(sde, _model=Model(_EXACT, features=features))
+    assign(exact, sde=sde)
+    return exact
+
+
+@node
+class ExactMove(Feature):
+    """Moves x by the exact law of each step, which it works out once for each grid."""
+
+    allows_averaged_last_step = True
+    keeps_payoff = True
+
+    step_variables: int = static()  # One for each coordinate.
+    transitions: Transitions | None = None
+
+    def on_grid(self, task: Task, grid: Grid) -> "ExactMove":
+        coefficients = _coefficients(task.sde, grid.times[:-1] + grid.lengths / 2, task.x0)
+        if not is_traced(coefficients):
+            coefficients = jax.tree.map(np.asarray, coefficients)
+        return dataclasses.replace(self, transitions=Transitions.of(*coefficients, grid.lengths))
+
+    def diffused(self, chain: Chain, j: Any, move: Move, brownian: Array) -> Array:
+        step = jax.tree.map(lambda stack: jnp.asarray(stack)[j], self.transitions)
+        noise = jnp.concatenate([brownian, move.variables])
+        # A grid that is cut off at time 0 keeps one step, of no length.
+        moved = step.growth @ move.before + step.shift + step.loadings @ noise
+        return jnp.where(move.dt > 0, moved, move.before)
+
+    def weak_order(self, task: Task, scheme: Scheme) -> float:
+        return math.inf
+
+
+@compiled()
+def _coefficients(sde: Dynamics, times: Array, x0: Array) -> tuple[Array, Array, Array]:
+    """Returns A, b and σ at each of the `times`."""
+
+    def at(t: Array) -> tuple[Array, Array, Array]:
+        zero = jnp.zeros_like(x0)
+        return jax.jacfwd(sde.drift, 1)(t, zero), sde.drift(t, zero), sde.matrix(t, zero)
+
+    return jax.vmap(at)(times)

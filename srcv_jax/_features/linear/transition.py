@@ -1,0 +1,91 @@
+"""The exact law of a step of dx = (A x + b) dt + σ dW, whose coefficients are constant within it.
+
+The state (1, W, x) follows a linear SDE with a drift matrix M and a covariance rate Q. Over a time
+h its mean is multiplied by E(h) = exp(M h), and it gains the covariance C(h) = ∫₀ʰ E Q Eᵀ ds. Both
+come from their series for a tiny h, which is then doubled again and again:
+
+    E(2h) = E(h)²,    C(2h) = C(h) + E(h) C(h) E(h)ᵀ.
+
+Unlike Van Loan's formula this never forms exp(−M h), which overflows for a stiff system.
+"""
+
+import functools
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from srcv_jax._tracing.jaxprs import namespace
+from srcv_jax._tracing.tree import node
+
+# The series start where M h is below 2 to minus this power. They then lack 1e-13 of their sums.
+_SHORTNESS = 14
+# If the coefficients are traced, their size times the step is taken to be below 2 to this power.
+_TRACED_SIZE = 30
+
+
+@node
+class Transitions:
+    """Step j takes x to `growth[j] @ x + shift[j] + loadings[j] @ ξ`, for standard normal ξ."""
+
+    growth: Any  # (steps, d, d)
+    shift: Any  # (steps, d)
+    # (steps, d, m + d). The first m of the ξ are the Brownian increments over the whole step. The
+    # others are what those leave unexplained, since a fast coordinate remembers only the step's end.
+    loadings: Any
+
+    @staticmethod
+    def of(slopes: Any, intercepts: Any, sigmas: Any, lengths: Any) -> "Transitions":
+        """Returns them from each step's A, b, σ and length. Known values are done in float64."""
+        xp = namespace(slopes, intercepts, sigmas, lengths)
+        dtype, (steps, d, m) = jnp.result_type(float), sigmas.shape
+        precision = np.float64 if xp is np else dtype
+        drifts = xp.concatenate([intercepts[..., None], xp.zeros_like(sigmas), slopes], axis=2)
+        lengths = lengths.astype(precision)[:, None, None]
+        # Time is measured in steps, so that W has unit variance at the end of one.
+        matrix = xp.pad(drifts.astype(precision) * lengths, ((0, 0), (1 + m, 0), (0, 0)))
+        brownian = xp.broadcast_to(xp.eye(1 + m, m, -1, dtype=precision), (steps, 1 + m, m))
+        roots = xp.sqrt(xp.where(lengths > 0, lengths, 1)) * (lengths > 0).astype(precision)
+        noise = xp.concatenate([brownian, sigmas.astype(precision) * roots], axis=1)
+        change, covariance = _over_unit_time(matrix, noise @ noise.mT)
+        growth = change[:, -d:, -d:] + xp.eye(d, dtype=precision)[None]
+        found = growth, change[:, -d:, 0], _factor(covariance[:, 1:, 1:])[:, -d:]
+        return Transitions(*(each.astype(dtype) for each in found))
+
+
+def _over_unit_time(matrix: Any, rate: Any) -> tuple[Any, Any]:
+    """Returns E(1) − I and C(1). Leaving out the I keeps the digits of the slow coordinates."""
+    xp = namespace(matrix, rate)
+    size = math.frexp(np.abs(matrix).sum(axis=2).max())[1] if xp is np else _TRACED_SIZE
+    doublings = _SHORTNESS + max(size, 0)
+    matrix, rate = matrix * 0.5**doublings, rate * 0.5**doublings
+
+    def carried(covariance: Any) -> Any:
+        return matrix @ covariance + covariance @ matrix.mT
+
+    def doubled(parts: tuple[Any, Any]) -> tuple[Any, Any]:
+        change, covariance = parts
+        moved = covariance + change @ covariance
+        return 2 * change + change @ change, covariance + moved + moved @ change.mT
+
+    change = matrix + matrix @ (matrix + matrix @ matrix / 3) / 2
+    start = change, rate + carried(rate + carried(rate) / 3) / 2
+    if xp is np:
+        return functools.reduce(lambda parts, _: doubled(parts), range(doublings), start)
+    return lax.fori_loop(0, doublings, lambda _, parts: doubled(parts), start)
+
+
+def _factor(covariance: Any) -> Any:
+    """Returns the Cholesky factor of covariances that may be singular, whatever their units."""
+    xp, size = namespace(covariance), covariance.shape[-1]
+    variances = xp.diagonal(covariance, axis1=1, axis2=2)[..., None]
+    is_finite = xp.isfinite(covariance).all(axis=(1, 2), keepdims=True)
+    spreads = xp.sqrt(xp.where(variances > 0, variances, 1))
+    correlation = xp.where(is_finite, covariance / spreads / spreads.mT, 0)
+    # A ridge just above the rounding of the doublings makes the matrix positive definite.
+    ridge = 8 * size * xp.finfo(covariance.dtype).eps
+    identity = xp.eye(size, dtype=covariance.dtype)[None]
+    factor = xp.linalg.cholesky(xp.where(identity > 0, 1 + ridge, correlation))
+    return xp.where(is_finite, xp.where(variances > 0, spreads, 0) * factor, np.nan)

@@ -1,0 +1,107 @@
+"""Logarithms and powers that a CPU computes for several paths at once.
+
+XLA's CPU code calls the C library for each power, and for each logarithm in float64. That is some
+ten times slower than the arithmetic around it, and such functions are in most models' coefficients.
+So `lanes` replaces them by the primitives here. Those are accurate to a few roundings, and give
+what XLA's own do at zero, at infinity and outside their domains. Other devices keep XLA's code.
+"""
+
+import functools
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from srcv_jax._tracing.primitives import elementwise
+from srcv_jax._tracing.program import Instruction
+
+# The series of artanh(s) / s needs this many terms for |s| ≤ 0.172, in each precision.
+_TERMS = {np.dtype(np.float32): 5, np.dtype(np.float64): 10}
+# A mantissa is taken between this and twice this, which centres its logarithm on 0.
+_LEAST_MANTISSA = math.sqrt(0.5)
+
+
+def bind(instruction: Instruction, *operands: Any) -> Any:
+    """Returns the result of an elementwise instruction, by a primitive of this module if any fits."""
+    dtype, primitive = instruction.results[0].dtype, _PRIMITIVES.get(instruction.name)
+    is_slow = dtype == np.float64 or (dtype == np.float32 and primitive is _power)
+    is_shared = not any(map(np.ndim, operands))
+    if primitive and is_slow and not is_shared and all(x.dtype == dtype for x in instruction.operands):
+        return primitive.bind(*jnp.broadcast_arrays(*(jnp.asarray(x, dtype) for x in operands)))
+    return instruction.bind(*operands)[0]
+
+
+def _integers(dtype: Any) -> np.dtype:
+    return np.dtype(f"int{jnp.finfo(dtype).bits}")
+
+
+def _split(x: Array) -> tuple[Array, Array]:
+    """Returns e and f, such that a positive `x` is 2ᵉ (1 + f) and |f| is small."""
+    integers, places = _integers(x.dtype), jnp.finfo(x.dtype).nmant
+    bits = x.view(integers)
+    exponent = (bits - np.array(_LEAST_MANTISSA, x.dtype).view(integers)) >> places
+    return exponent.astype(np.int32).astype(x.dtype), (bits - (exponent << places)).view(x.dtype) - 1
+
+
+def _small_log1p(f: Array) -> Array:
+    """Returns log(1 + f) for an f from `_split`, as 2 artanh(s) with s = f / (2 + f)."""
+    s = f / (2 + f)
+    terms = [2 / (2 * k + 1) for k in reversed(range(1, _TERMS[f.dtype]))]
+    # The leading term 2s is written as f − s f, so that only a small part of it is rounded.
+    return f - s * (f - s * s * functools.reduce(lambda total, c: total * (s * s) + c, terms))
+
+
+def _is_ordinary(x: Array) -> Array:
+    return (x >= jnp.finfo(x.dtype).tiny) & (x < np.inf)
+
+
+def _with_special_cases(x: Array, log: Array) -> Array:
+    """Returns `log` where `x` is positive and finite, and otherwise the logarithm of that `x`."""
+    # XLA would take `abs(x) >= 0` to be true even of NaN.
+    tiny = jnp.finfo(x.dtype).tiny
+    special = jnp.where(x == np.inf, x, jnp.where(x > -tiny, -np.inf, np.nan))
+    return jnp.where(_is_ordinary(x), log, special)
+
+
+def _cpu_log(x: Array) -> Array:
+    e, f = _split(x)
+    return _with_special_cases(x, e * math.log(2) + _small_log1p(f))
+
+
+def _cpu_log1p(x: Array) -> Array:
+    e, f = _split(1 + x)
+    return _with_special_cases(1 + x, e * math.log(2) + _small_log1p(jnp.where(e == 0, x, f)))
+
+
+def _cpu_power(x: Array, y: Array) -> Array:
+    """Returns 2^(y e) (1 + f)ʸ. The large part of y e is kept exact, or it would cost digits."""
+    limits, integers, size = jnp.finfo(x.dtype), _integers(x.dtype), jnp.abs(x)
+    e, f = _split(size)
+    high = (y.view(integers) & -(1 << limits.nexp)).view(x.dtype)
+    is_ordinary = _is_ordinary(size) & jnp.isfinite(y)
+    whole = jnp.clip(jnp.floor(high * e + 0.5), limits.minexp, limits.maxexp - 1)
+    whole = jnp.where(is_ordinary, whole, 0.0)
+    rest = (high * e - whole + (y - high) * e) * math.log(2) + y * _small_log1p(f)
+    rest = jnp.where(is_ordinary, rest, y * _with_special_cases(size, size - 1))
+    scale = (whole.astype(np.int32).astype(integers) + limits.maxexp - 1 << limits.nmant).view(x.dtype)
+    power = jnp.where((y == 0) | (size == 1), 1.0, jnp.exp(rest) * scale)
+    # A negative number has whole powers only.
+    is_whole, is_even = (jnp.floor(each) == each for each in (y, y / 2))
+    power = jnp.where(jnp.signbit(x) & is_whole & ~is_even, -power, power)
+    return jnp.where((x < 0) & (x > -np.inf) & ~is_whole, np.nan, power)
+
+
+def _power_by_base(change: Array, result: Array, x: Array, y: Array) -> Array:
+    return change * (y * _power.bind(x, y - 1))
+
+
+def _power_by_exponent(change: Array, result: Array, x: Array, y: Array) -> Array:
+    return change * (result * _log.bind(jnp.where(x == 0, 1.0, x)))
+
+
+_log = elementwise("vector_log", lax.log, lambda dx, _, x: dx / x, cpu_code=_cpu_log)
+_log1p = elementwise("vector_log1p", lax.log1p, lambda dx, _, x: dx / (1 + x), cpu_code=_cpu_log1p)
+_power = elementwise("vector_pow", lax.pow, _power_by_base, _power_by_exponent, cpu_code=_cpu_power)
+_PRIMITIVES = {"log": _log, "log1p": _log1p, "pow": _power}
