@@ -41,7 +41,8 @@ def stiff() -> tuple[sj.Problem, float]:
 
 def many_jumps() -> tuple[sj.Problem, float]:
     sde = sj.models.merton(0.0, 0.1, 1500.0, 0.0, 0.005)
-    return sj.Problem(sde, sj.payoffs.call(100.0), 100.0, 1.0), np.nan
+    value = truth.merton_call(1500.0, 0.0, 0.005, 0.0, 0.1)
+    return sj.Problem(sde, sj.payoffs.call(100.0), 100.0, 1.0), value
 
 
 def long_sabr(beta: float, rho: float, maturity: float) -> tuple[sj.Problem, float]:

@@ -32,11 +32,17 @@ def call(
     return spot * norm.cdf(d1) - strike * digital(spot, strike, rate, vol, maturity)
 
 
-def merton_call(intensity: float = 1.0, jump_mean: float = -0.1, jump_vol: float = 0.2) -> float:
+def merton_call(
+    intensity: float = 1.0,
+    jump_mean: float = -0.1,
+    jump_vol: float = 0.2,
+    rate: float = 0.05,
+    vol: float = 0.2,
+) -> float:
     """Merton's series, with the other defaults of `call`."""
-    n, growth = np.arange(100.0), jump_mean + jump_vol**2 / 2
+    n, growth = np.arange(100.0 + 2 * intensity), jump_mean + jump_vol**2 / 2
     spots = 100 * np.exp(n * growth - intensity * np.expm1(growth))
-    calls = call(spots, vol=np.sqrt(0.2**2 + n * jump_vol**2))
+    calls = call(spots, rate=rate, vol=np.sqrt(vol**2 + n * jump_vol**2))
     return float(scipy.stats.poisson.pmf(n, intensity) @ np.asarray(calls))
 
 

@@ -20,21 +20,21 @@ from srcv_jax._reporting import checks
 from srcv_jax._tracing import modes
 from srcv_jax._tracing.capture import capture
 from srcv_jax._tracing.jaxprs import is_traced, known
-from srcv_jax._tracing.lanes import SPLIT_LIMIT
 from srcv_jax._tracing.printing import silenced
 from srcv_jax._tracing.program import fingerprint, trace
 from srcv_jax.bases._basis import Custom
 from srcv_jax.methods import Method
 from srcv_jax.schemes import Scheme
 from srcv_jax.schemes._scheme import as_scheme
-from srcv_jax.schemes._taylor import DAMPED_TAYLOR, TAMED_TAYLOR, taylor_step
+from srcv_jax.schemes._taylor import DAMPED_TAYLOR, taylor_step
 
 DEFAULT_STEPS = 32
 # A grid that is to follow a bump, a cycle or an event gives this many steps to each.
 STEPS_PER_DETAIL = 4
 # The default is no more than this on that account.
 _MAX_DEFAULT_STEPS = 4096
-# The order-2 step grows as m³, and beyond this it takes tens of seconds to compile.
+# The general order-2 step grows as m³, so beyond this it is not the default. `solve` may still
+# bring it in; see `_solving/steps.py`.
 _MAX_TAYLOR_M = 3
 
 
@@ -70,7 +70,7 @@ def make_plan(
         noise = schemes.gaussian if dense else schemes.smoothed
         scheme = noise(_default_scheme(problem, task, method))
     scheme = as_scheme(scheme)
-    if scheme.step is taylor_step and not _is_twice_differentiable(task):
+    if scheme.step is taylor_step and not is_twice_differentiable(task):
         raise ValueError(
             "scheme needs two forward-mode derivatives of the drift and the diffusion, and one of "
             "them has none, as a custom_vjp or a callback does not. Leave scheme out."
@@ -171,17 +171,10 @@ def _default_scheme(problem: Problem, task: Task, method: Method) -> Scheme:
     m, own = task.m, problem.sde._model.scheme
     if own is not None and method.accepts(own.law(m)):
         return own
-    # Damping takes a derivative for each coordinate.
-    taylor = DAMPED_TAYLOR if task.d <= SPLIT_LIMIT else TAMED_TAYLOR
-    if (
-        task.sde.m <= _MAX_TAYLOR_M
-        and method.accepts(taylor.law(m))
-        and _is_twice_differentiable(task)
-    ):
-        return taylor
-    return schemes.weak_euler()
+    is_affordable = task.sde.m <= _MAX_TAYLOR_M and method.accepts(DAMPED_TAYLOR.law(m))
+    return DAMPED_TAYLOR if is_affordable and is_twice_differentiable(task) else schemes.weak_euler()
 
 
-def _is_twice_differentiable(task: Task) -> bool:
+def is_twice_differentiable(task: Task) -> bool:
     coefficients = task.sde.drift, task.sde.diffusion
     return all(modes.has_second_derivatives(f, task.maturity, task.x0) for f in coefficients)

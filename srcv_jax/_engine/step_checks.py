@@ -18,7 +18,7 @@ from srcv_jax._paths.chain import Chain
 from srcv_jax._paths.walk import Ending, Fault, Observer, Step
 from srcv_jax._tracing import modes
 from srcv_jax._tracing.lanes import SPLIT_LIMIT, Lanes, over_paths
-from srcv_jax.schemes._taylor import slopes
+from srcv_jax.schemes._taylor import own_slopes, slopes
 
 # A step has diverged if it moves a coordinate by more than this many times its size,
 _DIVERGED_GROWTH = 2.0
@@ -96,14 +96,16 @@ def _progress(paths: int) -> np.ndarray:
 def slope_rates(chain: Chain, t: Array, x: Array) -> Array:
     """Returns the rates of the drift and of the diffusion.
 
-    Both are 0 for an exact step. They are also 0 where the default step is Euler's or undamped,
-    since those blow up on a grid that is too coarse, which is noticed in any case.
+    Both are 0 for an exact step. Of a large state it gives only the rates that the default step
+    damps. Any others make the paths blow up on a grid that is too coarse, which is noticed too.
     """
     sde = chain.task.sde
-    if chain.scheme.order == np.inf or len(x) > SPLIT_LIMIT:
+    if chain.scheme.order == np.inf:
         return jnp.zeros(2)
     if not all(modes.has_second_derivatives(f, t, x) for f in (sde.drift, sde.diffusion)):
         return jnp.zeros(2)
+    if len(x) > SPLIT_LIMIT:
+        return jnp.stack([jnp.abs(own_slopes(sde, t, x)).max(), jnp.zeros(())])
     drift = slopes(lambda y: sde.drift(t, y), x)
     # These products do not depend on the units of the coordinates.
     squares = [jnp.abs(drift[i][k] * drift[k][i]) for i in range(len(x)) for k in range(i + 1)]

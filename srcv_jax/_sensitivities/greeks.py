@@ -32,8 +32,9 @@ from srcv_jax._sensitivities.numbers import Numbers
 from srcv_jax._sensitivities.results import Greeks, Sensitivity
 from srcv_jax._solving.budget import Budget, Tolerance
 from srcv_jax._solving.estimator import Estimator
-from srcv_jax._solving.first_estimator import first_estimator, with_best_step
+from srcv_jax._solving.first_estimator import first_estimator
 from srcv_jax._solving.hierarchy import PILOT_PATHS
+from srcv_jax._solving.steps import with_best_model
 from srcv_jax._tracing.jaxprs import is_tracing
 from srcv_jax._tracing.meshes import under_any_mesh
 from srcv_jax.methods import Method
@@ -99,7 +100,7 @@ def greeks(
 
     numbers = Numbers(problem)
     print_some_paths(key, problem, numbers.task)
-    if (exact := with_best_step(problem, numbers.task, method, scheme)) is not problem:
+    if (exact := with_best_model(problem, numbers.task, method, scheme)) is not problem:
         problem, numbers = exact, Numbers(exact)
     if steps is not None and tolerance is None:
         check_steps(numbers.task, steps)

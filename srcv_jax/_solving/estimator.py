@@ -26,6 +26,7 @@ from srcv_jax._solving.stencil import POINTS, Stencil
 from srcv_jax._tracing.operations import Operations
 from srcv_jax._tracing.settings import cache_key
 from srcv_jax.methods._method import EVENT_DRAWS, Smc
+from srcv_jax.schemes import Scheme
 
 # Until a control has been compiled and counted, a step under it is taken to be this many plain
 # ones.
@@ -84,6 +85,8 @@ class Estimator:
     draws: int = 0
     # Numbers of steps below which the bias follows no power law, each with its reason.
     steps_to_resolve: tuple[tuple[float, str], ...] = ()
+    # Whether its scheme may be replaced by one of a higher order.
+    chooses_step: bool = False
     # Whether some coordinate has no noise to speak of, so that its steps may all round one way.
     rounds_one_way: bool = False
     # The coefficients of the control that the sampling offers, once they have been fitted.
@@ -136,6 +139,9 @@ class Estimator:
             is_narrowed=True,
             stencil=stencil,
         )
+
+    def with_scheme(self, scheme: Scheme) -> "Estimator":
+        return dataclasses.replace(self, plan=dataclasses.replace(self.plan, scheme=scheme))
 
     def transformed(self, change: Callable[[Task], Task | None]) -> "Estimator | None":
         """Returns the estimator with each of its tasks changed, unless that gives None for one."""

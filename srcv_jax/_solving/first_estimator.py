@@ -10,10 +10,10 @@ from jax.sharding import Mesh
 from srcv_jax import methods, schemes
 from srcv_jax._engine.plan import Plan, expected_events, fewest_steps, make_plan, weak_order
 from srcv_jax._engine.sharp_events import steps_for_switches
-from srcv_jax._features.linear.feature import with_exact_step
 from srcv_jax._problem.definition import Problem
 from srcv_jax._problem.grid import Landmarks
 from srcv_jax._problem.task import Task
+from srcv_jax._solving import steps
 from srcv_jax._solving.drifts import Drifts
 from srcv_jax._solving.estimator import Estimator
 from srcv_jax._solving.search import COARSEST_STEPS
@@ -25,15 +25,6 @@ _SWITCH = (
     "a jump along a coordinate with little or no noise, which is better written as a comparison "
     "with t, switches all paths"
 )
-
-
-def with_best_step(problem: Problem, task: Task, method: Any, scheme: Any) -> Problem:
-    """Returns the problem with an exact step if it has one, unless the user's choices rule it out.
-
-    A control that the user asks for needs short steps, and as few variables in each as possible.
-    """
-    is_free = scheme is None and (method is None or isinstance(method, Smc))
-    return with_exact_step(problem, task) if is_free else problem
 
 
 def first_estimator(
@@ -57,7 +48,9 @@ def first_estimator(
             "estimated, and jumps have no useful derivatives. Pass schemes.smoothed(scheme)."
         )
     # Sobol points do far more for Gaussian noise.
-    gaussian = schemes.gaussian(plan.scheme)
+    gaussian, chooses_step = schemes.gaussian(plan.scheme), steps.is_ours_to_choose(method, scheme)
+    if chooses_step:
+        gaussian = steps.first_scheme(task, gaussian)
     if method is None:
         plainest = plan.method.plainest() if plan.method.decides_payoff else plan.method
         plan = dataclasses.replace(plan, method=plainest, scheme=gaussian)
@@ -88,6 +81,7 @@ def first_estimator(
         events=events,
         draws=first.method.first_draws,
         steps_to_resolve=() if exact else _steps_to_resolve(problem, task),
+        chooses_step=chooses_step,
     )
     return estimator, None if is_final else plan
 

@@ -244,6 +244,16 @@ class Hierarchy:
                 self.levels, self._shared = before
                 raise
 
+    def start_again(self, plain: Estimator, finest: int) -> None:
+        """Drops all its levels for those of another scheme, unless a cap stops that halfway."""
+        before = self.plain, self.tail_paths, self.tail_steps
+        try:
+            self.replace_payoff(plain, finest)
+            self.rebuild(plain, finest)
+        except CapError:
+            self.plain, self.tail_paths, self.tail_steps = before
+            raise
+
     def refine(self, finest: int, why: str) -> None:
         """Moves up to the refinement `finest`, or else stops, giving `why` that was needed.
 

@@ -21,12 +21,13 @@ from typing import NamedTuple
 import numpy as np
 
 from srcv_jax._engine.plan import Plan
-from srcv_jax._solving import growth
+from srcv_jax._solving import growth, steps
 from srcv_jax._solving.error_bound import ErrorBound, bound_error
 from srcv_jax._solving.estimator import Estimator
 from srcv_jax._solving.hierarchy import (
     CONTROL_COMPILATIONS,
     IMPORTANCE_ROUNDS,
+    MAX_STEPS,
     MOST_GROWTH,
     PILOT_PATHS,
     Hierarchy,
@@ -40,6 +41,10 @@ from srcv_jax._solving.sample import ENOUGH_HITS, Z95
 # Two cores do this many operations in the 1.3 s that a plain program takes to compile. Both were
 # measured on the contracts of benchmarks/reference_prices.py.
 _COMPILATION = 6.5e10
+# The general order-2 step takes m² over this many times as long to compile.
+_SQUARES_PER_COMPILATION = 12
+# Where Euler's bias is b / steps, that of order 2 is expected to be this many times b / steps².
+_SECOND_ORDER_BIAS = 4
 # Sobol points often beat 1 / √paths, so an upgrade waits until this share of its cost is spent.
 _PATIENCE = 1 / 16
 # Under Sobol points, a good control is expected to leave this share of the plain variance.
@@ -145,6 +150,35 @@ class Planner:
             return True
         return self.try_coupling(bound, room)
 
+    def try_a_higher_order(self, bound: ErrorBound, excess: float, room: float, least: int) -> bool:
+        """Starts again with a step of order 2 if that is expected to save work, and says whether.
+
+        Args:
+            excess: how many times too large the bias is.
+            least: the lowest refinement that the finest grid may have.
+        """
+        grids, plain = self.grids, self.grids.plain
+        # The bias of the present step is taken to fall as 1 / steps.
+        needed = min(excess * grids.finest.steps, MAX_STEPS)
+        paths = self._paths_alone(grids.finest, bound, room)
+        left = paths * grids.total(plain.path_work, plain.refinement(needed))
+        cost = _COMPILATION * plain.task.sde.m**2 / _SQUARES_PER_COMPILATION
+        if not (plain.chooses_step and left > cost and "order" not in self._tried):
+            return False
+        if (scheme := steps.higher_order(plain.task, plain.plan.scheme)) is None:
+            self._tried.add("order")
+            return False
+        finest = max(plain.refinement(math.sqrt(_SECOND_ORDER_BIAS * needed)), least)
+        # Most of Euler's work is to draw the noise, of which the new step has more.
+        law, each_step = scheme.law(plain.task.m), steps.step_operations(plain.task, scheme)
+        each_path = grids.total(plain.path_work, finest) * (law.m + law.pairs) / law.m
+        work = paths * (each_path + each_step * grids.total(plain.steps, finest))
+        higher = plain.with_scheme(scheme)
+        if cost + work > left or grids.obstacle(higher, grids.refinements(finest), cost):
+            return False
+        grids.start_again(higher, finest)
+        return True
+
     def try_coupling(self, bound: ErrorBound, room: float) -> bool:
         """Tries coupled levels if they are worth it, and returns whether it did."""
         grids, levels, finest = self.grids, self.grids.levels, self.grids.finest
@@ -241,6 +275,9 @@ class Planner:
     def _control_upgrade(self, plan: Plan) -> Upgrade:
         """Returns a first control, or else a second one that is trained on more paths."""
         grids, sample, now = self.grids, self.grids.samples[-1], self.grids.finest.estimator
+        if now.chooses_step:
+            scheme = dataclasses.replace(now.plan.scheme, smoothed=plan.scheme.smoothed)
+            plan = dataclasses.replace(plan, scheme=scheme)
         if now.has_control:
             plan = dataclasses.replace(plan, train_paths=MOST_GROWTH * plan.train_paths)
         estimator = now.controlled(plan, grids.output)

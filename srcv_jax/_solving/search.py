@@ -57,6 +57,7 @@ class Search:
     latest: tuple[float, float] = (0.0, math.inf)
     # Why no grid so far gives a bound, whatever its paths say; or else "".
     _no_bound: str = ""
+    _least: int = 0  # The refinement of the first finest grid.
     # The outputs that are neither rare nor broken, from the easiest to the hardest.
     _ordinary: list[int] = dataclasses.field(default_factory=list)
 
@@ -70,7 +71,7 @@ class Search:
         """
         grids, wanted = self.grids, control if required else None
         finest = 0 if grids.size == 1 else grids.plain.refinement(COARSEST_STEPS) + grids.size - 1
-        finest = max(finest, least)
+        finest = self._least = max(finest, least)
         grids.survey_tails(finest)
         try:
             self._try_parity(finest)
@@ -167,7 +168,8 @@ class Search:
         room = _left(room, bound.decisions)
         # Finer grids cost 2.6 times as much a path, and leave the noise most of that room.
         if bias > _BIAS_SHARE * room:
-            grids.refine(grids.finest.refinement + 1, f"the bias is still about {bias:.2g}")
+            if not planner.try_a_higher_order(bound, bias / _BIAS_SHARE / room, room, self._least):
+                grids.refine(grids.finest.refinement + 1, f"the bias is still about {bias:.2g}")
             return False
         room -= min(found.bias, _BIAS_SHARE * room)
         if not planner.try_an_upgrade(bound, room):

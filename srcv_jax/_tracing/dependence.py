@@ -7,6 +7,7 @@ its code in a loop or a custom rule, is not recognised.
 import jax.numpy as jnp
 
 from srcv_jax._tracing.program import Function, Instruction
+from srcv_jax._tracing.split_rules import ELEMENTWISE
 
 # These are linear in all their operands together. No index or condition can be among those that
 # depend on the state, since nothing here makes one from a float.
@@ -22,6 +23,21 @@ _LINEAR = frozenset(
 def is_constant(function: Function) -> bool:
     """Returns whether the result does not depend on the state."""
     return not function.program.returning(function.program.outputs).uses(function.program.inputs[-1])
+
+
+def is_elementwise(function: Function) -> bool:
+    """Returns whether entry i of the result depends on the state only through its entry i."""
+    program = function.program.returning(function.program.outputs)
+    reached = list(program.downstream(program.inputs[-1:]))
+    varying = {program.inputs[-1], *(slot for each in reached for slot in each.outputs)}
+
+    def keeps_entries_apart(instruction: Instruction) -> bool:
+        # The only `jit` that tracing does not inline is `jnp.interp`.
+        if instruction.name == "jit":
+            return varying.isdisjoint(instruction.inputs[1:])
+        return instruction.name in ELEMENTWISE
+
+    return all(map(keeps_entries_apart, reached))
 
 
 def is_affine(function: Function) -> bool:

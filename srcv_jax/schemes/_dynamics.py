@@ -31,6 +31,8 @@ class Dynamics:
     """The Cholesky factor of the correlation matrix, (m, m), or None without correlation."""
     args: Any
     """The numbers in the SDE's `args`."""
+    x0: Array
+    """The start, which is a typical state."""
     m: int = static()
     """The number of Brownian motions."""
 

@@ -1,14 +1,16 @@
-"""The simplified order-2 weak Taylor scheme (Kloeden and Platen, 14.2), and two stable variants.
+"""The simplified order-2 weak Taylor scheme (Kloeden and Platen, 14.2), and its stable variants.
 
 The step is Euler's plus a correction, whose derivatives of μ and σ come from forward-mode automatic
-differentiation. `weak_taylor2` is the scheme as published. The variants are the defaults for an SDE
-that has few Brownian motions and no step of its own. `TAMED_TAYLOR` drops the correction where it
-blows up. `DAMPED_TAYLOR` also integrates mean reversion exactly, which costs a derivative for each
-coordinate, so it is used for small states only.
+differentiation. `weak_taylor2` is the scheme as published. `TAMED_TAYLOR` drops the correction
+where it blows up. `DAMPED_TAYLOR` also integrates mean reversion exactly, and is the default for an
+SDE that has few Brownian motions and no step of its own. All three take derivatives along each of
+the m columns of σ, and draw a sign for each pair. `SEPARABLE_TAYLOR` needs neither, so its cost
+grows only as Euler's does, but it is valid only if `has_separable_noise`.
 
 In the formulas, σₖ is column k of σ, Lᵏ is the derivative along σₖ, and L⁰ is the generator.
 """
 
+import functools
 import itertools
 from collections.abc import Callable
 
@@ -17,11 +19,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from srcv_jax._noise.laws import Noise, ThreePoint
+from srcv_jax._noise.laws import Gaussian, Noise, ThreePoint
+from srcv_jax._tracing import dependence
+from srcv_jax._tracing.lanes import SPLIT_LIMIT
 from srcv_jax.schemes._dynamics import Dynamics
 from srcv_jax.schemes._euler import euler_step
 from srcv_jax.schemes._exact import mean_decay
-from srcv_jax.schemes._scheme import Scheme, diffusion_term
+from srcv_jax.schemes._scheme import Scheme, Step, diffusion_term
+
+# The Jacobian of a drift is formed for at most this many coordinates, as its size is their square.
+_MAX_JACOBIAN = 512
 
 
 def _along(function: Callable[[Array], Array], direction: Array) -> Callable[[Array], Array]:
@@ -67,10 +74,45 @@ def _correction(
     return _milstein(sde, t, x, dt, noise) + total * dt / 2
 
 
-def _surprise(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Array:
+def has_separable_noise(sde: Dynamics) -> bool:
+    """Whether σ does not depend on x, or is a vector whose entry i depends only on xᵢ."""
+    is_vector = jax.eval_shape(sde.diffusion, sde.x0[0], sde.x0).ndim == 1
+    return (dependence.is_elementwise if is_vector else dependence.is_constant)(sde.diffusion)
+
+
+def _separable_milstein(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Array:
+    """Returns the Milstein term ½ σᵢ σᵢ′ (ΔWᵢ² − Δ), in which the Lévy areas have cancelled."""
+    if dependence.is_constant(sde.diffusion):
+        return jnp.zeros_like(x)
+    bend = _along(lambda y: sde.diffusion(t, y), sde.diffusion(t, x))(x)
+    return bend * (sde.correlate(noise.xi) ** 2 - 1) * dt / 2
+
+
+def _separable_correction(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Array:
+    """Returns `_correction`, without the derivatives by t, if the noise is separable.
+
+    Only the mean of the term ½ Σₖ μ″[σₖ, σₖ] Δ bears on the weak order. So one second derivative
+    along the step's own shock, which has that mean, takes the place of those m.
+    """
+    dw, drift = noise.xi * jnp.sqrt(dt), functools.partial(sde.drift, t)
+    shock = sde.shock(t, x, dw)
+    total = _along(drift, drift(x) * dt + shock)(x) + _along(_along(drift, shock), shock)(x) / 2
+    if not dependence.is_constant(sde.diffusion):
+        sigma, shocks = sde.diffusion(t, x), functools.partial(sde.shock, t, w=dw)
+        total += _along(shocks, drift(x))(x) + _along(_along(shocks, sigma), sigma)(x) / 2
+    return _separable_milstein(sde, t, x, dt, noise) + total * dt / 2
+
+
+def _separable_surprise(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Array:
+    return _surprise(sde, t, x, dt, noise, _separable_milstein)
+
+
+def _surprise(
+    sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise, milstein: Step = _milstein
+) -> Array:
     """Returns the leading random terms of the step, Euler's and Milstein's, of mean zero."""
     # Whether the second term is finite depends on x alone, so masking it keeps the mean at zero.
-    second = _milstein(sde, t, x, dt, noise)
+    second = milstein(sde, t, x, dt, noise)
     return diffusion_term(sde, t, x, dt, noise) + jnp.where(jnp.isfinite(second), second, 0.0)
 
 
@@ -106,13 +148,38 @@ def damped_step(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> A
     of order 2 as well, and needs no derivative by t.
     """
     t += dt / 2
-    own = jnp.stack([column[i] for i, column in enumerate(slopes(lambda y: sde.drift(t, y), x))])
+    return _damped(_correction(sde, t, x, dt, noise, in_time=False), sde, t, x, dt, noise)
+
+
+def separable_step(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Array:
+    """Returns the next state as `damped_step` does, if the noise is separable."""
+    t += dt / 2
+    return _damped(_separable_correction(sde, t, x, dt, noise), sde, t, x, dt, noise)
+
+
+def _damped(correction: Array, sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Array:
+    """Returns the next state, given its `correction`. The order is 2 whatever the rates are."""
+    own = own_slopes(sde, t, x)
     z = jnp.where((own < 0) & (own > -jnp.inf), -own, 0.0) * dt
     drift, shock, decay = sde.drift(t, x) * dt, diffusion_term(sde, t, x, dt, noise), mean_decay(z)
     # The exponential damping already contains the terms −z/2 · (drift + shock) of the expansion.
-    rest = _correction(sde, t, x, dt, noise, in_time=False) + z / 2 * (drift + shock)
+    rest = correction + z / 2 * (drift + shock)
     linear = decay * drift + jnp.sqrt(decay * (1 - z * decay / 2)) * shock
     return x + linear + _tamed(decay**2 * rest, sde, t, x, dt)
+
+
+def own_slopes(sde: Dynamics, t: Array, x: Array) -> Array:
+    """Returns ∂μᵢ/∂xᵢ for each coordinate.
+
+    If the coordinates interact, that takes a derivative for each. For a large state those are taken
+    at x0, once for all the paths, and for a huge one the result is 0.
+    """
+    drift = functools.partial(sde.drift, t)
+    if dependence.is_elementwise(sde.drift):
+        return _along(drift, jnp.ones_like(x))(x)
+    if len(x) <= SPLIT_LIMIT:
+        return jnp.stack([column[i] for i, column in enumerate(slopes(drift, x))])
+    return jnp.diag(jax.jacfwd(drift)(sde.x0)) if len(x) <= _MAX_JACOBIAN else jnp.zeros_like(x)
 
 
 def slopes(function: Callable[[Array], Array], x: Array) -> list[Array]:
@@ -131,3 +198,4 @@ def weak_taylor2() -> Scheme:
 
 TAMED_TAYLOR = Scheme(tamed_step, ThreePoint.name, 2, surprise=_surprise)
 DAMPED_TAYLOR = Scheme(damped_step, ThreePoint.name, 2, surprise=_surprise)
+SEPARABLE_TAYLOR = Scheme(separable_step, Gaussian.name, 2, surprise=_separable_surprise)

@@ -36,7 +36,7 @@ class Arrivals:
         """
         number = jnp.zeros_like(seeds[0])
         if normals is None:
-            first, listed = _drawn(seeds, number), jnp.zeros((0, 2, len(number)), jnp.float32)
+            first, listed = drawn(seeds, number), jnp.zeros((0, 2, len(number)), jnp.float32)
         else:
             rows = normals.astype(jnp.float32).reshape(-1, 2, len(number))
             first, listed = jnp.split(jnp.stack([exponential(rows[:, 0]), rows[:, 1]], 1), [1])
@@ -46,7 +46,7 @@ class Arrivals:
     def passing(self, arrived: Array) -> "Arrivals":
         """Moves on to the following arrival, on the paths where the next one has `arrived`."""
         number = self.number + arrived.astype(jnp.uint32)
-        new = _drawn(self.seeds, number)
+        new = drawn(self.seeds, number)
         for i, rows in enumerate(self.listed, 1):
             new = jnp.where(number[None] == i, rows, new)
         wait = jnp.where(arrived, new[0].astype(float), self.wait)
@@ -57,7 +57,7 @@ class Arrivals:
         return dataclasses.replace(self, wait=wait)
 
 
-def _drawn(seeds: Array, number: Array) -> Array:
+def drawn(seeds: Array, number: Array) -> Array:
     """Returns the wait and the mark of the arrival of this `number`."""
     first, second = (hashed(hashed(seeds[0] + 2 * number + i) ^ seeds[1]) for i in range(2))
     uniform = (first.astype(jnp.float32) + 0.5) * np.float32(2.0**-32 * (1 - 2.0**-23))

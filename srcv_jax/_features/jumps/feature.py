@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from srcv_jax._features.jumps import derivatives
+from srcv_jax._features.jumps.batches import Batches
 from srcv_jax._features.jumps.sampling import MAX_JUMPS, Jumper
 from srcv_jax._noise.source import Source
 from srcv_jax._paths.chain import Chain
@@ -31,6 +32,8 @@ from srcv_jax.schemes._piecewise import is_piecewise
 # The coarse noise holds the wait and the mark of this many first jumps. Later ones are
 # pseudorandom.
 _LISTED_JUMPS = 6
+# If a path expects more jumps than this, those variables decide batches of them instead.
+_MANY_JUMPS = 12
 # The size of a jump is surveyed in time at these marks, which are uneven so that none cancel.
 _MARKS = (-1.3, 0.4, 2.0)
 # The expected number of jumps is a mean of the intensity at this many times.
@@ -56,14 +59,15 @@ class JumpProcess(Events):
 
     intensity: Any = None  # (t, x) -> ()
     size: Any = None  # (t, mark, x) -> (d,)
+    batches: Batches | None = None
 
     def lowered(self, problem: Problem) -> "JumpProcess":
         jumps: Any = problem.sde.jumps
         args, x0 = problem.sde.args, floats(problem.x0)
         if self.size is not None:
-            return JumpProcess(
-                refilled(self.intensity, (args, jumps.intensity)), refilled(self.size, args)
-            )
+            # The batches stay as they are, so that a bumped problem has the same arrivals.
+            intensity = refilled(self.intensity, (args, jumps.intensity))
+            return JumpProcess(intensity, refilled(self.size, args), self.batches)
         d, zero = len(x0), floats(0.0)
 
         def size(t: Array, mark: Array, x: Array, args: Any) -> Array:
@@ -72,10 +76,12 @@ class JumpProcess(Events):
                 raise ValueError(f"size must return the shape of x0, {(d,)}; got {value.shape}.")
             return value.reshape(d)
 
-        return JumpProcess(
-            traced("intensity", d, _intensity, (args, jumps.intensity), zero, x0),
-            traced("size", d, size, args, zero, zero, x0),
-        )
+        intensity = traced("intensity", d, _intensity, (args, jumps.intensity), zero, x0)
+        expected = _expected(intensity, x0, floats(problem.maturity))
+        # A payoff that looks only at maturity cares little when the jumps came.
+        number = _LISTED_JUMPS if problem.payoff.update or problem.payoff.features else 1
+        batches = Batches.of(number, expected) if expected > _MANY_JUMPS else None
+        return JumpProcess(intensity, traced("size", d, size, args, zero, zero, x0), batches)
 
     @property
     def functions(self) -> dict[str, Function]:
@@ -105,17 +111,7 @@ class JumpProcess(Events):
         return jax.tree.map(lambda x: x + zero, values)
 
     def expected(self, task: Task) -> float:
-        if not is_known(inputs := (self.intensity, task.x0, task.maturity)):
-            return 0.0
-        intensity, x0, maturity = jax.tree.map(known, inputs)
-        with outside_traces():
-            times = (np.arange(_TIMES) / _TIMES * maturity).astype(x0.dtype)
-            rates = np.asarray(_rates(intensity, times, x0), np.float64)
-        checks.require(
-            (rates[0] >= 0) & (rates[0] < np.inf),
-            f"intensity must be finite and not negative; at x0 it is {rates[0]:g}.",
-        )
-        return float(np.mean(rates, where=(rates >= 0) & (rates < np.inf)) * maturity)
+        return _expected(self.intensity, task.x0, task.maturity)
 
     def rate(self, t: Array, x: Array) -> Array:
         return self.intensity(t, x)
@@ -126,8 +122,13 @@ class JumpProcess(Events):
         return {"jumps": 1 + events_per_step + 4 * math.sqrt(events_per_step)}
 
     def tail_drifts(self, reach: float) -> np.ndarray:
-        """Brings the first one, two or six jumps sooner, and enlarges them either way."""
+        """Brings the first one, two or six jumps sooner, and enlarges them either way.
+
+        Batches may be fuller or emptier, and it moves the first of them or all.
+        """
         choices = itertools.product((1, 2, _LISTED_JUMPS), _SOONER, _LARGER)
+        if self.batches is not None:
+            choices = itertools.product(sorted({1, self.batches.number}), _LARGER, _LARGER)
         return np.array(
             [
                 np.outer(np.arange(_LISTED_JUMPS) < count, [-sooner, larger]).ravel() / count**0.5
@@ -154,7 +155,7 @@ class JumpProcess(Events):
         return self._on(chain).scattered(x, source)
 
     def _on(self, chain: Chain) -> Jumper:
-        return Jumper(chain, self.intensity, self.size)
+        return Jumper(chain, self.intensity, self.size, self.batches)
 
 
 def _intensity(t: Array, x: Array, numbers: tuple[Any, Any]) -> Array:
@@ -163,6 +164,21 @@ def _intensity(t: Array, x: Array, numbers: tuple[Any, Any]) -> Array:
     if (rate := jnp.asarray(rate, float)).size != 1:
         raise ValueError(f"intensity must return one number; got shape {rate.shape}.")
     return rate.reshape(())
+
+
+def _expected(intensity: Function, x0: Any, maturity: Any) -> float:
+    """See `Events.expected`."""
+    if not is_known(inputs := (intensity, x0, maturity)):
+        return 0.0
+    intensity, x0, maturity = jax.tree.map(known, inputs)
+    with outside_traces():
+        times = (np.arange(_TIMES) / _TIMES * maturity).astype(x0.dtype)
+        rates = np.asarray(_rates(intensity, times, x0), np.float64)
+    checks.require(
+        (rates[0] >= 0) & (rates[0] < np.inf),
+        f"intensity must be finite and not negative; at x0 it is {rates[0]:g}.",
+    )
+    return float(np.mean(rates, where=(rates >= 0) & (rates < np.inf)) * maturity)
 
 
 @compiled()

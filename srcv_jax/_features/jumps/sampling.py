@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from srcv_jax._features.jumps.arrivals import Arrivals
+from srcv_jax._features.jumps.batches import BatchedArrivals, Batches
 from srcv_jax._noise import sobol
 from srcv_jax._noise.normal import normal, normal32
 from srcv_jax._noise.source import Branch, Source
@@ -58,6 +59,7 @@ class Jumper:
     chain: Chain
     intensity: Function
     size: Function
+    batches: Batches | None  # What the sampling's variables decide, if the jumps are many.
 
     def exposure(self, j: Any) -> Array:
         """Returns the length of the time whose jumps come at the start of step j.
@@ -179,11 +181,12 @@ class _JumpObserver(Observer):
     def __init__(self, jumper: Jumper, source: Source, variables: Array | None) -> None:
         self._jumper, self._source, self._variables = jumper, source, variables
 
-    def init(self, z: Lanes) -> tuple[Arrivals | None, Array, Array]:
-        lasting = None
+    def init(self, z: Lanes) -> tuple[Any, Array, Array]:
+        lasting: Any = None
         if self._variables is not None:
             seeds = self._source.branch(Branch.LASTING_JUMPS).rows(0, 2)
-            lasting = Arrivals.of(seeds, self._variables)
+            inputs, batches = (seeds, self._variables), self._jumper.batches
+            lasting = BatchedArrivals.of(*inputs, batches) if batches else Arrivals.of(*inputs)
         return lasting, jnp.zeros(z.paths), jnp.zeros(z.paths, bool)
 
     def before_step(self, own: Any, step: Step) -> tuple[Any, Step]:
