@@ -85,6 +85,8 @@ class Estimator:
     draws: int = 0
     # Numbers of steps below which the bias follows no power law, each with its reason.
     steps_to_resolve: tuple[tuple[float, str], ...] = ()
+    # Its grids have room for at least this many steps, so that they share the finest one's program.
+    least_capacity: int = 0
     # Whether its scheme may be replaced by one of a higher order.
     chooses_step: bool = False
     # Whether some coordinate has no noise to speak of, so that its steps may all round one way.
@@ -124,8 +126,11 @@ class Estimator:
     def name(self) -> str:
         return self.plan.method.choice(self.plan.scheme.law(self.task.m), self.task.size).name
 
-    def controlled(self, plan: Plan, output: int) -> "Estimator":
-        """Returns the estimator of one output alone, with the control that `plan` describes."""
+    def controlled(self, plan: Plan, output: int, finest: int) -> "Estimator":
+        """Returns the estimator of one output alone, with the control that `plan` describes.
+
+        All its grids up to the refinement `finest` share one compilation.
+        """
         row = self.row(output)
         one = self.transformed(lambda task: task.with_output(np.ravel(task.outputs)[row]))
         assert one is not None
@@ -138,6 +143,7 @@ class Estimator:
             focus=output,
             is_narrowed=True,
             stencil=stencil,
+            least_capacity=self.steps(finest),
         )
 
     def with_scheme(self, scheme: Scheme) -> "Estimator":
@@ -293,7 +299,7 @@ class Estimator:
             capacity = max(_CONTROL_CAPACITY >> (self.task.size - 1).bit_length(), 64)
         else:
             capacity = _PLAIN_CAPACITY
-        while capacity < self.steps(refinement):
+        while capacity < max(self.steps(refinement), self.least_capacity):
             capacity *= 4
         return capacity
 

@@ -155,3 +155,17 @@ def extrapolate(
     stderr, noise, error, floor = (unit * x for x in (stderr, min(noise, error), error, floor))
     mean = means[-1] + unit * middle
     return Extrapolation(mean, stderr, noise, error, floor, closest, weights[0])
+
+
+def projected_weights(
+    steps: Sequence[int], means: Any, errors: np.ndarray, order: float, shrinkage: float
+) -> Sequence[float]:
+    """Returns what `slowest` is likely to be once the `errors` have been multiplied by `shrinkage`.
+
+    As the noise falls below the differences between the grids, the prior on c′ counts for less, and
+    the weights grow by up to half again. Only the part of those differences that is clear will last.
+    """
+    gaps = np.diff(means)
+    doubts = Z95 * np.hypot.reduce(np.diff(errors), axis=0, initial=0) / np.where(gaps, gaps, 1)
+    lasting = np.append(0, np.cumsum(gaps * np.sqrt(np.maximum(1 - doubts**2, 0))))
+    return extrapolate(steps, lasting, shrinkage * errors, order).slowest

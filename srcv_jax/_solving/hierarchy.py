@@ -93,6 +93,12 @@ class Hierarchy:
         return self.levels[0].uncoupled
 
     @property
+    def coupled(self) -> list[Level]:
+        """The coupled levels on its grids and under its estimator, if any have been tried."""
+        is_current = self._coupled and self.finest in (self._coupled[-1], self._coupled[-1].uncoupled)
+        return self._coupled if is_current else []
+
+    @property
     def all_levels(self) -> list[Level]:
         """Its levels, after any bulk."""
         return [self.bulk, *self.levels] if self.levels and self.bulk else self.levels
@@ -206,8 +212,8 @@ class Hierarchy:
 
     def coupled_pilots(self, nodes: np.ndarray) -> list[Level]:
         """Returns other levels on the same grids, which all draw the same noise between `nodes`."""
-        if self._coupled and self._coupled[-1].uncoupled is self.finest:
-            return self._coupled
+        if self.coupled:
+            return self.coupled
         estimator, levels = self.finest.estimator, list[Level]()
         shared = SharedNoise(nodes, new_key(self._rng))
         with self._budget.timing(lambda: sum(level.paths * level.work for level in levels)):
@@ -272,15 +278,20 @@ class Hierarchy:
             raise StoppedError(f"{why}, and a finer grid would not fit in memory.")
         raise CapError(f"{why}, and {cap}")
 
+    def extend_trial(self, levels: Sequence[Level], work: float) -> None:
+        """Brings levels that are on trial to a power of two of paths, within so much `work`."""
+        paths = 2 ** math.floor(math.log2(work / sum(level.work for level in levels)))
+        while not self._has_broken(levels) and (jobs := self._next_jobs(paths, levels)):
+            self._run(jobs)
+
     def extend(self, paths: int, only: Level | None = None) -> None:
         """Brings each level, or `only` one, to so many `paths`. It ends if any is not finite."""
         levels = [only] if only else self.levels
-        while not self._is_broken and (jobs := self._next_jobs(paths, levels)):
+        while not self._has_broken(self.all_levels) and (jobs := self._next_jobs(paths, levels)):
             self._run(jobs)
 
-    @property
-    def _is_broken(self) -> bool:
-        return any(level.sample(self.output).nonfinite for level in self.all_levels)
+    def _has_broken(self, levels: Sequence[Level]) -> bool:
+        return any(level.sample(self.output).nonfinite for level in levels)
 
     def _run_pilots(self, levels: Sequence[Level]) -> None:
         jobs = [

@@ -15,7 +15,7 @@ way, once no upgrade is left to try; see `means`.
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +24,7 @@ from srcv_jax._engine.plan import Plan
 from srcv_jax._solving import growth, steps
 from srcv_jax._solving.error_bound import ErrorBound, bound_error
 from srcv_jax._solving.estimator import Estimator
+from srcv_jax._solving.extrapolation import projected_weights
 from srcv_jax._solving.hierarchy import (
     CONTROL_COMPILATIONS,
     IMPORTANCE_ROUNDS,
@@ -36,7 +37,7 @@ from srcv_jax._solving.hierarchy import (
 )
 from srcv_jax._solving.level import Level
 from srcv_jax._solving.means import one_mismatch
-from srcv_jax._solving.sample import ENOUGH_HITS, Z95
+from srcv_jax._solving.sample import ENOUGH_HITS, Z95, stderr_of
 
 # Two cores do this many operations in the 1.3 s that a plain program takes to compile. Both were
 # measured on the contracts of benchmarks/reference_prices.py.
@@ -45,10 +46,15 @@ _COMPILATION = 6.5e10
 _SQUARES_PER_COMPILATION = 12
 # Where Euler's bias is b / steps, that of order 2 is expected to be this many times b / steps².
 _SECOND_ORDER_BIAS = 4
+# A pilot may miss the rare paths that make most of an estimator's noise. So a trial goes on until
+# its paths have taken this share of the work that is at stake.
+_TRIAL = 1 / 16
 # Sobol points often beat 1 / √paths, so an upgrade waits until this share of its cost is spent.
 _PATIENCE = 1 / 16
 # Under Sobol points, a good control is expected to leave this share of the plain variance.
 _CONTROLLED = 3e-3
+# It is also expected to leave this many times the spread of the gap between two coupled levels.
+_WITHIN_STEPS = 2.0
 # Fitting a control again, on more paths or a finer grid, is expected to leave this share of the
 # work.
 _REFITTED = 0.75
@@ -102,8 +108,8 @@ class Planner:
         """Brings in the control whether it pays or not."""
         grids = self.grids
         assert self._control is not None
-        estimator = grids.plain.controlled(self._control, grids.output)
-        finest = max(grids.finest.refinement, estimator.refinement(_CONTROL_STEPS))
+        finest = max(grids.finest.refinement, grids.plain.refinement(_CONTROL_STEPS))
+        estimator = grids.plain.controlled(self._control, grids.output, finest)
         grids.require_room(estimator, finest)
         grids.rebuild(estimator, finest)
 
@@ -118,7 +124,7 @@ class Planner:
         finest, bulk = self.grids.finest, self.grids.bulk
         if bulk is None:
             return {finest: self._paths_alone(finest, bound, room)}
-        noise = functools.partial(bound.means.level_noise, bound.extrapolation.slowest)
+        noise = functools.partial(bound.means.level_noise, self._weights(bound, room))
         common = Z95 * bound.means.of_bulk
         # On very many paths `one_mismatch` has faded, and the noise that is left is a / √paths.
         many = _PATH_COUNTS[-1]
@@ -135,16 +141,22 @@ class Planner:
         """Tries the cheapest upgrade that is worth it, and returns whether there was one."""
         grids, left = self.grids, self._work_left(bound, room)
         for upgrade in sorted(self._upgrades(), key=lambda each: each.cost):
-            saving = left * (1 / (1 if upgrade.serves_all else self._sharers) - upgrade.share)
+            # Coupling saves about as much under any estimator, except one with a control.
+            if upgrade.like.has_control and self.try_coupling(bound, room):
+                return True
+            loses_coupling = grids.bulk and upgrade.like.has_control and not grids.plain.has_control
+            whole = self._work_alone(grids.finest, bound, room) if loses_coupling else left
+            saving = left / (1 if upgrade.serves_all else self._sharers) - whole * upgrade.share
             if not self._is_worth_trying(upgrade.name, upgrade.cost, saving):
                 continue
             if not self._is_affordable(upgrade) or (estimator := upgrade.make()) is None:
                 continue
             # A trial is not coupled, so it is compared with the present levels as if they were not.
-            # Coupling is expected to save as much under either estimator, and is then tried again.
             trial, rival = grids.pilot(estimator, upgrade.refinement), grids.finest
+            grids.extend_trial([trial], _TRIAL * upgrade.cost)
             work, before = (self._work_alone(x, bound, room) for x in (trial, rival))
             before -= 0 if grids.bulk else grids.work  # Coupled paths were not run for that.
+            before = left if loses_coupling else before
             if not trial.sample(grids.output).nonfinite and work < CLEAR_GAIN * before:
                 grids.adopt(trial)
             return True
@@ -169,10 +181,11 @@ class Planner:
             self._tried.add("order")
             return False
         finest = max(plain.refinement(math.sqrt(_SECOND_ORDER_BIAS * needed)), least)
-        # Most of Euler's work is to draw the noise, of which the new step has more.
-        law, each_step = scheme.law(plain.task.m), steps.step_operations(plain.task, scheme)
-        each_path = grids.total(plain.path_work, finest) * (law.m + law.pairs) / law.m
-        work = paths * (each_path + each_step * grids.total(plain.steps, finest))
+        # What Euler's step costs beyond its arithmetic is noise, of which the new step has more.
+        old, new = (steps.step_operations(plain.task, x) for x in (plain.plan.scheme, scheme))
+        whole = (plain.path_work(1) - plain.path_work(0)) / (plain.steps(1) - plain.steps(0))
+        more = new - old + (whole - old) * scheme.law(plain.task.m).pairs / plain.task.m
+        work = paths * grids.total(lambda k: plain.path_work(k) + more * plain.steps(k), finest)
         higher = plain.with_scheme(scheme)
         if cost + work > left or grids.obstacle(higher, grids.refinements(finest), cost):
             return False
@@ -187,14 +200,18 @@ class Planner:
         sample, estimator, left = grids.samples[-1], finest.estimator, self._work_left(bound, room)
         share = max(_COUPLED, (one_mismatch(sample) / sample.cautious_stderr) ** 2)
         # Coupled levels draw up to three times as much noise, so they cost about twice as much.
-        cost = 2 * self._work(finest, pilot_paths(estimator))
-        if not self._is_worth_trying(finest, cost, left * (1 - share)):
+        cost = max(2 * self._work(finest, pilot_paths(estimator)), _TRIAL * grids.work)
+        # A small trial may misjudge it, so it gets another whenever the paths have grown fourfold.
+        attempt = finest, finest.paths.bit_length() // 2
+        if not self._is_worth_trying(attempt, cost, left * (1 - share)):
             return False
         refinements = grids.refinements(finest.refinement)
         nodes = estimator.all_nodes(refinements)
         if nodes is None or grids.obstacle(estimator, refinements):
             return False
-        grids.replace_levels(grids.coupled_pilots(nodes))
+        coupled = grids.coupled_pilots(nodes)
+        grids.extend_trial(coupled, cost)
+        grids.replace_levels(coupled)
         is_sound = not any(each.nonfinite for each in grids.samples)
         if not (is_sound and self._work_left(bound_error(grids), room) < CLEAR_GAIN * left):
             grids.replace_levels(levels)
@@ -218,10 +235,30 @@ class Planner:
 
     def _paths_alone(self, level: Level, bound: ErrorBound, room: float) -> float:
         """Returns the paths that each of those levels would need."""
-        sample, slowest = level.sample(self.grids.output), bound.extrapolation.slowest
+        slowest = self._weights(bound, room)
         amplification = max(bound.means.level_noise(slowest) / bound.means.finest_stderr, Z95)
-        noise = amplification * sample.cautious_stderr * np.sqrt(sample.paths / _PATH_COUNTS)
+        noise = amplification * self._spread(level) / np.sqrt(_PATH_COUNTS)
         return self._paths_needed(level, noise, room)
+
+    def _weights(self, bound: ErrorBound, room: float) -> Sequence[float]:
+        """Returns the combination of the grids' means whose noise will have to fit the `room`."""
+        grids, found = self.grids, bound.extrapolation
+        if grids.size == 1 or not found.noise > room > 0:
+            return found.slowest
+        steps, means = [level.steps for level in grids.levels], bound.means.scrambles.mean(axis=1)
+        order = grids.finest.estimator.order
+        return projected_weights(steps, means, bound.means.errors, order, room / found.noise)
+
+    def _spread(self, level: Level) -> float:
+        """Returns the standard error of a level times the root of its paths.
+
+        That falls as Sobol points fill in. So a new finest level is judged by the one below it,
+        until it has as many paths.
+        """
+        levels, sample = self.grids.levels, level.sample(self.grids.output)
+        if level is levels[-1] and levels[1:] and levels[-2].paths > level.paths:
+            sample = levels[-2].sample(self.grids.output)
+        return sample.cautious_stderr * math.sqrt(sample.paths)
 
     def _paths_needed(self, level: Level, noise: np.ndarray, room: float) -> float:
         """Returns the least count at which the `noise` and the tail are within `room`."""
@@ -274,20 +311,25 @@ class Planner:
 
     def _control_upgrade(self, plan: Plan) -> Upgrade:
         """Returns a first control, or else a second one that is trained on more paths."""
-        grids, sample, now = self.grids, self.grids.samples[-1], self.grids.finest.estimator
+        grids, now = self.grids, self.grids.finest.estimator
         if now.chooses_step:
             scheme = dataclasses.replace(now.plan.scheme, smoothed=plan.scheme.smoothed)
             plan = dataclasses.replace(plan, scheme=scheme)
         if now.has_control:
             plan = dataclasses.replace(plan, train_paths=MOST_GROWTH * plan.train_paths)
-        estimator = now.controlled(plan, grids.output)
-        finest = max(grids.finest.refinement, estimator.refinement(_CONTROL_STEPS))
+        finest = max(grids.finest.refinement, now.refinement(_CONTROL_STEPS))
         # Under an exact step more steps only serve the control, so a second one gets more.
         finest += now.has_control and grids.size == 1
+        estimator = now.controlled(plan, grids.output, finest)
         cost = CONTROL_COMPILATIONS * _COMPILATION + grids.pilots_work(estimator, finest)
         if now.has_control:
             return Upgrade("retraining", cost, _REFITTED, finest, estimator, lambda: estimator)
         present = grids.total(now.path_work, grids.finest.refinement)
         dearer = grids.total(estimator.path_work, finest) / present
-        variance = _CONTROLLED * (grids.tails.spread / sample.cautious_stderr) ** 2 / sample.paths
+        residual = math.sqrt(_CONTROLLED) * grids.tails.spread
+        if coupled := [level.sample(grids.output) for level in grids.coupled]:
+            # What sets two grids apart on one path happens within steps, where no control can act.
+            gap = stderr_of(coupled[-1].distances - coupled[-2].distances)
+            residual = max(residual, _WITHIN_STEPS * gap * math.sqrt(coupled[-1].paths))
+        variance = (residual / self._spread(grids.finest)) ** 2
         return Upgrade("control", cost, dearer * variance, finest, estimator, lambda: estimator)

@@ -6,6 +6,7 @@ they start with Euler's, and `Planner` brings in the general order-2 step once t
 been measured shows that it would save work.
 """
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -20,6 +21,7 @@ from srcv_jax._problem.task import Task
 from srcv_jax._tracing import roughness
 from srcv_jax._tracing.compiling import as_compiled
 from srcv_jax._tracing.operations import count_operations
+from srcv_jax._tracing.program import trace
 from srcv_jax.methods._method import Smc
 from srcv_jax.schemes import Scheme
 from srcv_jax.schemes._taylor import DAMPED_TAYLOR, SEPARABLE_TAYLOR, has_separable_noise
@@ -61,5 +63,7 @@ def step_operations(task: Task, scheme: Scheme) -> float:
     """Returns the operations of one step of one path, apart from drawing its noise."""
     law = scheme.law(task.sde.m)
     noise = Noise(jnp.zeros(law.m), jnp.zeros(law.pairs) if law.pairs else None)
-    traced = jax.make_jaxpr(scheme.step)(task.sde, task.maturity, task.x0, task.maturity, noise)
+    step = trace(scheme.step, task.sde, task.maturity, task.x0, task.maturity, noise)
+    step = dataclasses.replace(step, program=step.program.without_repeats())
+    traced = jax.make_jaxpr(step)(task.sde, task.maturity, task.x0, task.maturity, noise)
     return count_operations(traced).total({})
