@@ -18,6 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import truth
+from courses import courses
 
 import srcv_jax as sj
 
@@ -70,9 +71,7 @@ def solved(make: Callable[[], tuple[sj.Problem, float]], calls: int = 1, **setti
 
 
 def raced(name: str, calls: int = 1) -> Row:
-    import race
-
-    course = race.courses()[name]
+    course = courses()[name]
     return solved(lambda: (course.problem, course.value), calls, atol=1.96 * course.target)
 
 

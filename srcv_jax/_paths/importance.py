@@ -103,8 +103,9 @@ class DriftSampler:
 
     def choose(self, words: Array) -> Array:
         """Picks each path's drift by a random word, and returns them: (length of y, paths)."""
-        picks = (words >> (32 - _SHARE_BITS)).astype(self.limits.dtype)
-        chosen = jnp.sum(self.limits[:, None] <= picks[None], axis=0)
+        # These whole numbers are exact in float32, in which XLA's sums are fastest.
+        picks, limits = (x.astype(jnp.float32) for x in (words >> (32 - _SHARE_BITS), self.limits))
+        chosen = jnp.sum((limits[:, None] <= picks[None]).astype(jnp.float32), 0).astype(jnp.int32)
         return jnp.asarray(self.drifts).T.at[:, chosen].get(mode="promise_in_bounds")
 
     def log_weights(self, log_ratios: Array) -> Array:

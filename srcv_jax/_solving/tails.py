@@ -54,25 +54,26 @@ class TailPaths:
     def of(paths: PathValues, layout: Layout, x0: np.ndarray) -> "TailPaths":
         kept, notes = np.any(np.isfinite(paths.payoff) & ~paths.is_set_aside, axis=0), paths.notes
         chances = np.exp(paths.log_weight.astype(np.float64)) / kept.size
-        lost, chances = float(chances[~kept].sum()), chances[kept]
-        states, rates = (x[:, kept].astype(float) for x in (notes["state"], notes["rates"]))
-        measured = Rates(*np.nan_to_num(rates))
+        # A slice copies nothing, and usually every path is kept.
+        lost, some = float(chances[~kept].sum()), slice(None) if kept.all() else kept
+        chances, states = chances[some], notes["state"][:, some].astype(float)
+        measured = Rates(*np.where(np.isnan(rates := notes["rates"][:, some]), 0, rates))
         drift, diffusion = measured[:2]
         ends = states[: len(x0)]
         sizes = np.abs(ends)
-        beyond = np.array([_beyond(row, chances, lost + _OUT_OF_REACH) for row in sizes])
+        is_far = np.array([_is_mostly_beyond(row, chances, lost + _OUT_OF_REACH) for row in sizes])
         # A coordinate that ends at 0 on every path has underflowed on all of them.
-        runaway = (2 * beyond > _dot(sizes, chances)) | (~sizes.any(axis=1) & (x0 != 0))
-        signs = [np.any(sign * np.c_[x0, ends] > 0, axis=1) for sign in (1, -1)]
+        runaway = is_far | (~sizes.any(axis=1) & (x0 != 0))
+        signs = [(sign * x0 > 0) | np.any(sign * ends > 0, axis=1) for sign in (1, -1)]
         steady = bool(kept.any() and np.ptp(drift) <= 1e-5 * drift.max() and not diffusion.any())
         visited = states if kept.any() else np.zeros((len(states), 1))
-        payoffs = paths.payoff[:, kept].astype(float)
+        payoffs = paths.payoff[:, some].astype(float)
         # Paths that end alike may have differed on the way, which a book's payoffs would show.
         are_alike = np.all(states == states[:, :1]) and np.allclose(payoffs, payoffs[:, :1], atol=0)
         return TailPaths(
             payoffs=payoffs,
             chances=chances,
-            noise=notes["coarse"][:, kept],
+            noise=notes["coarse"][:, some],
             layout=layout,
             lost=lost,
             runaway=runaway & np.stack(signs),
@@ -184,6 +185,8 @@ def _steps_needed(rates: Rates, chances: np.ndarray) -> np.ndarray:
     It takes quantiles, since a coefficient that is singular somewhere has no mean slope. That of
     the diffusion is low, because a square root's slope is huge wherever it is near 0.
     """
+    if not (rates.drift.any() or rates.diffusion.any()):
+        return np.zeros(_PERIODS)
     periods = (rates.progress * _PERIODS).astype(int)
     levels = (rates.drift * rates.horizon, 0.75), (rates.diffusion * rates.horizon, 0.25)
     found = [
@@ -203,15 +206,20 @@ def _running_sums(descending: np.ndarray, chances: np.ndarray) -> tuple[np.ndarr
     return np.append(0, np.cumsum(chances)), np.append(0, np.cumsum(chances * descending))
 
 
-def _beyond(values: np.ndarray, chances: np.ndarray, chance: float) -> float:
-    """Returns the part of the mean that the largest values make, up to a total `chance`."""
+def _is_mostly_beyond(values: np.ndarray, chances: np.ndarray, chance: float) -> bool:
+    """Returns whether the largest values, up to a total `chance`, make most of the mean."""
+    half = _dot(values, chances) / 2
+    if chance * values.max(initial=0) <= half:
+        return False
     order = np.argsort(-values)
-    return float(np.interp(chance, *_running_sums(values[order], chances[order])))
+    return bool(np.interp(chance, *_running_sums(values[order], chances[order])) > half)
 
 
 def _quantile(values: np.ndarray, chances: np.ndarray, level: float) -> float:
     if not len(values):
         return math.nan
+    if (values == values[0]).all():
+        return float(values[0])
     order = np.argsort(values)
     sums = np.cumsum(chances[order])
     return float(values[order][np.searchsorted(sums, level * sums[-1])])

@@ -12,6 +12,7 @@ from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from srcv_jax._tracing import settings
@@ -68,7 +69,7 @@ def ahead_of_time(function: Callable[..., Any], *args: Any, **static: Any) -> Ca
 def once_for_shapes(make: Callable[..., Any], *args: Any, **static: Any) -> Any:
     """Returns `make(*args, **static)`, cached for arguments of the same structure and shapes."""
     leaves, structure = jax.tree.flatten(args)
-    shapes = tuple((jax.typeof(x), getattr(x, "committed", False) and x.sharding) for x in leaves)
+    shapes = tuple(map(_kind_of, leaves))
     key = make, structure, shapes, *static.items(), settings.cache_key()
     if (found := _programs.get(key)) is None:
         with _without_collection():
@@ -76,6 +77,14 @@ def once_for_shapes(make: Callable[..., Any], *args: Any, **static: Any) -> Any:
         while len(_programs) > _MAX_PROGRAMS:
             _programs.pop(next(iter(_programs)))
     return found
+
+
+def _kind_of(leaf: Any) -> Hashable:
+    """Returns all that a compiled program assumes of one input."""
+    if isinstance(leaf, np.ndarray | np.generic):  # This is ten times quicker than asking JAX.
+        return leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype), False, False
+    kind = jax.typeof(leaf)
+    return kind.shape, kind.dtype, kind.weak_type, getattr(leaf, "committed", False) and leaf.sharding
 
 
 @contextlib.contextmanager
