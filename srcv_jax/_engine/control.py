@@ -53,7 +53,8 @@ def supported_weight(payoff: Any, control: Any) -> Any:
     deviations = Moments.of(xp.stack([payoff - control, payoff, control])).deviation
     residual, plain, own = (deviations / deviations[1]) ** 2
     best = xp.clip(xp.nan_to_num((plain + own - residual) / (2 * own)), 0.0, 1.0)
-    hits = xp.minimum(xp.sum(payoff != payoff.min()), xp.sum(payoff != payoff.max()))
+    ends = xp.stack([payoff, -payoff])
+    hits = (ends != ends.max(axis=1, keepdims=True)).astype(payoff.dtype).sum(axis=1).min()
     # A control that halves the variance is not trimmed for the sake of one extreme path.
     weight = xp.where((residual > plain / 2) & (hits >= _JUDGING_HITS), best, 1.0)
     return xp.where(xp.isfinite(deviations[2]), weight, 0.0)

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from srcv_jax._noise.source import Source
+from srcv_jax._tracing.compiling import stored
 from srcv_jax._tracing.tree import node, static
 
 # The bit rotations that define Threefry-2x32. Its five groups of four rounds use the rows in turn.
@@ -58,7 +59,8 @@ class Threefry(Source):
     def branch(self, index: Any) -> "Threefry":
         # No path has the index 2³² − 1, so a branch's key is never one of its parent's words.
         key = threefry(self.key, np.uint32(2**32 - 1), jnp.asarray(index).astype(jnp.uint32))
-        return Threefry(key, self.paths)
+        # Otherwise XLA compiles the hash again for each half, and for each kernel that reads one.
+        return Threefry(tuple(stored(jnp.stack(key))), self.paths)
 
     def words(self, position: Any) -> Array:
         position = jnp.asarray(position).astype(jnp.uint32)

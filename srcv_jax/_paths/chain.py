@@ -284,7 +284,8 @@ class Chain:
         def store(i: Array, state: tuple[Any, Any]) -> tuple[Any, Any]:
             j = steps - 1 - i if reverse else i
             carry, out = body(state[0], j)
-            return carry, jax.tree.map(lambda stack, row: stack.at[j].set(row), state[1], out)
+            put = functools.partial(lax.dynamic_update_index_in_dim, index=j, axis=0)
+            return carry, jax.tree.map(put, state[1], out)
 
         rows = jax.eval_shape(body, carry, steps)[1]
         size = self.grid.capacity - skip

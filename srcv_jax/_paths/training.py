@@ -4,10 +4,11 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from srcv_jax._noise.laws import Noise, Sampler
+from srcv_jax._noise.laws import Sampler
 from srcv_jax._noise.normal import normal
 from srcv_jax._noise.source import Branch, Source
 from srcv_jax._paths.chain import Chain
@@ -56,12 +57,12 @@ class Training:
         task = chain.task
         z = task.init(task.x0)
 
-        def moved(noise: Noise) -> Array:
-            drifted = chain.diffuse(0, z, Noise(jnp.zeros_like(noise.xi), noise.v))
-            return (z + chain.diffuse(0, z, noise) - drifted)[: task.d]
-
         source = self.source.branch(Branch.START_CLOUD)
-        x = over_paths(moved, chain.law.draw(source, 0, lambda words: _SCATTER * normal(words)))
+        # The first path gets no noise, and so shows the drift, which is taken off them all.
+        scales = np.where(np.arange(source.paths), _SCATTER, 0).astype(z.dtype)[None]
+        noise = chain.law.draw(source, 0, lambda words: scales * normal(words))
+        moved = over_paths(lambda noise: chain.diffuse(0, z, noise)[: task.d], noise).array
+        x = Lanes.of(z[: task.d, None] + (moved - moved[:, :1]))
         for events in task.events:
             x = events.scattered(chain, x, source)
         return chain.update(0, over_paths(task.init, x))

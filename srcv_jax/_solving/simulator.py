@@ -25,6 +25,7 @@ from srcv_jax._solving.budget import Budget, CapError
 from srcv_jax._solving.estimator import Counted, Estimator
 from srcv_jax._solving.stencil import Stencil
 from srcv_jax._solving.summands import PathValues, Summands
+from srcv_jax._tracing import compiling
 
 # The payoff's gradient is sampled at this many points.
 _GRADIENT_POINTS = 256
@@ -70,7 +71,10 @@ class Simulator:
         self.block = estimator.block(refinement)
         self.nodes, key = (shared.nodes, shared.key) if shared else (None, None)
         with budget.compiling(estimator.program(refinement)):
-            self._runner = Runner(self._summands(), self._new_source(key=key), estimator.mesh)
+            summands, source = self._summands(), self._new_source(key=key)
+            if estimator.has_control:
+                summands = self._with_control(summands, source)
+            self._runner = Runner(summands, source, estimator.mesh)
         estimator.record(Counted(self._runner.operations, self.block, self.sampling.repeats))
         if estimator.plan.method.guarded:
             self._guard()
@@ -136,21 +140,32 @@ class Simulator:
         sampling = BridgedSampling.of(chain, estimator.has_control, nodes)  # type: ignore[arg-type]
         sampling = sampling.with_control(estimator.sampling_control, len(estimator.centres))
         self.sampling = dataclasses.replace(sampling, mixture=estimator.drifts.on(sampling.layout))
-        control = self._trained(chain) if estimator.has_control else None
         bumps = self._bumps(chain, estimator.stencil) if estimator.stencil else None
         self._shift = bumps.shifts[0, -1] if bumps else np.zeros(1)
         centres = estimator.centres.astype(estimator.task.x0.dtype)
-        return Summands(chain, control, self.sampling, centres, bumps, not estimator.is_narrowed)
+        return Summands(chain, None, self.sampling, centres, bumps, not estimator.is_narrowed)
 
-    def _trained(self, chain: Chain) -> Control:
+    def _with_control(self, summands: Summands, source: Any) -> Summands:
+        """Trains the control. Its training and its testing programs compile at the same time."""
         estimator, plan = self.estimator, self.estimator.plan_for(self.refinement)
-        key = jax.random.wrap_key_data(new_key(self._rng), impl="threefry2x32")
-        control = self._cached("control", lambda: phases.regress(key, chain, plan, estimator.mesh))
+        key, mesh = jax.random.wrap_key_data(new_key(self._rng), impl="threefry2x32"), estimator.mesh
+
+        def holding(control: Control) -> Summands:
+            draws = np.full(control.weight.shape, estimator.draws, np.int32)
+            parameters = plan.method.with_draws(control.parameters, draws)
+            control = dataclasses.replace(control, parameters=parameters)
+            return dataclasses.replace(summands, control=control)
+
+        def train() -> Control:
+            inputs = devices.as_inputs((key, summands.chain), mesh)
+            regress = compiling.in_background(phases.regress, *inputs, plan=plan, mesh=mesh)
+            blank = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), regress.results)
+            Runner(holding(blank), source, mesh)  # Making one compiles its program.
+            return jax.device_get(regress(*inputs))
+
+        control = self._cached("control", train)
         self._budget.check()
-        draws = np.full(control.weight.shape, estimator.draws, np.int32)
-        return dataclasses.replace(
-            control, parameters=plan.method.with_draws(control.parameters, draws)
-        )
+        return holding(control)
 
     def _bumps(self, chain: Chain, stencil: Stencil) -> Bumps:
         estimator, edges = self.estimator, stencil.lines[0].edges[0]

@@ -1,14 +1,16 @@
 """Compiles the library's programs, under the settings and the XLA options that they need.
 
 `compiled` is for code that may be called inside a user's trace. `ahead_of_time` is for the programs
-that worker threads share. The last two functions work around two slow habits of XLA.
+that worker threads share, and `in_background` lets two programs compile at the same time.
+The last three functions work around slow habits of XLA.
 """
 
 import contextlib
 import functools
 import gc
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any, TypeVar, cast
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +33,8 @@ _cpu_options: dict[str, Any] = {
 }
 _programs: dict[Hashable, Any] = {}
 _MAX_PROGRAMS = 512
+# Arrays of up to this many elements take under a millisecond in a kernel that does one at a time.
+_REDUCED_TOGETHER = 2**16
 
 
 def as_compiled(function: F) -> F:
@@ -64,6 +68,32 @@ def ahead_of_time(function: Callable[..., Any], *args: Any, **static: Any) -> Ca
     and even in another precision. Each call keeps to one core.
     """
     return once_for_shapes(_compiled_for, *args, function=function, **static)
+
+
+class Pending(NamedTuple):
+    """A program that is being compiled on another thread. Calling it waits for that."""
+
+    results: Any  # Their shapes and dtypes.
+    program: "Future[Callable[..., Any]]"
+
+    def __call__(self, *args: Any) -> Any:
+        return as_compiled(self.program.result())(*args)
+
+
+def in_background(function: Callable[..., Any], *args: Any, **static: Any) -> Pending:
+    """Traces `function` for arguments like `args`, and returns while XLA is still compiling it.
+
+    Unlike a program of `ahead_of_time`, this one may use several cores in a call.
+    """
+    return once_for_shapes(_started_for, *args, function=function, **static)
+
+
+def _started_for(*args: Any, function: Callable[..., Any], **static: Any) -> Pending:
+    lowered = as_compiled(jax.jit(functools.partial(function, **static)).lower)(*args)
+    thread = ThreadPoolExecutor(1, "srcv_jax_compiler")
+    program = thread.submit(settings.carried(lowered.compile))
+    thread.shutdown(wait=False)
+    return Pending(lowered.out_info, program)
 
 
 def once_for_shapes(make: Callable[..., Any], *args: Any, **static: Any) -> Any:
@@ -136,3 +166,21 @@ def stored(x: Array) -> Array:
     """Returns `x`, computed only once. XLA repeats cheap code for each use, but not a division."""
     idle = jnp.isnan(x) if jnp.issubdtype(x.dtype, jnp.inexact) else x == 0
     return lax.div(x, jnp.where(idle, 2, 1).astype(x.dtype))
+
+
+def reductions(*pairs: tuple[Any, Array]) -> list[Array]:
+    """Reduces the last axis of each array by its operation, `jnp.add` or `jnp.maximum`.
+
+    The arrays have one shape, and the results have no derivatives. Small arrays are reduced
+    together, which XLA compiles as one kernel in place of several for each. That kernel adds in
+    sequence, so its sums may lose a few digits.
+    """
+    operations, arrays = [f for f, _ in pairs], tuple(lax.stop_gradient(x) for _, x in pairs)
+    if arrays[0].size > _REDUCED_TOGETHER:
+        return [x.sum(-1) if f is jnp.add else x.max(-1) for f, x in zip(operations, arrays, strict=True)]
+    starts = tuple(np.array(0 if f is jnp.add else -np.inf, x.dtype) for f, x in pairs)
+
+    def combined(left: Any, right: Any) -> tuple[Array, ...]:
+        return tuple(f(a, b) for f, a, b in zip(operations, left, right, strict=True))
+
+    return list(lax.reduce(arrays, starts, combined, (arrays[0].ndim - 1,)))

@@ -11,11 +11,14 @@ The module also has the means to refuse a derivative that would be wrong: `never
 Everything here is code for one path, to be mapped over a block under the axis name `BLOCK`.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+from srcv_jax._tracing.primitives import elementwise
 
 # The name of the `vmap` axis over a block's paths, by which code for one path can average over all.
 BLOCK = "block"
@@ -76,9 +79,30 @@ def undefined(x: Array, where: Any = True) -> Array:
 
 
 def maximum(a: Any, b: Any, width: Array) -> Array:
-    """Returns max(a, b), with a kernel for the delta in its second and third derivatives."""
-    change, u, width = _near_zero(a - b, width)
-    return jnp.maximum(a, b) + width * change**2 / 2 * _kink_kernel(u - 2 / 3 * change)
+    """Returns max(a, b), with a kernel for the delta in its second and higher derivatives."""
+    return jnp.maximum(a, b) + _bend(*jnp.broadcast_arrays(a - b, width))
+
+
+def _zero_with_slope(name: str, slope: Callable[[Array, Array], Array]) -> Callable[..., Array]:
+    """Returns a function of (gap, width) that is zero, and whose derivative by the gap is `slope`.
+
+    It compiles to a constant. So a program that takes only first derivatives of a kink is compiled
+    without the code of its kernel and of its width.
+    """
+    return elementwise(
+        name,
+        lambda gap, width: jnp.zeros_like(gap),
+        lambda change, _, gap, width: change * slope(gap, width),
+        lambda change, *_: jnp.zeros_like(change),
+    ).bind
+
+
+def _curvature(gap: Array, width: Array) -> Array:
+    _, u, safe = _near_zero(gap, width)
+    return jnp.where(jnp.abs(gap) < 8 * width, _kink_kernel(u) / safe, 0.0)
+
+
+_bend = _zero_with_slope("kink", _zero_with_slope("kink_slope", _curvature))
 
 
 def never(why: str, value: Any) -> Any:

@@ -67,7 +67,8 @@ class AdaptiveSplines(Basis):
                 max(min(across, samples // _SAMPLES_PER_FEATURE // len(states) - 2), 1),
                 0,
             )
-        centre, gain = map(standardiser(states).__getitem__, ("centre", "gain"))
+        scaling = standardiser(jnp.vstack([states, values]))
+        centre, gain = scaling["centre"][:-1], scaling["gain"][:-1]
         y = jnp.where(jnp.isfinite(states), (states - centre[:, None]) * gain[:, None], 0.0)
         directions = _directions(y, kink_weights)
         u = directions @ y
@@ -77,7 +78,7 @@ class AdaptiveSplines(Basis):
             "directions": directions * gain[None],
             "range": jnp.stack([u.min(axis=1), u.max(axis=1)]),
             "across": place_knots(edges[0], shares[0], across),
-            "payoff_gain": standardiser(values[None])["gain"],
+            "payoff_gain": scaling["gain"][-1:],
         }
         if along and len(u) > 1:
             layout["along"] = jax.vmap(place_knots, (0, 0, None))(edges[1:], shares[1:], along)

@@ -18,6 +18,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from srcv_jax._reporting import checks
+from srcv_jax._tracing.compiling import reductions
 from srcv_jax._tracing.lanes import Lanes, over_paths
 
 # What a basis has learnt from one step's training states.
@@ -128,12 +129,18 @@ def standardiser(states: Array) -> Layout:
     `states` has shape (size, paths), and entries that are not finite are ignored. The gain is 0 for
     a coordinate that varies by no more than rounding.
     """
-    finite = jnp.isfinite(states)
-    centre = jnp.mean(states, axis=1, where=finite)
-    distance = jnp.where(finite, jnp.abs(states - centre[:, None]), 0.0)
-    # Distances are divided by the largest before squaring, which could overflow or underflow.
-    unit = jnp.maximum(distance.max(axis=1), jnp.finfo(states.dtype).tiny)
-    spread = unit * jnp.sqrt(jnp.mean((distance / unit[:, None]) ** 2, axis=1, where=finite))
+    finite, paths = jnp.isfinite(states), states.shape[1]
+    count, total, high, low = reductions(
+        (jnp.add, finite.astype(states.dtype)),
+        (jnp.add, jnp.where(finite, states, 0.0) / paths),
+        *((jnp.maximum, jnp.where(finite, x, -jnp.inf)) for x in (states, -states)),
+    )
+    # A second pass mends the first's rounding. It works in units that keep the squares in range.
+    first = jnp.clip(total * (paths / jnp.maximum(count, 1)), -low, high)
+    unit = jnp.maximum(high / 2 + low / 2, jnp.finfo(states.dtype).tiny)
+    y = jnp.where(finite, (states - first[:, None]) / unit[:, None], 0.0)
+    mean, square = (each / count for each in reductions((jnp.add, y), (jnp.add, y**2)))
+    centre, spread = first + unit * mean, unit * jnp.sqrt(square - mean**2)
     varies = spread > 32 * jnp.finfo(states.dtype).eps * jnp.abs(centre)
     return {"centre": jnp.nan_to_num(centre), "gain": jnp.where(varies, 1 / spread, 0.0)}
 

@@ -14,6 +14,7 @@ is the dimension of the state.
 """
 
 import dataclasses
+import functools
 import itertools
 from typing import Any, ClassVar
 
@@ -22,7 +23,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from srcv_jax._tracing.compiling import stored
+from srcv_jax._tracing.compiling import reductions, stored
 from srcv_jax.bases._basis import Basis, Features, standardiser
 from srcv_jax.bases._least_squares import least_squares
 from srcv_jax.bases._splines import density, open_splines, place_knots
@@ -65,9 +66,11 @@ class Leading(Basis):
     wants_cloud: ClassVar[bool] = True
 
     def adapt(self, states: Array, kink_weights: Array, values: Array, samples: int) -> Layout:
-        states = jnp.where(jnp.isfinite(states), states, standardiser(states)["centre"][:, None])
-        layout = _scales(states)
-        layout |= _choose_variables(layout, states, values)
+        plain = standardiser(states)
+        states = jnp.where(jnp.isfinite(states), states, plain["centre"][:, None])
+        layout = _scales(states, plain)
+        if len(states) > 1:
+            layout |= _choose_variables(layout, states, values)
         variables = _evaluate_variables(layout, states)[0]
         layout["variables"] = standardiser(variables)
         u = _standard(layout["variables"], variables)
@@ -77,7 +80,8 @@ class Leading(Basis):
         for i, each in enumerate(cells):
             count = round(counts[min(i, len(counts) - 1)] * (samples / _SAMPLES) ** _GROWTH)
             layout[f"knots{i}"] = place_knots(*each, max(count, 1))
-        layout["coarse"] = place_knots(*cells[0], 2)
+        if len(states) > 2:
+            layout["coarse"] = place_knots(*cells[0], 2)
         return layout
 
     def features(self, layout: Layout, z: Array, payoff: Array) -> Features:
@@ -116,17 +120,18 @@ def _log(x: Array, unit: Array) -> Array:
     return jnp.log(jnp.maximum(x / unit[:, None], 1e-6).astype(jnp.float32)).astype(x.dtype)
 
 
-def _scales(states: Array) -> Layout:
+def _scales(states: Array, plain: Layout) -> Layout:
     """Returns the layout entries that define each coordinate's natural scale.
 
     A positive coordinate is replaced by its logarithm, unless that is clearly the more skewed.
     """
-    plain = standardiser(states)
     unit = jnp.where(plain["centre"] > 0, plain["centre"], 1.0)
     logs = _log(states, unit)
-    skews = [jnp.abs(jnp.mean(_standard(standardiser(x), x) ** 3, axis=1)) for x in (logs, states)]
-    logged = (states.min(axis=1) > 0) & (skews[0] < skews[1] + 0.2)
-    natural = standardiser(jnp.where(logged[:, None], logs, states))
+    of_logs = standardiser(logs)
+    cubes = ((jnp.add, _standard(*x) ** 3 / logs.shape[1]) for x in ((of_logs, logs), (plain, states)))
+    log_skew, skew, negative = reductions(*cubes, (jnp.maximum, -states))
+    logged = (negative < 0) & (jnp.abs(log_skew) < jnp.abs(skew) + 0.2)
+    natural = jax.tree.map(functools.partial(jnp.where, logged), of_logs, plain)
     return {"plain": plain, "unit": unit, "logged": logged, "natural": natural}
 
 

@@ -37,7 +37,7 @@ from srcv_jax._problem.task import Task
 from srcv_jax._tracing.lanes import Lanes, over_paths
 from srcv_jax._tracing.operations import repeated
 from srcv_jax.bases import Basis
-from srcv_jax.bases._basis import combine_block, design_of
+from srcv_jax.bases._basis import combine_block, design_of, standardiser
 from srcv_jax.bases._least_squares import least_squares
 from srcv_jax.methods._expansion import MAX_FEATURES, every_stratum
 from srcv_jax.methods._method import Bounds, Method, Parameters, Values, at_step, like
@@ -111,7 +111,8 @@ class Exercising(Method):
             terms, z, states = _terms(chain), Lanes.of(states), self._regressors(states)
             amount = terms.amount(chain, j, z)
             targets = (targets - terms.accrued(z)) / path_factor(chain.task, z)
-            distance = (targets - deterministic_factor(chain, j) * amount) / jnp.nanstd(targets)
+            scaling = standardiser(jnp.stack([targets, jnp.abs(targets)]))
+            distance = (targets - deterministic_factor(chain, j) * amount) * scaling["gain"][0]
             near = 1 / (1 + (jnp.nan_to_num(distance) / _NEAR) ** 2)
             near = jnp.where(amount > terms.floor, near, 0) + 3 / z.paths
             # An amount that is the same on all paths cannot show which variables matter.
@@ -119,7 +120,7 @@ class Exercising(Method):
             layout = self.basis.adapt(states, near / near.sum(), ranked_by, z.paths)
             design = design_of(self.basis.on_block(layout, states, amount))
             # A few huge values would otherwise decide the fit.
-            sizes = jnp.abs(targets) / jnp.nanmean(jnp.abs(targets))
+            sizes = jnp.abs(targets) / scaling["centre"][1]
             root = jnp.nan_to_num(lax.rsqrt(1 + sizes), nan=1.0)[None]
             coefficients = least_squares(design * root, targets[None] * root, self.basis.penalty)[0]
             return {"layout": layout, "coefficients": coefficients}
