@@ -11,10 +11,12 @@ first words of a path become its coarse noise in four stages:
 """
 
 import dataclasses
+import functools
 import math
 from statistics import NormalDist
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -114,14 +116,21 @@ class BridgedSampling(Sampling):
         found = Coarse(noise, log_weight, words[size].reshape(-1), False)
         if mixture is not None:
 
-            def with_drifts() -> tuple[Array, Array]:
-                y = noise + mixture.choose(found.spare).astype(noise.dtype)
-                return y, log_weight + mixture.log_weights(
-                    gaussian_log_ratios(mixture.drifts, y.astype(float))
-                )
+            points = len(log_weight) // SCRAMBLES
 
+            def add_drifts(i: Array, whole: tuple[Array, Array]) -> tuple[Array, Array]:
+                y, logs, spare = (
+                    lax.dynamic_slice_in_dim(x, i * points, points, -1) for x in (*whole, found.spare)
+                )
+                y += mixture.choose(spare).astype(y.dtype)
+                logs += mixture.log_weights(gaussian_log_ratios(mixture.drifts, y.astype(float)))
+                put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=i * points, axis=-1)
+                return jax.tree.map(put, whole, (y, logs))
+
+            # Taken a scramble at a time, the ratios of all the drifts fit in a CPU's cache.
             with repeated("importance"):
-                y, logs = lax.cond(mixture.is_idle, lambda: (noise, log_weight), with_drifts)
+                rounds = jnp.where(mixture.is_idle, 0, SCRAMBLES)
+                y, logs = lax.fori_loop(0, rounds, add_drifts, (noise, log_weight))
             found = Coarse(y, logs, found.spare, ~mixture.is_idle)
         if self.offset is None:
             return found

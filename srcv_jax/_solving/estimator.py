@@ -17,6 +17,7 @@ from jax.sharding import Mesh
 
 from srcv_jax._engine import phases
 from srcv_jax._engine.plan import Plan, weak_order
+from srcv_jax._noise.sobol import SCRAMBLES
 from srcv_jax._problem.definition import DATE_TOLERANCE
 from srcv_jax._problem.grid import Grid, Landmarks
 from srcv_jax._problem.task import Task
@@ -250,7 +251,7 @@ class Estimator:
             "steps": float(steps),
             "substeps": 1.0 if nodes is None else (len(nodes) - 1) / steps,
             "lines": float(self._lines),
-            "importance": float(not self.drifts.is_idle),
+            "importance": 0.0 if self.drifts.is_idle else float(SCRAMBLES),
             "sampling_control": float(self.sampling_control is not None),
             "inner_pairs": max(self.draws, EVENT_DRAWS) / 2,
         }
