@@ -54,7 +54,9 @@ def long_sabr(beta: float, rho: float, maturity: float) -> tuple[sj.Problem, flo
 
 def local_vol_barrier() -> tuple[sj.Problem, float]:
     sde = sj.models.local_vol(0.03, lambda t, s: 0.15 + 0.15 / (1 + (s / 90) ** 4))
-    return sj.Problem(sde, sj.payoffs.barrier(100.0, 130.0, None, direction="up"), 100, 1, 0.03), np.nan
+    return sj.Problem(
+        sde, sj.payoffs.barrier(100.0, 130.0, None, direction="up"), 100, 1, 0.03
+    ), np.nan
 
 
 def solved(make: Callable[[], tuple[sj.Problem, float]], calls: int = 1, **settings: Any) -> Row:

@@ -172,7 +172,9 @@ def _default_scheme(problem: Problem, task: Task, method: Method) -> Scheme:
     if own is not None and method.accepts(own.law(m)):
         return own
     is_affordable = task.sde.m <= _MAX_TAYLOR_M and method.accepts(DAMPED_TAYLOR.law(m))
-    return DAMPED_TAYLOR if is_affordable and is_twice_differentiable(task) else schemes.weak_euler()
+    return (
+        DAMPED_TAYLOR if is_affordable and is_twice_differentiable(task) else schemes.weak_euler()
+    )
 
 
 def is_twice_differentiable(task: Task) -> bool:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from srcv_jax._paths.chain import Chain
 from srcv_jax._paths.walk import Ending, Fault, Observer, Step
@@ -24,6 +24,8 @@ from srcv_jax.schemes._taylor import own_slopes, slopes
 _DIVERGED_GROWTH = 2.0
 # and also by this many times the spread that the coefficients at x0 would give it by maturity.
 _DIVERGED_SPREADS = 8.0
+# A step measures at most one in so many paths. On a shorter grid the others are measured at x0.
+_WINDOWS = 8
 
 _DIVERGED = Fault("They grew without bound: the SDE explodes, or is too stiff for this scheme.")
 
@@ -43,7 +45,7 @@ class Rates(NamedTuple):
 class StepChecks(Observer):
     """Notes the fields of `Rates` as the rows of "rates", and any divergence as a fault.
 
-    Its state is whether each path has diverged, and the state at which it is measured. A built-in
+    Its state is how far each path's moves have passed the limit, and where it is measured. A built-in
     model's own step is sound on any grid, so under that it keeps nothing, and measures at the end.
     """
 
@@ -51,7 +53,7 @@ class StepChecks(Observer):
         self._chain = chain
 
     def init(self, z: Lanes) -> tuple[Array, Lanes] | None:
-        return None if self._chain.scheme.model_only else (jnp.zeros(z.paths, bool), z)
+        return None if self._chain.scheme.model_only else (jnp.zeros(z.paths), z)
 
     def step(self, own: tuple[Array, Lanes] | None, step: Step) -> tuple[Any, Step]:
         if own is None:
@@ -60,13 +62,29 @@ class StepChecks(Observer):
         spread = jnp.abs(task.x0) + task.sde.scale(t, task.x0) * jnp.sqrt(task.maturity)
         limit = jnp.where(spread > 0, _DIVERGED_SPREADS * spread, jnp.inf)
 
-        def diverges(before: Array, after: Array) -> Array:
+        def excess(before: Array, after: Array) -> Array:
             x, moved = before[: task.d], after[: task.d]
-            return jnp.any(jnp.abs(moved - x) > jnp.maximum(_DIVERGED_GROWTH * jnp.abs(x), limit))
+            beyond = jnp.abs(moved - x) - jnp.maximum(_DIVERGED_GROWTH * jnp.abs(x), limit)
+            return jnp.where(beyond > 0, 1.0, 0.0).sum()
 
-        is_due = self._measured_steps(step.end.paths) == jnp.asarray(step.j, jnp.int32)
-        measured = jax.tree.map(lambda new, old: jnp.where(is_due, new, old), step.end, own[1])
-        return (own[0] | over_paths(diverges, step.before, step.diffused).array, measured), step
+        total = own[0] + over_paths(excess, step.before, step.diffused).array
+        return (total, self._measured(own[1], step)), step
+
+    def _measured(self, states: Lanes, step: Step) -> Lanes:
+        """Returns `states` with those of the paths that are due, which all lie in one window."""
+        j, paths = jnp.asarray(step.j, jnp.int32), states.paths
+        share = j.astype(jnp.float32) / jnp.asarray(self._chain.grid.steps, jnp.float32)
+        first = jnp.maximum((share * paths).astype(jnp.int32) - 1, 0)
+
+        def window(x: Array) -> Array:
+            return lax.dynamic_slice_in_dim(x, first, max(paths // _WINDOWS, 1), -1)
+
+        def updated(new: Array, old: Array) -> Array:
+            is_due = jnp.broadcast_to(window(self._measured_steps(paths)) == j, window(old).shape)
+            rows = jnp.where(is_due, window(new), window(old))
+            return lax.dynamic_update_slice_in_dim(old, rows, first, -1)
+
+        return jax.tree.map(updated, step.end, states)
 
     def finish(self, own: tuple[Array, Lanes] | None, ending: Ending) -> Ending:
         grid, states = self._chain.grid, ending.state if own is None else own[1]
@@ -75,7 +93,7 @@ class StepChecks(Observer):
         found = over_paths(self._rates, times, states).array
         horizons = grid.lengths[steps] * jnp.asarray(grid.steps, float)
         rates = jnp.vstack([found, horizons, _progress(states.paths).astype(found.dtype)])
-        faults = {} if own is None else {_DIVERGED: own[0]}
+        faults = {} if own is None else {_DIVERGED: own[0] > 0}
         return ending._replace(faults=ending.faults | faults).noting(rates=rates)
 
     def _measured_steps(self, paths: int) -> Array:

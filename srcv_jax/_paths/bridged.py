@@ -115,16 +115,18 @@ class BridgedSampling(Sampling):
         noise = self.rotation.astype(np.float32) @ moved.reshape(size, -1)
         found = Coarse(noise, log_weight, words[size].reshape(-1), False)
         if mixture is not None:
-
             points = len(log_weight) // SCRAMBLES
 
             def add_drifts(i: Array, whole: tuple[Array, Array]) -> tuple[Array, Array]:
                 y, logs, spare = (
-                    lax.dynamic_slice_in_dim(x, i * points, points, -1) for x in (*whole, found.spare)
+                    lax.dynamic_slice_in_dim(x, i * points, points, -1)
+                    for x in (*whole, found.spare)
                 )
                 y += mixture.choose(spare).astype(y.dtype)
                 logs += mixture.log_weights(gaussian_log_ratios(mixture.drifts, y.astype(float)))
-                put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=i * points, axis=-1)
+                put = functools.partial(
+                    lax.dynamic_update_slice_in_dim, start_index=i * points, axis=-1
+                )
                 return jax.tree.map(put, whole, (y, logs))
 
             # Taken a scramble at a time, the ratios of all the drifts fit in a CPU's cache.

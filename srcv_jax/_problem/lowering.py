@@ -171,7 +171,9 @@ def _coefficients(sde: SDE, x0: Array) -> tuple[int, Function, Function]:
 def _with_numbers(problem: Problem, m: int, drift: Function, diffusion: Function) -> Dynamics:
     sde = problem.sde
     factor = None if sde.corr is None else floats(correlation_factor(sde.corr))
-    return Dynamics(drift, diffusion, factor, jax.tree.map(_numeric, sde.args), floats(problem.x0), m)
+    return Dynamics(
+        drift, diffusion, factor, jax.tree.map(_numeric, sde.args), floats(problem.x0), m
+    )
 
 
 def _numeric(leaf: Any) -> Any:

@@ -89,7 +89,9 @@ class FixedBudget(Goal):
             paths, stopped = self.paths or DEFAULT_PATHS, None
             try:
                 if self.control is not None:
-                    controlled = grids.plain.controlled(self.control, output, grids.finest.refinement)
+                    controlled = grids.plain.controlled(
+                        self.control, output, grids.finest.refinement
+                    )
                     grids.require_room(controlled, grids.finest.refinement)
                     grids.rebuild(controlled, grids.finest.refinement)
                 # The grids that only bound the bias get fewer paths.

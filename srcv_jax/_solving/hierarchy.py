@@ -95,7 +95,10 @@ class Hierarchy:
     @property
     def coupled(self) -> list[Level]:
         """The coupled levels on its grids and under its estimator, if any have been tried."""
-        is_current = self._coupled and self.finest in (self._coupled[-1], self._coupled[-1].uncoupled)
+        is_current = self._coupled and self.finest in (
+            self._coupled[-1],
+            self._coupled[-1].uncoupled,
+        )
         return self._coupled if is_current else []
 
     @property

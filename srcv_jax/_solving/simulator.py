@@ -148,7 +148,10 @@ class Simulator:
     def _with_control(self, summands: Summands, source: Any) -> Summands:
         """Trains the control. Its training and its testing programs compile at the same time."""
         estimator, plan = self.estimator, self.estimator.plan_for(self.refinement)
-        key, mesh = jax.random.wrap_key_data(new_key(self._rng), impl="threefry2x32"), estimator.mesh
+        key, mesh = (
+            jax.random.wrap_key_data(new_key(self._rng), impl="threefry2x32"),
+            estimator.mesh,
+        )
 
         def holding(control: Control) -> Summands:
             draws = np.full(control.weight.shape, estimator.draws, np.int32)

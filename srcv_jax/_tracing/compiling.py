@@ -114,7 +114,12 @@ def _kind_of(leaf: Any) -> Hashable:
     if isinstance(leaf, np.ndarray | np.generic):  # This is ten times quicker than asking JAX.
         return leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype), False, False
     kind = jax.typeof(leaf)
-    return kind.shape, kind.dtype, kind.weak_type, getattr(leaf, "committed", False) and leaf.sharding
+    return (
+        kind.shape,
+        kind.dtype,
+        kind.weak_type,
+        getattr(leaf, "committed", False) and leaf.sharding,
+    )
 
 
 @contextlib.contextmanager
@@ -177,7 +182,10 @@ def reductions(*pairs: tuple[Any, Array]) -> list[Array]:
     """
     operations, arrays = [f for f, _ in pairs], tuple(lax.stop_gradient(x) for _, x in pairs)
     if arrays[0].size > _REDUCED_TOGETHER:
-        return [x.sum(-1) if f is jnp.add else x.max(-1) for f, x in zip(operations, arrays, strict=True)]
+        return [
+            x.sum(-1) if f is jnp.add else x.max(-1)
+            for f, x in zip(operations, arrays, strict=True)
+        ]
     starts = tuple(np.array(0 if f is jnp.add else -np.inf, x.dtype) for f, x in pairs)
 
     def combined(left: Any, right: Any) -> tuple[Array, ...]:

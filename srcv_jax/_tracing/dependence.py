@@ -22,7 +22,9 @@ _LINEAR = frozenset(
 
 def is_constant(function: Function) -> bool:
     """Returns whether the result does not depend on the state."""
-    return not function.program.returning(function.program.outputs).uses(function.program.inputs[-1])
+    return not function.program.returning(function.program.outputs).uses(
+        function.program.inputs[-1]
+    )
 
 
 def is_elementwise(function: Function) -> bool:

@@ -28,7 +28,12 @@ def bind(instruction: Instruction, *operands: Any) -> Any:
     dtype, primitive = instruction.results[0].dtype, _PRIMITIVES.get(instruction.name)
     is_slow = dtype == np.float64 or (dtype == np.float32 and primitive is _power)
     is_shared = not any(map(np.ndim, operands))
-    if primitive and is_slow and not is_shared and all(x.dtype == dtype for x in instruction.operands):
+    if (
+        primitive
+        and is_slow
+        and not is_shared
+        and all(x.dtype == dtype for x in instruction.operands)
+    ):
         return primitive.bind(*jnp.broadcast_arrays(*(jnp.asarray(x, dtype) for x in operands)))
     return instruction.bind(*operands)[0]
 
@@ -42,7 +47,9 @@ def _split(x: Array) -> tuple[Array, Array]:
     integers, places = _integers(x.dtype), jnp.finfo(x.dtype).nmant
     bits = x.view(integers)
     exponent = (bits - np.array(_LEAST_MANTISSA, x.dtype).view(integers)) >> places
-    return exponent.astype(np.int32).astype(x.dtype), (bits - (exponent << places)).view(x.dtype) - 1
+    return exponent.astype(np.int32).astype(x.dtype), (bits - (exponent << places)).view(
+        x.dtype
+    ) - 1
 
 
 def _small_log1p(f: Array) -> Array:
@@ -85,7 +92,9 @@ def _cpu_power(x: Array, y: Array) -> Array:
     whole = jnp.where(is_ordinary, whole, 0.0)
     rest = (high * e - whole + (y - high) * e) * math.log(2) + y * _small_log1p(f)
     rest = jnp.where(is_ordinary, rest, y * _with_special_cases(size, size - 1))
-    scale = (whole.astype(np.int32).astype(integers) + limits.maxexp - 1 << limits.nmant).view(x.dtype)
+    scale = (whole.astype(np.int32).astype(integers) + limits.maxexp - 1 << limits.nmant).view(
+        x.dtype
+    )
     power = jnp.where((y == 0) | (size == 1), 1.0, jnp.exp(rest) * scale)
     # A negative number has whole powers only.
     is_whole, is_even = (jnp.floor(each) == each for each in (y, y / 2))

@@ -36,7 +36,9 @@ def elementwise(
 
     def jvp(primals: Any, changes: Any) -> tuple[Array, Array]:
         result = primitive.bind(*primals)
-        moved = (pair for pair in zip(tangents, changes, strict=True) if type(pair[1]) is not ad.Zero)
+        moved = (
+            pair for pair in zip(tangents, changes, strict=True) if type(pair[1]) is not ad.Zero
+        )
         first, *others = (tangent(change, result, *primals) for tangent, change in moved)
         return result, sum(others, first)
 

@@ -128,7 +128,9 @@ def _scales(states: Array, plain: Layout) -> Layout:
     unit = jnp.where(plain["centre"] > 0, plain["centre"], 1.0)
     logs = _log(states, unit)
     of_logs = standardiser(logs)
-    cubes = ((jnp.add, _standard(*x) ** 3 / logs.shape[1]) for x in ((of_logs, logs), (plain, states)))
+    cubes = (
+        (jnp.add, _standard(*x) ** 3 / logs.shape[1]) for x in ((of_logs, logs), (plain, states))
+    )
     log_skew, skew, negative = reductions(*cubes, (jnp.maximum, -states))
     logged = (negative < 0) & (jnp.abs(log_skew) < jnp.abs(skew) + 0.2)
     natural = jax.tree.map(functools.partial(jnp.where, logged), of_logs, plain)

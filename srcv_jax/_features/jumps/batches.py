@@ -96,7 +96,10 @@ class BatchedArrivals:
         total = jnp.zeros_like(self.total)
         for i in reversed(range(len(self.ends))):
             is_within = self.number < self.ends[i]
-            batch, total = jnp.where(is_within, i, batch), jnp.where(is_within, self.totals[i], total)
+            batch, total = (
+                jnp.where(is_within, i, batch),
+                jnp.where(is_within, self.totals[i], total),
+            )
             count = jnp.where(is_within, self.ends[i] - self.number, count)
         opens, is_free = batch > self.batch, count == 0
         skipped = jnp.where(opens, self.room + (batch - self.batch - 1) * self.length, 0.0)

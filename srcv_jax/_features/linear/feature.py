@@ -42,7 +42,9 @@ def with_exact_step(problem: Problem, task: Task) -> Problem:
     if not (
         problem.sde._model.scheme is None
         and 1 < task.d <= _MAX_COORDINATES
-        and not (task.events or task.integrates_over_time or any(map(needs_search, task.coefficients)))
+        and not (
+            task.events or task.integrates_over_time or any(map(needs_search, task.coefficients))
+        )
         and all(feature.weak_order(task, _EXACT) == math.inf for feature in task.features)
         and dependence.is_affine(drift)
         and dependence.is_constant(diffusion)
