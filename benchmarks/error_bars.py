@@ -15,11 +15,12 @@ import families
 import jax
 import numpy as np
 from mixed_families import ABSOLUTE_TOLERANCES, MIXED_FAMILIES
+from wide_families import WIDE_FAMILIES
 
 import srcv_jax as sj
 
 # A family's position seeds its problems, so new families go at the end.
-FAMILIES = families.FAMILIES | MIXED_FAMILIES
+FAMILIES = families.FAMILIES | MIXED_FAMILIES | WIDE_FAMILIES
 # The share of the problems that must be covered, which is what `solve` promises.
 COVERAGE = 0.95
 # Three 95% bars are about six standard errors, so a miss of this many bars is not chance.

@@ -45,7 +45,7 @@ class Rates(NamedTuple):
 class StepChecks(Observer):
     """Notes the fields of `Rates` as the rows of "rates", and any divergence as a fault.
 
-    Its state is how far each path's moves have passed the limit, and where it is measured. A built-in
+    Its state is how many moves have diverged on each path, and where it is measured. A built-in
     model's own step is sound on any grid, so under that it keeps nothing, and measures at the end.
     """
 
@@ -62,12 +62,12 @@ class StepChecks(Observer):
         spread = jnp.abs(task.x0) + task.sde.scale(t, task.x0) * jnp.sqrt(task.maturity)
         limit = jnp.where(spread > 0, _DIVERGED_SPREADS * spread, jnp.inf)
 
-        def excess(before: Array, after: Array) -> Array:
+        def divergences(before: Array, after: Array) -> Array:
             x, moved = before[: task.d], after[: task.d]
             beyond = jnp.abs(moved - x) - jnp.maximum(_DIVERGED_GROWTH * jnp.abs(x), limit)
             return jnp.where(beyond > 0, 1.0, 0.0).sum()
 
-        total = own[0] + over_paths(excess, step.before, step.diffused).array
+        total = own[0] + over_paths(divergences, step.before, step.diffused).array
         return (total, self._measured(own[1], step)), step
 
     def _measured(self, states: Lanes, step: Step) -> Lanes:

@@ -163,9 +163,9 @@ def projected_weights(
     """Returns what `slowest` is likely to be once the `errors` have been multiplied by `shrinkage`.
 
     As the noise falls below the differences between the grids, the prior on c′ counts for less, and
-    the weights grow by up to half again. Only the part of those differences that is clear will last.
+    the weights grow about threefold. Only the part of those differences that is clear will last.
     """
     gaps = np.diff(means)
     doubts = Z95 * np.hypot.reduce(np.diff(errors), axis=0, initial=0) / np.where(gaps, gaps, 1)
     lasting = np.append(0, np.cumsum(gaps * np.sqrt(np.maximum(1 - doubts**2, 0))))
-    return extrapolate(steps, lasting, shrinkage * errors, order).slowest
+    return extrapolate(steps, lasting.tolist(), shrinkage * errors, order).slowest

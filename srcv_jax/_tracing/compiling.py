@@ -74,7 +74,7 @@ class Pending(NamedTuple):
     """A program that is being compiled on another thread. Calling it waits for that."""
 
     results: Any  # Their shapes and dtypes.
-    program: "Future[Callable[..., Any]]"
+    program: "Future[Any]"
 
     def __call__(self, *args: Any) -> Any:
         return as_compiled(self.program.result())(*args)

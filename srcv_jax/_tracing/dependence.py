@@ -4,10 +4,13 @@ The answers are conservative. A function that is affine only because two terms c
 its code in a loop or a custom rule, is not recognised.
 """
 
+import functools
+
 import jax.numpy as jnp
+import numpy as np
 
 from srcv_jax._tracing.program import Function, Instruction
-from srcv_jax._tracing.split_rules import ELEMENTWISE
+from srcv_jax._tracing.split_rules import ELEMENTWISE, RULES
 
 # These are linear in all their operands together. No index or condition can be among those that
 # depend on the state, since nothing here makes one from a float.
@@ -17,6 +20,17 @@ _LINEAR = frozenset(
     dynamic_update_slice gather neg pad reduce_sum reshape rev scatter scatter-add select_n slice
     split squeeze stack sub tile transpose unstack
     """.split()  # noqa: SIM905
+)
+# These only move entries about.
+_REARRANGING = (
+    "broadcast_in_dim",
+    "concatenate",
+    "reshape",
+    "rev",
+    "slice",
+    "squeeze",
+    "stack",
+    "transpose",
 )
 
 
@@ -28,18 +42,40 @@ def is_constant(function: Function) -> bool:
 
 
 def is_elementwise(function: Function) -> bool:
-    """Returns whether entry i of the result depends on the state only through its entry i."""
+    """Returns whether the result is a vector whose entry i reads no entry of the state but i."""
     program = function.program.returning(function.program.outputs)
-    reached = list(program.downstream(program.inputs[-1:]))
-    varying = {program.inputs[-1], *(slot for each in reached for slot in each.outputs)}
+    state, (result,) = program.inputs[-1], program.outputs
+    if not (readers := program.readers(state)):
+        return True
+    own = np.arange(readers[0].operands[readers[0].inputs.index(state)].size, dtype=float)
+    # For each entry of each value: the highest index of the state that it reads, and minus the
+    # lowest. Both are −∞ if it reads none.
+    for labels in (own, -own):
+        highest = {state: labels}
+        for each in program.downstream([state]):
+            pairs = zip(each.inputs, each.operands, strict=True)
+            operands = [highest.get(slot, np.full(x.shape, -np.inf)) for slot, x in pairs]
+            highest.update(zip(each.outputs, _highest_read(each, operands), strict=True))
+        if result in highest and not (
+            highest[result].shape == own.shape and np.all(highest[result] <= labels)
+        ):
+            return False
+    return True
 
-    def keeps_entries_apart(instruction: Instruction) -> bool:
-        # The only `jit` that tracing does not inline is `jnp.interp`.
-        if instruction.name == "jit":
-            return varying.isdisjoint(instruction.inputs[1:])
-        return instruction.name in ELEMENTWISE
 
-    return all(map(keeps_entries_apart, reached))
+def _highest_read(instruction: Instruction, operands: list[np.ndarray]) -> list[np.ndarray]:
+    """Returns, for each entry of each result, the highest label of the entries that it may read."""
+    name, shapes = instruction.name, [x.shape for x in instruction.results]
+    if name in ELEMENTWISE:
+        return [functools.reduce(np.maximum, operands)]
+    if name in _REARRANGING:
+        return [RULES[name](instruction, *operands).reshape(shapes[0])]
+    if name == "unstack":
+        return list(np.moveaxis(operands[0], instruction.params["axis"], 0))
+    highest = [x.max(initial=-np.inf) for x in operands]
+    if name == "jit":  # The only `jit` that tracing does not inline is `jnp.interp`.
+        return [np.maximum(operands[0], max(highest[1:]))]
+    return [np.full(shape, max(highest)) for shape in shapes]
 
 
 def is_affine(function: Function) -> bool:

@@ -24,7 +24,7 @@ _LEAST_MANTISSA = math.sqrt(0.5)
 
 
 def bind(instruction: Instruction, *operands: Any) -> Any:
-    """Returns the result of an elementwise instruction, by a primitive of this module if any fits."""
+    """Returns the result of an elementwise instruction, by a primitive from here if one fits."""
     dtype, primitive = instruction.results[0].dtype, _PRIMITIVES.get(instruction.name)
     is_slow = dtype == np.float64 or (dtype == np.float32 and primitive is _power)
     is_shared = not any(map(np.ndim, operands))
@@ -55,7 +55,7 @@ def _split(x: Array) -> tuple[Array, Array]:
 def _small_log1p(f: Array) -> Array:
     """Returns log(1 + f) for an f from `_split`, as 2 artanh(s) with s = f / (2 + f)."""
     s = f / (2 + f)
-    terms = [2 / (2 * k + 1) for k in reversed(range(1, _TERMS[f.dtype]))]
+    terms: list[Any] = [2 / (2 * k + 1) for k in reversed(range(1, _TERMS[f.dtype]))]
     # The leading term 2s is written as f − s f, so that only a small part of it is rounded.
     return f - s * (f - s * s * functools.reduce(lambda total, c: total * (s * s) + c, terms))
 

@@ -62,7 +62,7 @@ class Batches:
 
 @node
 class BatchedArrivals:
-    """Has the `wait`, the `mark` and the methods of `Arrivals`. Its arrays end in an axis of paths."""
+    """The arrivals that are still to come on each path, with the interface of `Arrivals`."""
 
     wait: Array
     mark: Array

@@ -33,7 +33,7 @@ class Transitions:
     growth: Any  # (steps, d, d)
     shift: Any  # (steps, d)
     # (steps, d, m + d). The first m of the ξ are the Brownian increments over the whole step. The
-    # others are what those leave unexplained, since a fast coordinate remembers only the step's end.
+    # others are what those leave unexplained, as a fast coordinate remembers only the step's end.
     loadings: Any
 
     @staticmethod
