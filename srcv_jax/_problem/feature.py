@@ -1,9 +1,10 @@
 """The one interface through which anything beyond a plain diffusion plugs into the pipeline.
 
-Jumps, dividends, early exercise, continuous monitoring, books and Heston's deferred noise are each
-a `Feature`, in a folder of `_features/`. So is a short rate, which `discounting` beside this holds,
-since lowering makes it. An SDE or a payoff lists its features, lowering puts them in the `Task`,
-and the rest of the code calls the hooks below on whatever it finds there.
+Jumps, dividends, early exercise, continuous monitoring, books, the exact step of a linear SDE and
+Heston's deferred noise are each a `Feature`, in a folder of `_features/`. So is a short rate, which
+`discounting` beside this holds, since lowering makes it. An SDE or a payoff lists its features,
+lowering puts them in the `Task`, and the rest of the code calls the hooks below on whatever it
+finds there.
 
 A feature overrides only what concerns it. The defaults forbid every shortcut and promise only weak
 order 1. But they allow all derivatives and any grid, so the author of a feature must think about

@@ -67,8 +67,7 @@ class AdaptiveSplines(Basis):
                 max(min(across, samples // _SAMPLES_PER_FEATURE // len(states) - 2), 1),
                 0,
             )
-        scaling = standardiser(jnp.vstack([states, values]))
-        centre, gain = scaling["centre"][:-1], scaling["gain"][:-1]
+        centre, gain = map(standardiser(states).__getitem__, ("centre", "gain"))
         y = jnp.where(jnp.isfinite(states), (states - centre[:, None]) * gain[:, None], 0.0)
         directions = _directions(y, kink_weights)
         u = directions @ y
@@ -78,7 +77,7 @@ class AdaptiveSplines(Basis):
             "directions": directions * gain[None],
             "range": jnp.stack([u.min(axis=1), u.max(axis=1)]),
             "across": place_knots(edges[0], shares[0], across),
-            "payoff_gain": scaling["gain"][-1:],
+            "payoff_gain": standardiser(values[None])["gain"],
         }
         if along and len(u) > 1:
             layout["along"] = jax.vmap(place_knots, (0, 0, None))(edges[1:], shares[1:], along)

@@ -79,7 +79,7 @@ def test_the_times_of_jumps_are_right_to_second_order():
     problem = dataclasses.replace(counting(1.0), payoff=sj.payoffs.asian(0, [0.4, 1]))
     for steps in (5, 50):
         chain = trees.make_chain(problem, sj.schemes.weak_euler(), steps)
-        exposures = np.asarray(Jumper(chain, None, None).exposure(np.arange(steps)))
+        exposures = np.asarray(Jumper(chain, None, None, None).exposure(np.arange(steps)))
         assert exposures[: steps * 2 // 5].sum() == pytest.approx(0.4)
         assert exposures @ chain.grid.times[:-1] == pytest.approx(0.5 - 1 / steps**2)
 

@@ -169,9 +169,9 @@ def test_controls_and_exercise_rules_for_each_trade_are_saved(key, tmp_path):
 
 
 def test_a_short_bermudan_has_both_bounds_in_a_weighted_book(key):
-    bermudan = payoffs.bermudan(payoffs.call(95), QUARTERS[:2])
+    bermudan = payoffs.bermudan(payoffs.put(110), QUARTERS[:2])
     found = sj.solve(key, booked([(payoffs.call(100), 1), (bermudan, 1)], [1, -2]), atol=0.03)
-    value = black([100, 95], [1, 0.5]) @ np.array([1.0, -2.0])
+    value = truth.call() - 2 * truth.bermudan(lambda x: np.maximum(110 - x, 0), QUARTERS[:2])
     assert found.converged and found.lower < found.upper
     assert abs(found.mean - value) < 2.5 * found.error
 

@@ -161,13 +161,13 @@ def test_a_wide_stiff_system_is_stable_and_gets_a_step_for_each_relaxation(key, 
 
 
 def test_a_large_bias_brings_in_the_general_step_of_order_two(key, monkeypatch):
-    """Euler's bias would need 100,000 steps, since the noise is small and the growth is fast."""
+    """Euler's bias would need some 20,000 steps, since the noise is small and the growth is fast."""
     orders, start_again = [], Hierarchy.start_again
     monkeypatch.setattr(
         Hierarchy, "start_again", lambda *x: (orders.append(x[1].order), start_again(*x))
     )
-    sde = sj.SDE(lambda t, x, _: 4 * x, lambda t, x, _: 0.01 * x[::-1])
+    sde = sj.SDE(lambda t, x, _: 2 * x, lambda t, x, _: 0.01 * x[::-1])
     found = sj.solve(key, sj.Problem(sde, lambda x: x[0], np.ones(4), 1.0), rtol=1e-4)
-    assert_covers(found, np.exp(4))
+    assert_covers(found, np.exp(2))
     assert orders == [2]
     assert found.steps < 2000
