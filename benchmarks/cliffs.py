@@ -1,6 +1,7 @@
 """First calls on problems that are a step away from the textbook, each in a process of its own.
 
-The script fails if a value is further from the known one than twice its bound.
+The script fails if a result has no finite bound, or is further than twice that from the known
+value. The SABR calls, the barrier under local volatility and `heston_9d` have no known value.
 """
 
 import argparse
@@ -108,6 +109,11 @@ JOBS: dict[str, Callable[[], Row]] = {
 }
 
 
+def is_wrong(row: Row) -> bool:
+    has_bound = np.isfinite([row["mean"], row["error"]]).all()
+    return not has_bound or abs(row["mean"] - row["value"]) > 2 * row["error"]
+
+
 def shown(row: Row) -> str:
     line = f"{row['seconds']:.3g} s"
     line += f", later {row['later']:.2g} s" if "later" in row else ""
@@ -130,7 +136,7 @@ def main() -> int:
     with common.source_at(options.against) as earlier:
         for job in options.jobs or JOBS:
             now = common.in_a_new_process(common.ROOT, __file__, "--child", job)
-            misses += "mean" in now and abs(now["mean"] - now["value"]) > 2 * now["error"]
+            misses += "mean" in now and is_wrong(now)
             print(f"{job}: {shown(now)}", flush=True)
             if earlier:
                 then = common.in_a_new_process(earlier, __file__, "--child", job)

@@ -53,6 +53,7 @@ def supported_weight(payoff: Any, control: Any) -> Any:
     deviations = Moments.of(xp.stack([payoff - control, payoff, control])).deviation
     residual, plain, own = (deviations / deviations[1]) ** 2
     best = xp.clip(xp.nan_to_num((plain + own - residual) / (2 * own)), 0.0, 1.0)
+    # Both ends are counted at once and in floats, which XLA compiles as fewer kernels.
     ends = xp.stack([payoff, -payoff])
     hits = (ends != ends.max(axis=1, keepdims=True)).astype(payoff.dtype).sum(axis=1).min()
     # A control that halves the variance is not trimmed for the sake of one extreme path.

@@ -133,8 +133,7 @@ def estimate(
 def _guarded(key: Array, problem: Problem, chain: Chain, result: Estimate) -> Estimate:
     """Returns the result, made to refuse the derivatives that autodiff would get wrong."""
     task, values = chain.task, (result.mean, result.samples)
-    # A built-in model's coefficients are continuous.
-    if problem.sde._model.scheme is None and chain.scheme.has_density:
+    if not problem.sde._model.is_continuous and chain.scheme.has_density:
         zero = continuity.guard(key, chain)
         values = jax.tree.map(lambda x: x + zero, values)
     for feature in task.features:

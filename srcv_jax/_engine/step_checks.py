@@ -3,7 +3,8 @@
 Grids whose steps are all far too long can agree on a wrong value, so `solve` does not judge them by
 their means alone. `StepChecks` notes on each path whether a step diverged, and measures how fast
 the SDE changes. Each path is measured once, path i after step ⌊(i + ½) · steps / paths⌋, so that a
-block covers all times, and the states on the way.
+block covers all times, and the states on the way. On a grid of 8 steps or fewer, some paths are
+measured at x0 instead.
 """
 
 import functools
@@ -16,7 +17,7 @@ from jax import Array, lax
 
 from srcv_jax._paths.chain import Chain
 from srcv_jax._paths.walk import Ending, Fault, Observer, Step
-from srcv_jax._tracing import modes
+from srcv_jax._tracing import dependence, modes
 from srcv_jax._tracing.lanes import SPLIT_LIMIT, Lanes, over_paths
 from srcv_jax.schemes._taylor import own_slopes, slopes
 
@@ -24,7 +25,8 @@ from srcv_jax.schemes._taylor import own_slopes, slopes
 _DIVERGED_GROWTH = 2.0
 # and also by this many times the spread that the coefficients at x0 would give it by maturity.
 _DIVERGED_SPREADS = 8.0
-# A step measures at most one in so many paths. On a shorter grid the others are measured at x0.
+# The paths that are measured at one step are consecutive, so a step rewrites only a slice of the
+# block. The block is this many such slices.
 _WINDOWS = 8
 
 _DIVERGED = Fault("They grew without bound: the SDE explodes, or is too stiff for this scheme.")
@@ -45,7 +47,7 @@ class Rates(NamedTuple):
 class StepChecks(Observer):
     """Notes the fields of `Rates` as the rows of "rates", and any divergence as a fault.
 
-    Its state is how many moves have diverged on each path, and where it is measured. A built-in
+    Its state is how many moves have diverged on each path, and where it is measured. A
     model's own step is sound on any grid, so under that it keeps nothing, and measures at the end.
     """
 
@@ -65,15 +67,17 @@ class StepChecks(Observer):
         def divergences(before: Array, after: Array) -> Array:
             x, moved = before[: task.d], after[: task.d]
             beyond = jnp.abs(moved - x) - jnp.maximum(_DIVERGED_GROWTH * jnp.abs(x), limit)
+            # A count in floats vectorises, as `any` of flags does not.
             return jnp.where(beyond > 0, 1.0, 0.0).sum()
 
         total = own[0] + over_paths(divergences, step.before, step.diffused).array
         return (total, self._measured(own[1], step)), step
 
     def _measured(self, states: Lanes, step: Step) -> Lanes:
-        """Returns `states` with those of the paths that are due, which all lie in one window."""
+        """Returns the `states` to be measured, with those of the paths whose step this is."""
         j, paths = jnp.asarray(step.j, jnp.int32), states.paths
         share = j.astype(jnp.float32) / jnp.asarray(self._chain.grid.steps, jnp.float32)
+        # The slice starts one path early, in case of rounding.
         first = jnp.maximum((share * paths).astype(jnp.int32) - 1, 0)
 
         def window(x: Array) -> Array:
@@ -114,8 +118,8 @@ def _progress(paths: int) -> np.ndarray:
 def slope_rates(chain: Chain, t: Array, x: Array) -> Array:
     """Returns the rates of the drift and of the diffusion.
 
-    Both are 0 for an exact step. Of a large state it gives only the rates that the default step
-    damps. Any others make the paths blow up on a grid that is too coarse, which is noticed too.
+    Both are 0 for an exact step. Of a large state it gives only the drift's `own_slopes`. The
+    default step damps no others, so those make the paths blow up, which is noticed too.
     """
     sde = chain.task.sde
     if chain.scheme.order == np.inf:
@@ -123,7 +127,11 @@ def slope_rates(chain: Chain, t: Array, x: Array) -> Array:
     if not all(modes.has_second_derivatives(f, t, x) for f in (sde.drift, sde.diffusion)):
         return jnp.zeros(2)
     if len(x) > SPLIT_LIMIT:
-        return jnp.stack([jnp.abs(own_slopes(sde, t, x)).max(), jnp.zeros(())])
+        # A whole Jacobian is taken at a few times that all paths share, or each would need its own.
+        shared = (np.arange(_WINDOWS, dtype=x.dtype) + 0.5) / _WINDOWS * chain.task.maturity
+        times = t[None] if dependence.is_elementwise(sde.drift) else shared
+        rates = jnp.abs(jax.vmap(own_slopes, (None, 0, None))(sde, times, x))
+        return jnp.stack([rates.max(), jnp.zeros(())])
     drift = slopes(lambda y: sde.drift(t, y), x)
     # These products do not depend on the units of the coordinates.
     squares = [jnp.abs(drift[i][k] * drift[k][i]) for i in range(len(x)) for k in range(i + 1)]

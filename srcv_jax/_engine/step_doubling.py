@@ -25,9 +25,10 @@ from srcv_jax._paths.chain import Chain
 from srcv_jax._paths.walk import Driver, Observer, Step, Walker, walk
 from srcv_jax._problem.grid import Grid, Landmarks
 from srcv_jax._running import devices
-from srcv_jax._tracing.compiling import any_of, compiled
+from srcv_jax._tracing.compiling import compiled
 from srcv_jax._tracing.jaxprs import is_known, known, outside_traces
 from srcv_jax._tracing.lanes import Lanes
+from srcv_jax._tracing.workarounds import any_of
 
 # Halving the steps may move a mean or a standard deviation by this many standard deviations, beyond
 # the pilot's noise. The bias is at most twice that move, for a scheme of order 1 or more.

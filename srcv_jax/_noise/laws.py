@@ -25,8 +25,8 @@ from jax import Array, lax
 from srcv_jax._noise.normal import normal
 from srcv_jax._noise.source import Branch, Source
 from srcv_jax._noise.strata import Strata
-from srcv_jax._tracing.compiling import stored
 from srcv_jax._tracing.lanes import Lanes
+from srcv_jax._tracing.workarounds import stored
 
 # The number of bits in a random word, which is a uint32.
 _WORD_BITS = 32

@@ -23,8 +23,8 @@ from jax import Array, lax
 from srcv_jax._noise.normal import normal32
 from srcv_jax._noise.source import Source
 from srcv_jax._noise.threefry import Threefry, threefry
-from srcv_jax._tracing.compiling import stored
 from srcv_jax._tracing.tree import node, static
+from srcv_jax._tracing.workarounds import stored
 
 # The number of independent scrambles. More would give a steadier standard error, but fewer points
 # in each. A block holds equally many points of each, one scramble after another.

@@ -15,8 +15,8 @@ import numpy as np
 from jax import Array
 
 from srcv_jax._noise.source import Source
-from srcv_jax._tracing.compiling import stored
 from srcv_jax._tracing.tree import node, static
+from srcv_jax._tracing.workarounds import stored
 
 # The bit rotations that define Threefry-2x32. Its five groups of four rounds use the rows in turn.
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))

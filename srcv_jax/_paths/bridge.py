@@ -17,9 +17,9 @@ import numpy as np
 from jax import Array, lax
 
 from srcv_jax._noise.laws import Law
-from srcv_jax._tracing.compiling import stored
 from srcv_jax._tracing.jaxprs import namespace
 from srcv_jax._tracing.tree import node, static
+from srcv_jax._tracing.workarounds import stored
 
 # The coarse noise has about this many variables. Noise that is no larger has a bin for each step.
 _COARSE_SIZE = 48

@@ -31,7 +31,7 @@ _DECLARED = {
 
 @dataclasses.dataclass(frozen=True)
 class Model:
-    """What a built-in model knows beyond its coefficients."""
+    """What is known of an SDE beyond its coefficients, as it is of a built-in model."""
 
     scheme: Scheme | None = None
     # Conditions on the parameters and on (parameters, x0), each under the message for its failure.
@@ -43,6 +43,12 @@ class Model:
     features: tuple[Feature, ...] = ()
     # Other steps that are valid for it, which saved controls may name.
     saved_schemes: tuple[Scheme, ...] = ()
+    is_users_own: bool = False  # Whether its scheme was found for coefficients that a user wrote.
+
+    @property
+    def is_continuous(self) -> bool:
+        """Whether its coefficients are known to be continuous, whatever their code compares."""
+        return self.scheme is not None and not self.is_users_own
 
 
 @node

@@ -67,7 +67,7 @@ def by_autodiff(key: Array, bumper: Bumper) -> dict[tuple[str, tuple[int, ...]],
     dated = task.final, task.init, task.update, *task.dated_functions
     payoff_jumps = any(roughness.has_jumps(function) for function in dated if function)
     # A built-in model's coefficients are continuous, and compare only to guard a root.
-    first = 0 if numbers.problem.sde._model.scheme is None else 2
+    first = 2 if numbers.problem.sde._model.is_continuous else 0
     readers = (pair for name in names for pair in numbers.readers(name)[first:])
     if payoff_jumps or any(roughness.may_jump(*pair) for pair in readers):
         return {}

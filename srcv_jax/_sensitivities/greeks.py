@@ -34,7 +34,7 @@ from srcv_jax._solving.budget import Budget, Tolerance
 from srcv_jax._solving.estimator import Estimator
 from srcv_jax._solving.first_estimator import first_estimator
 from srcv_jax._solving.hierarchy import PILOT_PATHS
-from srcv_jax._solving.steps import with_best_model
+from srcv_jax._solving.steps import exactly_stepped
 from srcv_jax._tracing.jaxprs import is_tracing
 from srcv_jax._tracing.meshes import under_any_mesh
 from srcv_jax.methods import Method
@@ -100,7 +100,7 @@ def greeks(
 
     numbers = Numbers(problem)
     print_some_paths(key, problem, numbers.task)
-    if (exact := with_best_model(problem, numbers.task, method, scheme)) is not problem:
+    if exact := exactly_stepped(problem, numbers.task, method, scheme):
         problem, numbers = exact, Numbers(exact)
     if steps is not None and tolerance is None:
         check_steps(numbers.task, steps)

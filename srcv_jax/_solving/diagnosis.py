@@ -14,7 +14,7 @@ from srcv_jax._solving import growth
 from srcv_jax._solving.error_bound import is_smooth
 from srcv_jax._solving.hierarchy import Hierarchy
 from srcv_jax._solving.level import Level
-from srcv_jax.schemes._taylor import damped_step
+from srcv_jax.schemes._taylor import damped_step, separable_step
 
 # This share of a tolerance is nothing at all.
 _NEGLIGIBLE = 1e-6
@@ -46,8 +46,8 @@ def _steps_needed(grids: Hierarchy, for_slopes: float) -> tuple[float, str]:
     estimator, found = grids.plain, grids.tail_paths
     task, scheme = estimator.task, estimator.plan.scheme
     biased = [each for each in task.features if each.weak_order(task, scheme) < math.inf]
-    # The damped step is exact for a linear drift and additive noise in one coordinate.
-    exact = scheme.step is damped_step and found.has_steady_slopes and task.d == 1
+    # The damped steps are exact for a linear drift and additive noise in one coordinate.
+    exact = scheme.step in (damped_step, separable_step) and found.has_steady_slopes and task.d == 1
     exact = exact and not (task.integrates_over_time or biased) and is_smooth(task)
     events = max(estimator.events, found.events)
     return max(

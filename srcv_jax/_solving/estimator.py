@@ -88,8 +88,8 @@ class Estimator:
     steps_to_resolve: tuple[tuple[float, str], ...] = ()
     # Its grids have room for at least this many steps, so that they share the finest one's program.
     least_capacity: int = 0
-    # Whether its scheme may be replaced by one of a higher order.
-    chooses_step: bool = False
+    # A scheme of a higher order that may replace its own.
+    higher_scheme: Scheme | None = None
     # Whether some coordinate has no noise to speak of, so that its steps may all round one way.
     rounds_one_way: bool = False
     # The coefficients of the control that the sampling offers, once they have been fitted.
@@ -147,8 +147,12 @@ class Estimator:
             least_capacity=self.steps(finest),
         )
 
-    def with_scheme(self, scheme: Scheme) -> "Estimator":
-        return dataclasses.replace(self, plan=dataclasses.replace(self.plan, scheme=scheme))
+    def of_a_higher_order(self) -> "Estimator | None":
+        """Returns the estimator on its `higher_scheme`, if it has one."""
+        if self.higher_scheme is None:
+            return None
+        plan = dataclasses.replace(self.plan, scheme=self.higher_scheme)
+        return dataclasses.replace(self, plan=plan, higher_scheme=None)
 
     def transformed(self, change: Callable[[Task], Task | None]) -> "Estimator | None":
         """Returns the estimator with each of its tasks changed, unless that gives None for one."""

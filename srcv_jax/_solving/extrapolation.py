@@ -160,12 +160,16 @@ def extrapolate(
 def projected_weights(
     steps: Sequence[int], means: Any, errors: np.ndarray, order: float, shrinkage: float
 ) -> Sequence[float]:
-    """Returns what `slowest` is likely to be once the `errors` have been multiplied by `shrinkage`.
+    """Predicts the weights for the slowest order, once the `errors` are `shrinkage` times as large.
 
-    As the noise falls below the differences between the grids, the prior on c′ counts for less, and
-    the weights grow about threefold. Only the part of those differences that is clear will last.
+    As the noise falls below the gaps between the grids, the prior on c′ counts for less, and the
+    weights grow about threefold. Noise must not pass for a gap, so each gap g with the standard
+    error s is first shrunk to the size √max(g² − (1.96 s)², 0).
+
+    Args:
+        errors: of shape (sources, grids), as in `extrapolate`.
     """
-    gaps = np.diff(means)
-    doubts = Z95 * np.hypot.reduce(np.diff(errors), axis=0, initial=0) / np.where(gaps, gaps, 1)
-    lasting = np.append(0, np.cumsum(gaps * np.sqrt(np.maximum(1 - doubts**2, 0))))
-    return extrapolate(steps, lasting.tolist(), shrinkage * errors, order).slowest
+    gaps, stderrs = np.diff(means), np.hypot.reduce(np.diff(errors), axis=0, initial=0)
+    gaps *= np.sqrt(np.maximum(1 - (Z95 * stderrs / np.where(gaps, gaps, 1)) ** 2, 0))
+    predicted = np.append(0, np.cumsum(gaps))
+    return extrapolate(steps, predicted.tolist(), shrinkage * errors, order).slowest

@@ -48,9 +48,7 @@ def first_estimator(
             "estimated, and jumps have no useful derivatives. Pass schemes.smoothed(scheme)."
         )
     # Sobol points do far more for Gaussian noise.
-    gaussian, chooses_step = schemes.gaussian(plan.scheme), steps.is_ours_to_choose(method, scheme)
-    if chooses_step:
-        gaussian = steps.first_scheme(task, gaussian)
+    gaussian, higher = steps.schemes_for(task, schemes.gaussian(plan.scheme), method, scheme)
     if method is None:
         plainest = plan.method.plainest() if plan.method.decides_payoff else plan.method
         plan = dataclasses.replace(plan, method=plainest, scheme=gaussian)
@@ -81,14 +79,13 @@ def first_estimator(
         events=events,
         draws=first.method.first_draws,
         steps_to_resolve=() if exact else _steps_to_resolve(problem, task),
-        chooses_step=chooses_step,
+        higher_scheme=higher,
     )
     return estimator, None if is_final else plan
 
 
 def _steps_to_resolve(problem: Problem, task: Task) -> tuple[tuple[float, str], ...]:
-    # A built-in model's coefficients are continuous.
-    may_switch = problem.sde._model.scheme is None or task.updates_every_step
+    may_switch = not problem.sde._model.is_continuous or task.updates_every_step
     switches = steps_for_switches(task) if may_switch else 0.0
     switches = max([switches, *(steps_for_switches(x) for x in task.parts if x.updates_every_step)])
     return (switches, _SWITCH), *(feature.steps_to_resolve(task) for feature in task.features)

@@ -94,7 +94,7 @@ class Hierarchy:
 
     @property
     def coupled(self) -> list[Level]:
-        """The coupled levels on its grids and under its estimator, if any have been tried."""
+        """The coupled levels on its grids and under its estimator, or [] if none were tried."""
         is_current = self._coupled and self.finest in (
             self._coupled[-1],
             self._coupled[-1].uncoupled,
@@ -160,8 +160,8 @@ class Hierarchy:
             self._budget.check()
         self.tail_paths, self.tail_steps = found, self.plain.steps(refinement)
 
-    def replace_payoff(self, plain: Estimator, refinement: int) -> None:
-        """Turns to another payoff of the same value and surveys its tails, if there is time."""
+    def replace_plain(self, plain: Estimator, refinement: int) -> None:
+        """Turns to another payoff or scheme of the same value, and surveys its tails if it can."""
         before, self.plain = self.plain, plain
         try:
             self.survey_tails(refinement)
@@ -248,7 +248,7 @@ class Hierarchy:
         self.rebuild(trial.estimator, trial.refinement, [trial])
         if trial.estimator.task.forward is None and self.plain.task.forward is not None:
             try:
-                self.replace_payoff(trial.estimator, trial.refinement)
+                self.replace_plain(trial.estimator, trial.refinement)
             except CapError:
                 self.levels, self._shared = before
                 raise
@@ -257,7 +257,7 @@ class Hierarchy:
         """Drops all its levels for those of another scheme, unless a cap stops that halfway."""
         before = self.plain, self.tail_paths, self.tail_steps
         try:
-            self.replace_payoff(plain, finest)
+            self.replace_plain(plain, finest)
             self.rebuild(plain, finest)
         except CapError:
             self.plain, self.tail_paths, self.tail_steps = before
@@ -284,13 +284,14 @@ class Hierarchy:
     def extend_trial(self, levels: Sequence[Level], work: float) -> None:
         """Brings levels that are on trial to a power of two of paths, within so much `work`."""
         paths = 2 ** math.floor(math.log2(work / sum(level.work for level in levels)))
-        while not self._has_broken(levels) and (jobs := self._next_jobs(paths, levels)):
-            self._run(jobs)
+        self._extend(paths, levels, levels)
 
     def extend(self, paths: int, only: Level | None = None) -> None:
         """Brings each level, or `only` one, to so many `paths`. It ends if any is not finite."""
-        levels = [only] if only else self.levels
-        while not self._has_broken(self.all_levels) and (jobs := self._next_jobs(paths, levels)):
+        self._extend(paths, [only] if only else self.levels, self.all_levels)
+
+    def _extend(self, paths: int, levels: Sequence[Level], watched: Sequence[Level]) -> None:
+        while not self._has_broken(watched) and (jobs := self._next_jobs(paths, levels)):
             self._run(jobs)
 
     def _has_broken(self, levels: Sequence[Level]) -> bool:

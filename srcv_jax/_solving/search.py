@@ -57,7 +57,7 @@ class Search:
     latest: tuple[float, float] = (0.0, math.inf)
     # Why no grid so far gives a bound, whatever its paths say; or else "".
     _no_bound: str = ""
-    _least: int = 0  # The refinement of the first finest grid.
+    _least: int = 0  # The refinement that the finest grid starts at, and never goes below.
     # The outputs that are neither rare nor broken, from the easiest to the hardest.
     _ordinary: list[int] = dataclasses.field(default_factory=list)
 
@@ -173,7 +173,7 @@ class Search:
             return False
         room -= min(found.bias, _BIAS_SHARE * room)
         if not planner.try_an_upgrade(bound, room):
-            self._add_paths(planner.needs(bound, room), bound, room)
+            self._add_paths(planner.projection.needs(bound, room), bound, room)
         return False
 
     def _narrow(self, narrower: GapNarrower, bound: ErrorBound, room: float) -> bool:
@@ -244,7 +244,7 @@ class Search:
         # After the cap there is no time to compile another payoff.
         wanted = (far or before.runaway.any()) and not self.budget.is_spent
         if wanted and (bounded := plain.transformed(growth.by_parity)):
-            grids.replace_payoff(bounded, finest)
+            grids.replace_plain(bounded, finest)
             gains = (grids.tail_paths.tails[k].spread < before.tails[k].spread for k in far)
             if not before.runaway.any() and not any(gains):
                 grids.plain, grids.tail_paths = plain, before

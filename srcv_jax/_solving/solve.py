@@ -21,7 +21,7 @@ from srcv_jax._solving.budget import Budget, Tolerance
 from srcv_jax._solving.portions import portions_of
 from srcv_jax._solving.report import Report
 from srcv_jax._solving.solution import Solution
-from srcv_jax._solving.steps import with_best_model
+from srcv_jax._solving.steps import exactly_stepped
 from srcv_jax._solving.turns import Settings, take_turns
 from srcv_jax._tracing.jaxprs import is_tracing
 from srcv_jax._tracing.meshes import under_any_mesh
@@ -88,7 +88,7 @@ def solve(
         budget = Budget(*caps, shared=mesh is not None)
         task = lower(problem)
         print_some_paths(key, problem, task)
-        if (exact := with_best_model(problem, task, method, scheme)) is not problem:
+        if exact := exactly_stepped(problem, task, method, scheme):
             problem, task = exact, lower(exact)
         rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
         settings = Settings(tolerance, budget, method, scheme, mesh, lambda: bar.update(0))

@@ -22,9 +22,9 @@ from srcv_jax._paths.chain import Chain
 from srcv_jax._paths.walk import Fault
 from srcv_jax._running.blocks import Integrand
 from srcv_jax._running.tally import Measurements
-from srcv_jax._tracing.compiling import stored
 from srcv_jax._tracing.jaxprs import namespace
 from srcv_jax._tracing.tree import node, static
+from srcv_jax._tracing.workarounds import stored
 
 DISTANCE = "distance"
 # The payoff's change for a relative change in the state, which multiplies the state's rounding.

@@ -11,7 +11,8 @@ primitive operations, and the modules here work on that list:
   differentiate expectations through them.
 - `enclosures` bounds a function by interval arithmetic, `indices` checks its array indices, and
   `modes` finds which derivatives JAX can take of it. `dependence` finds whether it is linear.
-- `compiling`, `jaxprs`, `meshes`, `primitives`, `settings` and `tree` wrap JAX itself.
+- `compiling`, `jaxprs`, `meshes`, `primitives`, `settings` and `tree` wrap JAX itself, and
+  `workarounds` avoids slow habits of XLA.
 
 This is the library's lowest layer. All that relies on JAX's internals or on XLA's habits is in this
 folder.

@@ -2,7 +2,6 @@
 
 `compiled` is for code that may be called inside a user's trace. `ahead_of_time` is for the programs
 that worker threads share, and `in_background` lets two programs compile at the same time.
-The last three functions work around slow habits of XLA.
 """
 
 import contextlib
@@ -13,9 +12,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
 from srcv_jax._tracing import settings
 
@@ -33,8 +30,6 @@ _cpu_options: dict[str, Any] = {
 }
 _programs: dict[Hashable, Any] = {}
 _MAX_PROGRAMS = 512
-# Arrays of up to this many elements take under a millisecond in a kernel that does one at a time.
-_REDUCED_TOGETHER = 2**16
 
 
 def as_compiled(function: F) -> F:
@@ -153,42 +148,3 @@ def _compile(lowered: Any) -> Callable[..., Any]:
                 raise
             _cpu_options.pop(unknown[0], None)
     return lowered.compile()
-
-
-@jax.custom_batching.custom_vmap
-def any_of(flags: Array) -> Array:
-    """Whether any flag is set, even in another member of a `vmap`.
-
-    A condition that differed among the members would make `lax.cond` run both its branches.
-    """
-    return flags.any()
-
-
-any_of.def_vmap(lambda size, batched, flags: (any_of(flags), False))
-
-
-def stored(x: Array) -> Array:
-    """Returns `x`, computed only once. XLA repeats cheap code for each use, but not a division."""
-    idle = jnp.isnan(x) if jnp.issubdtype(x.dtype, jnp.inexact) else x == 0
-    return lax.div(x, jnp.where(idle, 2, 1).astype(x.dtype))
-
-
-def reductions(*pairs: tuple[Any, Array]) -> list[Array]:
-    """Reduces the last axis of each array by its operation, `jnp.add` or `jnp.maximum`.
-
-    The arrays have one shape, and the results have no derivatives. Small arrays are reduced
-    together, which XLA compiles as one kernel in place of several for each. That kernel adds in
-    sequence, so its sums may lose a few digits.
-    """
-    operations, arrays = [f for f, _ in pairs], tuple(lax.stop_gradient(x) for _, x in pairs)
-    if arrays[0].size > _REDUCED_TOGETHER:
-        return [
-            x.sum(-1) if f is jnp.add else x.max(-1)
-            for f, x in zip(operations, arrays, strict=True)
-        ]
-    starts = tuple(np.array(0 if f is jnp.add else -np.inf, x.dtype) for f, x in pairs)
-
-    def combined(left: Any, right: Any) -> tuple[Array, ...]:
-        return tuple(f(a, b) for f, a, b in zip(operations, left, right, strict=True))
-
-    return list(lax.reduce(arrays, starts, combined, (arrays[0].ndim - 1,)))

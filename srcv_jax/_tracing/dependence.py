@@ -48,8 +48,8 @@ def is_elementwise(function: Function) -> bool:
     if not (readers := program.readers(state)):
         return True
     own = np.arange(readers[0].operands[readers[0].inputs.index(state)].size, dtype=float)
-    # For each entry of each value: the highest index of the state that it reads, and minus the
-    # lowest. Both are −∞ if it reads none.
+    # The first pass finds the highest index of the state that each entry of each value may read, or
+    # −∞ if it reads none. The second, on negated indices, finds the lowest.
     for labels in (own, -own):
         highest = {state: labels}
         for each in program.downstream([state]):

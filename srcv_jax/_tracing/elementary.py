@@ -82,20 +82,29 @@ def _cpu_log1p(x: Array) -> Array:
     return _with_special_cases(1 + x, e * math.log(2) + _small_log1p(jnp.where(e == 0, x, f)))
 
 
+def _two_to(n: Array) -> Array:
+    """Returns 2ⁿ exactly, for whole numbers within the range of their own dtype's exponents."""
+    limits = jnp.finfo(n.dtype)
+    biased = n.astype(np.int32).astype(_integers(n.dtype)) + (limits.maxexp - 1)
+    return (biased << limits.nmant).view(n.dtype)
+
+
 def _cpu_power(x: Array, y: Array) -> Array:
-    """Returns 2^(y e) (1 + f)ʸ. The large part of y e is kept exact, or it would cost digits."""
-    limits, integers, size = jnp.finfo(x.dtype), _integers(x.dtype), jnp.abs(x)
+    """Returns xʸ as 2ⁿ exp(rest), where |x| = 2ᵉ (1 + f) and n is the whole number nearest to y e.
+
+    The product y e may be large, so its rounding would cost digits. It is therefore taken in two
+    parts. That of the leading bits of y is exact, since as many bits are cleared as e can have.
+    """
+    limits, size = jnp.finfo(x.dtype), jnp.abs(x)
     e, f = _split(size)
-    high = (y.view(integers) & -(1 << limits.nexp)).view(x.dtype)
+    leading = (y.view(_integers(x.dtype)) & -(1 << limits.nexp)).view(x.dtype)
     is_ordinary = _is_ordinary(size) & jnp.isfinite(y)
-    whole = jnp.clip(jnp.floor(high * e + 0.5), limits.minexp, limits.maxexp - 1)
-    whole = jnp.where(is_ordinary, whole, 0.0)
-    rest = (high * e - whole + (y - high) * e) * math.log(2) + y * _small_log1p(f)
+    n = jnp.clip(jnp.floor(leading * e + 0.5), limits.minexp, limits.maxexp - 1)
+    n = jnp.where(is_ordinary, n, 0.0)
+    rest = (leading * e - n + (y - leading) * e) * math.log(2) + y * _small_log1p(f)
+    # If y is not finite, only the sign of log |x| matters, which is that of |x| − 1.
     rest = jnp.where(is_ordinary, rest, y * _with_special_cases(size, size - 1))
-    scale = (whole.astype(np.int32).astype(integers) + limits.maxexp - 1 << limits.nmant).view(
-        x.dtype
-    )
-    power = jnp.where((y == 0) | (size == 1), 1.0, jnp.exp(rest) * scale)
+    power = jnp.where((y == 0) | (size == 1), 1.0, jnp.exp(rest) * _two_to(n))
     # A negative number has whole powers only.
     is_whole, is_even = (jnp.floor(each) == each for each in (y, y / 2))
     power = jnp.where(jnp.signbit(x) & is_whole & ~is_even, -power, power)

@@ -24,6 +24,8 @@ from srcv_jax._tracing.primitives import elementwise
 BLOCK = "block"
 # The nodes of two-point Gauss–Legendre quadrature on [0, 1], which is exact for cubics.
 GAUSS_NODES = (0.5 - 12**-0.5, 0.5 + 12**-0.5)
+# The kernels are negligible beyond this many widths from zero.
+_REACH = 8
 
 
 class NotDifferentiableError(ValueError):
@@ -47,9 +49,9 @@ def _kink_kernel(u: Array) -> Array:
 def _near_zero(gap: Array, width: Array) -> tuple[Array, Array, Array]:
     """Returns (change, u, width), where u = gap / width and `change` is 0 with u's derivatives.
 
-    Beyond 8 widths from zero, where the kernels are negligible, they are the constants (0, 0, 1).
+    Beyond the kernels' reach they are the constants (0, 0, 1).
     """
-    near = jnp.abs(gap) < 8 * width
+    near = jnp.abs(gap) < _REACH * width
     width = jnp.where(near, width, 1.0)
     u = jnp.where(near, gap, 0.0) / width
     return u - lax.stop_gradient(u), u, width
@@ -80,7 +82,7 @@ def undefined(x: Array, where: Any = True) -> Array:
 
 def maximum(a: Any, b: Any, width: Array) -> Array:
     """Returns max(a, b), with a kernel for the delta in its second and higher derivatives."""
-    return jnp.maximum(a, b) + _bend(*jnp.broadcast_arrays(a - b, width))
+    return jnp.maximum(a, b) + _kink_terms(*jnp.broadcast_arrays(a - b, width))
 
 
 def _zero_with_slope(name: str, slope: Callable[[Array, Array], Array]) -> Callable[..., Array]:
@@ -99,10 +101,10 @@ def _zero_with_slope(name: str, slope: Callable[[Array, Array], Array]) -> Calla
 
 def _curvature(gap: Array, width: Array) -> Array:
     _, u, safe = _near_zero(gap, width)
-    return jnp.where(jnp.abs(gap) < 8 * width, _kink_kernel(u) / safe, 0.0)
+    return jnp.where(jnp.abs(gap) < _REACH * width, _kink_kernel(u) / safe, 0.0)
 
 
-_bend = _zero_with_slope("kink", _zero_with_slope("kink_slope", _curvature))
+_kink_terms = _zero_with_slope("kink", _zero_with_slope("kink_slope", _curvature))
 
 
 def never(why: str, value: Any) -> Any:

@@ -23,11 +23,11 @@ import numpy as np
 from jax import Array, lax
 
 from srcv_jax._tracing import elementary
-from srcv_jax._tracing.compiling import stored
 from srcv_jax._tracing.jaxprs import is_traced
 from srcv_jax._tracing.program import Instruction, trace
 from srcv_jax._tracing.split_rules import ELEMENTWISE, RULES, grid_of
 from srcv_jax._tracing.tree import node, static
+from srcv_jax._tracing.workarounds import stored
 
 # The most entries that a split array may have. Above this, splitting costs more compilation time
 # than it saves run time.

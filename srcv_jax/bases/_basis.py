@@ -18,8 +18,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from srcv_jax._reporting import checks
-from srcv_jax._tracing.compiling import reductions
 from srcv_jax._tracing.lanes import Lanes, over_paths
+from srcv_jax._tracing.workarounds import reductions
 
 # What a basis has learnt from one step's training states.
 Layout = dict[str, Array]
@@ -133,11 +133,12 @@ def standardiser(states: Array) -> Layout:
     count, total, high, low = reductions(
         (jnp.add, finite.astype(states.dtype)),
         (jnp.add, jnp.where(finite, states, 0.0) / paths),
-        *((jnp.maximum, jnp.where(finite, x, -jnp.inf)) for x in (states, -states)),
+        (jnp.maximum, jnp.where(finite, states, -jnp.inf)),
+        (jnp.minimum, jnp.where(finite, states, jnp.inf)),
     )
     # A second pass mends the first's rounding. It works in units that keep the squares in range.
-    first = jnp.clip(total * (paths / jnp.maximum(count, 1)), -low, high)
-    unit = jnp.maximum(high / 2 + low / 2, jnp.finfo(states.dtype).tiny)
+    first = jnp.clip(total * (paths / jnp.maximum(count, 1)), low, high)
+    unit = jnp.maximum(high / 2 - low / 2, jnp.finfo(states.dtype).tiny)
     y = jnp.where(finite, (states - first[:, None]) / unit[:, None], 0.0)
     mean, square = (each / count for each in reductions((jnp.add, y), (jnp.add, y**2)))
     centre, spread = first + unit * mean, unit * jnp.sqrt(square - mean**2)

@@ -23,7 +23,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from srcv_jax._tracing.compiling import reductions, stored
+from srcv_jax._tracing.workarounds import reductions, stored
 from srcv_jax.bases._basis import Basis, Features, standardiser
 from srcv_jax.bases._least_squares import least_squares
 from srcv_jax.bases._splines import density, open_splines, place_knots
@@ -131,8 +131,8 @@ def _scales(states: Array, plain: Layout) -> Layout:
     cubes = (
         (jnp.add, _standard(*x) ** 3 / logs.shape[1]) for x in ((of_logs, logs), (plain, states))
     )
-    log_skew, skew, negative = reductions(*cubes, (jnp.maximum, -states))
-    logged = (negative < 0) & (jnp.abs(log_skew) < jnp.abs(skew) + 0.2)
+    log_skew, skew, least = reductions(*cubes, (jnp.minimum, states))
+    logged = (least > 0) & (jnp.abs(log_skew) < jnp.abs(skew) + 0.2)
     natural = jax.tree.map(functools.partial(jnp.where, logged), of_logs, plain)
     return {"plain": plain, "unit": unit, "logged": logged, "natural": natural}
 

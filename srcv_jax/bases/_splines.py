@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from srcv_jax._tracing.compiling import stored
+from srcv_jax._tracing.workarounds import stored
 
 # The number of histogram cells from which knots are placed. Every path is compared with every edge,
 # so the cost is in proportion to it.

@@ -57,7 +57,7 @@ class Scheme:
         noise: the name of the law of a step's noise.
         order: the weak order, which is infinite if the step samples the SDE exactly.
         smoothed: whether the steps that end at maturity or on a payoff's date use Gaussian noise.
-        model_only: whether the step is valid only for the built-in model that it belongs to.
+        model_only: whether the step is valid only for the model that it belongs to.
         surprise: a function with the arguments of `step`, whose result has a conditional mean of
             exactly zero. Control variates are built from it, and the closer it is to the step's
             random part, the more variance they remove.

@@ -16,7 +16,7 @@ from jax import Array
 
 from srcv_jax._noise.laws import Gaussian, Noise
 from srcv_jax._noise.normal import floored_exponential
-from srcv_jax._tracing.compiling import stored
+from srcv_jax._tracing.workarounds import stored
 from srcv_jax.schemes._dynamics import Dynamics, safe_sqrt
 from srcv_jax.schemes._exact import decay_time, growth_rates, mean_decay
 from srcv_jax.schemes._scheme import Pending, Scheme

@@ -2,10 +2,11 @@
 
 The step is Euler's plus a correction, whose derivatives of μ and σ come from forward-mode automatic
 differentiation. `weak_taylor2` is the scheme as published. `TAMED_TAYLOR` drops the correction
-where it blows up. `DAMPED_TAYLOR` also integrates mean reversion exactly, and is the default for an
-SDE that has few Brownian motions and no step of its own. All three take derivatives along each of
-the m columns of σ, and draw a sign for each pair. `SEPARABLE_TAYLOR` needs neither, so its cost
-grows only as Euler's does, but it is valid only if `has_separable_noise`.
+where it blows up, and serves the saved controls that name it. `DAMPED_TAYLOR` also integrates mean
+reversion exactly, and is the default for an SDE that has few Brownian motions and no step of its
+own. All three take derivatives along each of the m columns of σ, and draw a sign for each pair.
+`SEPARABLE_TAYLOR` needs neither, so its cost grows only as Euler's does, but it is valid only if
+`has_separable_noise`.
 
 In the formulas, σₖ is column k of σ, Lᵏ is the derivative along σₖ, and L⁰ is the generator.
 """
@@ -84,8 +85,8 @@ def _separable_milstein(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noi
     """Returns the Milstein term ½ σᵢ σᵢ′ (ΔWᵢ² − Δ), in which the Lévy areas have cancelled."""
     if dependence.is_constant(sde.diffusion):
         return jnp.zeros_like(x)
-    bend = _along(lambda y: sde.diffusion(t, y), sde.diffusion(t, x))(x)
-    return bend * (sde.correlate(noise.xi) ** 2 - 1) * dt / 2
+    sigma_times_slope = _along(lambda y: sde.diffusion(t, y), sde.diffusion(t, x))(x)
+    return sigma_times_slope * (sde.correlate(noise.xi) ** 2 - 1) * dt / 2
 
 
 def _separable_correction(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Array:

@@ -112,11 +112,19 @@ def test_the_greeks_of_a_linear_system_go_through_its_exact_step(key):
 )
 def test_no_step_is_taken_for_exact_that_is_not(change):
     problem = oscillator(sj.payoffs.call(1.0))
-    assert steps.with_best_model(problem, lower(problem), None, None) is not problem
+    assert steps.exactly_stepped(problem, lower(problem), None, None) is not None
     if not change.keys() & {"discount", "payoff"}:
         change = {"sde": dataclasses.replace(problem.sde, **change)}
     problem = dataclasses.replace(problem, **change)
-    assert steps.with_best_model(problem, lower(problem), None, None) is problem
+    assert steps.exactly_stepped(problem, lower(problem), None, None) is None
+
+
+@pytest.mark.parametrize("m", [1, 2])
+def test_one_stiff_coordinate_needs_no_fine_grid_on_any_number_of_brownian_motions(key, m):
+    sde = sj.SDE(lambda t, x, _: -1e5 * x, lambda t, x, _: jnp.full((1, m), 300.0))
+    assert_covers(
+        sj.solve(key, sj.Problem(sde, lambda x: x[0] ** 2, 0.0, 1.0), rtol=0.01), 0.45 * m
+    )
 
 
 @pytest.mark.parametrize("additive", [False, True])
@@ -161,7 +169,7 @@ def test_a_wide_stiff_system_is_stable_and_gets_a_step_for_each_relaxation(key, 
 
 
 def test_a_large_bias_brings_in_the_general_step_of_order_two(key, monkeypatch):
-    """Euler's bias would need some 20,000 steps, since the noise is small and the growth is fast."""
+    """Euler's bias would need some 10,000 steps, while the noise needs few paths."""
     orders, start_again = [], Hierarchy.start_again
     monkeypatch.setattr(
         Hierarchy, "start_again", lambda *x: (orders.append(x[1].order), start_again(*x))

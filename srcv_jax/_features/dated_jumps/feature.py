@@ -23,11 +23,11 @@ from srcv_jax._problem.functions import floats, refilled, traced
 from srcv_jax._problem.task import Task
 from srcv_jax._reporting import checks
 from srcv_jax._reporting.checks import Numbers
-from srcv_jax._tracing.compiling import any_of
 from srcv_jax._tracing.jaxprs import is_traced, namespace
 from srcv_jax._tracing.lanes import Lanes, over_paths
 from srcv_jax._tracing.program import Function
 from srcv_jax._tracing.tree import assign, node, static
+from srcv_jax._tracing.workarounds import any_of
 from srcv_jax.schemes import Scheme
 
 # Arithmetic in float64 leaves two dates that are meant to be equal closer than this, relatively.

@@ -197,8 +197,7 @@ def _reads_dates(chain: Chain) -> bool:
 
 
 def _lattice_size(steps: Any) -> Any:
-    xp = namespace(steps)
-    return xp.minimum(xp.maximum(steps // 4 * 2, _FEWEST_POINTS), _MOST_POINTS).astype(np.uint32)
+    return namespace(steps).clip(steps // 4 * 2, _FEWEST_POINTS, _MOST_POINTS).astype(np.uint32)
 
 
 def _caught_up(z: Array, pending: Array, xi: Array) -> tuple[Array, Array]:

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 
 from srcv_jax._features.jumps import derivatives
-from srcv_jax._features.jumps.batches import Batches
 from srcv_jax._features.jumps.sampling import MAX_JUMPS, Jumper
+from srcv_jax._features.jumps.segments import Segments
 from srcv_jax._noise.source import Source
 from srcv_jax._paths.chain import Chain
 from srcv_jax._paths.walk import Observer
@@ -32,7 +32,8 @@ from srcv_jax.schemes._piecewise import is_piecewise
 # The coarse noise holds the wait and the mark of this many first jumps. Later ones are
 # pseudorandom.
 _LISTED_JUMPS = 6
-# If a path expects more jumps than this, those variables decide batches of them instead.
+# If a path expects more jumps than this, those variables go to `segments` instead. That is about
+# where they then give a call under Merton's model less noise for the same work.
 _MANY_JUMPS = 12
 # The size of a jump is surveyed in time at these marks, which are uneven so that none cancel.
 _MARKS = (-1.3, 0.4, 2.0)
@@ -59,15 +60,15 @@ class JumpProcess(Events):
 
     intensity: Any = None  # (t, x) -> ()
     size: Any = None  # (t, mark, x) -> (d,)
-    batches: Batches | None = None
+    segments: Segments | None = None
 
     def lowered(self, problem: Problem) -> "JumpProcess":
         jumps: Any = problem.sde.jumps
         args, x0 = problem.sde.args, floats(problem.x0)
         if self.size is not None:
-            # The batches stay as they are, so that a bumped problem has the same arrivals.
+            # The segments stay as they are, so that a bumped problem has the same arrivals.
             intensity = refilled(self.intensity, (args, jumps.intensity))
-            return JumpProcess(intensity, refilled(self.size, args), self.batches)
+            return JumpProcess(intensity, refilled(self.size, args), self.segments)
         d, zero = len(x0), floats(0.0)
 
         def size(t: Array, mark: Array, x: Array, args: Any) -> Array:
@@ -79,9 +80,9 @@ class JumpProcess(Events):
         intensity = traced("intensity", d, _intensity, (args, jumps.intensity), zero, x0)
         expected = _expected(intensity, x0, floats(problem.maturity))
         # A payoff that looks only at maturity cares little when the jumps came.
-        number = _LISTED_JUMPS if problem.payoff.update or problem.payoff.features else 1
-        batches = Batches.of(number, expected) if expected > _MANY_JUMPS else None
-        return JumpProcess(intensity, traced("size", d, size, args, zero, zero, x0), batches)
+        number = self.path_variables // 2 if problem.payoff.update or problem.payoff.features else 1
+        segments = Segments.of(number, expected) if expected > _MANY_JUMPS else None
+        return JumpProcess(intensity, traced("size", d, size, args, zero, zero, x0), segments)
 
     @property
     def functions(self) -> dict[str, Function]:
@@ -124,11 +125,12 @@ class JumpProcess(Events):
     def tail_drifts(self, reach: float) -> np.ndarray:
         """Brings the first one, two or six jumps sooner, and enlarges them either way.
 
-        Batches may be fuller or emptier, and it moves the first of them or all.
+        With `segments` it does that to the first segment or to all. Their jumps may be fewer too,
+        so their counts are moved both ways, by as much as the marks are.
         """
         choices = itertools.product((1, 2, _LISTED_JUMPS), _SOONER, _LARGER)
-        if self.batches is not None:
-            choices = itertools.product(sorted({1, self.batches.number}), _LARGER, _LARGER)
+        if self.segments is not None:
+            choices = itertools.product(sorted({1, self.segments.number}), _LARGER, _LARGER)
         return np.array(
             [
                 np.outer(np.arange(_LISTED_JUMPS) < count, [-sooner, larger]).ravel() / count**0.5
@@ -155,7 +157,7 @@ class JumpProcess(Events):
         return self._on(chain).scattered(x, source)
 
     def _on(self, chain: Chain) -> Jumper:
-        return Jumper(chain, self.intensity, self.size, self.batches)
+        return Jumper(chain, self.intensity, self.size, self.segments)
 
 
 def _intensity(t: Array, x: Array, numbers: tuple[Any, Any]) -> Array:

@@ -14,18 +14,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from srcv_jax._features.jumps.arrivals import Arrivals
-from srcv_jax._features.jumps.batches import BatchedArrivals, Batches
+from srcv_jax._features.jumps.segments import SegmentedArrivals, Segments
 from srcv_jax._noise import sobol
 from srcv_jax._noise.normal import normal, normal32
 from srcv_jax._noise.source import Branch, Source
 from srcv_jax._paths.chain import Chain
 from srcv_jax._paths.walk import Ending, Fault, Observer, Step
 from srcv_jax._problem.feature import EVENT_DIMENSIONS, EVENTS_PER_STEP, MAX_INNER_DRAWS
-from srcv_jax._tracing.compiling import any_of, stored
 from srcv_jax._tracing.kernels import undefined
 from srcv_jax._tracing.lanes import Lanes, over_paths
 from srcv_jax._tracing.operations import repeated
 from srcv_jax._tracing.program import Function
+from srcv_jax._tracing.workarounds import any_of, stored
 
 State = TypeVar("State")
 
@@ -59,7 +59,7 @@ class Jumper:
     chain: Chain
     intensity: Function
     size: Function
-    batches: Batches | None  # What the sampling's variables decide, if the jumps are many.
+    segments: Segments | None  # What the sampling's variables decide, if the jumps are many.
 
     def exposure(self, j: Any) -> Array:
         """Returns the length of the time whose jumps come at the start of step j.
@@ -185,8 +185,8 @@ class _JumpObserver(Observer):
         lasting: Any = None
         if self._variables is not None:
             seeds = self._source.branch(Branch.LASTING_JUMPS).rows(0, 2)
-            inputs, batches = (seeds, self._variables), self._jumper.batches
-            lasting = BatchedArrivals.of(*inputs, batches) if batches else Arrivals.of(*inputs)
+            inputs, segments = (seeds, self._variables), self._jumper.segments
+            lasting = SegmentedArrivals.of(*inputs, segments) if segments else Arrivals.of(*inputs)
         return lasting, jnp.zeros(z.paths), jnp.zeros(z.paths, bool)
 
     def before_step(self, own: Any, step: Step) -> tuple[Any, Step]:

@@ -13,7 +13,7 @@ from jax import Array
 from srcv_jax._features.linear.transition import Transitions
 from srcv_jax._noise.laws import Gaussian
 from srcv_jax._paths.chain import Chain, Move
-from srcv_jax._problem.definition import Model, Problem
+from srcv_jax._problem.definition import Problem
 from srcv_jax._problem.feature import Feature
 from srcv_jax._problem.grid import Grid
 from srcv_jax._problem.task import Task
@@ -33,10 +33,10 @@ _MAX_COORDINATES = 64
 _EXACT = Scheme(euler_step, Gaussian.name, math.inf, model_only=True)
 
 
-def with_exact_step(problem: Problem, task: Task) -> Problem:
+def with_exact_step(problem: Problem, task: Task) -> Problem | None:
     """Returns the problem with an exact step, if it is linear and that would leave it no bias.
 
-    A single coordinate is left alone, since the default step is already exact for it.
+    A single coordinate is left alone, since the default step integrates its mean reversion exactly.
     """
     drift, diffusion = task.sde.drift, task.sde.diffusion
     if not (
@@ -49,10 +49,13 @@ def with_exact_step(problem: Problem, task: Task) -> Problem:
         and dependence.is_affine(drift)
         and dependence.is_constant(diffusion)
     ):
-        return problem
+        return None
     features = () if dependence.is_constant(drift) else (ExactMove(task.d),)
     exact, sde = copy.copy(problem), copy.copy(problem.sde)
-    assign(sde, _model=Model(_EXACT, features=features))
+    assign(
+        sde,
+        _model=dataclasses.replace(sde._model, scheme=_EXACT, features=features, is_users_own=True),
+    )
     assign(exact, sde=sde)
     return exact
 

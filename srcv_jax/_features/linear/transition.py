@@ -1,8 +1,13 @@
 """The exact law of a step of dx = (A x + b) dt + σ dW, whose coefficients are constant within it.
 
-The state (1, W, x) follows a linear SDE with a drift matrix M and a covariance rate Q. Over a time
-h its mean is multiplied by E(h) = exp(M h), and it gains the covariance C(h) = ∫₀ʰ E Q Eᵀ ds. Both
-come from their series for a tiny h, which is then doubled again and again:
+The state (1, W, x) follows a linear SDE with the drift matrix M and the covariance rate Q = S Sᵀ:
+
+        ⎡0 0 0⎤        ⎡0⎤
+    M = ⎢0 0 0⎥,   S = ⎢I⎥.
+        ⎣b 0 A⎦        ⎣σ⎦
+
+Over a time h its mean is multiplied by E(h) = exp(M h), and it gains the covariance
+C(h) = ∫₀ʰ E Q Eᵀ ds. Both come from their series for a tiny h, which is then doubled repeatedly:
 
     E(2h) = E(h)²,    C(2h) = C(h) + E(h) C(h) E(h)ᵀ.
 
@@ -20,9 +25,9 @@ from jax import lax
 from srcv_jax._tracing.jaxprs import namespace
 from srcv_jax._tracing.tree import node
 
-# The series start where M h is below 2 to minus this power. They then lack 1e-13 of their sums.
+# The Taylor series are taken at ‖M h‖ < 2⁻¹⁴, where three terms have a relative error of 1e-13.
 _SHORTNESS = 14
-# If the coefficients are traced, their size times the step is taken to be below 2 to this power.
+# If the coefficients are traced, the doublings suffice for a rate times a step of up to 2³⁰.
 _TRACED_SIZE = 30
 
 

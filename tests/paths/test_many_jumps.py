@@ -12,13 +12,13 @@ import scipy.stats
 import truth
 
 import srcv_jax as sj
-from srcv_jax._features.jumps.batches import BatchedArrivals, Batches
+from srcv_jax._features.jumps.segments import SegmentedArrivals, Segments
 
 
 @pytest.mark.parametrize("length", [0.25, 3.0, 250.0, 60_000.0])
 def test_the_counts_are_poisson_quantiles_far_into_both_tails(length, rng):
     normals = rng.uniform(-15, 15, 2000).astype(np.float32)
-    counts = np.asarray(Batches.of(1, length).count(normals)).astype(int)
+    counts = np.asarray(Segments.of(1, length).count(normals)).astype(int)
     law, z = scipy.stats.poisson(length), normals.astype(float)
 
     def threshold(k):
@@ -30,10 +30,10 @@ def test_the_counts_are_poisson_quantiles_far_into_both_tails(length, rng):
 
 @pytest.mark.parametrize(("number", "expected"), [(1, 5.0), (6, 3.0), (6, 14.0)])
 def test_the_waits_and_the_marks_are_independent_and_have_their_laws(number, expected, rng):
-    """Short batches are often empty, and the last arrivals come after them all."""
+    """Short segments are often empty, and the last arrivals come after them all."""
     paths = 40_000
     seeds = rng.integers(2**32, size=(2, paths), dtype=np.uint32)
-    first = BatchedArrivals.of(seeds, rng.normal(size=(12, paths)), Batches.of(number, expected))
+    first = SegmentedArrivals.of(seeds, rng.normal(size=(12, paths)), Segments.of(number, expected))
 
     def step(arrivals, _):
         return arrivals.passing(jnp.ones(paths, bool)), jnp.stack([arrivals.wait, arrivals.mark])
@@ -52,7 +52,7 @@ def test_a_call_under_very_many_jumps_needs_few_paths(key):
     assert found.paths < 100_000
 
 
-def test_an_intensity_may_outrun_the_batches_or_fall_short_of_them(key):
+def test_an_intensity_may_outrun_the_segments_or_fall_short_of_them(key):
     """Each individual gives birth at the rate b, so their mean number grows as exp(b t)."""
     for change in (1.0, -1.0):
         jumps = sj.Jumps(lambda t, x, _: x[0], lambda t, x, z, change: change)
