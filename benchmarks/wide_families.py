@@ -55,4 +55,22 @@ def many_jumps(rng: Random) -> Case:
     return sj.Problem(sde, sj.payoffs.call(strike), 100, 1), value
 
 
-WIDE_FAMILIES = {each.__name__: each for each in (linear_system, displaced_assets, many_jumps)}
+def square_roots(rng: Random) -> Case:
+    """A Laplace transform of one or four CIR processes that a user wrote. Most can reach zero."""
+    kappa, xi, maturity = decades(rng, 0.3, 3), rng.uniform(0.2, 1), decades(rng, 0.3, 3)
+    theta, start, weight = rng.uniform(0.02, 0.1), rng.uniform(0.02, 0.1), decades(rng, 3, 30)
+    sde = sj.SDE(
+        lambda t, x, _: kappa * (theta - jnp.maximum(x, 0)),
+        lambda t, x, _: xi * jnp.sqrt(jnp.maximum(x, 1e-12)),
+    )
+    x0, decay = np.full(rng.choice([1, 4]), start), math.exp(-kappa * maturity)
+    problem = sj.Problem(sde, lambda x: jnp.exp(-weight * jnp.maximum(x, 0)).mean(), x0, maturity)
+    spread = 1 + weight * xi**2 * (1 - decay) / (2 * kappa)
+    return problem, spread ** (-2 * kappa * theta / xi**2) * math.exp(
+        -weight * start * decay / spread
+    )
+
+
+WIDE_FAMILIES = {
+    each.__name__: each for each in (linear_system, displaced_assets, many_jumps, square_roots)
+}

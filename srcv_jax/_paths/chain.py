@@ -124,7 +124,7 @@ class Chain:
         return self.arrive(j + 1, self.diffuse_block(j, z, noise), noise)
 
     def diffuse_block(self, j: Any, z: Lanes, noise: Noise) -> Lanes:
-        return over_paths(lambda *path: self.diffuse(j, *path), z, noise)
+        return over_paths(lambda *path: self.diffuse(j, *path), z, noise, is_step=True)
 
     def diffuse(self, j: Any, z: Array, noise: Noise) -> Array:
         """Returns one path's state after the diffusion of step j, before it arrives at the node."""

@@ -2,10 +2,12 @@
 
 XLA's CPU code calls the C library for each power, and for each logarithm in float64. That is some
 ten times slower than the arithmetic around it, and such functions are in most models' coefficients.
-So `lanes` replaces them by the primitives here. Those are accurate to a few roundings, and give
-what XLA's own do at zero, at infinity and outside their domains. Other devices keep XLA's code.
+So a scheme's step uses the primitives here. Those are accurate to a few roundings, and give what
+XLA's own do at zero, at infinity and outside their domains. Other devices keep XLA's code. So do
+payoffs, which may compare a power with one that was worked out elsewhere, and need equal bits.
 """
 
+import dataclasses
 import functools
 import math
 from typing import Any
@@ -15,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 
 from srcv_jax._tracing.primitives import elementwise
-from srcv_jax._tracing.program import Instruction
+from srcv_jax._tracing.program import Instruction, Program
 
 # The series of artanh(s) / s needs this many terms for |s| ≤ 0.172, in each precision.
 _TERMS = {np.dtype(np.float32): 5, np.dtype(np.float64): 10}
@@ -23,19 +25,30 @@ _TERMS = {np.dtype(np.float32): 5, np.dtype(np.float64): 10}
 _LEAST_MANTISSA = math.sqrt(0.5)
 
 
-def bind(instruction: Instruction, *operands: Any) -> Any:
-    """Returns the result of an elementwise instruction, by a primitive from here if one fits."""
-    dtype, primitive = instruction.results[0].dtype, _PRIMITIVES.get(instruction.name)
-    is_slow = dtype == np.float64 or (dtype == np.float32 and primitive is _power)
-    is_shared = not any(map(np.ndim, operands))
-    if (
-        primitive
-        and is_slow
-        and not is_shared
-        and all(x.dtype == dtype for x in instruction.operands)
-    ):
-        return primitive.bind(*jnp.broadcast_arrays(*(jnp.asarray(x, dtype) for x in operands)))
-    return instruction.bind(*operands)[0]
+def vectorised(program: Program) -> Program:
+    """Returns the program with the primitives of this module in place of XLA's slow ones."""
+    instructions = (
+        _Vectorised(each.equation, each.inputs, each.outputs) if _is_slow(each) else each
+        for each in program.instructions
+    )
+    return dataclasses.replace(program, instructions=tuple(instructions))
+
+
+def _is_slow(instruction: Instruction) -> bool:
+    if instruction.name not in _PRIMITIVES:
+        return False
+    dtype, *others = {x.dtype for x in instruction.operands}
+    return not others and (
+        dtype == np.float64 or (dtype == np.float32 and instruction.name == "pow")
+    )
+
+
+class _Vectorised(Instruction):
+    def bind(self, *operands: Any) -> list[Any]:
+        if not any(map(np.ndim, operands)):  # One number for all the paths costs nothing.
+            return super().bind(*operands)
+        arrays = (jnp.asarray(x, self.results[0].dtype) for x in operands)
+        return [_PRIMITIVES[self.name].bind(*jnp.broadcast_arrays(*arrays))]
 
 
 def _integers(dtype: Any) -> np.dtype:

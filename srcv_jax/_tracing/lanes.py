@@ -77,17 +77,23 @@ class Lanes:
         return jax.tree.leaves(self.data)[0].dtype
 
 
-def over_paths(function: Callable[..., Any], *args: Any) -> Any:
+def over_paths(function: Callable[..., Any], *args: Any, is_step: bool = False) -> Any:
     """Returns the results of a function of one path on every path of a block.
 
     The arguments and the results are pytrees of `Lanes`. Values that `function` closes over are the
     same on all paths.
+
+    Args:
+        is_step: whether it is a scheme's step, which may use the functions of `elementary`.
     """
     blocks, structure = jax.tree.flatten(args, is_leaf=lambda x: isinstance(x, Lanes))
     paths = blocks[0].paths
     one_path = [jax.ShapeDtypeStruct(block.shape, block.dtype) for block in blocks]
     traced = trace(function, *jax.tree.unflatten(structure, one_path))
-    traced = dataclasses.replace(traced, program=traced.program.without_repeats())
+    program = traced.program.without_repeats()
+    traced = dataclasses.replace(
+        traced, program=elementary.vectorised(program) if is_step else program
+    )
     out = traced.run(blocks, functools.partial(_apply, paths, {}))
     return jax.tree.unflatten(traced.structure, [_on_every_path(value, paths) for value in out])
 
@@ -138,7 +144,7 @@ def _apply(
                 widened[key] = (
                     _widen(x, shape) if flag else jnp.broadcast_to(jnp.expand_dims(x, -1), shape)
                 )
-        return [Lanes.of(elementary.bind(instruction, *(widened[key] for key in keys)))]
+        return [Lanes.of(instruction.bind(*(widened[key] for key in keys))[0])]
     if instruction.name in _PACKED_RULES:
         whole = (_on_every_path(x, paths).array for x in operands)
         shape = (*instruction.results[0].shape, paths)

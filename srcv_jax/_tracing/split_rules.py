@@ -16,7 +16,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from srcv_jax._tracing import elementary
 from srcv_jax._tracing.program import Instruction
 
 
@@ -35,7 +34,7 @@ def _elementwise(instruction: Instruction, *grids: np.ndarray) -> np.ndarray:
     # These primitives need operands of one shape. The others take scalars as they are.
     if instruction.name in ("select_n", "clamp", "add_any"):
         rows = (jnp.broadcast_arrays(*row) for row in rows)  # type: ignore[assignment]
-    return grid_of([elementary.bind(instruction, *row) for row in rows], together.shape)
+    return grid_of([instruction.bind(*row)[0] for row in rows], together.shape)
 
 
 def _fold(combine: Callable[[Any, Any], Any], grid: np.ndarray, axes: Sequence[int]) -> np.ndarray:

@@ -21,7 +21,7 @@ import numpy as np
 from jax import Array
 
 from srcv_jax._noise.laws import Gaussian, Noise, ThreePoint
-from srcv_jax._tracing import dependence
+from srcv_jax._tracing import dependence, roughness
 from srcv_jax._tracing.lanes import SPLIT_LIMIT
 from srcv_jax.schemes._dynamics import Dynamics
 from srcv_jax.schemes._euler import euler_step
@@ -127,11 +127,27 @@ def _tamed(correction: Array, sde: Dynamics, t: Array, x: Array, dt: Array) -> A
 
     It has broken down where the correction is NaN, or exceeds |x| plus four typical Euler moves.
 
-    Near the zero of a square root the derivatives of σ blow up or are NaN. With smooth
-    coefficients the correction is of order Δ, so a fine enough grid never trips the guard.
+    With smooth coefficients the correction is of order Δ, so a fine enough grid never trips that.
+
+    Near the zero of a square root the derivatives of σ blow up on every grid, and paths may spend
+    much of their time there. A test of the correction depends on the step's noise, so it would drop
+    only one side of terms whose mean is zero, and leave a bias that hardly falls with Δ. So the
+    correction is also dropped where `_is_too_curved`, which depends on x alone.
     """
     scale = jnp.abs(sde.drift(t, x)) * dt + sde.scale(t, x) * jnp.sqrt(dt)
-    return jnp.where(jnp.abs(correction) <= 4 * scale + jnp.abs(x), correction, 0.0)
+    is_sound = jnp.abs(correction) <= 4 * scale + jnp.abs(x)
+    if not roughness.is_entire(sde.diffusion.partial(t)):
+        is_sound &= ~_is_too_curved(sde, t, x, dt)
+    return jnp.where(is_sound, correction, 0.0)
+
+
+def _is_too_curved(sde: Dynamics, t: Array, x: Array, dt: Array) -> Array:
+    """Whether each coordinate's σ is far from linear over a typical move: |σ″| σ² Δ > σ / 4.
+
+    For σ = ξ √x that is where x is below ξ² Δ, within a step or so of zero.
+    """
+    scale, move = functools.partial(sde.scale, t), sde.scale(t, x) * jnp.sqrt(dt)
+    return ~(jnp.abs(_along(_along(scale, move), move)(x)) <= scale(x) / 4)
 
 
 def tamed_step(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Array:

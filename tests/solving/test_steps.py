@@ -59,6 +59,24 @@ def test_a_linear_step_has_the_exact_mean_and_covariance(length, traced):
     np.testing.assert_allclose(loadings @ loadings.T, covariance, rtol=1e-7, atol=1e-13)
 
 
+def test_a_linear_step_keeps_a_decayed_coordinate_and_equal_ones():
+    slopes, sigma = np.diag([-60.0, -2.0, -2.0]), np.array([[0.0], [1.0], [1.0]])
+    step = Transitions.of(slopes[None], np.zeros((1, 3)), sigma[None], np.ones(1))
+    assert step.growth[0, 0, 0] == pytest.approx(np.exp(-60), rel=1e-10, abs=0)
+    np.testing.assert_allclose(step.loadings[0, 1], step.loadings[0, 2], atol=1e-14, rtol=0)
+
+
+@pytest.mark.parametrize("d", [1, 4])
+def test_a_users_square_root_process_that_fails_fellers_condition(key, d):
+    """Its Laplace transform is that of a noncentral chi-squared law."""
+    sde = sj.SDE(lambda t, x, _: 0.04 - x, lambda t, x, _: jnp.sqrt(jnp.maximum(x, 1e-12)))
+    problem = sj.Problem(
+        sde, lambda x: jnp.exp(-20 * jnp.maximum(x, 0)).mean(), np.full(d, 0.04), 1
+    )
+    spread = 1 + 10 * -np.expm1(-1)
+    assert_covers(sj.solve(key, problem, rtol=0.01), spread**-0.08 * np.exp(-0.8 / np.e / spread))
+
+
 @pytest.mark.core
 def test_a_stiff_linear_system_takes_one_step(key):
     problem, value = cliffs.stiff()

@@ -7,13 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import srcv_jax as sj
 from srcv_jax._tracing.lanes import Lanes, over_paths
 
 SPECIAL = [0.0, -0.0, 1.0, -1.0, 0.5, -0.5, 2.0, -2.0, 3.0, -3.0, 1e30, np.inf, -np.inf, np.nan]
 
 
 def on_block(function, *arrays):
-    return jax.jit(lambda *xs: over_paths(function, *map(Lanes.of, xs)).array)(*arrays)
+    return jax.jit(lambda *xs: over_paths(function, *map(Lanes.of, xs), is_step=True).array)(
+        *arrays
+    )
 
 
 def roundings(found, exact):
@@ -66,3 +69,13 @@ def test_two_derivatives_in_a_loop_are_those_of_jax():
 def test_the_derivative_by_a_negative_base_ignores_the_fixed_exponent():
     slopes = jax.grad(lambda x: on_block(lambda x: x**3.0, x).sum())(jnp.array([-2.0, 0.0]))
     np.testing.assert_allclose(slopes, [12.0, 0.0], rtol=1e-6)
+
+
+def test_a_payoff_gets_the_powers_that_jax_gives_elsewhere(key):
+    levels = jnp.arange(200.0, 600.0)
+
+    def payoff(x):
+        return jnp.sum(jnp.maximum(x[0], levels) ** 0.3 != levels**0.3)
+
+    problem = sj.Problem(sj.models.gbm(0.0, 0.01), payoff, 100.0, 1.0)
+    assert sj.estimate(key, problem, method=sj.methods.smc(), steps=1, paths=64).mean == 0

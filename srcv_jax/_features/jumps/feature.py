@@ -21,6 +21,7 @@ from srcv_jax._problem.feature import Events
 from srcv_jax._problem.functions import floats, refilled, traced
 from srcv_jax._problem.task import Task
 from srcv_jax._reporting import checks
+from srcv_jax._tracing import roughness
 from srcv_jax._tracing.compiling import compiled
 from srcv_jax._tracing.jaxprs import is_known, known, outside_traces
 from srcv_jax._tracing.lanes import Lanes
@@ -81,8 +82,13 @@ class JumpProcess(Events):
         expected = _expected(intensity, x0, floats(problem.maturity))
         # A payoff that looks only at maturity cares little when the jumps came.
         number = self.path_variables // 2 if problem.payoff.update or problem.payoff.features else 1
-        segments = Segments.of(number, expected) if expected > _MANY_JUMPS else None
-        return JumpProcess(intensity, traced("size", d, size, args, zero, zero, x0), segments)
+        sizes = traced("size", d, size, args, zero, zero, x0)
+        # A size that is discontinuous may hinge on one extreme mark, to which no sum leads.
+        is_continuous = problem.sde._model.is_continuous or not roughness.has_jumps(
+            sizes.partial(zero)
+        )
+        are_many = expected > _MANY_JUMPS and is_continuous
+        return JumpProcess(intensity, sizes, Segments.of(number, expected) if are_many else None)
 
     @property
     def functions(self) -> dict[str, Function]:

@@ -54,43 +54,54 @@ class Transitions:
         brownian = xp.broadcast_to(xp.eye(1 + m, m, -1, dtype=precision), (steps, 1 + m, m))
         roots = xp.sqrt(xp.where(lengths > 0, lengths, 1)) * (lengths > 0).astype(precision)
         noise = xp.concatenate([brownian, sigmas.astype(precision) * roots], axis=1)
-        change, covariance = _over_unit_time(matrix, noise @ noise.mT)
-        growth = change[:, -d:, -d:] + xp.eye(d, dtype=precision)[None]
-        found = growth, change[:, -d:, 0], _factor(covariance[:, 1:, 1:])[:, -d:]
+        growth, covariance = _over_unit_time(matrix, noise @ noise.mT)
+        found = growth[:, -d:, -d:], growth[:, -d:, 0], _factor(covariance[:, 1:, 1:])[:, -d:]
         return Transitions(*(each.astype(dtype) for each in found))
 
 
 def _over_unit_time(matrix: Any, rate: Any) -> tuple[Any, Any]:
-    """Returns E(1) − I and C(1). Leaving out the I keeps the digits of the slow coordinates."""
+    """Returns E(1) and C(1).
+
+    A diagonal entry of E that is near 1 would lose its digits in the squarings, and so the entry
+    less 1 is squared in its place. One that has decayed would lose them that way, and is not.
+    """
     xp = namespace(matrix, rate)
     size = math.frexp(np.abs(matrix).sum(axis=2).max())[1] if xp is np else _TRACED_SIZE
     doublings = _SHORTNESS + max(size, 0)
     matrix, rate = matrix * 0.5**doublings, rate * 0.5**doublings
+    identity = xp.eye(matrix.shape[-1], dtype=matrix.dtype)[None]
 
     def carried(covariance: Any) -> Any:
         return matrix @ covariance + covariance @ matrix.mT
 
-    def doubled(parts: tuple[Any, Any]) -> tuple[Any, Any]:
-        change, covariance = parts
-        moved = covariance + change @ covariance
-        return 2 * change + change @ change, covariance + moved + moved @ change.mT
+    def doubled(parts: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
+        growth, change, covariance = parts  # E, E − I and C
+        squared, change = growth @ growth, 2 * change + change @ change
+        is_near_one = (identity > 0) & (xp.abs(change) < 0.5)
+        return (
+            xp.where(is_near_one, 1 + change, squared),
+            xp.where(is_near_one, change, squared - identity),
+            covariance + growth @ covariance @ growth.mT,
+        )
 
     change = matrix + matrix @ (matrix + matrix @ matrix / 3) / 2
-    start = change, rate + carried(rate + carried(rate) / 3) / 2
+    parts = identity + change, change, rate + carried(rate + carried(rate) / 3) / 2
     if xp is np:
-        return functools.reduce(lambda parts, _: doubled(parts), range(doublings), start)
-    return lax.fori_loop(0, doublings, lambda _, parts: doubled(parts), start)
+        return functools.reduce(lambda parts, _: doubled(parts), range(doublings), parts)[::2]
+    return lax.fori_loop(0, doublings, lambda _, parts: doubled(parts), parts)[::2]
 
 
 def _factor(covariance: Any) -> Any:
-    """Returns the Cholesky factor of covariances that may be singular, whatever their units."""
+    """Returns the Cholesky factor of covariances that may be singular, whatever their units.
+
+    A ridge just above rounding makes the correlation matrix R positive definite, with the factor L.
+    Then R L⁻ᵀ is used in place of L, since it gives no noise to a combination that has none in R.
+    """
     xp, size = namespace(covariance), covariance.shape[-1]
     variances = xp.diagonal(covariance, axis1=1, axis2=2)[..., None]
     is_finite = xp.isfinite(covariance).all(axis=(1, 2), keepdims=True)
     spreads = xp.sqrt(xp.where(variances > 0, variances, 1))
     correlation = xp.where(is_finite, covariance / spreads / spreads.mT, 0)
-    # A ridge just above the rounding of the doublings makes the matrix positive definite.
-    ridge = 8 * size * xp.finfo(covariance.dtype).eps
-    identity = xp.eye(size, dtype=covariance.dtype)[None]
-    factor = xp.linalg.cholesky(xp.where(identity > 0, 1 + ridge, correlation))
-    return xp.where(is_finite, xp.where(variances > 0, spreads, 0) * factor, np.nan)
+    ridge = 8 * size * xp.finfo(covariance.dtype).eps * xp.eye(size, dtype=covariance.dtype)[None]
+    factor = xp.linalg.solve(xp.linalg.cholesky(correlation + ridge), correlation.mT).mT
+    return xp.where(is_finite, spreads * factor, np.nan)
