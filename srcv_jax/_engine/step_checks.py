@@ -129,7 +129,7 @@ def slope_rates(chain: Chain, t: Array, x: Array) -> Array:
     if len(x) > SPLIT_LIMIT:
         # A whole Jacobian is taken at a few times that all paths share, or each would need its own.
         shared = (np.arange(_WINDOWS, dtype=x.dtype) + 0.5) / _WINDOWS * chain.task.maturity
-        times = t[None] if dependence.is_elementwise(sde.drift) else shared
+        times = t[None] if dependence.is_elementwise(sde.drift, len(x)) else shared
         rates = jnp.abs(jax.vmap(own_slopes, (None, 0, None))(sde, times, x))
         return jnp.stack([rates.max(), jnp.zeros(())])
     drift = slopes(lambda y: sde.drift(t, y), x)

@@ -41,41 +41,37 @@ def is_constant(function: Function) -> bool:
     )
 
 
-def is_elementwise(function: Function) -> bool:
-    """Returns whether the result is a vector whose entry i reads no entry of the state but i."""
+def is_elementwise(function: Function, size: int) -> bool:
+    """Returns whether entry i of the result reads only entry i of the state. Both have `size`."""
     program = function.program.returning(function.program.outputs)
-    state, (result,) = program.inputs[-1], program.outputs
-    if not (readers := program.readers(state)):
-        return True
-    own = np.arange(readers[0].operands[readers[0].inputs.index(state)].size, dtype=float)
+    state, (result,), own = program.inputs[-1], program.outputs, np.arange(size, dtype=float)
     # The first pass finds the highest index of the state that each entry of each value may read, or
     # −∞ if it reads none. The second, on negated indices, finds the lowest.
     for labels in (own, -own):
         highest = {state: labels}
         for each in program.downstream([state]):
-            pairs = zip(each.inputs, each.operands, strict=True)
-            operands = [highest.get(slot, np.full(x.shape, -np.inf)) for slot, x in pairs]
-            highest.update(zip(each.outputs, _highest_read(each, operands), strict=True))
-        if result in highest and not (
-            highest[result].shape == own.shape and np.all(highest[result] <= labels)
-        ):
+            highest.update(zip(each.outputs, _highest_read(each, highest), strict=True))
+        if np.any(highest.get(result, labels) > labels):
             return False
     return True
 
 
-def _highest_read(instruction: Instruction, operands: list[np.ndarray]) -> list[np.ndarray]:
-    """Returns, for each entry of each result, the highest label of the entries that it may read."""
+def _highest_read(instruction: Instruction, highest: dict[int, np.ndarray]) -> list[np.ndarray]:
+    """Returns the highest label that each entry of each result may read, given those by slot."""
     name, shapes = instruction.name, [x.shape for x in instruction.results]
-    if name in ELEMENTWISE:
-        return [functools.reduce(np.maximum, operands)]
-    if name in _REARRANGING:
-        return [RULES[name](instruction, *operands).reshape(shapes[0])]
+    overall = [np.max(highest.get(slot, -np.inf), initial=-np.inf) for slot in instruction.inputs]
+    # The only `jit` that tracing does not inline is `jnp.interp`.
+    if name == "jit" and instruction.inputs[0] in highest and len(overall) == 3:
+        return [np.maximum(highest[instruction.inputs[0]], max(overall[1:]))]
+    if name not in (*ELEMENTWISE, *_REARRANGING, "unstack"):
+        return [np.full(shape, max(overall)) for shape in shapes]
+    pairs = zip(instruction.inputs, instruction.operands, strict=True)
+    operands = [highest.get(slot, np.full(x.shape, -np.inf)) for slot, x in pairs]
     if name == "unstack":
         return list(np.moveaxis(operands[0], instruction.params["axis"], 0))
-    highest = [x.max(initial=-np.inf) for x in operands]
-    if name == "jit":  # The only `jit` that tracing does not inline is `jnp.interp`.
-        return [np.maximum(operands[0], max(highest[1:]))]
-    return [np.full(shape, max(highest)) for shape in shapes]
+    if name in _REARRANGING:
+        return [RULES[name](instruction, *operands).reshape(shapes[0])]
+    return [functools.reduce(np.maximum, operands)]
 
 
 def is_affine(function: Function) -> bool:

@@ -78,7 +78,9 @@ def _correction(
 def has_separable_noise(sde: Dynamics) -> bool:
     """Whether σ does not depend on x, or is a vector whose entry i depends only on xᵢ."""
     is_vector = jax.eval_shape(sde.diffusion, sde.x0[0], sde.x0).ndim == 1
-    return (dependence.is_elementwise if is_vector else dependence.is_constant)(sde.diffusion)
+    if is_vector:
+        return dependence.is_elementwise(sde.diffusion, len(sde.x0))
+    return dependence.is_constant(sde.diffusion)
 
 
 def _separable_milstein(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Array:
@@ -192,7 +194,7 @@ def own_slopes(sde: Dynamics, t: Array, x: Array) -> Array:
     at x0, once for all the paths, and for a huge one the result is 0.
     """
     drift = functools.partial(sde.drift, t)
-    if dependence.is_elementwise(sde.drift):
+    if dependence.is_elementwise(sde.drift, len(x)):
         return _along(drift, jnp.ones_like(x))(x)
     if len(x) <= SPLIT_LIMIT:
         return jnp.stack([column[i] for i, column in enumerate(slopes(drift, x))])

@@ -36,8 +36,8 @@ CASES = {
 def test_the_code_shows_how_the_state_is_read(name, rng):
     function, *expected = CASES[name]
     traced = trace(function, jnp.zeros(()), jnp.zeros(3))
-    tests = dependence.is_constant, dependence.is_affine, dependence.is_elementwise
-    assert [test(traced) for test in tests] == expected
+    found = dependence.is_constant(traced), dependence.is_affine(traced)
+    assert [*found, dependence.is_elementwise(traced, 3)] == expected
     first, second = (jax.jacfwd(function, 1)(0.5, rng.normal(size=3)) for _ in range(2))
     assert not expected[1] or np.allclose(first, second)
     assert not expected[2] or np.allclose(first, np.diag(np.diag(first)))
