@@ -28,6 +28,8 @@ _DIVERGED_SPREADS = 8.0
 # The paths that are measured at one step are consecutive, so a step rewrites only a slice of the
 # block. The block is this many such slices.
 _WINDOWS = 8
+# The Jacobian of a large state's drift is taken at this many evenly spread times.
+_JACOBIAN_TIMES = 8
 
 _DIVERGED = Fault("They grew without bound: the SDE explodes, or is too stiff for this scheme.")
 
@@ -128,7 +130,7 @@ def slope_rates(chain: Chain, t: Array, x: Array) -> Array:
         return jnp.zeros(2)
     if len(x) > SPLIT_LIMIT:
         # A whole Jacobian is taken at a few times that all paths share, or each would need its own.
-        shared = (np.arange(_WINDOWS, dtype=x.dtype) + 0.5) / _WINDOWS * chain.task.maturity
+        shared = _progress(_JACOBIAN_TIMES).astype(x.dtype) * chain.task.maturity
         times = t[None] if dependence.is_elementwise(sde.drift, len(x)) else shared
         rates = jnp.abs(jax.vmap(own_slopes, (None, 0, None))(sde, times, x))
         return jnp.stack([rates.max(), jnp.zeros(())])

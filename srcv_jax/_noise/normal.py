@@ -6,14 +6,14 @@ step, so it uses rational approximations that XLA can fuse with the generator. T
 variables serve jumps, the extremes of Brownian bridges and the square-root scheme.
 """
 
-import functools
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from srcv_jax._tracing.elementary import horner
 
 # All the coefficients below are those of fitted polynomials, highest power first.
 
@@ -53,7 +53,7 @@ def normal32(words: Array) -> Array:
     u = (words.astype(jnp.int32) | 1).astype(jnp.float32) * 2.0**-32
     depth = -_log(4 * jnp.abs(u) * (1 - jnp.abs(u)))
     centred = jnp.where(u > 0, 1 - 2 * u, -1 - 2 * u)
-    return centred * _horner(_NUMERATOR, depth) / _horner(_DENOMINATOR, depth)
+    return centred * horner(_NUMERATOR, depth) / horner(_DENOMINATOR, depth)
 
 
 def exponential(z: Array) -> Array:
@@ -65,7 +65,7 @@ def exponential(z: Array) -> Array:
 def floored_exponential(z: Array) -> Array:
     """Returns −log Φ(−max(z, −1)), by an approximation that is far cheaper than `exponential`."""
     y = jnp.maximum(z + 1, 0.0)
-    return _horner(_TAIL, y) / _horner(_TAIL_DENOMINATOR, y)
+    return horner(_TAIL, y) / horner(_TAIL_DENOMINATOR, y)
 
 
 def _log(y: Array) -> Array:
@@ -73,9 +73,4 @@ def _log(y: Array) -> Array:
     bits = y.view(jnp.int32)
     exponent = (bits - np.float32(2 / 3).view(np.int32)) >> 23
     excess = (bits - (exponent << 23)).view(jnp.float32) - 1
-    return exponent.astype(jnp.float32) * math.log(2) + excess * _horner(_LOG1P, excess)
-
-
-def _horner(coefficients: tuple[Any, ...], x: Array) -> Any:
-    """Returns the polynomial with these coefficients, highest power first, at `x`."""
-    return functools.reduce(lambda total, c: total * x + c, coefficients)
+    return exponent.astype(jnp.float32) * math.log(2) + excess * horner(_LOG1P, excess)

@@ -105,7 +105,7 @@ class Planner:
         grids, left = self.grids, self.projection.work_left(bound, room)
         for upgrade in sorted(self._upgrades(), key=lambda each: each.cost):
             # Coupling saves about as much under any estimator, except one with a control.
-            if upgrade.like.has_control and self.try_coupling(bound, room):
+            if upgrade.like.has_control and self._try_coupling(bound, room, left):
                 return True
             loses_coupling = grids.bulk and upgrade.like.has_control and not grids.plain.has_control
             whole = (
@@ -125,7 +125,7 @@ class Planner:
             if not trial.sample(grids.output).nonfinite and work < CLEAR_GAIN * before:
                 grids.adopt(trial)
             return True
-        return self.try_coupling(bound, room)
+        return self._try_coupling(bound, room, left)
 
     def try_a_higher_order(self, bound: ErrorBound, excess: float, room: float, least: int) -> bool:
         """Starts again with a step of order 2 if that should save work. Returns whether it did.
@@ -159,14 +159,14 @@ class Planner:
 
     def try_coupling(self, bound: ErrorBound, room: float) -> bool:
         """Tries coupled levels if they are worth it, and returns whether it did."""
+        return self._try_coupling(bound, room, self.projection.work_left(bound, room))
+
+    def _try_coupling(self, bound: ErrorBound, room: float, left: float) -> bool:
+        """Does that, given the work that is `left` on the present levels."""
         grids, levels, finest = self.grids, self.grids.levels, self.grids.finest
         if grids.size == 1 or grids.bulk or bound.doubt:
             return False
-        sample, estimator, left = (
-            grids.samples[-1],
-            finest.estimator,
-            self.projection.work_left(bound, room),
-        )
+        sample, estimator = grids.samples[-1], finest.estimator
         share = max(_COUPLED, (one_mismatch(sample) / sample.cautious_stderr) ** 2)
         # Coupled levels draw up to three times as much noise, so they cost about twice as much.
         cost = max(2 * self.projection.work(finest, pilot_paths(estimator)), _TRIAL * grids.work)

@@ -84,7 +84,7 @@ def in_background(function: Callable[..., Any], *args: Any, **static: Any) -> Pe
 
 
 def _started_for(*args: Any, function: Callable[..., Any], **static: Any) -> Pending:
-    lowered = as_compiled(jax.jit(functools.partial(function, **static)).lower)(*args)
+    lowered = _lowered(function, *args, **static)
     thread = ThreadPoolExecutor(1, "srcv_jax_compiler")
     program = thread.submit(settings.carried(lowered.compile))
     thread.shutdown(wait=False)
@@ -134,8 +134,12 @@ def _without_collection() -> Iterator[None]:
 
 
 def _compiled_for(*args: Any, function: Callable[..., Any], **static: Any) -> Callable[..., Any]:
-    jitted = jax.jit(functools.partial(function, **static))
-    return as_compiled(_compile(as_compiled(jitted.lower)(*args)))
+    return as_compiled(_compile(_lowered(function, *args, **static)))
+
+
+@as_compiled
+def _lowered(function: Callable[..., Any], *args: Any, **static: Any) -> Any:
+    return jax.jit(functools.partial(function, **static)).lower(*args)
 
 
 def _compile(lowered: Any) -> Callable[..., Any]:

@@ -51,6 +51,11 @@ class _Vectorised(Instruction):
         return [_PRIMITIVES[self.name].bind(*jnp.broadcast_arrays(*arrays))]
 
 
+def horner(coefficients: tuple[Any, ...], x: Array) -> Any:
+    """Returns the polynomial with these coefficients, highest power first, at `x`."""
+    return functools.reduce(lambda total, c: total * x + c, coefficients)
+
+
 def _integers(dtype: Any) -> np.dtype:
     return np.dtype(f"int{jnp.finfo(dtype).bits}")
 
@@ -68,9 +73,9 @@ def _split(x: Array) -> tuple[Array, Array]:
 def _small_log1p(f: Array) -> Array:
     """Returns log(1 + f) for an f from `_split`, as 2 artanh(s) with s = f / (2 + f)."""
     s = f / (2 + f)
-    terms: list[Any] = [2 / (2 * k + 1) for k in reversed(range(1, _TERMS[f.dtype]))]
+    terms = tuple(2 / (2 * k + 1) for k in reversed(range(1, _TERMS[f.dtype])))
     # The leading term 2s is written as f − s f, so that only a small part of it is rounded.
-    return f - s * (f - s * s * functools.reduce(lambda total, c: total * (s * s) + c, terms))
+    return f - s * (f - s * s * horner(terms, s * s))
 
 
 def _is_ordinary(x: Array) -> Array:

@@ -84,10 +84,9 @@ class JumpProcess(Events):
         number = self.path_variables // 2 if problem.payoff.update or problem.payoff.features else 1
         sizes = traced("size", d, size, args, zero, zero, x0)
         # A size that is discontinuous may hinge on one extreme mark, to which no sum leads.
-        is_continuous = problem.sde._model.is_continuous or not roughness.has_jumps(
-            sizes.partial(zero)
+        are_many = expected > _MANY_JUMPS and (
+            problem.sde._model.is_continuous or not roughness.has_jumps(sizes.partial(zero))
         )
-        are_many = expected > _MANY_JUMPS and is_continuous
         return JumpProcess(intensity, sizes, Segments.of(number, expected) if are_many else None)
 
     @property
