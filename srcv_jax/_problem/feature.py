@@ -243,6 +243,13 @@ class Events(Feature, abc.ABC):
         """Returns how often each of its named loops runs, for counting operations."""
 
     @abc.abstractmethod
+    def first_marks(self, variables: np.ndarray) -> np.ndarray:
+        """Returns the rows of its `path_variables` that each decide the size of one event.
+
+        Later events draw their sizes pseudorandomly, where importance sampling cannot reach them.
+        """
+
+    @abc.abstractmethod
     def mean_gain(
         self,
         chain: Chain,

@@ -155,6 +155,13 @@ class Task:
         """How many normal variables the features draw once for a whole path."""
         return sum(feature.path_variables for feature in self.features)
 
+    def first_marks(self, variables: np.ndarray) -> np.ndarray:
+        """Returns the `Events.first_marks` among the `path_variables` of all the features."""
+        ends = np.cumsum([feature.path_variables for feature in self.features], dtype=int)
+        pairs = zip(self.features, np.split(variables, ends), strict=False)
+        marks = [each.first_marks(own) for each, own in pairs if isinstance(each, Events)]
+        return np.vstack([variables[:0], *marks])
+
     @property
     def dimensions(self) -> tuple[int, int, int]:
         """The lengths of x, of a step's ξ and of what the payoff carries."""

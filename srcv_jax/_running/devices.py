@@ -57,14 +57,13 @@ def on_each(mesh: Mesh | None, function: Callable[..., Any], *args: Any) -> Any:
     if mesh is None:
         return jax.tree.map(lambda x: x[None], function(0, *args))
 
-    def gathered(*args: Any) -> Any:
-        axes = mesh.axis_names
-        return jax.lax.all_gather(function(jax.lax.axis_index(axes), *args), axes)
+    def own_row(*args: Any) -> Any:
+        return jax.tree.map(lambda x: x[None], function(jax.lax.axis_index(mesh.axis_names), *args))
 
-    whole = PartitionSpec()
-    return jax.shard_map(gathered, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)(
-        *args
-    )
+    # JAX's `all_gather` would do this too, but misplaces its axis under two `vmap`s.
+    whole, rows = PartitionSpec(), PartitionSpec(mesh.axis_names)
+    stacked = jax.shard_map(own_row, mesh=mesh, in_specs=whole, out_specs=rows, check_vma=False)
+    return replicate(stacked(*args), mesh)
 
 
 def shard(tree: Any, mesh: Mesh | None) -> Any:

@@ -20,10 +20,13 @@ from srcv_jax._solving.stencil import POINTS, Line, Stencil
 from srcv_jax._tracing.compiling import compiled
 from srcv_jax.schemes._dynamics import Dynamics
 
-# The points of a line, in widths, for each side. One-sided points crowd toward the ends, as
-# Chebyshev's do, or they would magnify the noise.
-_ONE_SIDED = np.array([0, 1, 3, 6, 9, 11, 12]) / 4
-_NODES = {0: np.array([0.0, -1, 1, -2, 2, -3, 3]), 1: _ONE_SIDED, -1: -_ONE_SIDED}
+# The points of a line, in widths. They have no common divisor, or a price that is periodic in the
+# number could take one value at them all and pass for flat. The central points are nearly even,
+# but their ratios are far from those of any small whole numbers.
+_CENTRAL = np.array([0.0, -1.1674, 1.1674, -2.0487, 2.0487, -3, 3])
+# One-sided points are Chebyshev's. They crowd toward the ends, or they would magnify the noise.
+_ONE_SIDED = 1.5 * (1 - np.cos(np.linspace(0, np.pi, POINTS)))
+_NODES = {0: _CENTRAL, 1: _ONE_SIDED, -1: -_ONE_SIDED}
 # For each order: how many times as large as the estimate's the weights of the two checks are. The
 # fifth power is no part of a central second difference, and is there for a break in gamma itself.
 _CHECKS = {1: [[2.0], [2.0]], 2: [[0.6], [2.0]]}
@@ -35,6 +38,8 @@ _OF_THE_NUMBER = 1 / 8
 _AT_ZERO = 0.1
 # A width is at least this many roundings of its number.
 _LEAST_ROUNDINGS = 64
+# The nodes are rounded to this many bits of the width, so that float32 can hold them.
+_NODE_BITS = 16
 # At this share of its width a move of a break in time still shows in float32.
 _TINY_SHARE = 1e-3
 # Gauss's rule, for averaging along a bump of x0 the noise that would move x as far.
@@ -97,9 +102,9 @@ class Difference:
     def stencil(self, width: float, side: int) -> Stencil | None:
         """Returns the stencil, central if `side` is 0, or None if it leaves the domain."""
         # On this mesh the nodes suffer no rounding.
-        mesh = self.least_width / 8
-        width = max(width - math.remainder(width, mesh), self.least_width)
-        lines, nodes = [], width * _NODES[side]
+        width = max(width, self.least_width)
+        mesh = max(self.least_width / 32, 2.0 ** math.floor(math.log2(width) - _NODE_BITS))
+        lines, nodes = [], mesh * np.round(width / mesh * _NODES[side])
         for coefficient, move in self.terms:
             points: list[Any] = []
             # The furthest are the likeliest to be refused.
@@ -108,7 +113,7 @@ class Difference:
                 if points[-1] is None:
                     return None
             tasks, edges = zip((self.numbers.task, self.numbers.edges), *points[::-1], strict=True)
-            weights = coefficient * _weights(_NODES[side], self.order) / width**self.order
+            weights = coefficient * _weights(nodes / width, self.order) / width**self.order
             lines.append(Line(list(tasks), list(edges), weights))
         task = self.numbers.task
         shares = any(feature.shares_decisions(task, self.order) for feature in task.features)

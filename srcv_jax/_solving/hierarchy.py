@@ -364,7 +364,7 @@ class Hierarchy:
         with self._budget.timing(lambda: training + self.tail_work(refinement)):
             simulator = Simulator(self._rng, estimator, refinement, self._budget)
             paths = simulator.survey(self._tail_count)
-        return TailPaths.of(paths, simulator.sampling.layout, np.asarray(estimator.task.x0))
+        return TailPaths.of(paths, simulator.sampling.layout, estimator.task)
 
 
 def pilot_work(estimator: Estimator, refinement: int) -> float:

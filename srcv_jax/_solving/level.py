@@ -57,6 +57,7 @@ class Level:
             return self.uncoupled.unseen(tails, output, paths)
         stencil = self.estimator.stencil
         unmet = RULE_OF_THREE * stencil.unmet(output) / paths if stencil else 0
+        unmet += tails.in_later_events(paths, max(self.estimator.events, tails.paths.events))
         if not self.estimator.drifts.is_idle:
             return unmet + tails.out_of_reach
         if self._reach is None or self._reach[0] is not tails:

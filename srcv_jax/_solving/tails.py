@@ -14,6 +14,7 @@ import numpy as np
 
 from srcv_jax._engine.step_checks import Rates
 from srcv_jax._paths.bridge import Layout
+from srcv_jax._problem.task import Task
 from srcv_jax._solving.drifts import Drifts
 from srcv_jax._solving.summands import PathValues
 
@@ -34,6 +35,7 @@ class TailPaths:
     chances: np.ndarray  # (paths,): the probability that each stands for. They sum to about 1.
     noise: np.ndarray  # (size, paths): the coarse noise.
     layout: Layout  # That of the coarse noise.
+    marks: np.ndarray  # (first events, paths): the rows of it that are `Events.first_marks`.
     # The chance of the paths that were set aside, or whose payoff is finite for no output.
     lost: float
     # (2, d): whether each coordinate's mean lies beyond their reach, above or below.
@@ -51,7 +53,8 @@ class TailPaths:
     has_steady_slopes: bool
 
     @staticmethod
-    def of(paths: PathValues, layout: Layout, x0: np.ndarray) -> "TailPaths":
+    def of(paths: PathValues, layout: Layout, task: Task) -> "TailPaths":
+        x0 = np.asarray(task.x0)
         kept, notes = np.any(np.isfinite(paths.payoff) & ~paths.is_set_aside, axis=0), paths.notes
         chances = np.exp(paths.log_weight.astype(np.float64)) / kept.size
         # A slice copies nothing, and usually every path is kept.
@@ -73,8 +76,9 @@ class TailPaths:
         return TailPaths(
             payoffs=payoffs,
             chances=chances,
-            noise=notes["coarse"][:, some],
+            noise=(noise := notes["coarse"][:, some]),
             layout=layout,
+            marks=task.first_marks(layout.split(noise)[1]),
             lost=lost,
             runaway=runaway & np.stack(signs),
             are_all_alike=bool(are_alike and not runaway.any() and not lost),
@@ -135,6 +139,26 @@ class Tails:
         reached = np.append(self.distances, 0)[np.searchsorted(self._sums[0][1:], chance)]
         return np.maximum(self._largest(chance) - chance * reached, 0)
 
+    def in_later_events(self, paths: Any, events: float) -> Any:
+        """Returns what is paid for marks of later events that so many `paths` may never draw.
+
+        Only a path's first few marks are in its coarse noise, so no drift makes a later one
+        extreme. But the marks are alike. If a path has ℓ later ones, a sample may lack those beyond
+        the level that one mark exceeds with the chance 7 / (ℓ paths). Each is taken to be worth
+        twice what the tail paths show a first mark beyond that level to be.
+
+        Args:
+            events: the mean of the number of a path's events, which is taken to be Poisson.
+        """
+        first = len(self.paths.marks)
+        # E (N − first)⁺ = E N − first + E (first − N)⁺.
+        short = (events**n / math.factorial(n) * (first - n) for n in range(first))
+        later = events - first + math.exp(-events) * sum(short)
+        if not first or later <= 0:
+            return 0.0
+        chance = first * _MISSABLE / (later * paths)
+        return 2 * later / (events - later) * np.interp(chance, *self._sums_by_mark)
+
     def reweighted(self, weights: Any) -> "Tails":
         """Returns the tails of the summand, for paths from another law that get these `weights`."""
         weights = np.broadcast_to(weights, self.order.shape)[self.order]
@@ -170,6 +194,12 @@ class Tails:
     @functools.cached_property
     def _sums(self) -> tuple[np.ndarray, np.ndarray]:
         return _running_sums(self.distances, self.chances)
+
+    @functools.cached_property
+    def _sums_by_mark(self) -> tuple[np.ndarray, np.ndarray]:
+        """The `_sums` in the order of each path's most extreme first mark."""
+        order = np.argsort(-np.abs(self.paths.marks).max(axis=0)[self.order])
+        return _running_sums(self.distances[order], self.chances[order])
 
     def _largest(self, chance: Any) -> Any:
         """Returns the part of `total` that the furthest paths make, up to a `chance` in all.

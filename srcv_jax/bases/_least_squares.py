@@ -5,15 +5,25 @@ Training may also be differentiated along with the price. The solver therefore a
 its derivatives are always finite.
 """
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 
 def inverse_root(matrix: Array) -> Array:
-    """Returns L⁻¹, where L is the lower Cholesky factor of the positive definite `matrix`."""
-    factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
-    return jax.scipy.linalg.solve_triangular(factor, jnp.eye(len(matrix)), lower=True)
+    """Returns L⁻¹, where L is the lower Cholesky factor of `matrix`. It is NaN if there is none.
+
+    Gaussian elimination takes [A, I] to [D Uᵀ, U⁻¹], where A = U D Uᵀ and U is unit lower
+    triangular. It is written out because LAPACK's batched routines wait on XLA's own threads, and
+    never return if each of those is running a CPU device of a mesh.
+    """
+    size = len(matrix)
+
+    def eliminate(k: Array, rows: Array) -> Array:
+        factors = jnp.where(jnp.arange(size, dtype=k.dtype) > k, rows[:, k] / rows[k, k], 0.0)
+        return rows - factors[:, None] * rows[k][None]
+
+    rows = lax.fori_loop(0, size, eliminate, jnp.hstack([matrix, jnp.eye(size)]))
+    return rows[:, size:] * lax.rsqrt(jnp.diag(rows))[:, None]
 
 
 def least_squares(design: Array, targets: Array, penalty: float = 0.0) -> Array:

@@ -35,6 +35,12 @@ def test_devices_and_processes_agree_to_rounding():
     np.testing.assert_allclose(rows, [rows[2]] * 4, rtol=1e-7)
 
 
+def test_regressions_and_second_derivatives_where_the_devices_take_every_core():
+    script = [sys.executable, Path(__file__).with_name("on_two_devices.py")]
+    run = subprocess.run(script, stdout=subprocess.PIPE, text=True, timeout=300, check=True)
+    np.testing.assert_allclose(*json.loads(run.stdout.splitlines()[-1]), rtol=1e-6)
+
+
 @pytest.mark.parametrize(
     ("problem", "method"),
     [

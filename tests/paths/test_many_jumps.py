@@ -1,6 +1,7 @@
 """Many jumps, whose counts and sums are drawn first, against the laws of a Poisson process."""
 
 import dataclasses
+import warnings
 
 import cliffs
 import common
@@ -74,3 +75,17 @@ def test_the_derivative_by_a_large_intensity(key):
     keys = jax.random.split(key, 8)
     found = [jax.grad(price)(problem.sde, each).args["intensity"] for each in keys]
     assert abs(np.mean(found) - slope) < 8 * scipy.stats.sem(found) < slope / 2
+
+
+@pytest.mark.parametrize("intensity", [0.5, 10.0, 20.0])
+def test_a_huge_jump_on_a_rare_mark_is_allowed_for_whichever_jump_it_is(key, intensity):
+    """The size is smooth, and four fifths of its mean come from marks of a chance of 2e-8."""
+
+    def size(t, x, z, _):
+        return 0.05 + 1e7 * jax.scipy.stats.norm.cdf(10 * (z - 5.5))
+
+    sde = sj.SDE(lambda t, x, _: 0 * x, lambda t, x, _: 0 * x, jumps=sj.Jumps(intensity, size))
+    value = intensity * (0.05 + 1e7 * scipy.stats.norm.sf(5.5 / 1.01**0.5))
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        found = sj.solve(key, sj.Problem(sde, lambda x: x[0], 0, 1), rtol=0.02, max_paths=5e5)
+    assert abs(found.mean - value) < 2 * found.error < 6 * value

@@ -133,3 +133,17 @@ def test_a_correlation_stays_one_beside_a_number_of_its_name(key):
     g = sj.greeks(key, sj.Problem(sde, payoff, [1, 1], 1), paths=2**13)
     assert_matches(g["corr"], np.exp(0.03), 0.01)
     assert_matches(g["sde.corr"], 0.12 * np.exp(0.03) * (1 - np.eye(2)), 0.01)
+
+
+@pytest.mark.parametrize("periods", [8, 16, 32])
+def test_a_price_that_is_periodic_in_a_number_does_not_pass_for_flat(key, periods):
+    """The first width is an eighth of the number, which here is a whole number of periods."""
+    speed = 2 * np.pi * periods
+    sde = sj.SDE(
+        lambda t, x, p: p["speed"] * jnp.array([x[1], -x[0]]),
+        lambda t, x, p: jnp.full(2, 0.1),
+        {"speed": speed},
+    )
+    found = sj.greeks(key, sj.Problem(sde, jnp.sum, [1.0, 0.0], 1.0), atol=0.01, rtol=0.01)
+    assert_matches(found["speed"], -1.0, 0.011)
+    assert_matches(found["maturity"], -speed, 0.011 * speed)

@@ -44,6 +44,13 @@ _TIMES = 256
 _SOONER = (0.0, 2.5, 5.0, 8.0)
 # They also move the marks of those jumps by these.
 _LARGER = (0.0, -3.0, 3.0, -6.0, 6.0, -10.0, 10.0)
+# And they move each later listed mark alone by these.
+_ALONE = (-6.0, 6.0)
+# A mark beyond this has a chance of 6e-7, so a sample may have few or none.
+_RARE_MARK = 5.0
+# A size hinges on such marks if they make more than this share of its mean. Under Merton's model
+# they make about 4e-6 of it, and under Kou's a few times that.
+_RARE_SHARE = 1e-4
 
 
 @node
@@ -83,9 +90,11 @@ class JumpProcess(Events):
         # A payoff that looks only at maturity cares little when the jumps came.
         number = self.path_variables // 2 if problem.payoff.update or problem.payoff.features else 1
         sizes = traced("size", d, size, args, zero, zero, x0)
-        # A size that is discontinuous may hinge on one extreme mark, to which no sum leads.
-        are_many = expected > _MANY_JUMPS and (
-            problem.sde._model.is_continuous or not roughness.has_jumps(sizes.partial(zero))
+        # No sum of marks leads to one extreme mark, so a size that may hinge on one keeps the list.
+        are_many = (
+            expected > _MANY_JUMPS
+            and (problem.sde._model.is_continuous or not roughness.has_jumps(sizes.partial(zero)))
+            and not _hinges_on_rare_marks(sizes, x0, floats(problem.maturity))
         )
         return JumpProcess(intensity, sizes, Segments.of(number, expected) if are_many else None)
 
@@ -128,7 +137,7 @@ class JumpProcess(Events):
         return {"jumps": 1 + events_per_step + 4 * math.sqrt(events_per_step)}
 
     def tail_drifts(self, reach: float) -> np.ndarray:
-        """Brings the first one, two or six jumps sooner, and enlarges them either way.
+        """Brings the first one, two or six jumps sooner, and enlarges them or any one either way.
 
         With `segments` it does that to the first segment or to all. Their jumps may be fewer too,
         so their counts are moved both ways, by as much as the marks are.
@@ -136,13 +145,22 @@ class JumpProcess(Events):
         choices = itertools.product((1, 2, _LISTED_JUMPS), _SOONER, _LARGER)
         if self.segments is not None:
             choices = itertools.product(sorted({1, self.segments.number}), _LARGER, _LARGER)
-        return np.array(
-            [
-                np.outer(np.arange(_LISTED_JUMPS) < count, [-sooner, larger]).ravel() / count**0.5
-                for count, sooner, larger in choices
-                if 0 < np.hypot(sooner, larger) <= reach
-            ]
-        )
+        together = [
+            np.outer(np.arange(_LISTED_JUMPS) < count, [-sooner, larger]).ravel() / count**0.5
+            for count, sooner, larger in choices
+            if 0 < np.hypot(sooner, larger) <= reach
+        ]
+        # A later mark matters only if the jumps before it come too, and they may be rare.
+        marks = self.first_marks(np.eye(self.path_variables))
+        alone = [
+            larger * mark - sooner * np.outer(np.arange(_LISTED_JUMPS) <= k, [1, 0]).ravel()
+            for k, mark in enumerate(marks[1:], 1)
+            for larger, sooner in itertools.product(_ALONE, (0, 1))
+        ]
+        return np.array([*together, *alone])
+
+    def first_marks(self, variables: np.ndarray) -> np.ndarray:
+        return variables[1::2] if self.segments is None else variables[:0]
 
     def mean_gain(
         self,
@@ -186,6 +204,24 @@ def _expected(intensity: Function, x0: Any, maturity: Any) -> float:
         f"intensity must be finite and not negative; at x0 it is {rates[0]:g}.",
     )
     return float(np.mean(rates, where=(rates >= 0) & (rates < np.inf)) * maturity)
+
+
+def _hinges_on_rare_marks(size: Function, x0: Any, maturity: Any) -> bool:
+    """Whether much of the mean size of a jump from x0 comes from marks that are seldom drawn."""
+    if not is_known(inputs := (size, x0, maturity)):
+        return False
+    size, x0, maturity = jax.tree.map(known, inputs)
+    marks, times = np.meshgrid(np.linspace(-12, 12, 241), np.linspace(0, maturity, 8, False))
+    with outside_traces():
+        sizes = _sizes(size, *(x.ravel().astype(x0.dtype) for x in (times, marks)), x0)
+    densities, is_rare = np.exp(-(marks.ravel() ** 2) / 2), np.abs(marks.ravel()) > _RARE_MARK
+    masses = np.nan_to_num(np.abs(np.asarray(sizes)), posinf=0) * densities[:, None]
+    return bool(np.any(masses[is_rare].sum(axis=0) > _RARE_SHARE * masses.sum(axis=0)))
+
+
+@compiled()
+def _sizes(size: Function, times: Any, marks: Any, x0: Any) -> Array:
+    return jax.vmap(size, (0, 0, None))(times, marks, x0)
 
 
 @compiled()
