@@ -33,6 +33,10 @@ class Step(NamedTuple):
     # What is to be stacked over the steps into `Ending.history`, by name.
     records: dict[str, Any] = {}  # noqa: RUF012
 
+    def before_update(self, first: int) -> Lanes:
+        """Returns the state that the payoff's update got, whose own entries start at `first`."""
+        return Lanes.of(jnp.concatenate([self.end.array[:first], self.before.array[first:]]))
+
     def recording(self, **records: Any) -> "Step":
         return self._replace(records=self.records | records)
 
@@ -63,6 +67,8 @@ class Ending(NamedTuple):
     notes: dict[str, Any] = {}  # noqa: RUF012
     # From the chain of one output to its `Chain.rounding_gain`, if `state` cannot show that.
     rounding_gain: Callable[[Chain], Array] | None = None
+    # Whether `state` is still to diffuse through the last step, which `payoffs` averages over.
+    lacks_last_step: bool = False
 
     def noting(self, **notes: Any) -> "Ending":
         return self._replace(notes=self.notes | notes)
@@ -124,10 +130,9 @@ class Walker:
 
     def __init__(self, driver: Driver, observers: Sequence[Observer] = ()) -> None:
         self.observers: list[Observer] = [driver]
-        first = 0
-        for feature in driver.chain.task.features:
-            rows = slice(first, first := first + feature.path_variables)
-            variables = None if driver.variables is None else driver.variables[rows]
+        task, drawn = driver.chain.task, driver.variables
+        for feature in task.features:
+            variables = None if drawn is None else task.variables_of(feature, drawn)
             self.observers += filter(
                 None, [feature.observer(driver.chain, driver.source, variables)]
             )
@@ -175,7 +180,7 @@ def walk(
             return one.payoff_after_last_step(z, source, last_step_draws)
         return (payoff := one.payoff(z)), payoff
 
-    ending = Ending(driver, z, history, payoffs)
+    ending = Ending(driver, z, history, payoffs, lacks_last_step=last_step_draws > 0)
     for observer, own in zip(walker.observers, states, strict=True):
         ending = observer.finish(own, ending)
     return ending

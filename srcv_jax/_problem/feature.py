@@ -243,10 +243,11 @@ class Events(Feature, abc.ABC):
         """Returns how often each of its named loops runs, for counting operations."""
 
     @abc.abstractmethod
-    def first_marks(self, variables: np.ndarray) -> np.ndarray:
-        """Returns the rows of its `path_variables` that each decide the size of one event.
+    def probe(self, variables: np.ndarray, events: float) -> tuple[np.ndarray, float]:
+        """Returns the row of its `path_variables` that can make a random event's size extreme.
 
-        Later events draw their sizes pseudorandomly, where importance sampling cannot reach them.
+        It also returns how many events that one is picked from, if a path has so many `events`.
+        Importance sampling cannot make the others extreme.
         """
 
     @abc.abstractmethod

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -155,12 +156,11 @@ class Task:
         """How many normal variables the features draw once for a whole path."""
         return sum(feature.path_variables for feature in self.features)
 
-    def first_marks(self, variables: np.ndarray) -> np.ndarray:
-        """Returns the `Events.first_marks` among the `path_variables` of all the features."""
-        ends = np.cumsum([feature.path_variables for feature in self.features], dtype=int)
-        pairs = zip(self.features, np.split(variables, ends), strict=False)
-        marks = [each.first_marks(own) for each, own in pairs if isinstance(each, Events)]
-        return np.vstack([variables[:0], *marks])
+    def variables_of(self, feature: Feature, variables: Any) -> Any:
+        """Returns a feature's own rows of the `path_variables` of all the features."""
+        before = itertools.takewhile(lambda each: each is not feature, self.features)
+        first = sum(each.path_variables for each in before)
+        return variables[first : first + feature.path_variables]
 
     @property
     def dimensions(self) -> tuple[int, int, int]:

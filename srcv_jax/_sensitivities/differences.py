@@ -17,12 +17,13 @@ from jax import Array
 from srcv_jax._problem.task import Task
 from srcv_jax._sensitivities.numbers import Move, Numbers
 from srcv_jax._solving.stencil import POINTS, Line, Stencil
+from srcv_jax._tracing import roughness
 from srcv_jax._tracing.compiling import compiled
 from srcv_jax.schemes._dynamics import Dynamics
 
 # The points of a line, in widths. They have no common divisor, or a price that is periodic in the
-# number could take one value at them all and pass for flat. The central points are nearly even,
-# but their ratios are far from those of any small whole numbers.
+# number could take one value at them all and pass for flat. The central points are in the ratios
+# 1 : 1.755 : 2.570, whose fractional parts are the first point of the R₂ low-discrepancy sequence.
 _CENTRAL = np.array([0.0, -1.1674, 1.1674, -2.0487, 2.0487, -3, 3])
 # One-sided points are Chebyshev's. They crowd toward the ends, or they would magnify the noise.
 _ONE_SIDED = 1.5 * (1 - np.cos(np.linspace(0, np.pi, POINTS)))
@@ -73,6 +74,16 @@ class Difference:
     def least_width(self) -> float:
         return _LEAST_ROUNDINGS * float(np.spacing(self.numbers.task.x0.dtype.type(self.size)))
 
+    @property
+    def may_jump(self) -> bool:
+        """Whether a path's payoff, or for gamma its slope, may be discontinuous along the moves."""
+        task = self.numbers.task
+        functions = task.final, task.update, *task.coefficients, *task.dated_functions
+        is_plain = self.order == 1 and all(each.allows_averaged_last_step for each in task.features)
+        return (
+            not is_plain or bool(task.events) or any(roughness.has_jumps(f) for f in functions if f)
+        )
+
     def first_width(self) -> float:
         task, move = self.numbers.task, self.terms[0][1]
         if move.keys() == {"x0"}:
@@ -101,9 +112,9 @@ class Difference:
 
     def stencil(self, width: float, side: int) -> Stencil | None:
         """Returns the stencil, central if `side` is 0, or None if it leaves the domain."""
-        # On this mesh the nodes suffer no rounding.
-        width = max(width, self.least_width)
-        mesh = max(self.least_width / 32, 2.0 ** math.floor(math.log2(width) - _NODE_BITS))
+        width, rounding = max(width, self.least_width), self.least_width / _LEAST_ROUNDINGS
+        # On this mesh the nodes suffer no rounding, even if a bump doubles the number.
+        mesh = max(2 * rounding, 2.0 ** math.floor(math.log2(width) - _NODE_BITS))
         lines, nodes = [], mesh * np.round(width / mesh * _NODES[side])
         for coefficient, move in self.terms:
             points: list[Any] = []

@@ -14,8 +14,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from srcv_jax._sensitivities.differences import Difference
+from srcv_jax._solving.hierarchy import PILOT_PATHS
 from srcv_jax._solving.level import Level
 from srcv_jax._solving.planner import CLEAR_GAIN
+from srcv_jax._solving.sample import RULE_OF_THREE
 from srcv_jax._solving.stencil import Stencil
 
 # A check is clear if it stands out by this many standard errors.
@@ -39,6 +41,8 @@ _ONE_SIDED_COST = _STRIDE**2
 # A shift of the noise by s standard deviations gives weights of variance exp(s²) − 1. Beyond this
 # shift a pilot misses the paths that carry the weight, and the difference seems to be exactly 0.
 _MAX_SHIFT = 2.5
+# A first width is compared with these multiples of it.
+_PROBES = (3e-3, 1e-5)
 # A width is tiny at this many times less than the one that it started from.
 _TINY = 64
 
@@ -89,7 +93,7 @@ class Tuner:
 
     def tune(self) -> Trial:
         """Returns the pilot of the best stencil that it finds."""
-        wide = self._widened(self._first())
+        wide = self._resolved(self._widened(self._first()))
         if wide.side and self.difference.is_on_a_break(wide.width):
             raise NoDerivativeError(
                 "it moves a jump in time that lies on the start, a date, maturity or another jump, "
@@ -159,6 +163,25 @@ class Tuner:
             if wider is None or not (coarse or wider.scatter < CLEAR_GAIN * trial.scatter):
                 break
             trial = wider
+        return trial
+
+    def _resolved(self, trial: Trial) -> Trial:
+        """Returns a far narrower trial if that clearly finds another derivative, or else `trial`.
+
+        The checks cannot see a feature of the price that lies between the points, or a ripple that
+        is small beside the trend over them. Yet either may make most of the derivative.
+        """
+        widest, latest = trial.width, self.latest
+        for factor in _PROBES:
+            if (probe := self.resized(trial, factor * widest / trial.width)) is None:
+                break
+            # A narrow bump may take no path across a discontinuity that matters.
+            unmet = RULE_OF_THREE * probe.stencil.gain * self.difference.spread / PILOT_PATHS
+            doubt = probe.rounding + probe.noise + unmet * self.difference.may_jump
+            doubt += trial.rounding + trial.noise + trial.checks + trial.allowed
+            if np.any(np.abs(probe.values - trial.values) > CLEAR * doubt):
+                trial, latest = probe, self.latest
+        self.latest = latest
         return trial
 
     def _narrowed(self, trial: Trial, trusted: bool = False) -> Trial:

@@ -14,7 +14,12 @@ import numpy as np
 
 from srcv_jax._problem.task import Task
 from srcv_jax._solving import growth
-from srcv_jax._solving.extrapolation import Extrapolation, extrapolate
+from srcv_jax._solving.extrapolation import (
+    REFLECTED_ORDER,
+    SLOWEST_ORDER,
+    Extrapolation,
+    extrapolate,
+)
 from srcv_jax._solving.hierarchy import Hierarchy
 from srcv_jax._solving.means import Means, means_of
 from srcv_jax._solving.sample import ENOUGH_HITS, RULE_OF_THREE, SIDE_STDERRS
@@ -55,7 +60,10 @@ def bound_error(grids: Hierarchy) -> ErrorBound:
     steps, means = [level.steps for level in grids.levels], means_of(grids.levels, grids.output)
     values, smooth = means.scrambles.mean(axis=1).tolist(), is_smooth(estimator.task)
     separate_causes = estimator.order < estimator.plan.scheme.order < math.inf
-    found = extrapolate(steps, values, means.errors, estimator.order, smooth, separate_causes)
+    slowest = REFLECTED_ORDER if grids.tail_paths.cross_a_root else SLOWEST_ORDER
+    found = extrapolate(
+        steps, values, means.errors, estimator.order, smooth, separate_causes, slowest
+    )
     stencil = estimator.stencil
     return ErrorBound(
         means,

@@ -37,7 +37,10 @@ import numpy as np
 from srcv_jax._solving.sample import Z95
 
 # Discontinuous coefficients, and extremes over all steps, converge this slowly.
-_SLOWEST_ORDER = 0.5
+SLOWEST_ORDER = 0.5
+# A step that reflects a square-root process at zero converges at the order of Feller's ratio, which
+# may be as low as this.
+REFLECTED_ORDER = 0.05
 # The orders that are tried, from the slowest to 2, are this many and so 0.05 apart.
 _ORDERS = 31
 # The spread of c′ on the coarsest grid, as a share of the range of the means.
@@ -87,6 +90,7 @@ def extrapolate(
     order: float,
     smooth: bool = False,
     separate_causes: bool = False,
+    slowest: float = SLOWEST_ORDER,
 ) -> Extrapolation:
     """Extrapolates from grids in order of refinement, for a scheme that promises weak `order`.
 
@@ -94,6 +98,7 @@ def extrapolate(
         errors: the standard error of each mean, if they are independent. Otherwise it has a row for
             each independent source of error, with what one standard deviation adds to each mean.
         smooth: whether the order is taken to be at least 1, unless the means say otherwise.
+        slowest: the lowest order that is allowed for.
     """
     errors = np.diag(errors) if np.ndim(errors) == 1 else np.asarray(errors)
     if len(means) == 1:
@@ -108,7 +113,7 @@ def extrapolate(
         return np.sum((a @ errors.T) * (b @ errors.T), axis=-1)
 
     h = steps[0] / np.asarray(steps)
-    orders = np.linspace(min(_SLOWEST_ORDER, order), max(order, 2), _ORDERS)[:, None]
+    orders = np.linspace(min(slowest, order), max(order, 2), _ORDERS)[:, None]
 
     def fits(orders: np.ndarray, prior: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Returns, for each order, the weights of the estimate, its variance and its misfit."""

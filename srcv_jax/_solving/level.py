@@ -52,12 +52,13 @@ class Level:
         Under importance sampling the paths go wherever the tail paths were paid, so only what is
         out of the reach of both is left. Otherwise `Tails.unseen` already counts the lost paths
         once, at what the furthest pay, and so needs only half of `Tails.out_of_reach` as a floor.
+        In both cases it adds the extreme sizes of events that no drift reaches.
         """
         if self.uncoupled:  # Its coarse noise is laid out as that of the tail paths is.
             return self.uncoupled.unseen(tails, output, paths)
         stencil = self.estimator.stencil
         unmet = RULE_OF_THREE * stencil.unmet(output) / paths if stencil else 0
-        unmet += tails.in_later_events(paths, max(self.estimator.events, tails.paths.events))
+        unmet += tails.in_extreme_events(paths)
         if not self.estimator.drifts.is_idle:
             return unmet + tails.out_of_reach
         if self._reach is None or self._reach[0] is not tails:

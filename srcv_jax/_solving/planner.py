@@ -162,7 +162,7 @@ class Planner:
         return self._try_coupling(bound, room, self.projection.work_left(bound, room))
 
     def _try_coupling(self, bound: ErrorBound, room: float, left: float) -> bool:
-        """Does that, given the work that is `left` on the present levels."""
+        """Does what `try_coupling` does, given the work that is `left` on the present levels."""
         grids, levels, finest = self.grids, self.grids.levels, self.grids.finest
         if grids.size == 1 or grids.bulk or bound.doubt:
             return False

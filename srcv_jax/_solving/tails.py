@@ -10,6 +10,8 @@ import functools
 import math
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from srcv_jax._engine.step_checks import Rates
@@ -17,11 +19,21 @@ from srcv_jax._paths.bridge import Layout
 from srcv_jax._problem.task import Task
 from srcv_jax._solving.drifts import Drifts
 from srcv_jax._solving.summands import PathValues
+from srcv_jax._tracing import roughness
+from srcv_jax._tracing.compiling import compiled
+from srcv_jax._tracing.program import Function
 
 # The chance of going further than the tail paths do.
 _OUT_OF_REACH = 1e-36
 # A sample of n paths may well lack an event of this many times the chance 1 / n, as e⁻⁷ is 0.1%.
 _MISSABLE = 7
+# What extreme events may pay is allowed for this many times, since it is only a noisy estimate.
+_PROBE_MARGIN = 2
+# Paths cross a root often if this share of them end beyond it. Under Feller's condition that share
+# falls faster than the step does, and is below this on the first grids.
+_CROSSING_SHARE = 0.02
+# That share is measured on a fixed number of the tail paths, so that it compiles just once.
+_SIGNED_PATHS = 8192
 # The SDE's rates are judged in this many periods of equally many steps. Each then has some 400
 # paths without a shift, which is enough for a quartile.
 _PERIODS = 8
@@ -35,7 +47,7 @@ class TailPaths:
     chances: np.ndarray  # (paths,): the probability that each stands for. They sum to about 1.
     noise: np.ndarray  # (size, paths): the coarse noise.
     layout: Layout  # That of the coarse noise.
-    marks: np.ndarray  # (first events, paths): the rows of it that are `Events.first_marks`.
+    probes: list[tuple[np.ndarray, float]]  # The `Events.probe` of each kind of event.
     # The chance of the paths that were set aside, or whose payoff is finite for no output.
     lost: float
     # (2, d): whether each coordinate's mean lies beyond their reach, above or below.
@@ -49,6 +61,8 @@ class TailPaths:
     steps_needed: np.ndarray
     # The same over all periods, for a step to each event.
     events: float
+    # Whether they often pass through a zero of the diffusion, which resumes beyond it.
+    cross_a_root: bool
     # Whether the drift has one slope, and the diffusion none, wherever the paths went.
     has_steady_slopes: bool
 
@@ -73,18 +87,22 @@ class TailPaths:
         payoffs = paths.payoff[:, some].astype(float)
         # Paths that end alike may have differed on the way, which a book's payoffs would show.
         are_alike = np.all(states == states[:, :1]) and np.allclose(payoffs, payoffs[:, :1], atol=0)
+        noise = notes["coarse"][:, some]
+        variables = layout.split(noise)[1]
+        events = _quantile(measured.events * measured.horizon, chances, 0.5)
         return TailPaths(
             payoffs=payoffs,
             chances=chances,
-            noise=(noise := notes["coarse"][:, some]),
+            noise=noise,
             layout=layout,
-            marks=task.first_marks(layout.split(noise)[1]),
+            probes=[x.probe(task.variables_of(x, variables), events) for x in task.events],
             lost=lost,
             runaway=runaway & np.stack(signs),
             are_all_alike=bool(are_alike and not runaway.any() and not lost),
             extent=np.stack([visited.min(axis=1), visited.max(axis=1)]),
             steps_needed=_steps_needed(measured, chances),
-            events=_quantile(measured.events * measured.horizon, chances, 0.5),
+            events=events,
+            cross_a_root=_cross_a_root(task, ends, chances),
             has_steady_slopes=steady,
         )
 
@@ -139,25 +157,19 @@ class Tails:
         reached = np.append(self.distances, 0)[np.searchsorted(self._sums[0][1:], chance)]
         return np.maximum(self._largest(chance) - chance * reached, 0)
 
-    def in_later_events(self, paths: Any, events: float) -> Any:
-        """Returns what is paid for marks of later events that so many `paths` may never draw.
+    def in_extreme_events(self, paths: Any) -> Any:
+        """Returns what is paid for sizes of events that so many `paths` may never draw.
 
-        Only a path's first few marks are in its coarse noise, so no drift makes a later one
-        extreme. But the marks are alike. If a path has ℓ later ones, a sample may lack those beyond
-        the level that one mark exceeds with the chance 7 / (ℓ paths). Each is taken to be worth
-        twice what the tail paths show a first mark beyond that level to be.
-
-        Args:
-            events: the mean of the number of a path's events, which is taken to be Poisson.
+        A drift can make the size extreme for just one of a path's n events, which is picked at
+        random. A sample may lack the sizes beyond the level that one event exceeds with the chance
+        p = 7 / (n paths). The tail paths show what is paid where the picked event exceeds it, over
+        what as many ordinary paths pay. Each of the n − 1 others adds as much on average.
         """
-        first = len(self.paths.marks)
-        # E (N − first)⁺ = E N − first + E (first − N)⁺.
-        short = (events**n / math.factorial(n) * (first - n) for n in range(first))
-        later = events - first + math.exp(-events) * sum(short)
-        if not first or later <= 0:
-            return 0.0
-        chance = first * _MISSABLE / (later * paths)
-        return 2 * later / (events - later) * np.interp(chance, *self._sums_by_mark)
+        found = 0.0
+        for (_, count), sums in zip(self.paths.probes, self._sums_by_probe, strict=True):
+            chance = _MISSABLE / (count * paths)
+            found += (count - 1) * np.maximum(np.interp(chance, *sums) - chance * self.total, 0)
+        return _PROBE_MARGIN * found
 
     def reweighted(self, weights: Any) -> "Tails":
         """Returns the tails of the summand, for paths from another law that get these `weights`."""
@@ -196,10 +208,10 @@ class Tails:
         return _running_sums(self.distances, self.chances)
 
     @functools.cached_property
-    def _sums_by_mark(self) -> tuple[np.ndarray, np.ndarray]:
-        """The `_sums` in the order of each path's most extreme first mark."""
-        order = np.argsort(-np.abs(self.paths.marks).max(axis=0)[self.order])
-        return _running_sums(self.distances[order], self.chances[order])
+    def _sums_by_probe(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """The `_sums` with the paths in order of each probe, from the most extreme."""
+        orders = (np.argsort(-np.abs(probe)[self.order]) for probe, _ in self.paths.probes)
+        return [_running_sums(self.distances[order], self.chances[order]) for order in orders]
 
     def _largest(self, chance: Any) -> Any:
         """Returns the part of `total` that the furthest paths make, up to a `chance` in all.
@@ -224,6 +236,24 @@ def _steps_needed(rates: Rates, chances: np.ndarray) -> np.ndarray:
         for i in range(_PERIODS)
     ]
     return np.nan_to_num(found).max(axis=1)
+
+
+def _cross_a_root(task: Task, ends: np.ndarray, chances: np.ndarray) -> bool:
+    """Whether many paths end on each side of the zero of some y, where the diffusion has √|y|."""
+    diffusion = task.sde.diffusion.partial(task.maturity)
+    if not (under_roots := roughness.absolute_values_under_roots(diffusion)).program.outputs:
+        return False
+    signs = np.sign(
+        _on_each(under_roots, np.resize(ends.T, (_SIGNED_PATHS, len(ends))).astype(task.x0.dtype))
+    )
+    weights = np.resize(chances, _SIGNED_PATHS)
+    shares = [_dot(np.equal(signs.T, sign), weights / weights.sum()) for sign in (1, -1)]
+    return bool(np.any(np.minimum(*shares) > _CROSSING_SHARE))
+
+
+@compiled()
+def _on_each(function: Function, states: Any) -> Any:
+    return jax.vmap(lambda x: jnp.concatenate([jnp.ravel(y) for y in function(x)]))(states)
 
 
 def _dot(a: np.ndarray, b: np.ndarray) -> Any:

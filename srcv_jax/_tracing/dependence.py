@@ -57,11 +57,15 @@ def is_elementwise(function: Function, size: int) -> bool:
 
 
 def _highest_read(instruction: Instruction, highest: dict[int, np.ndarray]) -> list[np.ndarray]:
-    """Returns the highest label that each entry of each result may read, given those by slot."""
+    """Returns the highest label that each entry of each result may read.
+
+    Args:
+        highest: those labels for each earlier slot that depends on the state.
+    """
     name, shapes = instruction.name, [x.shape for x in instruction.results]
     overall = [np.max(highest.get(slot, -np.inf), initial=-np.inf) for slot in instruction.inputs]
     # The only `jit` that tracing does not inline is `jnp.interp`.
-    if name == "jit" and instruction.inputs[0] in highest and len(overall) == 3:
+    if name == "jit" and instruction.inputs[0] in highest:
         return [np.maximum(highest[instruction.inputs[0]], max(overall[1:]))]
     if name not in (*ELEMENTWISE, *_REARRANGING, "unstack"):
         return [np.full(shape, max(overall)) for shape in shapes]

@@ -79,10 +79,14 @@ _SMOOTH = """
 """.split()  # noqa: SIM905
 
 
-def switches(function: Function) -> dict[Instruction, Roughness]:
-    """Returns the kind of each switch that depends on the function's arguments."""
+def switches(function: Function, flat: bool = False) -> dict[Instruction, Roughness]:
+    """Returns the kind of each switch that depends on the function's arguments.
+
+    Args:
+        flat: whether an argument may itself be constant over a range of paths, as under a cap.
+    """
     program = function.program
-    return _switches(function, [True] * len(program.inputs), [False] * len(program.inputs))
+    return _switches(function, [True] * len(program.inputs), [flat] * len(program.inputs))
 
 
 def moved_switches(function: Function, moved: list[bool]) -> set[Roughness]:
@@ -220,6 +224,18 @@ def time_only_parts(function: Function) -> Function:
     kept = tuple(each for each in program.instructions if each not in others)
     program = dataclasses.replace(program, instructions=kept, inputs=program.inputs[:1])
     return dataclasses.replace(function, program=program).returning(slots)
+
+
+def absolute_values_under_roots(function: Function) -> Function:
+    """Returns a function that gives each y that depends on the arguments, as in √|y| or |y|ᵖ."""
+    program = function.program
+
+    def is_rooted(instruction: Instruction) -> bool:
+        later = program.downstream(instruction.outputs)
+        return any(each.name in ("sqrt", "rsqrt", "cbrt", "pow") for each in later)
+
+    found = (x for x in program.downstream(program.inputs) if x.name == "abs" and is_rooted(x))
+    return function.returning([each.inputs[0] for each in found])
 
 
 def is_entire(function: Function) -> bool:

@@ -13,8 +13,8 @@ def inverse_root(matrix: Array) -> Array:
     """Returns L⁻¹, where L is the lower Cholesky factor of `matrix`. It is NaN if there is none.
 
     Gaussian elimination takes [A, I] to [D Uᵀ, U⁻¹], where A = U D Uᵀ and U is unit lower
-    triangular. It is written out because LAPACK's batched routines wait on XLA's own threads, and
-    never return if each of those is running a CPU device of a mesh.
+    triangular. It is written out because jaxlib spreads a batch of Cholesky factors over XLA's own
+    threads, and waits for ever if each of those is running a CPU device of a mesh.
     """
     size = len(matrix)
 

@@ -127,14 +127,14 @@ def taylor_step(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> A
 def _tamed(correction: Array, sde: Dynamics, t: Array, x: Array, dt: Array) -> Array:
     """Returns `correction`, with 0 in each coordinate where the expansion has broken down.
 
-    It has broken down where the correction is NaN, or exceeds |x| plus four typical Euler moves.
-
-    With smooth coefficients the correction is of order Δ, so a fine enough grid never trips that.
+    It has broken down where the correction is NaN, where it exceeds |x| plus four typical Euler
+    moves, and where σ `_is_too_curved`. With smooth coefficients none of these holds on a fine
+    enough grid. So the last test is spared for a σ made of polynomials, exponentials and sines.
 
     Near the zero of a square root the derivatives of σ blow up on every grid, and paths may spend
     much of their time there. A test of the correction depends on the step's noise, so it would drop
-    only one side of terms whose mean is zero, and leave a bias that hardly falls with Δ. So the
-    correction is also dropped where `_is_too_curved`, which depends on x alone.
+    only one side of terms whose mean is zero, and leave a bias that hardly falls with Δ. The test
+    of curvature depends on x alone, and so has no such bias.
     """
     scale = jnp.abs(sde.drift(t, x)) * dt + sde.scale(t, x) * jnp.sqrt(dt)
     is_sound = jnp.abs(correction) <= 4 * scale + jnp.abs(x)
@@ -146,7 +146,9 @@ def _tamed(correction: Array, sde: Dynamics, t: Array, x: Array, dt: Array) -> A
 def _is_too_curved(sde: Dynamics, t: Array, x: Array, dt: Array) -> Array:
     """Whether each coordinate's σ is far from linear over a typical move: |σ″| σ² Δ > σ / 4.
 
-    For σ = ξ √x that is where x is below ξ² Δ, within a step or so of zero.
+    The quarter makes that x < ξ² Δ for σ = ξ √x, which is within a step or so of zero. NaN counts
+    as too curved. Here σ is the size of a row of the diffusion, and the move takes each coordinate
+    up by its own σ √Δ. So it misses the root of a difference of two coordinates that move alike.
     """
     scale, move = functools.partial(sde.scale, t), sde.scale(t, x) * jnp.sqrt(dt)
     return ~(jnp.abs(_along(_along(scale, move), move)(x)) <= scale(x) / 4)

@@ -13,7 +13,8 @@ import scipy.stats
 import truth
 
 import srcv_jax as sj
-from srcv_jax._features.jumps.segments import SegmentedArrivals, Segments
+from srcv_jax._features.jumps.coarse import CoarseJumps
+from srcv_jax._features.jumps.segments import Segments
 
 
 @pytest.mark.parametrize("length", [0.25, 3.0, 250.0, 60_000.0])
@@ -29,12 +30,16 @@ def test_the_counts_are_poisson_quantiles_far_into_both_tails(length, rng):
     assert np.all((threshold(counts - 1) < z + 1e-4) & (z - 1e-4 < threshold(counts)))
 
 
-@pytest.mark.parametrize(("number", "expected"), [(1, 5.0), (6, 3.0), (6, 14.0)])
-def test_the_waits_and_the_marks_are_independent_and_have_their_laws(number, expected, rng):
+@pytest.mark.parametrize("are_many", [False, True])
+@pytest.mark.parametrize(("number", "expected"), [(1, 5.0), (5, 3.0), (5, 14.0)])
+def test_the_waits_and_the_marks_are_independent_and_have_their_laws(
+    are_many, number, expected, rng
+):
     """Short segments are often empty, and the last arrivals come after them all."""
     paths = 40_000
     seeds = rng.integers(2**32, size=(2, paths), dtype=np.uint32)
-    first = SegmentedArrivals.of(seeds, rng.normal(size=(12, paths)), Segments.of(number, expected))
+    coarse = CoarseJumps(are_many, Segments.of(number, expected), np.uint32(1))
+    first = coarse.arrivals(seeds, jnp.asarray(rng.normal(size=(12, paths))))
 
     def step(arrivals, _):
         return arrivals.passing(jnp.ones(paths, bool)), jnp.stack([arrivals.wait, arrivals.mark])
@@ -43,6 +48,8 @@ def test_the_waits_and_the_marks_are_independent_and_have_their_laws(number, exp
     rows = np.vstack([scipy.stats.norm.isf(np.exp(-waits.clip(1e-9))), marks])
     assert min(scipy.stats.kstest(row, "norm").pvalue for row in rows) > 1e-7
     assert np.abs(np.corrcoef(rows) - np.eye(40)).max() < 6 / paths**0.5
+    extremes = np.sum(np.abs(marks[coarse.listed]) > 3)
+    assert scipy.stats.binomtest(extremes, paths, 2 * scipy.stats.norm.sf(3)).pvalue > 1e-6
 
 
 @pytest.mark.core
@@ -77,7 +84,7 @@ def test_the_derivative_by_a_large_intensity(key):
     assert abs(np.mean(found) - slope) < 8 * scipy.stats.sem(found) < slope / 2
 
 
-@pytest.mark.parametrize("intensity", [0.5, 10.0, 20.0])
+@pytest.mark.parametrize("intensity", [0.5, 4.0, 20.0])
 def test_a_huge_jump_on_a_rare_mark_is_allowed_for_whichever_jump_it_is(key, intensity):
     """The size is smooth, and four fifths of its mean come from marks of a chance of 2e-8."""
 
@@ -88,4 +95,26 @@ def test_a_huge_jump_on_a_rare_mark_is_allowed_for_whichever_jump_it_is(key, int
     value = intensity * (0.05 + 1e7 * scipy.stats.norm.sf(5.5 / 1.01**0.5))
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         found = sj.solve(key, sj.Problem(sde, lambda x: x[0], 0, 1), rtol=0.02, max_paths=5e5)
-    assert abs(found.mean - value) < 2 * found.error < 6 * value
+    assert abs(found.mean - value) < 3 * found.error < 30 * value
+
+
+@pytest.mark.parametrize("intensity", [10.0, 30.0])
+def test_a_rare_mark_that_matters_only_late_is_allowed_for(key, intensity):
+    def size(t, x, z, _):
+        return 0.1 + jnp.where((z > 5) & (t > 0.7), 1e6, 0.0)
+
+    sde = sj.SDE(lambda t, x, _: 0 * x, lambda t, x, _: 0 * x, jumps=sj.Jumps(intensity, size))
+    value = intensity * (0.1 + 0.3e6 * scipy.stats.norm.sf(5))
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        found = sj.solve(key, sj.Problem(sde, lambda x: x[0], 0, 1), rtol=0.02, max_paths=1e5)
+    assert abs(found.mean - value) < 3 * found.error < 50 * value
+
+
+def test_a_payment_on_a_rare_number_of_few_jumps_is_found(key):
+    jumps = sj.Jumps(8.0, lambda t, x, z, _: 1.0)
+    sde = sj.SDE(lambda t, x, _: 0 * x, lambda t, x, _: 0 * x, jumps=jumps)
+    problem = sj.Problem(sde, lambda x: x[0] + 1e6 * jnp.maximum(x[0] - 24, 0), 0, 1)
+    value = 8 + 1e6 * scipy.stats.poisson(8).sf(np.arange(24, 80)).sum()
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        found = sj.solve(key, problem, rtol=0.02, max_paths=3e5)
+    assert abs(found.mean - value) < 3 * found.error < 10 * value

@@ -147,3 +147,18 @@ def test_a_price_that_is_periodic_in_a_number_does_not_pass_for_flat(key, period
     found = sj.greeks(key, sj.Problem(sde, jnp.sum, [1.0, 0.0], 1.0), atol=0.01, rtol=0.01)
     assert_matches(found["speed"], -1.0, 0.011)
     assert_matches(found["maturity"], -speed, 0.011 * speed)
+
+
+@pytest.mark.parametrize(
+    ("drift", "payoff", "number", "value"),
+    [
+        (lambda m: m + 1e-4 * jnp.sin(1e4 * m), lambda x: x[0], 1.0, 1 + np.cos(1e4)),
+        (lambda m: 1e4 * m * jnp.exp(-((1e4 * m) ** 2)), lambda x: x[0], 0.0, 1e4),
+        (lambda m: m, lambda x: jnp.where(abs(x[0]) < 2e-3, x[0], 0), 0.0, 0.738536),
+    ],
+    ids=["a ripple", "a narrow drift", "a narrow payoff"],
+)
+def test_a_feature_that_lies_between_the_first_bumps(key, drift, payoff, number, value):
+    sde = sj.SDE(lambda t, x, p: drift(p["m"]) + 0 * x, lambda t, x, _: 1e-3 + 0 * x, {"m": number})
+    found = sj.greeks(key, sj.Problem(sde, payoff, 0, 1), rtol=0.02, atol=1e-3)["m"]
+    assert_matches(found, value, 0.1 * value)

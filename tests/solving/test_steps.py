@@ -197,3 +197,21 @@ def test_a_large_bias_brings_in_the_general_step_of_order_two(key, monkeypatch):
     assert_covers(found, np.exp(2))
     assert orders == [2]
     assert found.steps < 2000
+
+
+def test_the_linear_step_keeps_a_large_mean_level_in_float32(key, float32):
+    """The second coordinate integrates the first's distance from its level, so it is symmetric."""
+    level = np.float32(10_000.3)
+    sde = sj.SDE(
+        lambda t, x, _: jnp.array([0.7 * (level - x[0]), x[0] - level]),
+        lambda t, x, _: jnp.array([0.01, 0.001]),
+    )
+    assert_covers(sj.solve(key, sj.Problem(sde, lambda x: x[1] > 0, [level, 0], 30)), 0.5)
+
+
+def test_a_square_root_process_that_its_steps_reflect_gets_a_wide_bound(key):
+    """Its bias hardly falls with the step, so the grids agree on a value that is 50% too high."""
+    sde = sj.SDE(lambda t, x, _: 0.5 * (0.04 - x), lambda t, x, _: jnp.sqrt(jnp.abs(x)))
+    with pytest.warns(RuntimeWarning, match="max_paths"):
+        found = sj.solve(key, sj.Problem(sde, jnp.abs, 0.04, 1), rtol=0.1, max_paths=1e5)
+    assert abs(found.mean - 0.04) < 2 * found.error

@@ -5,6 +5,7 @@ has no memory, so a path may keep one throughout or start a new one at every ste
 """
 
 import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -25,6 +26,9 @@ class Arrivals:
     # (listed, 2, paths): the wait and the mark of a few after the first. The rest are random.
     listed: Array
     seeds: Array  # (2, paths)
+    # The number of the last arrival in a stretch after the listed ones, if that has been counted.
+    last_counted: Any = None
+    clock_left: Any = None  # How much of that stretch comes after the next arrival.
 
     @staticmethod
     def of(seeds: Array, normals: Array | None = None) -> "Arrivals":
@@ -43,15 +47,30 @@ class Arrivals:
         wait, mark = first.reshape(2, -1).astype(float)
         return Arrivals(wait, mark, number, listed, seeds)
 
+    def followed_by(self, count: Array, length: Any) -> "Arrivals":
+        """Puts so many arrivals in the `length` of clock that follows the last listed one."""
+        clock_left = jnp.full(self.wait.shape, jnp.asarray(length, float))
+        return dataclasses.replace(
+            self, last_counted=len(self.listed) + count, clock_left=clock_left
+        )
+
     def passing(self, arrived: Array) -> "Arrivals":
         """Moves on to the following arrival, on the paths where the next one has `arrived`."""
         number = self.number + arrived.astype(jnp.uint32)
         new = drawn(self.seeds, number)
         for i, rows in enumerate(self.listed, 1):
             new = jnp.where(number[None] == i, rows, new)
-        wait = jnp.where(arrived, new[0].astype(float), self.wait)
+        wait, clock_left = new[0].astype(float), self.clock_left
+        if self.last_counted is not None:
+            # The first of n uniform arrivals comes after the share 1 − exp(−E / n) of the stretch.
+            is_later, is_counted = number > len(self.listed), number <= self.last_counted
+            n = (self.last_counted + 1 - number).astype(jnp.float32)
+            gap = clock_left * jnp.where(is_counted, -jnp.expm1(-new[0] / n), 1).astype(float)
+            wait = jnp.where(is_later, gap + jnp.where(is_counted, 0.0, wait), wait)
+            clock_left -= jnp.where(is_later & arrived, gap, 0.0)
+        wait = jnp.where(arrived, wait, self.wait)
         mark = jnp.where(arrived, new[1].astype(float), self.mark)
-        return dataclasses.replace(self, wait=wait, mark=mark, number=number)
+        return dataclasses.replace(self, wait=wait, mark=mark, number=number, clock_left=clock_left)
 
     def waiting(self, wait: Array) -> "Arrivals":
         return dataclasses.replace(self, wait=wait)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from srcv_jax._features.jumps.arrivals import Arrivals
-from srcv_jax._features.jumps.segments import SegmentedArrivals, Segments
+from srcv_jax._features.jumps.coarse import CoarseJumps
 from srcv_jax._noise import sobol
 from srcv_jax._noise.normal import normal, normal32
 from srcv_jax._noise.source import Branch, Source
@@ -59,7 +59,7 @@ class Jumper:
     chain: Chain
     intensity: Function
     size: Function
-    segments: Segments | None  # What the sampling's variables decide, if the jumps are many.
+    coarse: CoarseJumps  # What the sampling's variables decide, if it draws any.
 
     def exposure(self, j: Any) -> Array:
         """Returns the length of the time whose jumps come at the start of step j.
@@ -185,8 +185,7 @@ class _JumpObserver(Observer):
         lasting: Any = None
         if self._variables is not None:
             seeds = self._source.branch(Branch.LASTING_JUMPS).rows(0, 2)
-            inputs, segments = (seeds, self._variables), self._jumper.segments
-            lasting = SegmentedArrivals.of(*inputs, segments) if segments else Arrivals.of(*inputs)
+            lasting = self._jumper.coarse.arrivals(seeds, self._variables)
         return lasting, jnp.zeros(z.paths), jnp.zeros(z.paths, bool)
 
     def before_step(self, own: Any, step: Step) -> tuple[Any, Step]:

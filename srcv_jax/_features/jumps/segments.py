@@ -101,6 +101,11 @@ class SegmentedArrivals:
         )
         return before_the_first.passing(jnp.ones(paths, bool))
 
+    @property
+    def number(self) -> Array:
+        """How many arrivals came before the next one."""
+        return self.count - 1
+
     def passing(self, arrived: Array) -> "SegmentedArrivals":
         """Moves on to the following arrival, on the paths where the next one has `arrived`.
 

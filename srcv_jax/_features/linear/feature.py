@@ -68,31 +68,52 @@ class ExactMove(Feature):
     keeps_payoff = True
 
     step_variables: int = static()  # One for each coordinate.
+    # They move x less its centre at each node, which is near its mean. Otherwise their rounding
+    # would be in proportion to that mean, and the same on every path.
     transitions: Transitions | None = None
+    centres: Any = None  # (steps + 1, d)
 
     def on_grid(self, task: Task, grid: Grid) -> "ExactMove":
-        coefficients = _coefficients(task.sde, grid.times[:-1] + grid.lengths / 2, task.x0)
-        if not is_traced(coefficients):
-            coefficients = jax.tree.map(np.asarray, coefficients)
-        return dataclasses.replace(self, transitions=Transitions.of(*coefficients, grid.lengths))
+        times, zeros = (
+            grid.times[:-1] + grid.lengths / 2,
+            np.zeros((grid.capacity, task.d), task.x0.dtype),
+        )
+        coefficients = _coefficients(task.sde, times, zeros)
+        if is_traced(coefficients):
+            steps = Transitions.of(*coefficients, grid.lengths)
+            return dataclasses.replace(
+                self, transitions=steps, centres=np.vstack([zeros, zeros[:1]])
+            )
+        slopes, intercepts, sigmas = map(np.asarray, coefficients)
+        centres = (
+            Transitions.of(slopes, intercepts, sigmas, grid.lengths)
+            .means(task.x0)
+            .astype(zeros.dtype)
+        )
+        # The drift is read again where the paths go, if it is smaller and so more precise there.
+        drifts = np.asarray(_coefficients(task.sde, times, centres[1:])[1])
+        nearby = drifts - np.einsum("sik,sk->si", slopes, centres[1:], dtype=np.float64)
+        intercepts = np.where(np.abs(drifts) < np.abs(intercepts), nearby, intercepts)
+        steps = Transitions.of(slopes, intercepts, sigmas, grid.lengths).about(centres)
+        return dataclasses.replace(self, transitions=steps, centres=centres)
 
     def diffused(self, chain: Chain, j: Any, move: Move, brownian: Array) -> Array:
         step = jax.tree.map(lambda stack: jnp.asarray(stack)[j], self.transitions)
         noise = jnp.concatenate([brownian, move.variables])
+        start, end = (jnp.asarray(self.centres)[node] for node in (j, j + 1))
+        moved = step.growth @ (move.before - start) + step.shift + step.loadings @ noise
         # A grid that is cut off at time 0 keeps one step, of no length.
-        moved = step.growth @ move.before + step.shift + step.loadings @ noise
-        return jnp.where(move.dt > 0, moved, move.before)
+        return jnp.where(move.dt > 0, end + moved, move.before)
 
     def weak_order(self, task: Task, scheme: Scheme) -> float:
         return math.inf
 
 
 @compiled()
-def _coefficients(sde: Dynamics, times: Array, x0: Array) -> tuple[Array, Array, Array]:
-    """Returns A, b and σ at each of the `times`."""
+def _coefficients(sde: Dynamics, times: Array, states: Any) -> tuple[Array, Array, Array]:
+    """Returns A, the drift and σ at each of the `times` and `states`."""
 
-    def at(t: Array) -> tuple[Array, Array, Array]:
-        zero = jnp.zeros_like(x0)
-        return jax.jacfwd(sde.drift, 1)(t, zero), sde.drift(t, zero), sde.matrix(t, zero)
+    def at(t: Array, x: Array) -> tuple[Array, Array, Array]:
+        return jax.jacfwd(sde.drift, 1)(t, x), sde.drift(t, x), sde.matrix(t, x)
 
-    return jax.vmap(at)(times)
+    return jax.vmap(at)(times, states)

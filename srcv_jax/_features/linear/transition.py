@@ -45,8 +45,8 @@ class Transitions:
     def of(slopes: Any, intercepts: Any, sigmas: Any, lengths: Any) -> "Transitions":
         """Returns them from each step's A, b, σ and length. Known values are done in float64."""
         xp = namespace(slopes, intercepts, sigmas, lengths)
-        dtype, (steps, d, m) = jnp.result_type(float), sigmas.shape
-        precision = np.float64 if xp is np else dtype
+        steps, d, m = sigmas.shape
+        precision = np.float64 if xp is np else jnp.result_type(float)
         drifts = xp.concatenate([intercepts[..., None], xp.zeros_like(sigmas), slopes], axis=2)
         lengths = lengths.astype(precision)[:, None, None]
         # Time is measured in steps, so that W has unit variance at the end of one.
@@ -55,15 +55,28 @@ class Transitions:
         roots = xp.sqrt(xp.where(lengths > 0, lengths, 1)) * (lengths > 0).astype(precision)
         noise = xp.concatenate([brownian, sigmas.astype(precision) * roots], axis=1)
         growth, covariance = _over_unit_time(matrix, noise @ noise.mT)
-        found = growth[:, -d:, -d:], growth[:, -d:, 0], _factor(covariance[:, 1:, 1:])[:, -d:]
-        return Transitions(*(each.astype(dtype) for each in found))
+        loadings = _factor(covariance[:, 1:, 1:])[:, -d:]
+        return Transitions(growth[:, -d:, -d:], growth[:, -d:, 0], loadings)
+
+    def means(self, x0: Any) -> np.ndarray:
+        """Returns the mean of x at each node, or 0 where that is too large for float32."""
+        means = [np.asarray(x0, np.float64)]
+        for growth, shift in zip(self.growth, self.shift, strict=True):
+            means.append(growth @ means[-1] + shift)
+        return np.where(np.abs(means) < np.finfo(np.float32).max, means, 0.0)
+
+    def about(self, centres: np.ndarray) -> "Transitions":
+        """Returns those of x less its centre at each node, in the precision of the `centres`."""
+        shift = np.einsum("sik,sk->si", self.growth, centres[:-1]) + self.shift - centres[1:]
+        return Transitions(*(x.astype(centres.dtype) for x in (self.growth, shift, self.loadings)))
 
 
 def _over_unit_time(matrix: Any, rate: Any) -> tuple[Any, Any]:
     """Returns E(1) and C(1).
 
-    A diagonal entry of E that is near 1 would lose its digits in the squarings, and so the entry
-    less 1 is squared in its place. One that has decayed would lose them that way, and is not.
+    A diagonal entry of E that is near 1 would lose its digits in the squarings, so it is updated
+    through E − I ↦ 2 (E − I) + (E − I)². The others come from E², which keeps the relative
+    precision of one that has decayed.
     """
     xp = namespace(matrix, rate)
     size = math.frexp(np.abs(matrix).sum(axis=2).max())[1] if xp is np else _TRACED_SIZE
@@ -92,7 +105,7 @@ def _over_unit_time(matrix: Any, rate: Any) -> tuple[Any, Any]:
 
 
 def _factor(covariance: Any) -> Any:
-    """Returns the Cholesky factor of covariances that may be singular, whatever their units.
+    """Returns F with F Fᵀ equal to each covariance, which may be singular and in any units.
 
     A ridge just above rounding makes the correlation matrix R positive definite, with the factor L.
     Then R L⁻ᵀ is used in place of L, since it gives no noise to a combination that has none in R.
