@@ -1,6 +1,7 @@
 """The paper's algorithm at a fixed budget: `fit`, `evaluate` and `estimate`."""
 
 import dataclasses
+import functools
 import warnings
 from typing import Any
 
@@ -14,6 +15,7 @@ from srcv_jax._engine.control import Control
 from srcv_jax._engine.debugging import print_some_paths
 from srcv_jax._engine.plan import check_noise, check_steps, expected_events, make_chain, make_plan
 from srcv_jax._engine.results import Estimate
+from srcv_jax._features.switching.feature import has_switches, with_switches
 from srcv_jax._paths.chain import Chain
 from srcv_jax._problem.definition import Problem
 from srcv_jax._problem.grid import Landmarks
@@ -78,7 +80,12 @@ def evaluate(
     chain = make_chain(task, marks.within(control.steps).grid(control.steps), control)
     if paths > (most := _MAX_BLOCKS * phases.block_size(chain, control.method, mesh)):
         raise ValueError(f"paths must be at most {most:,}; make several runs and merge them.")
-    result = phases.average(key, chain, control, paths, mesh, bool(samples), task.packing)
+    average = functools.partial(
+        phases.average, paths=paths, mesh=mesh, samples=bool(samples), packing=task.packing
+    )
+    if is_traced(chain) and has_switches(chain, control.method):
+        average = functools.partial(with_switches, average)
+    result = average(key, chain, control)
     if is_traced(chain):
         result = _guarded(key, problem, chain, result)
     if not is_traced(result) and (lost := tables.entries(result.nonfinite)).any():
@@ -174,5 +181,9 @@ def _fit(key: Array, problem: Problem, mesh: Mesh | None, *settings: Any) -> Con
     marks = Landmarks.of(task, survey(task))
     plan = make_plan(problem, marks, task, *settings)
     marks = marks.within(plan.steps)
-    control = phases.train(key, make_chain(task, marks.grid(plan.steps), plan), plan, mesh)
+    chain = make_chain(task, marks.grid(plan.steps), plan)
+    if is_traced(chain) and has_switches(chain, plan.method):
+        # The targets' pathwise derivatives would miss their jumps, and so teach the control little.
+        chain = chain.frozen()
+    control = phases.train(key, chain, plan, mesh)
     return dataclasses.replace(control, timeline=marks.timeline)

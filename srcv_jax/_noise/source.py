@@ -34,6 +34,7 @@ class Branch(enum.IntEnum):
     JUMPS = 8
     INNER_JUMPS = 9
     LASTING_JUMPS = 10
+    SHADOWS = 11
     # Batch i of a network's training has this number plus i, so it must stay the last.
     BATCHES = 16
 

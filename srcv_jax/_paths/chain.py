@@ -166,20 +166,27 @@ class Chain:
         """Lets a path-dependent payoff update what it carries, if it looks at this node."""
         if self.task.update is None:
             return z
-        grid, update, form = self.grid, self.task.update, self.task.form
-        t, weight = grid.times[node], grid.weights[node]
+        form = self.task.form
+        for update, weight in self.looks(node):
+            seen = self.apply(update, (z,), "update", terminal=False)
+            seen = jax.tree.map(functools.partial(jnp.where, weight > 0), seen, z)
+            z = over_paths(form.checked, z, seen) if form.integers else seen
+        return z
 
-        def look(z: Lanes, t: Array, weight: Array) -> Lanes:
-            seen = self.apply(update.partial(t, weight), (z,), "update", terminal=False)
-            seen = jax.tree.map(lambda new, old: jnp.where(weight > 0, new, old), seen, z)
-            return over_paths(form.checked, z, seen) if form.integers else seen
+    def looks(self, node: Any) -> list[tuple[Function, Array]]:
+        """Returns each call of the payoff's update at a node, as a function of z, and its weight.
 
-        if grid.after_breaks is None or not update.program.uses(update.program.inputs[0]):
-            return look(z, t, weight)
-        # The trapezoid rule needs the values on both sides of a discontinuity in t.
-        after = grid.after_breaks[node]
-        nudge = jnp.where(after > 0, grid.nudge, 0.0)
-        return look(look(z, t - nudge, weight - after), t + nudge, after)
+        A call is made only if its weight is positive.
+        """
+        grid, update = self.grid, self.task.update
+        assert update is not None
+        calls = [(grid.times[node], grid.weights[node])]
+        if grid.after_breaks is not None and update.program.uses(update.program.inputs[0]):
+            # The trapezoid rule needs the values on both sides of a discontinuity in t.
+            (t, weight), after = calls[0], grid.after_breaks[node]
+            nudge = jnp.where(after > 0, grid.nudge, 0.0)
+            calls = [(t - nudge, weight - after), (t + nudge, after)]
+        return [(update.partial(t, weight), weight) for t, weight in calls]
 
     def payoff(self, z: Lanes) -> Array:
         """Returns the undiscounted payoff on a block.

@@ -1,8 +1,9 @@
 """The one interface through which anything beyond a plain diffusion plugs into the pipeline.
 
 Jumps, dividends, early exercise, continuous monitoring, books, the exact step of a linear SDE and
-Heston's deferred noise are each a `Feature`, in a folder of `_features/`. So is a short rate, which
-`discounting` beside this holds, since lowering makes it. An SDE or a payoff lists its features,
+Heston's deferred noise are each a `Feature`, in a folder of `_features/`. So is what autodiff adds
+for a payoff that compares on its dates, and so is a short rate, which `discounting` beside this
+holds, since lowering makes it. An SDE or a payoff lists its features,
 lowering puts them in the `Task`, and the rest of the code calls the hooks below on whatever it
 finds there.
 

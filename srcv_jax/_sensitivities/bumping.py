@@ -124,21 +124,21 @@ class Bumper:
             grids.tail_paths.tails[k].hits for k in self._sound
         )
 
-    def derivative(self, order: int, move: Move) -> Run:
-        return self.include(self._start(order, [(1.0, move)], self.goal))
+    def derivative(self, order: int, move: Move, goal: Goal) -> Run:
+        return self.include(self._start(order, [(1.0, move)], goal))
 
-    def mixed(self, first: Run, second: Run) -> Run:
+    def mixed(self, first: Run, second: Run, goal: Goal) -> Run:
         """Starts the derivative by two entries of x0, given the runs of their own second ones."""
         if first.bump is None or second.bump is None:
             return first if first.bump is None else second
         a, b = first.bump["x0"], second.bump["x0"]
         unit = 1 / (2 * a.sum() * b.sum())
         terms = [(unit, {"x0": a + b}), (-unit, {"x0": a}), (-unit, {"x0": b})]
-        return self.include(self._start(2, terms, self.goal))
+        return self.include(self._start(2, terms, goal))
 
     def alone(self, move: Move) -> list[Report]:
         """Finds the derivative along a move, at once and at a modest budget."""
-        goal = self.goal
+        goal = self.goal.for_one_name()
         if isinstance(goal, WithinTolerance):
             goal = dataclasses.replace(goal, target=Tolerance(goal.target.atol, _MODEST))
         run = self._start(1, [(1.0, move)], goal)
@@ -189,6 +189,8 @@ class Bumper:
             return [
                 without_bound(values.get(k, math.nan), str(stop)) for k in range(len(self._prices))
             ]
+        for k in self._sound:
+            goal.note(reports[k].solution.mean, reports[k].solution.error, k)
         missing = without_bound(math.nan, _NO_PRICE)
         return [found if k in self._sound else missing for k, found in enumerate(reports)]
 
@@ -226,16 +228,16 @@ class Bumper:
                 return (tuner.resized(trial, 1 / 4) if may_retry else None) or end.value
             if not tuner.has_moved and self._is_unmoved(grids):
                 return self._constant(0.0, "")
-            sample, stop = (grids.bulk or grids.finest).sample(grids.output), None
+            sample, stop = (grids.bulk or grids.finest).sample(grids.output), goal.review(grids)
             bias, rounding = sample.smoothing(CLEAR), grids.finest.rounding(sample)
-            allowed = max(goal.allowance(sample.mean, sample.stderr, sample.paths), rounding)
+            allowed = max(goal.allowance(sample, grids.output), rounding)
             # After the cap it keeps what it has, whose error includes that bias.
             if bias > _TOO_WIDE * allowed and not goal.budget.is_spent:
                 aim = _AIM * allowed
                 factor = tuner.shrinkage(sample.smoothing(1), aim, rounding, _LEAST_NARROWING)
                 if not tuner.is_stuck and (narrower := tuner.resized(trial, factor)):
                     return narrower
-                if bias > goal.tolerance(sample.mean) / 2:
+                if bias > goal.tolerance(sample.mean, grids.output) / 2:
                     stop = StoppedError(
                         "the price has a kink here, or is too rough for this precision."
                     )

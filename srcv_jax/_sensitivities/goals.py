@@ -4,14 +4,19 @@ import abc
 import dataclasses
 import itertools
 import math
+from typing import Self
+
+import numpy as np
 
 from srcv_jax._engine.estimate import DEFAULT_PATHS
 from srcv_jax._engine.plan import Plan
 from srcv_jax._solving.budget import Budget, CapError, StoppedError, Tolerance
 from srcv_jax._solving.diagnosis import too_coarse, too_extreme
+from srcv_jax._solving.error_bound import bound_error
 from srcv_jax._solving.hierarchy import MOST_GROWTH, Hierarchy
 from srcv_jax._solving.level import Level
 from srcv_jax._solving.report import Actions, Report, conclude, from_tail_paths, without_method
+from srcv_jax._solving.sample import Sample
 from srcv_jax._solving.search import Search
 
 # The share of a tolerance that a difference's checks may take.
@@ -34,12 +39,24 @@ class Goal(abc.ABC):
     paths: int | None
 
     @abc.abstractmethod
-    def allowance(self, mean: float, stderr: float, paths: int) -> float:
+    def allowance(self, sample: Sample, output: int) -> float:
         """Returns the bias that a finite difference may have, judging by a sample of it."""
 
     @abc.abstractmethod
-    def tolerance(self, mean: float) -> float:
+    def tolerance(self, mean: float, output: int) -> float:
         """Returns the largest error that counts as converged."""
+
+    def for_one_name(self) -> Self:
+        """Returns a goal for the entries of one derivative to share."""
+        return self
+
+    def note(self, mean: float, error: float, output: int) -> None:
+        """Learns of an estimate of one of those entries."""
+        return
+
+    def review(self, grids: Hierarchy) -> StoppedError | None:
+        """Notes a hierarchy's present estimate, and returns any reason to give it up."""
+        return None
 
     @abc.abstractmethod
     def pursue(self, grids: Hierarchy, least: int) -> Actions:
@@ -48,16 +65,44 @@ class Goal(abc.ABC):
 
 @dataclasses.dataclass(frozen=True)
 class WithinTolerance(Goal):
+    """The relative tolerance is on the largest entry of the same derivative and the same output."""
+
     target: Tolerance
+    # For each output: a size that the largest of those entries has been shown to have, at least.
+    largest: dict[int, float] = dataclasses.field(default_factory=dict)
 
-    def allowance(self, mean: float, stderr: float, paths: int) -> float:
-        return _SMOOTHING_SHARE * self.target(abs(mean) + 2 * stderr)
+    def allowance(self, sample: Sample, output: int) -> float:
+        return _SMOOTHING_SHARE * self.tolerance(abs(sample.mean) + 2 * sample.stderr, output)
 
-    def tolerance(self, mean: float) -> float:
-        return self.target(mean)
+    def tolerance(self, mean: float, output: int) -> float:
+        return self.target(max(abs(mean), self.largest.get(output, 0.0)))
+
+    def for_one_name(self) -> Self:
+        return dataclasses.replace(self, largest={})
+
+    def note(self, mean: float, error: float, output: int) -> None:
+        self.largest[output] = float(np.fmax(self.largest.get(output, 0.0), abs(mean) - error))
+
+    def review(self, grids: Hierarchy) -> StoppedError | None:
+        """Gives up on a derivative that may be zero, once the cap rules out its tolerance.
+
+        That assumes the best: that its true size is as large as its error allows, and that the
+        error falls as 1 / paths.
+        """
+        bound = bound_error(grids)
+        mean, error = bound.extrapolation.mean, bound.error
+        self.note(mean, error, grids.output)
+        best = self.tolerance(abs(mean) + error, grids.output)
+        may_be_zero = abs(mean) < error < math.inf and best > self.tolerance(0, grids.output)
+        if may_be_zero and not bound.doubt and self.budget.obstacle(0, grids.work * error / best):
+            return StoppedError("it is zero to within its error, so it needs an atol.")
+        return None
 
     def pursue(self, grids: Hierarchy, least: int) -> Actions:
-        search = Search(grids, self.target, self.budget, self.paths or 0)
+        def tolerance(mean: float) -> float:
+            return self.tolerance(mean, grids.output)
+
+        search = Search(grids, tolerance, self.budget, self.paths or 0)
         return search.run(self.control, self.control is not None, least)
 
 
@@ -68,11 +113,11 @@ class FixedBudget(Goal):
     Two more grids bound its bias. Where they can be they are coarser, of negative refinements.
     """
 
-    def allowance(self, mean: float, stderr: float, paths: int) -> float:
-        expected = stderr * math.sqrt(min(paths / (self.paths or DEFAULT_PATHS), 1))
-        return max(_SMOOTHING_STDERRS * expected, _NEGLIGIBLE * abs(mean))
+    def allowance(self, sample: Sample, output: int) -> float:
+        expected = sample.stderr * math.sqrt(min(sample.paths / (self.paths or DEFAULT_PATHS), 1))
+        return max(_SMOOTHING_STDERRS * expected, _NEGLIGIBLE * abs(sample.mean))
 
-    def tolerance(self, mean: float) -> float:
+    def tolerance(self, mean: float, output: int = 0) -> float:
         return math.inf
 
     def pursue(self, grids: Hierarchy, least: int) -> Actions:

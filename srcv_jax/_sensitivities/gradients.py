@@ -24,7 +24,7 @@ from srcv_jax._paths.chain import Chain
 from srcv_jax._problem.grid import Landmarks
 from srcv_jax._problem.lowering import lower
 from srcv_jax._sensitivities.bumping import Bumper, Run
-from srcv_jax._sensitivities.goals import FixedBudget
+from srcv_jax._sensitivities.goals import FixedBudget, Goal
 from srcv_jax._sensitivities.numbers import Move, Numbers
 from srcv_jax._solving.budget import CapError
 from srcv_jax._solving.extrapolation import extrapolate
@@ -51,14 +51,16 @@ _ROUNDINGS = 16
 _REFUSALS = (TypeError, ValueError, NotImplementedError)
 
 
-def large_arrays(numbers: Numbers) -> list[str]:
-    return [name for name in numbers.values if math.prod(numbers.shape(name)) > _LARGE]
+def large_arrays(numbers: Numbers, names: list[str]) -> list[str]:
+    return [name for name in names if math.prod(numbers.shape(name)) > _LARGE]
 
 
-def by_autodiff(key: Array, bumper: Bumper) -> dict[tuple[str, tuple[int, ...]], Run]:
+def by_autodiff(
+    key: Array, bumper: Bumper, large: list[str]
+) -> dict[tuple[str, tuple[int, ...]], Run]:
     """Returns the runs that it can stand in for, under each number's name and entry."""
     numbers, task = bumper.numbers, bumper.numbers.task
-    names = [name for name in large_arrays(numbers) if not numbers.moves_time(name)]
+    names = [name for name in large if not numbers.moves_time(name)]
     entries = [(name, each) for name in names for each in numbers.entries(name)]
     if len(entries) <= _WORTHWHILE or bumper.estimator.has_control or bumper.obstacle:
         return {}
@@ -88,6 +90,7 @@ class _Gradients:
 
     def __init__(self, key: Array, bumper: Bumper, entries: list[tuple[str, Any]]) -> None:
         self._key, self._bumper, self._entries, self._rounds = key, bumper, entries, 0
+        self._goals = {name: bumper.goal.for_one_name() for name, _ in entries}
         self._values = {name: bumper.numbers.values[name] for name, _ in entries}
         self._steps = [bumper.estimator.steps(refinement) for refinement in bumper.refinements]
         paths = -(-(bumper.goal.paths or DEFAULT_PATHS) // SCRAMBLES)
@@ -145,8 +148,13 @@ class _Gradients:
             eps = float(np.finfo(self._bumper.numbers.task.x0.dtype).eps)
             slopes = self._sums.T / self._rounds
             rounding = _ROUNDINGS * eps * np.abs(slopes).mean()
-            for run, entry in zip(runs, slopes, strict=True):
-                run.reports = [self._report(each.T, rounding, why) for each in entry]
+            for run, entry, (name, _) in zip(runs, slopes, self._entries, strict=True):
+                run.reports = [self._report(each.T, rounding) for each in entry]
+                for output, found in enumerate(run.reports):
+                    self._goals[name].note(found.solution.mean, found.solution.error, output)
+            for run, (name, _) in zip(runs, self._entries, strict=True):
+                goal = self._goals[name]
+                run.reports = [_judged(x, goal, k, why) for k, x in enumerate(run.reports)]
             converged = all(x.solution.converged for run in runs for x in run.reports)
             if why or (converged and self._rounds >= self._least_rounds):
                 return runs[0].reports
@@ -161,7 +169,7 @@ class _Gradients:
                     break
                 yield
 
-    def _report(self, grids: np.ndarray, rounding: float, why: str = "") -> Report:
+    def _report(self, grids: np.ndarray, rounding: float) -> Report:
         """Reports on one entry, from its replicates on each grid."""
         goal, means = self._bumper.goal, grids.mean(axis=1)
         stderrs = FEW_SCRAMBLES * grids.std(axis=1, ddof=1) / math.sqrt(grids.shape[1])
@@ -174,9 +182,8 @@ class _Gradients:
             replicates = grids[self._bumper.refinements.index(0)]
         mean = replicates.mean()
         error = found.error + abs(mean - found.mean) + rounding
-        converged = bool(error <= goal.tolerance(mean))
-        solution = Solution(mean, error, found.stderr, found.bias, converged, 0, 0, 0.0)
-        return Report(solution, "" if converged else why, replicates, rounding)
+        solution = Solution(mean, error, found.stderr, found.bias, False, 0, 0, 0.0)
+        return Report(solution, "", replicates, rounding)
 
     def _prepare(self, steps: int) -> tuple[Function, Control]:
         numbers, estimator = self._bumper.numbers, self._bumper.estimator
@@ -203,6 +210,13 @@ class _Gradients:
         return np.transpose(
             [sum(slopes[name][:, *i] for i in each) for name, each in self._entries]
         ).astype(float)
+
+
+def _judged(report: Report, goal: Goal, output: int, why: str) -> Report:
+    """Returns the report, marked as converged if it is, and otherwise with the reason `why`."""
+    converged = bool(report.solution.error <= goal.tolerance(report.solution.mean, output))
+    solution = dataclasses.replace(report.solution, converged=converged)
+    return report._replace(solution=solution, why="" if converged else why)
 
 
 @compiled("paths", "mesh")

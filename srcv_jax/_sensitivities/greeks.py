@@ -8,7 +8,7 @@ import dataclasses
 import itertools
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from types import EllipsisType
 from typing import Any
 
@@ -50,6 +50,7 @@ def greeks(
     key: Array,
     problem: Problem,
     *,
+    wrt: str | Sequence[str] | None = None,
     gamma: bool = False,
     atol: float | None = None,
     rtol: float | None = None,
@@ -69,9 +70,11 @@ def greeks(
     the payoff and the coefficients may be any code. One that does not exist is NaN, with a warning.
 
     Args:
+        wrt: the names to differentiate by; by default all of them.
         gamma: whether to add the second derivatives by `x0`.
-        atol, rtol: it runs until each entry's `error` is within max(atol, rtol · |value|). With
-            neither, it runs at a fixed budget.
+        atol, rtol: it runs until each entry's `error` is within max(atol, rtol · size). The size is
+            that of the largest entry of the same name and output, so a table's tiny entries do not
+            hold it up. With neither, it runs at a fixed budget.
         max_seconds: a cap on wall time: by default 60 with a tolerance, and otherwise None, for no
             cap. It is kept as in `solve`. An entry that it leaves no time to start is NaN.
         method: by default Sobol points. Any other is used as in `solve`.
@@ -99,6 +102,7 @@ def greeks(
     steps = None if steps is None else checks.count("steps", steps)
 
     numbers = Numbers(problem)
+    names = _names(wrt, numbers)
     print_some_paths(key, problem, numbers.task)
     if exact := exactly_stepped(problem, numbers.task, method, scheme):
         problem, numbers = exact, Numbers(exact)
@@ -123,7 +127,7 @@ def greeks(
     with progress_bar("greeks", 1.0, progress) as bar, np.errstate(all="ignore"):
         rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
         bumper = Bumper(rng, numbers, plain, goal, least, bar)
-        first, second = _derivatives(key, bumper, gamma)
+        first, second = _derivatives(key, bumper, names, gamma)
         bumper.finish()
         shapes = [(), *map(numbers.shape, first), (numbers.task.d,) * 2]
         labelled = [("the price", {(): bumper.price}), *first.items(), ("gamma", second)]
@@ -137,33 +141,50 @@ def greeks(
     )
 
 
+def _names(wrt: Any, numbers: Numbers) -> list[str]:
+    """Returns the names that `wrt` asks for, each once."""
+    if wrt is None:
+        return list(numbers.values)
+    names = [wrt] if isinstance(wrt, str) else wrt
+    names = list(names) if isinstance(names, Iterable) else [names]
+    if not all(isinstance(name, str) for name in names):
+        raise TypeError(f'wrt must be a list of names, such as ["x0"]; got {checks.shown(wrt)}.')
+    if unknown := [name for name in names if name not in numbers.values]:
+        raise ValueError(
+            f"wrt names {unknown[0]!r}, which is not in this problem. It has "
+            f"{', '.join(numbers.values)}."
+        )
+    return list(dict.fromkeys(names))
+
+
 def _default_steps(estimator: Estimator, control: Plan | None) -> int:
     exact = estimator.order == math.inf and control is None
     return (fewest_steps if exact else default_steps)(estimator.marks, estimator.events)
 
 
 def _derivatives(
-    key: Array, bumper: Bumper, gamma: bool
+    key: Array, bumper: Bumper, names: list[str], gamma: bool
 ) -> tuple[dict[str, dict[Any, Run]], dict[Any, Run]]:
     """Starts a run for each entry of each first derivative, and for each of gamma.
 
     Large arrays start last, so that a cap does not find delta and gamma waiting behind them.
     """
     numbers = bumper.numbers
-    first: dict[str, dict[Any, Run]] = {name: {} for name in numbers.values}
-    large = sorted(large_arrays(numbers), key=lambda name: numbers.values[name].size)
+    first: dict[str, dict[Any, Run]] = {name: {} for name in names}
+    large = sorted(large_arrays(numbers, names), key=lambda name: numbers.values[name].size)
 
     def start(name: str, pathwise: Mapping[Any, Run]) -> None:
+        goal = bumper.goal.for_one_name()
         for entries in numbers.entries(name):
             run = pathwise.get((name, entries[0]))
-            run = run or bumper.derivative(1, numbers.axis(name, entries))
+            run = run or bumper.derivative(1, numbers.axis(name, entries), goal)
             first[name].update(dict.fromkeys(entries, run))
 
     for name in first:
         if name not in large:
             start(name, {})
     second = _gamma(bumper) if gamma else {}
-    pathwise = by_autodiff(key, bumper)
+    pathwise = by_autodiff(key, bumper, large)
     for name in large:
         start(name, pathwise)
     return first, second
@@ -171,9 +192,10 @@ def _derivatives(
 
 def _gamma(bumper: Bumper) -> dict[Any, Run]:
     axes = [{"x0": axis} for axis in np.eye(bumper.numbers.task.d)]
-    runs = {(i, i): bumper.derivative(2, axis) for i, axis in enumerate(axes)}
+    goal = bumper.goal.for_one_name()
+    runs = {(i, i): bumper.derivative(2, axis, goal) for i, axis in enumerate(axes)}
     for i, k in itertools.combinations(range(len(axes)), 2):
-        runs[i, k] = runs[k, i] = bumper.mixed(runs[i, i], runs[k, k])
+        runs[i, k] = runs[k, i] = bumper.mixed(runs[i, i], runs[k, k], goal)
     return runs
 
 

@@ -125,7 +125,9 @@ class Greeks(Mapping[str, Sensitivity]):
 
     def __getitem__(self, name: str) -> Sensitivity:
         if name not in self._first:
-            raise KeyError(f"{name!r} is not in this problem, which has {', '.join(self)}.")
+            raise KeyError(
+                f"{name!r} is not among these derivatives, which are by {', '.join(self)}."
+            )
         return self._first[name]
 
     def __iter__(self) -> Iterator[str]:

@@ -17,7 +17,7 @@ from srcv_jax._sensitivities.differences import Difference
 from srcv_jax._solving.hierarchy import PILOT_PATHS
 from srcv_jax._solving.level import Level
 from srcv_jax._solving.planner import CLEAR_GAIN
-from srcv_jax._solving.sample import RULE_OF_THREE
+from srcv_jax._solving.sample import RULE_OF_THREE, Sample
 from srcv_jax._solving.stencil import Stencil
 
 # A check is clear if it stands out by this many standard errors.
@@ -46,8 +46,8 @@ _PROBES = (3e-3, 1e-5)
 # A width is tiny at this many times less than the one that it started from.
 _TINY = 64
 
-# From a derivative's size, a standard error and the paths behind it, to the bias that is allowed.
-Allowance = Callable[[float, float, int], float]
+# From a sample of a derivative, and the number of its output, to the bias that is allowed.
+Allowance = Callable[[Sample, int], float]
 
 
 class Trial(NamedTuple):
@@ -233,8 +233,8 @@ class Tuner:
             return None
         self.has_moved |= any(sample.extremes.any() for sample in samples)
         rows: Any = [
-            (self.allowance(x.mean, x.stderr, x.paths), x.stderr, level.rounding(x), x.smoothing(0))
-            for x in samples
+            (self.allowance(x, output), x.stderr, level.rounding(x), x.smoothing(0))
+            for x, output in zip(samples, self.outputs, strict=True)
         ]
         allowed, noise, rounding, checks = np.transpose(rows)
         values, allowed = np.array([x.mean for x in samples]), np.maximum(allowed, rounding)

@@ -6,14 +6,14 @@ bias is the trouble, narrows the gap between two bounds, tries another estimator
 
 import dataclasses
 import math
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 
 import numpy as np
 
 from srcv_jax._engine.plan import Plan
 from srcv_jax._reporting.checks import USE_FLOAT64
 from srcv_jax._solving import growth
-from srcv_jax._solving.budget import Budget, CapError, StoppedError, Tolerance
+from srcv_jax._solving.budget import Budget, CapError, StoppedError
 from srcv_jax._solving.diagnosis import TOO_EXTREME, too_coarse, too_extreme, why_not_finite
 from srcv_jax._solving.duality_gap import GapNarrower
 from srcv_jax._solving.error_bound import ErrorBound, bound_error, hidden_payment
@@ -49,7 +49,7 @@ class Search:
     """Drives a hierarchy until each output is within the tolerance, or a cap is met."""
 
     grids: Hierarchy
-    tolerance: Tolerance
+    tolerance: Callable[[float], float]  # From a value, to the error that is allowed.
     budget: Budget
     fewest_paths: int = 0  # On each level.
     count: int | None = None  # How many of the first outputs it is for, if not for all.

@@ -8,7 +8,7 @@ primitive operations, and the modules here work on that list:
 - `lanes` and `split_rules` run code written for one path on a block of paths, with the faster
   logarithms and powers of `elementary`.
 - `roughness` finds kinks and discontinuities. `switches`, `kernels` and `kernel_widths`
-  differentiate expectations through them.
+  differentiate expectations through them, and `comparisons` runs code with some of them reversed.
 - `enclosures` bounds a function by interval arithmetic, `indices` checks its array indices, and
   `modes` finds which derivatives JAX can take of it. `dependence` finds whether it is linear.
 - `compiling`, `jaxprs`, `meshes`, `primitives`, `settings` and `tree` wrap JAX itself, and

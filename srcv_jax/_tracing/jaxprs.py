@@ -1,7 +1,7 @@
 """JAX's tracers and intermediate language, with what differs between the versions we support."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -21,6 +21,17 @@ def is_traced(tree: Any) -> bool:
 def is_moved(tangent: Any) -> bool:
     """Whether a tangent in a custom rule belongs to a number that is being differentiated."""
     return not isinstance(tangent, SymbolicZero) and jnp.issubdtype(tangent.dtype, jnp.floating)
+
+
+def jvp_of_the_moved(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
+    """Does what `jax.jvp` does, for the tangents of a custom rule, which may be symbolic zeros."""
+    (leaves, structure), changes = jax.tree.flatten(primals), jax.tree.leaves(tangents)
+    moved = {i: change for i, change in enumerate(changes) if is_moved(change)}
+
+    def at(values: dict[int, Any]) -> Any:
+        return function(*jax.tree.unflatten(structure, [values.get(*x) for x in enumerate(leaves)]))
+
+    return jax.jvp(at, ({i: leaves[i] for i in moved},), (moved,))
 
 
 def is_tracing() -> bool:

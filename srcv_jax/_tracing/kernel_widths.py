@@ -9,13 +9,16 @@ reach. So the kernel is narrowed to keep clear of the other switches, and of any
 gap's range, where its density ends abruptly.
 """
 
+import functools
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 # The default width at a discontinuity, as a fraction of the gap's spread. It trades the kernel's
 # bias against its variance.
-_DISCONTINUITY_WIDTH = 0.15
+DISCONTINUITY_WIDTH = 0.15
 # The default width at a kink, also as a fraction of the spread. Kinks have a kernel of their own.
 _KINK_WIDTH = 0.08
 # The distance, in widths, to keep from another switch or a hard edge. The kernels decay like the
@@ -50,13 +53,27 @@ def kernel_widths(gaps: Array, is_jump: np.ndarray) -> tuple[Array, Array]:
     """
     gaps = lax.stop_gradient(gaps)
     usable = jnp.isfinite(gaps) & (gaps != 0)
-    gaps, count = jnp.where(usable, gaps, 0), jnp.maximum(usable.sum(axis=1, keepdims=True), 1)
+    gaps = jnp.where(usable, gaps, 0)
+    fraction = np.where(is_jump, DISCONTINUITY_WIDTH, _KINK_WIDTH).astype(gaps.dtype)[:, None]
+    spread = spreads(gaps, usable, fraction)
+    to_an_edge = distances_to_edges(jnp.where(usable, gaps, jnp.nan), usable, fraction * spread)
+    clearance, crowded = clearances(gaps, usable, spread)
+    limits = (fraction * spread)[:, 0], to_an_edge / _CLEARANCE, clearance
+    return functools.reduce(jnp.minimum, limits), crowded
+
+
+def spreads(gaps: Array, usable: Array, fraction: Any) -> Array:
+    """Returns the spread of each gap over its `usable` paths, of shape (switches, 1).
+
+    Args:
+        fraction: the share of the spread that a kernel's width will be.
+    """
+    count = jnp.maximum(usable.sum(axis=1, keepdims=True), 1)
 
     def mean(values: Array) -> Array:
         kept = jnp.where(usable, values.astype(gaps.dtype), 0)
         return kept.sum(axis=1, keepdims=True) / count.astype(gaps.dtype)
 
-    fraction = np.where(is_jump, _DISCONTINUITY_WIDTH, _KINK_WIDTH).astype(gaps.dtype)[:, None]
     # For a normal law, √(π/2) ≈ 1.25 times the mean absolute deviation is the standard deviation.
     spread = 1.25 * mean(jnp.abs(gaps - mean(gaps)))
     # A heavy tail inflates the spread. Shrink it until a kernel holds no more of the paths than it
@@ -64,23 +81,39 @@ def kernel_widths(gaps: Array, is_jump: np.ndarray) -> tuple[Array, Array]:
     for _ in range(2):
         held = mean(jnp.abs(gaps) < fraction * spread)
         spread *= 0.8 * fraction / jnp.maximum(held, 0.8 * fraction)
-    limits, crowded = [fraction * spread], jnp.zeros(len(gaps), bool)
-    # Keep clear of each end of the gap's range, if it is a hard edge.
+    return spread
+
+
+def distances_to_edges(gaps: Array, usable: Array, width: Array) -> Array:
+    """Returns how far 0 is from the nearer hard edge of each gap's range, or else infinity.
+
+    An end of the range is a hard edge if it is `usable`, and many paths are within `width` of it.
+    """
+    distances = []
     for side in (1, -1):
-        edge = jnp.where(usable, side * gaps, -jnp.inf).max(axis=1, keepdims=True)
-        near = usable & (side * gaps > edge - fraction * spread)
-        hard = near.sum(axis=1, keepdims=True) >= _NEAREST
-        limits.append(jnp.where(hard, jnp.abs(edge) / _CLEARANCE, jnp.inf))
-    # Keep clear of the other switches. One that coincides cannot be avoided, and is reported.
+        values = jnp.where(jnp.isfinite(gaps), side * gaps, -jnp.inf)
+        edge = values.max(axis=1, keepdims=True)
+        is_hard = (usable & (values > edge - width)).sum(axis=1) >= _NEAREST
+        is_hard &= (usable & (values == edge)).any(axis=1)
+        distances.append(jnp.where(is_hard, jnp.abs(edge[:, 0]), jnp.inf))
+    return jnp.minimum(*distances)
+
+
+def clearances(gaps: Array, usable: Array, spread: Array) -> tuple[Array, Array]:
+    """Returns the widths that keep clear of the other switches, and whether any coincides.
+
+    One that coincides cannot be avoided, and so sets no limit.
+    """
+    limit, crowded = jnp.full(len(gaps), jnp.inf, gaps.dtype), jnp.zeros(len(gaps), bool)
     if len(gaps) > 1 and gaps.shape[1] >= _NEAREST:
         for place, scatter in _crossings(gaps, usable):
             same = (jnp.abs(place) <= jnp.maximum(2 * scatter, _SAME_PLACE * spread)) & (
                 scatter < _SHARP_SCATTER * spread
             )
-            limit = jnp.maximum(jnp.abs(place) / _CLEARANCE, scatter / _HARMLESS_SCATTER)
-            limits.append(jnp.where(same | jnp.isnan(limit), jnp.inf, limit))
+            widths = jnp.maximum(jnp.abs(place) / _CLEARANCE, scatter / _HARMLESS_SCATTER)
+            limit = jnp.minimum(limit, jnp.where(same | jnp.isnan(widths), jnp.inf, widths).min(1))
             crowded |= jnp.any(same & ~np.eye(len(gaps), dtype=bool), axis=1)
-    return jnp.concatenate(limits, axis=1).min(axis=1), crowded
+    return limit, crowded
 
 
 def _crossings(gaps: Array, usable: Array) -> list[tuple[Array, Array]]:
@@ -97,9 +130,10 @@ def _crossings(gaps: Array, usable: Array) -> list[tuple[Array, Array]]:
     distances = jnp.where(usable, jnp.abs(gaps), jnp.inf).astype(jnp.float32)
     nearest = lax.top_k(-distances, _NEAREST)[1]
     others, own = gaps[:, nearest], jnp.take_along_axis(gaps, nearest, axis=1)[None]
-    place, slope, scatter, explained = _line(own, others, jnp.ones(others.shape, bool))
+    used = usable[:, nearest]
+    place, slope, scatter, explained = _line(own, others, used)
     found = [(jnp.where(explained, -place / slope, jnp.nan).T, jnp.abs(scatter / slope).T)]
-    return found + [_line(own, others, side)[:3:2] for side in (others >= 0, others < 0)]
+    return found + [_line(own, others, used & side)[:3:2] for side in (others >= 0, others < 0)]
 
 
 def _line(x: Array, y: Array, used: Array) -> tuple[Array, Array, Array, Array]:

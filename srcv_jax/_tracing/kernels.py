@@ -104,6 +104,9 @@ def _curvature(gap: Array, width: Array) -> Array:
     return jnp.where(jnp.abs(gap) < _REACH * width, _kink_kernel(u) / safe, 0.0)
 
 
+# `with_slope(x, slope)` is zero, with the derivatives of `slope · x` for a fixed slope. It is zero
+# even where the slope is NaN.
+with_slope = _zero_with_slope("with_slope", lambda x, slope: slope)
 _kink_terms = _zero_with_slope("kink", _zero_with_slope("kink_slope", _curvature))
 
 

@@ -51,7 +51,7 @@ def on_block(function: Function, args: tuple[Lanes, ...], *, name: str, terminal
         name: what error messages call the function.
         terminal: whether the result is a final payoff, and not a state that the path carries on.
             Only then may the function be discontinuous, since the effect of a discontinuity on the
-            rest of a path is unknown.
+            rest of a path is unknown here. `_features/switching` follows that.
     """
     if is_smooth(function):
         return over_paths(function, *args)
@@ -82,8 +82,9 @@ def _check_differentiable(function: Function, name: str, terminal: bool) -> None
             )
         if kind is Roughness.JUMP and not terminal:
             raise NotDifferentiableError(
-                f"{name} compares values, so the carried state may jump. Use srcv_jax.greeks, or "
-                "carry a running jnp.minimum or jnp.maximum and compare in the final payoff."
+                f"{name} compares values, so the state may jump. Autodiff follows that only in the "
+                "update of a payoff that is not in a book and has no early exercise. Use "
+                "srcv_jax.greeks."
             )
 
 
@@ -116,6 +117,13 @@ def _gaps(function: Function, is_jump: list[bool], *args: Array) -> Array:
 
     function(*args, rule=rule)
     return jnp.concatenate(found)
+
+
+def kink_gaps(function: Function, *args: Array) -> Array:
+    """Returns the gaps of the function's kinks on one path."""
+    is_jump = list[bool]()
+    gaps = _gaps(function, is_jump, *args)
+    return jnp.concatenate([gaps[:0], *(gaps[i : i + 1] for i, x in enumerate(is_jump) if not x)])
 
 
 def _surrogate(

@@ -36,9 +36,9 @@ def test_reverse_mode_adds_paths_until_it_meets_the_tolerance(key):
     calls = sj.payoffs.Payoff(lambda t, x, _, w: w @ jnp.maximum(x[0] - LEVELS, 0), np.ones(130))
     problem = sj.Problem(sj.models.gbm(0.0, 0.2), calls, 1, 1)
     first = sj.greeks(key, problem, paths=2**13)["args"]
-    rtol = np.max(first.error / first.value) / 2
+    rtol = first.error.max() / first.value.max() / 2
     found = sj.greeks(key, problem, rtol=rtol, paths=2**13, max_seconds=None)["args"]
-    assert np.all(found.error <= rtol * found.value)
+    assert np.all(found.error <= rtol * found.value.max())
     miss = np.abs(found.value - truth.call(1.0, LEVELS, 0.0))
     np.testing.assert_array_less(miss, 3 * found.error)
 

@@ -8,8 +8,8 @@ variables. The first ten are five pairs.
 - If it expects many, each pair is the count and the marks' sum in one of the `segments`.
 
 Neither way leads to an extreme mark on just any jump. So the twelfth variable is a *probe*. If it
-is extreme, it becomes the mark of one jump that is picked at random. Tail paths then show what such a
-mark is worth, wherever and whenever it comes.
+is extreme, it becomes the mark of one jump that is picked at random. Tail paths then show what
+such a mark is worth, wherever and whenever it comes.
 """
 
 import dataclasses

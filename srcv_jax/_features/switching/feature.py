@@ -1,0 +1,230 @@
+"""The `Feature` that adds a carried state's discontinuities to the derivatives of an estimate."""
+
+import dataclasses
+import functools
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from srcv_jax._features.switching.bandwidths import Bandwidths, fit_bandwidths
+from srcv_jax._features.switching.shadow import Shadow, look
+from srcv_jax._noise.normal import normal
+from srcv_jax._noise.source import Branch, Source
+from srcv_jax._paths.chain import Chain
+from srcv_jax._paths.walk import Ending, Observer, Step
+from srcv_jax._problem.feature import Feature
+from srcv_jax._problem.task import Task
+from srcv_jax._tracing import comparisons, roughness
+from srcv_jax._tracing.jaxprs import jvp_of_the_moved, known
+from srcv_jax._tracing.kernels import NotDifferentiableError, once_only, with_slope
+from srcv_jax._tracing.lanes import Lanes, over_paths
+from srcv_jax._tracing.tree import node
+from srcv_jax._tracing.workarounds import stored
+from srcv_jax.methods import Method
+from srcv_jax.schemes import Scheme
+
+# The most gaps that one function may have. It is run once for each, and ties are sought in pairs.
+_MAX_GAPS = 32
+_USE_GREEKS = "Use srcv_jax.greeks"
+
+
+def has_switches(chain: Chain, method: Method) -> bool:
+    """Whether the carried state may be discontinuous, in a payoff that `with_switches` serves."""
+    task = chain.task
+    if task.update is None or method.decides_payoff or not task.is_paid_as_written:
+        return False
+    update = chain.looks(0)[0][0]
+    # A kink can hold the state at one value, for which a later call may then test.
+    tests = (comparisons.are_equalities(each).any() for each in (update, task.payoff))
+    may_jump = roughness.has_jumps(update) or (not roughness.is_smooth(update) and any(tests))
+    return may_jump and chain.scheme.has_density
+
+
+def with_switches(average: Callable[..., Any], key: Array, chain: Chain, control: Any) -> Any:
+    """Returns `average(key, chain, control)`, with first derivatives that include the switches."""
+    result = _differentiable(average, key, chain.without_kernels(), control)
+    why = "the payoff compares values on its dates"
+    return jax.tree.map(lambda x: once_only(why, x), result)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _differentiable(average: Callable[..., Any], key: Array, chain: Chain, control: Any) -> Any:
+    return average(key, chain, control)
+
+
+def _rule(average: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
+    key, chain, _ = primals
+    _check(chain)
+    bandwidths = fit_bandwidths(key, chain.frozen())
+    if known(~bandwidths.is_sound):
+        raise NotDifferentiableError(
+            "the payoff writes one condition in three different ways, or compares a value that "
+            f"rounding puts on either side of its level. {_USE_GREEKS}, or compare just once, "
+            "with a small margin."
+        )
+
+    def switching(key: Array, chain: Chain, control: Any) -> Any:
+        features = *chain.task.features, Switching(bandwidths)
+        task = dataclasses.replace(chain.task, features=features)
+        return average(key, dataclasses.replace(chain, task=task), control)
+
+    return jvp_of_the_moved(switching, primals, tangents)
+
+
+_differentiable.defjvp(_rule, symbolic_zeros=True)
+
+
+def _check(chain: Chain) -> None:
+    """Raises `NotDifferentiableError` for whatever the shadows cannot follow."""
+    task = chain.task
+    for name, function in {"update or flow": chain.looks(0)[0][0], "final": task.payoff}.items():
+        if hidden := comparisons.other_discontinuities(function):
+            raise NotDifferentiableError(
+                f"the payoff's {name} may jump inside `{hidden[0].name}`, where autodiff cannot "
+                f"see it. {_USE_GREEKS}, or write its jumps with jnp.where and comparisons."
+            )
+        if (count := len(comparisons.are_equalities(function))) > _MAX_GAPS:
+            raise NotDifferentiableError(
+                f"the payoff's {name} makes {count} comparisons, and autodiff follows at most "
+                f"{_MAX_GAPS}. {_USE_GREEKS}, or compare only a minimum or a maximum."
+            )
+    if any(roughness.has_jumps(each.partial(task.maturity)) for each in task.dated_functions):
+        raise NotDifferentiableError(f"size compares values, so the state may jump. {_USE_GREEKS}.")
+    if task.updates_every_step and not chain.law.has_density:
+        raise NotDifferentiableError(
+            "update compares values at every step, where this scheme's noise is discrete. Pass "
+            "method=methods.sobol(), or a scheme from schemes.gaussian."
+        )
+
+
+@node
+class Switching(Feature):
+    """Gives each path a shadow. It changes no value, and so allows every shortcut."""
+
+    allows_averaged_last_step = True
+    allows_deferred_noise = True
+    keeps_payoff = True
+    allows_parity = True
+
+    bandwidths: Bandwidths
+
+    def observer(self, chain: Chain, source: Source, variables: Array | None) -> Observer:
+        return _Shadowing(chain, source, self.bandwidths)
+
+    def weak_order(self, task: Task, scheme: Scheme) -> float:
+        return math.inf
+
+
+class _Shadowing(Observer):
+    """Records the paths' states and gaps, and then runs the shadows over that record.
+
+    Only the gaps have derivatives, so reverse mode does not repeat the shadows' work.
+    """
+
+    def __init__(self, chain: Chain, source: Source, bandwidths: Bandwidths) -> None:
+        self._chain, self._source, self._bandwidths = chain, source, bandwidths
+        self._first = chain.task.form.first
+
+    def init(self, z: Lanes) -> Array:
+        return lax.stop_gradient(z.array[self._first :])
+
+    def step(self, own: Array, step: Step) -> tuple[Array, Step]:
+        return own, step.recording(switches=self._record(step))
+
+    def finish(self, own: Array, ending: Ending) -> Ending:
+        chain, z, records = self._chain, ending.state, ending.history["switches"]
+        if ending.lacks_last_step:
+            last = chain.grid.steps - 1
+            noise = chain.law.draw(self._source.branch(Branch.LAST_STEP), 0, normal)
+            step = Step(last, z, z, end=chain.advance(last, z, noise))
+            more, z = self._record(step), step.end
+            records = jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), records, more)
+        shadow = self._follow(own, records[0])
+        gaps = records[1].reshape(-1, z.paths)
+
+        def payoffs(one: Chain) -> tuple[Array, Array]:
+            bare, averaged = ending.payoffs(one)
+            return bare, averaged + self._term(one, shadow, z, gaps) + self._mistimed(records[1])
+
+        return ending._replace(payoffs=payoffs)
+
+    def _record(self, step: Step) -> tuple[Lanes, Array]:
+        """Returns the state that the update got, and the gaps (looks, gaps, paths)."""
+        z = first = step.before_update(self._first)
+        gaps = []
+        for update, _ in self._chain.looks(step.j + 1):
+            z, own = over_paths(functools.partial(comparisons.with_gaps, update), z)
+            gaps.append(own.array)
+        return lax.stop_gradient(first), jnp.stack(gaps)
+
+    def _follow(self, start: Array, states: Lanes) -> Shadow:
+        """Returns the shadows at maturity, given the state that each step's update got."""
+        chain, kernels = self._chain.frozen(), self._bandwidths.of_update
+        _, looks, count = kernels.precision.shape
+
+        def step(shadow: Shadow, j: Array) -> tuple[Shadow, None]:
+            z = jax.tree.map(lambda x: x[j], states)
+            for number, (update, weight) in enumerate(chain.looks(j + 1)):
+                position = (j * looks + number).astype(np.int32)
+                own = jax.tree.map(operator.itemgetter((j, number)), kernels)
+                inputs = shadow, update, z, own, position * count, self._uniform(1 + position)
+                shadow, z = lax.cond(weight > 0, look, lambda *same: (same[0], same[2]), *inputs)
+            return shadow, None
+
+        return chain.scan(step, Shadow.none(start, count))[0]
+
+    def _term(self, one: Chain, shadow: Shadow, z: Lanes, gaps: Array) -> Array:
+        """Returns zeros, with the derivatives that autodiff misses of one output's payoff."""
+        final, kernels, outputs = (
+            one.task.payoff,
+            self._bandwidths.of_final,
+            self._chain.task.outputs,
+        )
+        if outputs.ndim:
+            own = jnp.argmax(outputs == one.task.outputs)
+            kernels = jax.tree.map(operator.itemgetter(own), kernels)
+        inputs = *lax.stop_gradient((final, z)), kernels, np.int32(len(gaps)), self._uniform(0)
+        shadow, paid = look(shadow, *inputs)
+        last = over_paths(functools.partial(comparisons.with_gaps, final), z)[1].array
+
+        def picked(index: Array) -> Array:
+            return _row(gaps, index) + _row(last, index - len(gaps))
+
+        weight = jnp.where(self._bandwidths.is_sound, shadow.weight(paid.array), jnp.nan)
+        return with_slope(picked(shadow.flipped) - picked(shadow.earlier), weight)
+
+    def _mistimed(self, gaps: Array) -> Any:
+        """Returns zeros, with infinite derivatives by whatever moves a clock past its level.
+
+        In continuous time that moves the time at which it passes. On a grid that time is a node,
+        which does not move, so the derivative would silently be 0.
+        """
+        if not self._chain.task.updates_every_step:
+            return 0.0
+        gaps, is_discrete = gaps[:, 0], self._bandwidths.of_update.is_discrete[1:, 0, :, None]
+        passed = is_discrete & ((gaps[1:] > 0) != (gaps[:-1] > 0))
+        return _infinite_slope(jnp.where(passed, gaps[1:], 0.0).sum(axis=(0, 1)))
+
+    def _uniform(self, position: Any) -> Array:
+        words = self._source.branch(Branch.SHADOWS).rows(position, 1)[0]
+        return (words >> 9).astype(float) * 2.0**-23
+
+
+def _row(rows: Array, index: Array) -> Any:
+    """Returns each path's entry in the row of its own `index`, or 0 if there is no such row."""
+    if not len(rows):
+        return jnp.zeros(len(index))
+    entries = jnp.take_along_axis(rows, index.clip(0, len(rows) - 1)[None], 0)[0]
+    return jnp.where((index >= 0) & (index < len(rows)), entries, 0.0)
+
+
+def _infinite_slope(x: Array) -> Array:
+    """Returns zeros, whose derivatives are infinite wherever those of `x` are not zero."""
+    huge = stored(jnp.where(jnp.isnan(x), 0.0, jnp.finfo(x.dtype).max).astype(x.dtype))
+    return with_slope(with_slope(x, huge), huge)

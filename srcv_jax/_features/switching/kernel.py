@@ -1,0 +1,35 @@
+"""The kernel that stands in for the Dirac delta of a comparison's gap."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from srcv_jax._tracing.tree import node
+
+
+@node
+class Kernels:
+    """One kernel for each gap of a function. The arrays may have more axes before those shown.
+
+    Each side of 0 estimates the gap's density at 0 on its own, by the kernel
+
+        k(u) = 12 (1 − u) (1 − 5u + 5u²)  for u = |gap| / reach between 0 and 1.
+
+    Its mass is 1 and its first two moments are 0. So the bias is of the third order in the reach,
+    even where the density or the payoff has a kink at 0, and of the fourth where neither has. The
+    two sides are weighted by their reaches, which makes the variance least. One reach may be 0.
+    """
+
+    reaches: Array  # (2, gaps): on the positive side, and on the negative one.
+    scales: Array  # (gaps,): a positive size in the units of each gap.
+    # (gaps,): two gaps that differ by no more than this are taken to be the same quantity.
+    precision: Array
+    # (gaps,): whether the gap took only a few values on the pilot, as a count does.
+    is_discrete: Array
+
+    def __call__(self, gaps: Array) -> Array:
+        """Returns the kernels at `gaps`, of shape (gaps, paths)."""
+        above, below = self.reaches[:, :, None]
+        reach = jnp.where(gaps > 0, above, below)
+        is_near = (jnp.abs(gaps) < reach) & (gaps != 0)
+        u = jnp.abs(gaps) / reach
+        return jnp.where(is_near, 12 * (1 - u) * (1 - 5 * u * (1 - u)) / (above + below), 0.0)
