@@ -41,8 +41,9 @@ _ONE_SIDED_COST = _STRIDE**2
 # A shift of the noise by s standard deviations gives weights of variance exp(s²) − 1. Beyond this
 # shift a pilot misses the paths that carry the weight, and the difference seems to be exactly 0.
 _MAX_SHIFT = 2.5
-# A first width is compared with these multiples of it.
-_PROBES = (3e-3, 1e-5)
+# A first width is compared with these multiples of it. Each costs a pilot, and the last is about
+# the narrowest that float32 can hold.
+_FAR_NARROWER = (3e-3, 1e-5)
 # A width is tiny at this many times less than the one that it started from.
 _TINY = 64
 
@@ -172,15 +173,15 @@ class Tuner:
         is small beside the trend over them. Yet either may make most of the derivative.
         """
         widest, latest = trial.width, self.latest
-        for factor in _PROBES:
-            if (probe := self.resized(trial, factor * widest / trial.width)) is None:
+        for factor in _FAR_NARROWER:
+            if (narrow := self.resized(trial, factor * widest / trial.width)) is None:
                 break
             # A narrow bump may take no path across a discontinuity that matters.
-            unmet = RULE_OF_THREE * probe.stencil.gain * self.difference.spread / PILOT_PATHS
-            doubt = probe.rounding + probe.noise + unmet * self.difference.may_jump
+            unmet = RULE_OF_THREE * narrow.stencil.gain * self.difference.spread / PILOT_PATHS
+            doubt = narrow.rounding + narrow.noise + unmet * self.difference.may_jump
             doubt += trial.rounding + trial.noise + trial.checks + trial.allowed
-            if np.any(np.abs(probe.values - trial.values) > CLEAR * doubt):
-                trial, latest = probe, self.latest
+            if np.any(np.abs(narrow.values - trial.values) > CLEAR * doubt):
+                trial, latest = narrow, self.latest
         self.latest = latest
         return trial
 

@@ -4,11 +4,11 @@ On a grid with steps of length h the mean is taken to be
 
     value + c hᵖ + c′ hᵖ⁺¹,
 
-which is the expansion of Talay and Tubaro (1990), but for an unknown order p of at least ½. Given
-p, the three means fix the three unknowns, each as a linear combination of the means. Solving for c′
-magnifies the noise, so c′ gets a normal prior, of about the size that the means' range suggests.
-Conditioning on that prior gives, for each p, an estimate with its variance, and a *misfit*: the
-squared z-score of c′. A value is then accepted if, for some p,
+which is the expansion of Talay and Tubaro (1990), but for an unknown order p, usually of ½ or more.
+Given p, the three means fix the three unknowns, each as a linear combination of the means. Solving
+for c′ magnifies the noise, so c′ gets a normal prior, of about the size that the means' range
+suggests. Conditioning on that prior gives, for each p, an estimate with its variance, and a
+*misfit*: the squared z-score of c′. A value is then accepted if, for some p,
 
     (value − estimate)² / variance + (misfit − least misfit) / lenience ≤ 1.96²,
 
@@ -38,10 +38,10 @@ from srcv_jax._solving.sample import Z95
 
 # Discontinuous coefficients, and extremes over all steps, converge this slowly.
 SLOWEST_ORDER = 0.5
-# A step that reflects a square-root process at zero converges at the order of Feller's ratio, which
-# may be as low as this.
+# A step that reflects a square-root process at zero converges at about the order of Feller's ratio,
+# 2κθ/ξ². This order is allowed for then. A lower one would make the bound all but infinite.
 REFLECTED_ORDER = 0.05
-# The orders that are tried, from the slowest to 2, are this many and so 0.05 apart.
+# The orders that are tried, from the slowest to 2, are this many and so about 0.05 apart.
 _ORDERS = 31
 # The spread of c′ on the coarsest grid, as a share of the range of the means.
 _NEXT_TERM = 0.5

@@ -32,7 +32,9 @@ _PROBE_MARGIN = 2
 # Paths cross a root often if this share of them end beyond it. Under Feller's condition that share
 # falls faster than the step does, and is below this on the first grids.
 _CROSSING_SHARE = 0.02
-# That share is measured on a fixed number of the tail paths, so that it compiles just once.
+# What is under a root nears 0 if its least value is below this share of its mean.
+_NEAR_ZERO = 0.1
+# The share is measured on a fixed number of the tail paths, so that it compiles just once.
 _SIGNED_PATHS = 8192
 # The SDE's rates are judged in this many periods of equally many steps. Each then has some 400
 # paths without a shift, which is enough for a quartile.
@@ -239,16 +241,16 @@ def _steps_needed(rates: Rates, chances: np.ndarray) -> np.ndarray:
 
 
 def _cross_a_root(task: Task, ends: np.ndarray, chances: np.ndarray) -> bool:
-    """Whether many paths end on each side of the zero of some y, where the diffusion has √|y|."""
-    diffusion = task.sde.diffusion.partial(task.maturity)
-    if not (under_roots := roughness.absolute_values_under_roots(diffusion)).program.outputs:
+    """Whether the diffusion has a root like √|y|, which nears 0, and y often takes each sign."""
+    functions = roughness.roots_of_absolute_values(task.sde.diffusion.partial(task.maturity))
+    if not functions[0].program.outputs:
         return False
-    signs = np.sign(
-        _on_each(under_roots, np.resize(ends.T, (_SIGNED_PATHS, len(ends))).astype(task.x0.dtype))
-    )
+    states = np.resize(ends.T, (_SIGNED_PATHS, len(ends))).astype(task.x0.dtype)
+    inner, under_roots = (np.asarray(_on_each(each, states)).T for each in functions)
     weights = np.resize(chances, _SIGNED_PATHS)
-    shares = [_dot(np.equal(signs.T, sign), weights / weights.sum()) for sign in (1, -1)]
-    return bool(np.any(np.minimum(*shares) > _CROSSING_SHARE))
+    shares = [_dot(sign * inner > 0, weights / weights.sum()) for sign in (1, -1)]
+    vanishes = under_roots.min(axis=1) <= _NEAR_ZERO * _dot(under_roots, weights / weights.sum())
+    return bool(vanishes.any() and np.any(np.minimum(*shares) > _CROSSING_SHARE))
 
 
 @compiled()

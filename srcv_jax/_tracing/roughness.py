@@ -226,16 +226,17 @@ def time_only_parts(function: Function) -> Function:
     return dataclasses.replace(function, program=program).returning(slots)
 
 
-def absolute_values_under_roots(function: Function) -> Function:
-    """Returns a function that gives each y that depends on the arguments, as in √|y| or |y|ᵖ."""
-    program = function.program
+def roots_of_absolute_values(function: Function) -> tuple[Function, Function]:
+    """Finds each root or power of a value that depends on some |y|, where y is not constant.
 
-    def is_rooted(instruction: Instruction) -> bool:
-        later = program.downstream(instruction.outputs)
-        return any(each.name in ("sqrt", "rsqrt", "cbrt", "pow") for each in later)
-
-    found = (x for x in program.downstream(program.inputs) if x.name == "abs" and is_rooted(x))
-    return function.returning([each.inputs[0] for each in found])
+    It returns two functions of the same arguments. They give those y, and those values.
+    """
+    program, inner, outer = function.program, list[int](), list[int]()
+    for each in program.downstream(program.inputs):
+        later = program.downstream(each.outputs) if each.name == "abs" else ()
+        if roots := [x.inputs[0] for x in later if x.name in ("sqrt", "rsqrt", "cbrt", "pow")]:
+            inner, outer = [*inner, each.inputs[0]], outer + roots
+    return function.returning(inner), function.returning(outer)
 
 
 def is_entire(function: Function) -> bool:

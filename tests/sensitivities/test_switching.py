@@ -109,7 +109,8 @@ def test_a_target_that_ends_the_contract(key, capped):
 
     point = np.array([0.2, 0.9])
     exact = [(value(*point + h) - value(*point - h)) / 2e-4 for h in 1e-4 * np.eye(2)]
-    assert np.all(assert_mean_near(slopes(build, point, key), exact, BIAS) < 0.05)
+    stderr = assert_mean_near(slopes(build, point, key, paths=2**16), exact, BIAS)
+    assert np.all(stderr < 0.05 * np.abs(exact))
 
 
 def test_many_outputs_in_forward_mode_with_the_default_control(key):

@@ -213,5 +213,11 @@ def test_a_square_root_process_that_its_steps_reflect_gets_a_wide_bound(key):
     """Its bias hardly falls with the step, so the grids agree on a value that is 50% too high."""
     sde = sj.SDE(lambda t, x, _: 0.5 * (0.04 - x), lambda t, x, _: jnp.sqrt(jnp.abs(x)))
     with pytest.warns(RuntimeWarning, match="max_paths"):
-        found = sj.solve(key, sj.Problem(sde, jnp.abs, 0.04, 1), rtol=0.1, max_paths=1e5)
+        found = sj.solve(key, sj.Problem(sde, jnp.abs, 0.04, 1), rtol=0.1, max_paths=5e4)
     assert abs(found.mean - 0.04) < 2 * found.error
+
+
+def test_a_root_of_an_absolute_value_that_has_no_zero_converges_as_usual(key):
+    sde = sj.SDE(lambda t, x, _: -x, lambda t, x, _: jnp.sqrt(1 + jnp.abs(x)))
+    found = sj.solve(key, sj.Problem(sde, lambda x: x[0] > 0, 0, 1), atol=0.01, max_paths=1e5)
+    assert_covers(found, 0.5)

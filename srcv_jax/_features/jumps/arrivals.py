@@ -65,9 +65,9 @@ class Arrivals:
             # The first of n uniform arrivals comes after the share 1 − exp(−E / n) of the stretch.
             is_later, is_counted = number > len(self.listed), number <= self.last_counted
             n = (self.last_counted + 1 - number).astype(jnp.float32)
-            gap = clock_left * jnp.where(is_counted, -jnp.expm1(-new[0] / n), 1).astype(float)
-            wait = jnp.where(is_later, gap + jnp.where(is_counted, 0.0, wait), wait)
-            clock_left -= jnp.where(is_later & arrived, gap, 0.0)
+            passed = clock_left * jnp.where(is_counted, -jnp.expm1(-new[0] / n), 1).astype(float)
+            wait = jnp.where(is_later, passed + jnp.where(is_counted, 0.0, wait), wait)
+            clock_left -= jnp.where(is_later & arrived, passed, 0.0)
         wait = jnp.where(arrived, wait, self.wait)
         mark = jnp.where(arrived, new[1].astype(float), self.mark)
         return dataclasses.replace(self, wait=wait, mark=mark, number=number, clock_left=clock_left)

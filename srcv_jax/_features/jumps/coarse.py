@@ -7,9 +7,9 @@ variables. The first ten are five pairs.
   eleventh variable is the number of the jumps in a stretch of the clock after those.
 - If it expects many, each pair is the count and the marks' sum in one of the `segments`.
 
-Neither way leads to an extreme mark on just any jump. So the twelfth variable is a *probe*. If it
-is extreme, it becomes the mark of one jump that is picked at random. Tail paths then show what
-such a mark is worth, wherever and whenever it comes.
+Neither way leads to an extreme mark on just any jump. So the twelfth variable is a *probe*. One
+other jump is picked at random from those that a path is likely to make, and it takes the probe as
+its mark if either is extreme. Tail paths then show what such a mark is worth, early or late.
 """
 
 import dataclasses
@@ -37,17 +37,17 @@ _PROBED_SPREADS = 3
 _EXTREME = 3.0
 # Tail paths bring the first jumps sooner by these numbers of standard deviations.
 _SOONER = (0.0, 2.5, 5.0, 8.0)
-# They move the marks of those jumps by these, and so too a segment's count and its sum.
+# Tail paths move the marks of those jumps, or a segment's count and its sum, by these.
 _LARGER = (0.0, -3.0, 3.0, -6.0, 6.0, -10.0, 10.0)
-# They move the probe both ways by these. They are close together, since it often changes nothing.
+# Tail paths move the probe by plus or minus these, which are close as it often changes nothing.
 _PROBED = (4.5, 5.25, 6.0, 7.0)
-# They then move each wait and count toward more jumps by these.
+# With the probe, tail paths move each wait and count toward more jumps by these.
 _MORE_JUMPS = (0.0, 0.3, 0.7)
-# They move one of the first marks alone by these.
+# Tail paths move one of the first marks alone by these.
 _ALONE = (-6.0, 6.0)
-# They then leave the waits up to that jump as they are, or move each by this, in case it is rare.
+# Half of those also shorten each wait up to that jump by this, in case the jump is rare.
 _EACH_SOONER = 1.0
-# They add to the count after the first jumps, or delay the very first, by these.
+# Tail paths add to the count after the first jumps, or delay the very first, by these.
 _FURTHER = (3.0, 6.0, 9.0)
 
 
@@ -112,8 +112,9 @@ class CoarseJumps:
 class ProbedArrivals:
     """Arrivals of which the one of this `number` has the `probe` as its mark, if either is extreme.
 
-    That mark is then extreme just when the probe is, and is otherwise one of two normal variables
-    that are not. So it is still standard normal, and independent of the other marks.
+    Let φ be the normal density, and p the chance of an extreme value. The mark then has the density
+    φ among the extreme values, and (1 − p) φ + p φ among the others. So it is still standard
+    normal, and independent of the other marks.
     """
 
     plain: Any

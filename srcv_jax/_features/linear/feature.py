@@ -68,8 +68,8 @@ class ExactMove(Feature):
     keeps_payoff = True
 
     step_variables: int = static()  # One for each coordinate.
-    # They move x less its centre at each node, which is near its mean. Otherwise their rounding
-    # would be in proportion to that mean, and the same on every path.
+    # The transitions act on x less its centre at each node, which is near its mean. Otherwise
+    # their rounding would be in proportion to that mean, and the same on every path.
     transitions: Transitions | None = None
     centres: Any = None  # (steps + 1, d)
 

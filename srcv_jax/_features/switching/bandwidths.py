@@ -42,12 +42,14 @@ _LEAST_SHARE = 0.03
 _SAME = 2e-4
 # A value is an atom if so many of the pilot's paths have it. In float32 two may agree by chance.
 _ATOM_PATHS = 4
-# Of so many paths nearest to one switch,
+# The place of one switch in another gap is sought on this many of the paths nearest to it.
 _NEAR_PATHS = 64
-# this many mark the place of that switch in another gap,
+# This many of those paths mark that place, if the other gap's values on them form a cluster.
 _CLUSTER_PATHS = 10
-# if that gap's values on them span less than this share of its spread. By chance they span 0.35.
+# A cluster spans less than this share of that gap's spread. Unrelated values span about 0.35.
 _CLUSTER_SPAN = 0.03
+# Switches that coincide may have spreads that differ by this factor, as a cap cuts one short.
+_ABOUT_AS_NEAR = 3
 # Two gaps have the same sign on all paths by chance, unless each sign comes on this many.
 _TELLING_PATHS = 16
 
@@ -76,10 +78,10 @@ class _Fit(NamedTuple):
     def kernels(self) -> Kernels:
         clearance = jnp.clip(self.clearance, _LEAST_SHARE * self.default, self.default)
         reach = jnp.minimum(clearance, self.to_an_edge)
-        precision = jnp.where(self.default > 0, _SAME * self.default, jnp.nan)
+        tolerance = jnp.where(self.default > 0, _SAME * self.default, jnp.nan)
         reaches = jnp.minimum(reach[..., None, :], self.between_atoms)
         return Kernels(
-            reaches, jnp.where(self.default > 0, self.default, 1.0), precision, self.is_discrete
+            reaches, jnp.where(self.default > 0, self.default, 1.0), tolerance, self.is_discrete
         )
 
 
@@ -185,12 +187,19 @@ def _to_partial_crossings(gaps: Array, varies: Array, spread: Array) -> Array:
     nearest = lax.top_k(-distances, _NEAR_PATHS)[1]
     # At [k, n] are the values of gap k, in order, on the paths where gap n is nearest to 0.
     is_used = varies[:, nearest] & jnp.take_along_axis(varies, nearest, axis=1)[None]
-    values = jnp.sort(jnp.where(is_used, gaps[:, nearest], jnp.nan), axis=2)
+    values = jnp.where(is_used, gaps[:, nearest], jnp.nan)
+    # A switch that coincides with this one, as it does itself, cannot be avoided. It shows as a
+    # path that is about as near to both, in their own spreads.
+    nearness = jnp.abs(values[..., :_CLUSTER_PATHS]) / spread[..., None]
+    own = jnp.diagonal(nearness)[-1]
+    coincides = jnp.any(nearness <= _ABOUT_AS_NEAR * own[None, :, None], axis=2)
+    values = jnp.sort(values, axis=2)
     low, high = values[..., : 1 - _CLUSTER_PATHS], values[..., _CLUSTER_PATHS - 1 :]
     is_cluster = high - low < _CLUSTER_SPAN * spread[..., None]
     places = jnp.where(is_cluster, jnp.minimum(jnp.abs(low), jnp.abs(high)), jnp.inf).min(axis=2)
-    # A switch that coincides with this one, as it does itself, cannot be avoided.
-    return jnp.where(places < _CLUSTER_SPAN * spread, jnp.inf, places).min(axis=1, initial=jnp.inf)
+    return jnp.where(coincides | (places < _CLUSTER_SPAN * spread), jnp.inf, places).min(
+        axis=1, initial=jnp.inf
+    )
 
 
 def _are_atoms(gaps: Array) -> Array:

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from srcv_jax._features.switching.bandwidths import Bandwidths, fit_bandwidths
-from srcv_jax._features.switching.shadow import Shadow, look
+from srcv_jax._features.switching.shadow import Shadow, advance_shadows
 from srcv_jax._noise.normal import normal
 from srcv_jax._noise.source import Branch, Source
 from srcv_jax._paths.chain import Chain
@@ -91,8 +91,9 @@ def _check(chain: Chain) -> None:
             )
         if (count := len(comparisons.are_equalities(function))) > _MAX_GAPS:
             raise NotDifferentiableError(
-                f"the payoff's {name} makes {count} comparisons, and autodiff follows at most "
-                f"{_MAX_GAPS}. {_USE_GREEKS}, or compare only a minimum or a maximum."
+                f"the payoff's {name} makes {count} comparisons, counting == as two, and "
+                f"autodiff follows at most {_MAX_GAPS}. {_USE_GREEKS}, or compare only a minimum "
+                "or a maximum."
             )
     if any(roughness.has_jumps(each.partial(task.maturity)) for each in task.dated_functions):
         raise NotDifferentiableError(f"size compares values, so the state may jump. {_USE_GREEKS}.")
@@ -166,7 +167,7 @@ class _Shadowing(Observer):
     def _follow(self, start: Array, states: Lanes) -> Shadow:
         """Returns the shadows at maturity, given the state that each step's update got."""
         chain, kernels = self._chain.frozen(), self._bandwidths.of_update
-        _, looks, count = kernels.precision.shape
+        _, looks, count = kernels.tolerance.shape
 
         def step(shadow: Shadow, j: Array) -> tuple[Shadow, None]:
             z = jax.tree.map(lambda x: x[j], states)
@@ -174,7 +175,9 @@ class _Shadowing(Observer):
                 position = (j * looks + number).astype(np.int32)
                 own = jax.tree.map(operator.itemgetter((j, number)), kernels)
                 inputs = shadow, update, z, own, position * count, self._uniform(1 + position)
-                shadow, z = lax.cond(weight > 0, look, lambda *same: (same[0], same[2]), *inputs)
+                shadow, z = lax.cond(
+                    weight > 0, advance_shadows, lambda *same: (same[0], same[2]), *inputs
+                )
             return shadow, None
 
         return chain.scan(step, Shadow.none(start, count))[0]
@@ -190,7 +193,7 @@ class _Shadowing(Observer):
             own = jnp.argmax(outputs == one.task.outputs)
             kernels = jax.tree.map(operator.itemgetter(own), kernels)
         inputs = *lax.stop_gradient((final, z)), kernels, np.int32(len(gaps)), self._uniform(0)
-        shadow, paid = look(shadow, *inputs)
+        shadow, paid = advance_shadows(shadow, *inputs)
         last = over_paths(functools.partial(comparisons.with_gaps, final), z)[1].array
 
         def picked(index: Array) -> Array:
@@ -200,10 +203,11 @@ class _Shadowing(Observer):
         return with_slope(picked(shadow.flipped) - picked(shadow.earlier), weight)
 
     def _mistimed(self, gaps: Array) -> Any:
-        """Returns zeros, with infinite derivatives by whatever moves a clock past its level.
+        """Returns zeros, with infinite derivatives by whatever moves a discrete gap past 0.
 
-        In continuous time that moves the time at which it passes. On a grid that time is a node,
-        which does not move, so the derivative would silently be 0.
+        Such a gap may be the time spent in a range, less a threshold. In continuous time, moving
+        the threshold moves the time at which it passes. On a grid that time is a node, which does
+        not move, so the derivative would silently be 0.
         """
         if not self._chain.task.updates_every_step:
             return 0.0

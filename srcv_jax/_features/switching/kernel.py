@@ -22,7 +22,7 @@ class Kernels:
     reaches: Array  # (2, gaps): on the positive side, and on the negative one.
     scales: Array  # (gaps,): a positive size in the units of each gap.
     # (gaps,): two gaps that differ by no more than this are taken to be the same quantity.
-    precision: Array
+    tolerance: Array
     # (gaps,): whether the gap took only a few values on the pilot, as a count does.
     is_discrete: Array
 

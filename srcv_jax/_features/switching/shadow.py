@@ -5,12 +5,19 @@ of the contract to be run again. That would cost the square of the number of dat
 path keeps one *shadow*: a second carried state, which branched off at one of those comparisons. It
 is drawn with a chance in proportion to the size of its kernel, by reservoir sampling (Chao, 1982),
 and stands for them all. The shadow sees the path's own x, so the SDE is stepped only once.
+The estimate is then the kernel, over the chance of that draw, times the difference of the payoffs.
 
-One quantity may be compared many times, as a running maximum is. Such *tied* gaps g₁, …, gₙ have
-one value, and cannot be flipped apart. Let Fₖ be the effect of flipping gₖ and all later ones, and
-g₀ = 0. If each gap moves at its own rate, as it does when two equal levels are separate parameters,
-the effects telescope to Σ Fₖ (gₖ′ − gₖ₋₁′). So a shadow flips all later ties too, and its rate is
-that of its gap less that of the ties before it.
+One quantity may be compared many times. A running maximum that is not beaten has the same gap on
+two dates, and no path could be above the level on one and below it on the other. Let Fₖ be the
+effect of flipping the kth of such *tied* gaps and all later ones, and gₖ′ = ∂gₖ/∂θ. Flipping them
+one by one, from the last, gives each the effect Fₖ − Fₖ₊₁. With g₀′ = 0 and Fₙ₊₁ = 0,
+
+    Σ gₖ′ (Fₖ − Fₖ₊₁) = Σ Fₖ (gₖ′ − gₖ₋₁′).
+
+So a shadow flips all later ties too, and its *rate* is gₖ′ − gₖ₋₁′. After the first tie that is 0,
+unless the ties move apart, as two equal levels do if they are separate parameters.
+
+A *look* is one call of the payoff's update or of its final function.
 """
 
 import functools
@@ -69,7 +76,7 @@ class Shadow(NamedTuple):
         return jnp.where(self.mass > 0, self.mass * self.ratio * (self.state[0] - payoff), 0.0)
 
 
-def look(
+def advance_shadows(
     shadow: Shadow, function: Function, z: Lanes, kernels: Kernels, first: Any, uniform: Array
 ) -> tuple[Shadow, Lanes]:
     """Applies a payoff's update or its final function to the paths and to their shadows.
@@ -92,11 +99,11 @@ def look(
         """Flips one path's gap of this `number`, and any later one whose value is `gap`."""
 
         def flips(numbers: np.ndarray, values: Array) -> Array:
-            is_tied = jnp.abs(values - gap) <= kernels.precision[numbers]
+            is_tied = jnp.abs(values - gap) <= kernels.tolerance[numbers]
             return (numbers == number) | ((numbers > number) & is_tied)
 
         result, values = comparisons.with_gaps(function, z, flips)
-        return carried(result), jnp.any(jnp.abs(values - gap) <= kernels.precision)
+        return carried(result), jnp.any(jnp.abs(values - gap) <= kernels.tolerance)
 
     def go_on(z: Array, result: Array, state: Array, gap: Array, mass: Array) -> tuple[Array, ...]:
         state, recurs = flipped(NO_GAP, jnp.concatenate([z[:shared], state]), gap)
@@ -119,7 +126,8 @@ def look(
     # A flip that changes nothing, as on a contract that has ended, needs no shadow.
     have_effects = stored(jax.vmap(try_flip)(np.arange(len(gaps), dtype=np.int32), gaps)) > 0
     are_candidates, earlier, repeats, ties = _tied(shadow.ties, gaps, have_effects, kernels, first)
-    # A tie of an earlier look nearly always has a rate of 0, so it is seldom drawn.
+    # A tie of an earlier look nearly always has a rate of 0, so it is seldom drawn. The square
+    # keeps the chances of any number of them below that of the first.
     densities, rarities = jnp.where(are_candidates, kernels(gaps), 0.0), (1 + repeats) ** 2
     # A kernel times its gap's scale has no units, so the chances have none either.
     rarities /= kernels.scales[:, None]
@@ -159,16 +167,16 @@ def _tied(
         Whether each gap may be drawn, the index of the tie before it, the number of earlier looks
         at which a tie of it could be drawn, and the new `Ties`.
     """
-    precision, numbers = kernels.precision[:, None], np.arange(len(gaps))[:, None]
+    tolerance, numbers = kernels.tolerance[:, None], np.arange(len(gaps))[:, None]
     inherited, repeats = jnp.full(gaps.shape, np.int32(NO_GAP)), jnp.zeros(gaps.shape)
     for value, last, looks in zip(*latest, strict=True):
-        is_tied = jnp.abs(gaps - value[None]) <= precision
+        is_tied = jnp.abs(gaps - value[None]) <= tolerance
         inherited = jnp.where(is_tied, jnp.maximum(inherited, last[None]), inherited)
         repeats = jnp.where(is_tied, jnp.maximum(repeats, looks[None]), repeats)
     earlier = last = inherited = stored(inherited)
     are_candidates = have_effects
     for n, value in enumerate(gaps):
-        is_tied = jnp.abs(gaps - value[None]) <= jnp.minimum(precision, precision[n : n + 1])
+        is_tied = jnp.abs(gaps - value[None]) <= jnp.minimum(tolerance, tolerance[n : n + 1])
         earlier = jnp.where(is_tied & (numbers > n), first + n, earlier)
         last = jnp.where(is_tied, first + n, last)
         are_candidates |= is_tied & have_effects[n : n + 1]
