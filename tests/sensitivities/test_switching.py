@@ -164,12 +164,34 @@ def flagged(condition):
     return on(contract)
 
 
+def rescaled(a, b):
+    def flow(t, x, state, _):
+        highest = jnp.maximum(state[0], x[0])
+        alive = state[1] & (t * (highest - b) < 0)
+        return alive, (highest, alive)
+
+    return sj.payoffs.cash_flows(flow, DATES, lambda x0, _: (0.0, True))
+
+
+def test_a_value_that_seldom_leaves_its_floor(key):
+    def build(spot):
+        def flow(t, x, state, _):
+            return jnp.maximum(x[0] - 135, 0) > 0, state
+
+        return sj.Problem(sj.models.gbm(0.0, 0.2), sj.payoffs.cash_flows(flow, [0.2]), spot, 0.2)
+
+    exact = jax.grad(truth.digital)(100.0, 135.0, 0.0, 0.2, 0.2)
+    found = slopes(build, 100.0, key, method=sj.methods.sobol(), steps=1, paths=2**18)
+    assert assert_mean_near(found, exact, 4 * BIAS) < 0.05 * exact
+
+
 @pytest.mark.parametrize(
     ("build", "message"),
     [
         (flagged(lambda x, a: jnp.floor(x / a) > 0), "inside `floor`"),
         (flagged(lambda x, a: (x > a + jnp.arange(33.0)).all()), "66 comparisons"),
         (flagged(lambda x, a: (x > a) & (x / a > 1) & (jnp.log(x / a) > 0)), "three different"),
+        (on(rescaled), "a new scale"),
         (occupation, "noise is discrete"),
     ],
 )

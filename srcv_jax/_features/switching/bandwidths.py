@@ -1,4 +1,4 @@
-"""Fits the reach of each comparison's kernel on each date, to a pilot run of plain paths.
+"""Fits the reach of each comparison's kernel on each date, to a pilot run.
 
 A kernel that reaches further has less variance. But its bias is small only while the gap's density,
 and the value of flipping it, are smooth within its reach. So the reach is a share of the gap's
@@ -20,6 +20,7 @@ from jax import Array, lax
 
 from srcv_jax import schemes
 from srcv_jax._features.switching.kernel import Kernels
+from srcv_jax._noise.laws import Noise
 from srcv_jax._noise.source import Phase
 from srcv_jax._noise.threefry import Threefry
 from srcv_jax._paths.chain import Chain
@@ -48,10 +49,12 @@ _NEAR_PATHS = 64
 _CLUSTER_PATHS = 10
 # A cluster spans less than this share of that gap's spread. Unrelated values span about 0.35.
 _CLUSTER_SPAN = 0.03
-# Switches that coincide may have spreads that differ by this factor, as a cap cuts one short.
-_ABOUT_AS_NEAR = 3
-# Two gaps have the same sign on all paths by chance, unless each sign comes on this many.
-_TELLING_PATHS = 16
+# A gap is a multiple of another if a cluster of their ratios spans less than this share of them.
+_RATIO_SPAN = 0.01
+# One in so many of the pilot's paths has more noise, so that it meets what is rarely compared.
+_WIDE_ONE_IN = 8
+# Their noise is magnified by factors of up to this.
+_MAGNIFICATION = 3.0
 
 
 class Bandwidths(NamedTuple):
@@ -91,7 +94,16 @@ def fit_bandwidths(key: Array, chain: Chain) -> Bandwidths:
     scheme = dataclasses.replace(schemes.gaussian(chain.scheme), smoothed=False)
     chain = jax.tree.map(jnp.asarray, dataclasses.replace(chain, scheme=scheme))
     source = Threefry.of(key, Phase.CHECKING, _PILOT_PATHS)
-    return walk(Driver(chain, source, chain.sampler(source)), [_Pilot(chain)]).notes["bandwidths"]
+    plain, scales = chain.sampler(source), np.ones(_PILOT_PATHS, chain.task.x0.dtype)
+    scales[::_WIDE_ONE_IN] = np.linspace(1, _MAGNIFICATION, _PILOT_PATHS // _WIDE_ONE_IN)
+
+    def sample(j: Any) -> Noise:
+        noise = plain(j)
+        return noise._replace(
+            xi=jax.tree.map(lambda x: x * jnp.broadcast_to(scales, x.shape), noise.xi)
+        )
+
+    return walk(Driver(chain, source, sample), [_Pilot(chain)]).notes["bandwidths"]
 
 
 class _Pilot(Observer):
@@ -136,6 +148,10 @@ def _look(update: Function, z: Lanes, earlier: Array) -> tuple[Lanes, Array, tup
     """Returns the updated state, the gaps, and their fit with the reach that they allow."""
     after, gaps = _gaps(update, z)
     fit = _fit(update, z, gaps, gaps[:0])[0]
+    # A gap that recurs on each date at a new scale would come in as many forms as there are dates.
+    varies = jnp.isfinite(gaps) & ~_are_atoms(gaps) & (fit.default > 0)[:, None]
+    is_rescaled = jnp.abs(jnp.abs(_multiples(gaps, varies, earlier)) - 1) > _SAME
+    fit = fit._replace(is_sound=fit.is_sound & ~is_rescaled.any())
     changes = jnp.abs(gaps - earlier)
     counts = jnp.isfinite(changes) & (changes > _SAME * fit.default[:, None])
     # What matters is the change on the paths that are within reach.
@@ -171,7 +187,7 @@ def _fit(function: Function, z: Lanes, gaps: Array, others: Array) -> tuple[_Fit
     is_idle = comparisons.are_equalities(function) & (between_atoms[1] > 0)
     default = jnp.where(is_idle, 0.0, _WIDTHS * width[:, 0])
     is_blocked = between_atoms.max(axis=0) < _SAME * default
-    is_sound = ~is_blocked.any() & ~_has_three_forms(gaps, varies, default)
+    is_sound = ~is_blocked.any() & ~_has_three_forms(gaps, varies & (default > 0)[:, None])
     to_an_edge = kernel_widths.distances_to_edges(gaps, varies, width)
     fit = _Fit(default, between_atoms, clearance[:count], to_an_edge, ~varies.any(axis=1), is_sound)
     return fit, clearance[count : count + len(others)]
@@ -187,13 +203,9 @@ def _to_partial_crossings(gaps: Array, varies: Array, spread: Array) -> Array:
     nearest = lax.top_k(-distances, _NEAR_PATHS)[1]
     # At [k, n] are the values of gap k, in order, on the paths where gap n is nearest to 0.
     is_used = varies[:, nearest] & jnp.take_along_axis(varies, nearest, axis=1)[None]
-    values = jnp.where(is_used, gaps[:, nearest], jnp.nan)
-    # A switch that coincides with this one, as it does itself, cannot be avoided. It shows as a
-    # path that is about as near to both, in their own spreads.
-    nearness = jnp.abs(values[..., :_CLUSTER_PATHS]) / spread[..., None]
-    own = jnp.diagonal(nearness)[-1]
-    coincides = jnp.any(nearness <= _ABOUT_AS_NEAR * own[None, :, None], axis=2)
-    values = jnp.sort(values, axis=2)
+    values = jnp.sort(jnp.where(is_used, gaps[:, nearest], jnp.nan), axis=2)
+    # A switch that coincides with this one, as it does itself, cannot be avoided.
+    coincides = jnp.isfinite(_multiples(gaps, varies, jnp.where(varies, gaps, jnp.nan)))
     low, high = values[..., : 1 - _CLUSTER_PATHS], values[..., _CLUSTER_PATHS - 1 :]
     is_cluster = high - low < _CLUSTER_SPAN * spread[..., None]
     places = jnp.where(is_cluster, jnp.minimum(jnp.abs(low), jnp.abs(high)), jnp.inf).min(axis=2)
@@ -213,16 +225,27 @@ def _are_atoms(gaps: Array) -> Array:
     return (gaps == 0) | in_a_run.at[np.arange(len(gaps))[:, None], order].set(in_a_run)
 
 
-def _has_three_forms(gaps: Array, varies: Array, default: Array) -> Any:
-    """Whether three gaps of different values all change their signs together.
+def _multiples(gaps: Array, varies: Array, others: Array) -> Array:
+    """Returns at [n, k] the multiple of gap k that `others[n]` is near its zero, or else NaN.
+
+    It need be so on only a share of those paths, as the worst of several assets is each of them.
+    """
+    distances = jnp.where(varies, jnp.abs(gaps), jnp.inf).astype(jnp.float32)
+    nearest = lax.top_k(-distances, _NEAR_PATHS)[1]
+    own = jnp.take_along_axis(jnp.where(varies, gaps, jnp.nan), nearest, axis=1)
+    ratios = jnp.sort(others[:, nearest] / own[None], axis=2)
+    low, high = ratios[..., : 1 - _CLUSTER_PATHS], ratios[..., _CLUSTER_PATHS - 1 :]
+    middle = ratios[..., _CLUSTER_PATHS // 2 : _CLUSTER_PATHS // 2 + low.shape[-1]]
+    is_cluster = high - low < _RATIO_SPAN * jnp.abs(middle)
+    return jnp.where(is_cluster, middle, 0.0).sum(axis=2) / is_cluster.astype(float).sum(axis=2)
+
+
+def _has_three_forms(gaps: Array, varies: Array) -> Any:
+    """Whether three gaps of different values come to 0 together.
 
     Equal gaps are flipped together. Two that only share their zeros are flipped apart, and each
     then gets half of their joint effect, which is right. With three the shares need not add up.
     """
-    signs = jnp.where(varies, jnp.sign(gaps), 0.0)
-    positive, total = (signs > 0).astype(float).sum(axis=1), jnp.abs(signs).sum(axis=1)
-    is_telling = (jnp.minimum(positive, total - positive) >= _TELLING_PATHS) & (default > 0)
-    together = (jnp.abs(signs @ signs.T) == total[None]) & is_telling[None]
-    apart = jnp.abs(gaps[:, None] - gaps[None]) > _SAME * default[:, None, None]
-    differ = (together & together.T & (apart & varies[None]).any(axis=2)).astype(float)
-    return jnp.any(differ @ differ * differ > 0)
+    is_apart = jnp.abs(_multiples(gaps, varies, jnp.where(varies, gaps, jnp.nan)) - 1) > _SAME
+    pairs = (is_apart | is_apart.T).astype(float)
+    return jnp.any(pairs @ pairs * pairs > 0)

@@ -64,9 +64,9 @@ def _rule(average: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any
     bandwidths = fit_bandwidths(key, chain.frozen())
     if known(~bandwidths.is_sound):
         raise NotDifferentiableError(
-            "the payoff writes one condition in three different ways, or compares a value that "
-            f"rounding puts on either side of its level. {_USE_GREEKS}, or compare just once, "
-            "with a small margin."
+            "the payoff writes one condition in three different ways or at a new scale on each "
+            "date, or it compares a value that rounding puts on either side of its level. "
+            f"{_USE_GREEKS}, or write the condition in one way, with a small margin."
         )
 
     def switching(key: Array, chain: Chain, control: Any) -> Any:

@@ -99,11 +99,11 @@ def advance_shadows(
         """Flips one path's gap of this `number`, and any later one whose value is `gap`."""
 
         def flips(numbers: np.ndarray, values: Array) -> Array:
-            is_tied = jnp.abs(values - gap) <= kernels.tolerance[numbers]
+            is_tied = _are_tied(values, gap, kernels.tolerance[numbers])
             return (numbers == number) | ((numbers > number) & is_tied)
 
         result, values = comparisons.with_gaps(function, z, flips)
-        return carried(result), jnp.any(jnp.abs(values - gap) <= kernels.tolerance)
+        return carried(result), jnp.any(_are_tied(values, gap, kernels.tolerance))
 
     def go_on(z: Array, result: Array, state: Array, gap: Array, mass: Array) -> tuple[Array, ...]:
         state, recurs = flipped(NO_GAP, jnp.concatenate([z[:shared], state]), gap)
@@ -170,13 +170,13 @@ def _tied(
     tolerance, numbers = kernels.tolerance[:, None], np.arange(len(gaps))[:, None]
     inherited, repeats = jnp.full(gaps.shape, np.int32(NO_GAP)), jnp.zeros(gaps.shape)
     for value, last, looks in zip(*latest, strict=True):
-        is_tied = jnp.abs(gaps - value[None]) <= tolerance
+        is_tied = _are_tied(gaps, value[None], tolerance)
         inherited = jnp.where(is_tied, jnp.maximum(inherited, last[None]), inherited)
         repeats = jnp.where(is_tied, jnp.maximum(repeats, looks[None]), repeats)
     earlier = last = inherited = stored(inherited)
     are_candidates = have_effects
     for n, value in enumerate(gaps):
-        is_tied = jnp.abs(gaps - value[None]) <= jnp.minimum(tolerance, tolerance[n : n + 1])
+        is_tied = _are_tied(gaps, value[None], jnp.minimum(tolerance, tolerance[n : n + 1]))
         earlier = jnp.where(is_tied & (numbers > n), first + n, earlier)
         last = jnp.where(is_tied, first + n, last)
         are_candidates |= is_tied & have_effects[n : n + 1]
@@ -187,6 +187,11 @@ def _tied(
         repeats,
         Ties(gaps, jnp.where(are_candidates, last, inherited), looks),
     )
+
+
+def _are_tied(a: Array, b: Array, tolerance: Array) -> Array:
+    """Returns whether gaps are the same. A tiny one is not the same as one that rests on 0."""
+    return jnp.abs(a - b) <= jnp.minimum(tolerance, jnp.abs(a + b) / 4)
 
 
 def _differ(a: Array, b: Array) -> Array:
