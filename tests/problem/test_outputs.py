@@ -79,8 +79,10 @@ def test_a_long_table_shows_only_its_ends():
 def test_the_regressions_of_many_outputs_share_one_factorisation(key, method):
     problem = common.black_scholes(sj.payoffs.call(np.linspace(90, 110, 7)))
     code = str(jax.make_jaxpr(lambda: sj.fit(key, problem, method=method, steps=2).parameters)())
-    shapes = re.findall(r"\[([\d,]+)\] = cholesky", code)
-    assert shapes and not any("7" in shape.split(",") for shape in shapes)
+    # The factorisation eliminates in a matrix of K rows and 2K columns.
+    shapes = [list(map(int, x.split(","))) for x in re.findall(r"\[(\d+,[\d,]+)\] = sub ", code)]
+    shapes = [shape for shape in shapes if shape[-1] == 2 * shape[-2] > 2]
+    assert shapes and not any(7 in shape[:-2] for shape in shapes)
 
 
 @pytest.mark.parametrize("penalty", [0.0, 0.5])

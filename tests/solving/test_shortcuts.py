@@ -118,12 +118,12 @@ def test_a_barrier_that_fellers_condition_only_just_guards_gets_no_bound(key):
 
 
 @pytest.mark.parametrize("count", [12, 15])
-def test_a_payment_after_more_jumps_than_the_scouts_make_is_allowed_for(key, count):
+def test_a_payment_after_very_many_more_jumps_than_usual_is_allowed_for(key, count):
     sde = dataclasses.replace(
         scalar_sde(lambda t, x: 0, lambda t, x: 0), jumps=sj.Jumps(2.0, lambda *_: 1.0)
     )
     problem = sj.Problem(sde, lambda x: 1 + 1e9 * when(x[0] > count), 0, 1)
-    with pytest.warns(RuntimeWarning, match="too rare"):
+    with pytest.warns(RuntimeWarning, match="too rare|a few rare paths"):
         found = sj.solve(key, problem, max_paths=5e4)
     assert abs(found.mean - 1 - 1e9 * scipy.stats.poisson.sf(count, 2)) < found.error
 
