@@ -7,6 +7,7 @@ and `sign(a - b)` depend on both gaps. A gap of exactly 0 thus always counts as 
 To *flip* a gap is to go on as if its sign were the other one, with all else unchanged.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -16,6 +17,7 @@ import numpy as np
 from jax import Array
 
 from srcv_jax._tracing import roughness
+from srcv_jax._tracing.lanes import Lanes, over_paths
 from srcv_jax._tracing.program import Function, Instruction
 
 # For each comparison of a with b, the multiples of a − b that are its gaps.
@@ -74,6 +76,12 @@ def with_gaps(function: Function, z: Array, flips: Flips | None = None) -> tuple
         z, rule=lambda each, *x: rule(each, *x) if each in compared else each.bind(*x)
     )
     return result, jnp.concatenate(gaps)
+
+
+def on_block(function: Function, z: Lanes) -> tuple[Lanes, Array]:
+    """Returns `function(z)` on a block of paths, and its gaps, of shape (gaps, paths)."""
+    result, gaps = over_paths(functools.partial(with_gaps, function), z)
+    return result, gaps.array
 
 
 def _discontinuities(function: Function) -> list[Instruction]:

@@ -116,6 +116,12 @@ def clearances(gaps: Array, usable: Array, spread: Array) -> tuple[Array, Array]
     return limit, crowded
 
 
+def nearest_paths(gaps: Array, usable: Array, count: int) -> Array:
+    """Returns the numbers of the `usable` paths on which each gap is nearest to 0, in order."""
+    distances = jnp.where(usable, jnp.abs(gaps), jnp.inf).astype(jnp.float32)
+    return lax.top_k(-distances, count)[1]
+
+
 def _crossings(gaps: Array, usable: Array) -> list[tuple[Array, Array]]:
     """Returns three estimates of where the switches lie relative to each other.
 
@@ -127,8 +133,7 @@ def _crossings(gaps: Array, usable: Array) -> list[tuple[Array, Array]]:
     other two use the paths nearest to switch n. That switch may flip in two places, so its paths
     are taken on each side of switch k in turn.
     """
-    distances = jnp.where(usable, jnp.abs(gaps), jnp.inf).astype(jnp.float32)
-    nearest = lax.top_k(-distances, _NEAREST)[1]
+    nearest = nearest_paths(gaps, usable, _NEAREST)
     others, own = gaps[:, nearest], jnp.take_along_axis(gaps, nearest, axis=1)[None]
     used = usable[:, nearest]
     place, slope, scatter, explained = _line(own, others, used)

@@ -127,8 +127,8 @@ class _Pilot(Observer):
 
     def finish(self, own: Array, ending: Ending) -> Ending:
         def at_maturity(one: Chain) -> tuple[_Fit, Array]:
-            gaps = _gaps(one.task.payoff, ending.state)[1]
-            return _fit(one.task.payoff, ending.state, gaps, own)
+            gaps = comparisons.on_block(one.task.payoff, ending.state)[1]
+            return _fit(one.task.payoff, ending.state, gaps, own)[:2]
 
         final, clearances = self._chain.each_output(at_maturity)
         fits, changes, are_due = ending.history["looks"]
@@ -146,11 +146,10 @@ class _Pilot(Observer):
 
 def _look(update: Function, z: Lanes, earlier: Array) -> tuple[Lanes, Array, tuple[_Fit, Array]]:
     """Returns the updated state, the gaps, and their fit with the reach that they allow."""
-    after, gaps = _gaps(update, z)
-    fit = _fit(update, z, gaps, gaps[:0])[0]
+    after, gaps = comparisons.on_block(update, z)
+    fit, _, are_smoothed = _fit(update, z, gaps, gaps[:0])
     # A gap that recurs on each date at a new scale would come in as many forms as there are dates.
-    varies = jnp.isfinite(gaps) & ~_are_atoms(gaps) & (fit.default > 0)[:, None]
-    is_rescaled = jnp.abs(jnp.abs(_multiples(gaps, varies, earlier)) - 1) > _SAME
+    is_rescaled = jnp.abs(jnp.abs(_multiples(gaps, are_smoothed, earlier)) - 1) > _SAME
     fit = fit._replace(is_sound=fit.is_sound & ~is_rescaled.any())
     changes = jnp.abs(gaps - earlier)
     counts = jnp.isfinite(changes) & (changes > _SAME * fit.default[:, None])
@@ -160,13 +159,13 @@ def _look(update: Function, z: Lanes, earlier: Array) -> tuple[Lanes, Array, tup
     return after, gaps, (fit, _OF_THE_CHANGE * mean)
 
 
-def _gaps(function: Function, z: Lanes) -> tuple[Lanes, Array]:
-    result, gaps = over_paths(functools.partial(comparisons.with_gaps, function), z)
-    return result, gaps.array
+def _fit(function: Function, z: Lanes, gaps: Array, others: Array) -> tuple[_Fit, Array, Array]:
+    """Fits the `gaps` of a function.
 
-
-def _fit(function: Function, z: Lanes, gaps: Array, others: Array) -> tuple[_Fit, Array]:
-    """Fits the `gaps` of a function, and returns too the clearance that it leaves the `others`."""
+    Returns:
+        The fit, the clearance that it leaves the `others`, and on which paths each gap both varies
+        and has a kernel.
+    """
     count, kinks = len(gaps), over_paths(functools.partial(switches.kink_gaps, function), z).array
     every = jnp.concatenate([gaps, others, kinks])
     is_atom = _are_atoms(every)
@@ -187,10 +186,11 @@ def _fit(function: Function, z: Lanes, gaps: Array, others: Array) -> tuple[_Fit
     is_idle = comparisons.are_equalities(function) & (between_atoms[1] > 0)
     default = jnp.where(is_idle, 0.0, _WIDTHS * width[:, 0])
     is_blocked = between_atoms.max(axis=0) < _SAME * default
-    is_sound = ~is_blocked.any() & ~_has_three_forms(gaps, varies & (default > 0)[:, None])
+    are_smoothed = varies & (default > 0)[:, None]
+    is_sound = ~is_blocked.any() & ~_has_three_forms(gaps, are_smoothed)
     to_an_edge = kernel_widths.distances_to_edges(gaps, varies, width)
     fit = _Fit(default, between_atoms, clearance[:count], to_an_edge, ~varies.any(axis=1), is_sound)
-    return fit, clearance[count : count + len(others)]
+    return fit, clearance[count : count + len(others)], are_smoothed
 
 
 def _to_partial_crossings(gaps: Array, varies: Array, spread: Array) -> Array:
@@ -199,8 +199,7 @@ def _to_partial_crossings(gaps: Array, varies: Array, spread: Array) -> Array:
     A running maximum is the spot on the paths that set a record, and only on those does a level for
     one lie at a fixed distance from a level for the other. A regression on all paths misses that.
     """
-    distances = jnp.where(varies, jnp.abs(gaps), jnp.inf).astype(jnp.float32)
-    nearest = lax.top_k(-distances, _NEAR_PATHS)[1]
+    nearest = kernel_widths.nearest_paths(gaps, varies, _NEAR_PATHS)
     # At [k, n] are the values of gap k, in order, on the paths where gap n is nearest to 0.
     is_used = varies[:, nearest] & jnp.take_along_axis(varies, nearest, axis=1)[None]
     values = jnp.sort(jnp.where(is_used, gaps[:, nearest], jnp.nan), axis=2)
@@ -230,8 +229,7 @@ def _multiples(gaps: Array, varies: Array, others: Array) -> Array:
 
     It need be so on only a share of those paths, as the worst of several assets is each of them.
     """
-    distances = jnp.where(varies, jnp.abs(gaps), jnp.inf).astype(jnp.float32)
-    nearest = lax.top_k(-distances, _NEAR_PATHS)[1]
+    nearest = kernel_widths.nearest_paths(gaps, varies, _NEAR_PATHS)
     own = jnp.take_along_axis(jnp.where(varies, gaps, jnp.nan), nearest, axis=1)
     ratios = jnp.sort(others[:, nearest] / own[None], axis=2)
     low, high = ratios[..., : 1 - _CLUSTER_PATHS], ratios[..., _CLUSTER_PATHS - 1 :]

@@ -23,7 +23,7 @@ from srcv_jax._problem.task import Task
 from srcv_jax._tracing import comparisons, roughness
 from srcv_jax._tracing.jaxprs import jvp_of_the_moved, known
 from srcv_jax._tracing.kernels import NotDifferentiableError, once_only, with_slope
-from srcv_jax._tracing.lanes import Lanes, over_paths
+from srcv_jax._tracing.lanes import Lanes
 from srcv_jax._tracing.tree import node
 from srcv_jax._tracing.workarounds import stored
 from srcv_jax.methods import Method
@@ -160,8 +160,8 @@ class _Shadowing(Observer):
         z = first = step.before_update(self._first)
         gaps = []
         for update, _ in self._chain.looks(step.j + 1):
-            z, own = over_paths(functools.partial(comparisons.with_gaps, update), z)
-            gaps.append(own.array)
+            z, own = comparisons.on_block(update, z)
+            gaps.append(own)
         return lax.stop_gradient(first), jnp.stack(gaps)
 
     def _follow(self, start: Array, states: Lanes) -> Shadow:
@@ -194,7 +194,7 @@ class _Shadowing(Observer):
             kernels = jax.tree.map(operator.itemgetter(own), kernels)
         inputs = *lax.stop_gradient((final, z)), kernels, np.int32(len(gaps)), self._uniform(0)
         shadow, paid = advance_shadows(shadow, *inputs)
-        last = over_paths(functools.partial(comparisons.with_gaps, final), z)[1].array
+        last = comparisons.on_block(final, z)[1]
 
         def picked(index: Array) -> Array:
             return _row(gaps, index) + _row(last, index - len(gaps))

@@ -20,7 +20,6 @@ unless the ties move apart, as two equal levels do if they are separate paramete
 A *look* is one call of the payoff's update or of its final function.
 """
 
-import functools
 import itertools
 from typing import Any, NamedTuple
 
@@ -89,7 +88,7 @@ def advance_shadows(
     Returns:
         The new shadows, and the function's result on `z`.
     """
-    result, own_gaps = over_paths(functools.partial(comparisons.with_gaps, function), z)
+    result, own_gaps = comparisons.on_block(function, z)
     shared = z.shape[0] - len(shadow.state)
 
     def carried(values: Array) -> Array:
@@ -113,7 +112,7 @@ def advance_shadows(
 
     found = over_paths(go_on, z, result, *map(Lanes.of, (shadow.state, shadow.gap, shadow.mass)))
     state, gap, mass = (each.array for each in found)
-    shadow, gaps = shadow._replace(state=state, gap=gap, mass=mass), stored(own_gaps.array)
+    shadow, gaps = shadow._replace(state=state, gap=gap, mass=mass), stored(own_gaps)
     if not len(gaps):
         return shadow, result
 
