@@ -7,6 +7,8 @@ width is a fixed fraction of the gap's spread over the paths.
 The bias is of the order of the width's fourth power only if all else is smooth within the kernel's
 reach. So the kernel is narrowed to keep clear of the other switches, and of any hard edge of the
 gap's range, where its density ends abruptly.
+
+The functions that measure gaps also run in NumPy, which spares `greeks` their compilation.
 """
 
 import functools
@@ -15,6 +17,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from srcv_jax._tracing.jaxprs import namespace
 
 # The default width at a discontinuity, as a fraction of the gap's spread. It trades the kernel's
 # bias against its variance.
@@ -68,19 +72,20 @@ def spreads(gaps: Array, usable: Array, fraction: Any) -> Array:
     Args:
         fraction: the share of the spread that a kernel's width will be.
     """
-    count = jnp.maximum(usable.sum(axis=1, keepdims=True), 1)
+    xp = namespace(gaps)
+    count = xp.maximum(usable.sum(axis=1, keepdims=True), 1)
 
     def mean(values: Array) -> Array:
-        kept = jnp.where(usable, values.astype(gaps.dtype), 0)
+        kept = xp.where(usable, values.astype(gaps.dtype), 0)
         return kept.sum(axis=1, keepdims=True) / count.astype(gaps.dtype)
 
     # For a normal law, √(π/2) ≈ 1.25 times the mean absolute deviation is the standard deviation.
-    spread = 1.25 * mean(jnp.abs(gaps - mean(gaps)))
+    spread = 1.25 * mean(xp.abs(gaps - mean(gaps)))
     # A heavy tail inflates the spread. Shrink it until a kernel holds no more of the paths than it
     # would at the centre of a normal law, a share of 2φ(0) · fraction ≈ 0.8 · fraction.
     for _ in range(2):
-        held = mean(jnp.abs(gaps) < fraction * spread)
-        spread *= 0.8 * fraction / jnp.maximum(held, 0.8 * fraction)
+        held = mean(xp.abs(gaps) < fraction * spread)
+        spread *= 0.8 * fraction / xp.maximum(held, 0.8 * fraction)
     return spread
 
 
@@ -89,14 +94,14 @@ def distances_to_edges(gaps: Array, usable: Array, width: Array) -> Array:
 
     An end of the range is a hard edge if it is `usable`, and many paths are within `width` of it.
     """
-    distances = []
+    xp, distances = namespace(gaps), []
     for side in (1, -1):
-        values = jnp.where(jnp.isfinite(gaps), side * gaps, -jnp.inf)
+        values = xp.where(xp.isfinite(gaps), side * gaps, -xp.inf)
         edge = values.max(axis=1, keepdims=True)
         is_hard = (usable & (values > edge - width)).sum(axis=1) >= _NEAREST
         is_hard &= (usable & (values == edge)).any(axis=1)
-        distances.append(jnp.where(is_hard, jnp.abs(edge[:, 0]), jnp.inf))
-    return jnp.minimum(*distances)
+        distances.append(xp.where(is_hard, xp.abs(edge[:, 0]), xp.inf))
+    return xp.minimum(*distances)
 
 
 def clearances(gaps: Array, usable: Array, spread: Array) -> tuple[Array, Array]:
@@ -104,22 +109,26 @@ def clearances(gaps: Array, usable: Array, spread: Array) -> tuple[Array, Array]
 
     One that coincides cannot be avoided, and so sets no limit.
     """
-    limit, crowded = jnp.full(len(gaps), jnp.inf, gaps.dtype), jnp.zeros(len(gaps), bool)
+    xp = namespace(gaps)
+    limit, crowded = xp.full(len(gaps), xp.inf, gaps.dtype), xp.zeros(len(gaps), bool)
     if len(gaps) > 1 and gaps.shape[1] >= _NEAREST:
         for place, scatter in _crossings(gaps, usable):
-            same = (jnp.abs(place) <= jnp.maximum(2 * scatter, _SAME_PLACE * spread)) & (
+            same = (xp.abs(place) <= xp.maximum(2 * scatter, _SAME_PLACE * spread)) & (
                 scatter < _SHARP_SCATTER * spread
             )
-            widths = jnp.maximum(jnp.abs(place) / _CLEARANCE, scatter / _HARMLESS_SCATTER)
-            limit = jnp.minimum(limit, jnp.where(same | jnp.isnan(widths), jnp.inf, widths).min(1))
-            crowded |= jnp.any(same & ~np.eye(len(gaps), dtype=bool), axis=1)
+            widths = xp.maximum(xp.abs(place) / _CLEARANCE, scatter / _HARMLESS_SCATTER)
+            limit = xp.minimum(limit, xp.where(same | xp.isnan(widths), xp.inf, widths).min(1))
+            crowded |= xp.any(same & ~np.eye(len(gaps), dtype=bool), axis=1)
     return limit, crowded
 
 
 def nearest_paths(gaps: Array, usable: Array, count: int) -> Array:
-    """Returns the numbers of the `usable` paths on which each gap is nearest to 0, in order."""
-    distances = jnp.where(usable, jnp.abs(gaps), jnp.inf).astype(jnp.float32)
-    return lax.top_k(-distances, count)[1]
+    """Returns the numbers of the `usable` paths on which each gap is nearest to 0."""
+    xp = namespace(gaps)
+    distances = xp.where(usable, xp.abs(gaps), xp.inf).astype(xp.float32)
+    if xp is jnp:
+        return lax.top_k(-distances, count)[1]
+    return xp.argpartition(distances, count - 1, axis=1)[:, :count]
 
 
 def _crossings(gaps: Array, usable: Array) -> list[tuple[Array, Array]]:
@@ -133,11 +142,11 @@ def _crossings(gaps: Array, usable: Array) -> list[tuple[Array, Array]]:
     other two use the paths nearest to switch n. That switch may flip in two places, so its paths
     are taken on each side of switch k in turn.
     """
-    nearest = nearest_paths(gaps, usable, _NEAREST)
-    others, own = gaps[:, nearest], jnp.take_along_axis(gaps, nearest, axis=1)[None]
+    xp, nearest = namespace(gaps), nearest_paths(gaps, usable, _NEAREST)
+    others, own = gaps[:, nearest], xp.take_along_axis(gaps, nearest, axis=1)[None]
     used = usable[:, nearest]
     place, slope, scatter, explained = _line(own, others, used)
-    found = [(jnp.where(explained, -place / slope, jnp.nan).T, jnp.abs(scatter / slope).T)]
+    found = [(xp.where(explained, -place / slope, xp.nan).T, xp.abs(scatter / slope).T)]
     return found + [_line(own, others, used & side)[:3:2] for side in (others >= 0, others < 0)]
 
 
@@ -147,15 +156,15 @@ def _line(x: Array, y: Array, used: Array) -> tuple[Array, Array, Array, Array]:
     The results are the intercept, the slope, the root mean square residual, and whether R² exceeds
     `_MIN_R_SQUARED`. The first three are NaN unless more than `_NEAREST / 4` points are used.
     """
-    count = used.sum(axis=-1).astype(y.dtype)
+    xp, count = namespace(x, y), used.sum(axis=-1).astype(y.dtype)
 
     def mean(values: Array) -> Array:
-        return jnp.where(used, values, 0).sum(axis=-1) / jnp.where(
-            count > _NEAREST / 4, count, jnp.nan
+        return xp.where(used, values, 0).sum(axis=-1) / xp.where(
+            count > _NEAREST / 4, count, xp.nan
         )
 
     # Scale both variables to at most 1, so that their squares neither overflow nor underflow.
-    x_unit, y_unit = (jnp.abs(each).max(axis=-1) + 1e-30 for each in (x, y))
+    x_unit, y_unit = (xp.abs(each).max(axis=-1) + 1e-30 for each in (x, y))
     x, y = x / x_unit[..., None], y / y_unit[..., None]
     dx, dy = x - mean(x)[..., None], y - mean(y)[..., None]
     slope = mean(dx * dy) / mean(dx**2)

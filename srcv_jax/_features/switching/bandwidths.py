@@ -9,28 +9,21 @@ spread, cut short by:
 - the gap's change from the date before and to the date after, whose comparisons blur this one.
 """
 
-import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from srcv_jax import schemes
 from srcv_jax._features.switching.kernel import Kernels
-from srcv_jax._noise.laws import Noise
-from srcv_jax._noise.source import Phase
-from srcv_jax._noise.threefry import Threefry
+from srcv_jax._features.switching.pilot import Seen, run_pilot
 from srcv_jax._paths.chain import Chain
-from srcv_jax._paths.walk import Driver, Ending, Observer, Step, walk
-from srcv_jax._tracing import comparisons, kernel_widths, switches
+from srcv_jax._tracing import kernel_widths
 from srcv_jax._tracing.compiling import compiled
-from srcv_jax._tracing.lanes import Lanes, over_paths
-from srcv_jax._tracing.program import Function
+from srcv_jax._tracing.jaxprs import is_traced, namespace
 
-_PILOT_PATHS = 4096
 # The reach is this many of the widths that `kernel_widths` gives a Gaussian kernel, which makes
 # their biases about equal. With nothing near, that is 0.6 of the gap's spread.
 _WIDTHS = 4.0
@@ -51,18 +44,21 @@ _CLUSTER_PATHS = 10
 _CLUSTER_SPAN = 0.03
 # A gap is a multiple of another if a cluster of their ratios spans less than this share of them.
 _RATIO_SPAN = 0.01
-# One in so many of the pilot's paths has more noise, so that it meets what is rarely compared.
-_WIDE_ONE_IN = 8
-# Their noise is magnified by factors of up to this.
-_MAGNIFICATION = 3.0
 
 
 class Bandwidths(NamedTuple):
     """The kernels of a payoff on one grid."""
 
-    of_update: Kernels  # With first axes for the steps, and for the looks at the end of each.
-    of_final: Kernels  # With a first axis for the outputs, if there are many.
+    # With first axes for the `looking_steps`, and for the looks at the end of each. It is None if
+    # the update compares nothing.
+    of_update: Kernels | None
+    of_final: Kernels  # With a first axis for the outputs.
     is_sound: Array  # False if some discontinuity has no kernel that could measure it.
+
+    def scaled(self, factor: float, spare: float) -> "Bandwidths":
+        """Returns them with each kernel `Kernels.scaled`."""
+        update, final = (x and x.scaled(factor, spare) for x in (self.of_update, self.of_final))
+        return Bandwidths(update, final, self.is_sound)  # type: ignore[arg-type]
 
 
 class _Fit(NamedTuple):
@@ -76,115 +72,123 @@ class _Fit(NamedTuple):
     is_sound: Array
 
     def within(self, reach: Array) -> "_Fit":
-        return self._replace(clearance=jnp.fmin(self.clearance, reach))
+        return self._replace(clearance=namespace(reach).fmin(self.clearance, reach))
 
     def kernels(self) -> Kernels:
-        clearance = jnp.clip(self.clearance, _LEAST_SHARE * self.default, self.default)
-        reach = jnp.minimum(clearance, self.to_an_edge)
-        tolerance = jnp.where(self.default > 0, _SAME * self.default, jnp.nan)
-        reaches = jnp.minimum(reach[..., None, :], self.between_atoms)
+        xp = namespace(self)
+        clearance = xp.clip(self.clearance, _LEAST_SHARE * self.default, self.default)
+        limits = xp.minimum(self.to_an_edge[..., None, :], self.between_atoms)
+        tolerance = xp.where(self.default > 0, _SAME * self.default, xp.nan)
+        reaches = xp.minimum(clearance[..., None, :], limits)
         return Kernels(
-            reaches, jnp.where(self.default > 0, self.default, 1.0), tolerance, self.is_discrete
+            reaches,
+            limits,
+            xp.where(self.default > 0, self.default, 1.0),
+            tolerance,
+            self.is_discrete,
         )
 
 
-@compiled()
 def fit_bandwidths(key: Array, chain: Chain) -> Bandwidths:
-    """Runs the pilot. The chain's numbers must have no derivatives."""
-    scheme = dataclasses.replace(schemes.gaussian(chain.scheme), smoothed=False)
-    chain = jax.tree.map(jnp.asarray, dataclasses.replace(chain, scheme=scheme))
-    source = Threefry.of(key, Phase.CHECKING, _PILOT_PATHS)
-    plain, scales = chain.sampler(source), np.ones(_PILOT_PATHS, chain.task.x0.dtype)
-    scales[::_WIDE_ONE_IN] = np.linspace(1, _MAGNIFICATION, _PILOT_PATHS // _WIDE_ONE_IN)
-
-    def sample(j: Any) -> Noise:
-        noise = plain(j)
-        return noise._replace(
-            xi=jax.tree.map(lambda x: x * jnp.broadcast_to(scales, x.shape), noise.xi)
-        )
-
-    return walk(Driver(chain, source, sample), [_Pilot(chain)]).notes["bandwidths"]
+    """Runs the pilot, and fits its gaps. The chain's numbers must have no derivatives."""
+    seen = run_pilot(key, chain)
+    if is_traced(seen):
+        return _fit_traced(seen)
+    with np.errstate(all="ignore"):
+        return _fit_all(jax.device_get(seen))
 
 
-class _Pilot(Observer):
-    """Records a fit for each look of the payoff. Its state is the gaps of the latest one."""
+def _fit_all(seen: Seen) -> Bandwidths:
+    """Runs in NumPy if the gaps are known, since that takes less time than compiling it would."""
+    xp, (looks, calls, count, paths) = namespace(seen), seen.update.gaps.shape
+    are_due, numbers = seen.are_due.ravel(), np.arange(looks * calls, dtype=np.int32)
+    gaps, kinks = (
+        x.reshape(len(numbers), *x.shape[2:]) for x in (seen.update.gaps, seen.update.kinks)
+    )
+    # Row n + 1 of `padded` holds look n, and the first row stands for no look at all.
+    padded = xp.concatenate([xp.full((1, count, paths), xp.nan, gaps.dtype), gaps])
+    latest = _running(
+        xp.maximum, xp.concatenate([numbers[:1] * 0, xp.where(are_due, numbers + 1, 0)])
+    )
 
-    def __init__(self, chain: Chain) -> None:
-        self._chain = chain
+    def at_maturity(gaps: Array, kinks: Array) -> tuple[_Fit, Array]:
+        return _fit(gaps, kinks, seen.final.are_equalities, padded[latest[-1]])[:2]
 
-    def init(self, z: Lanes) -> Array:
-        count = len(comparisons.are_equalities(self._chain.looks(0)[0][0]))
-        return jnp.full((count, z.paths), jnp.nan)
-
-    def step(self, own: Array, step: Step) -> tuple[Array, Step]:
-        z, found = step.before_update(self._chain.task.form.first), []
-        for update, weight in self._chain.looks(step.j + 1):
-            look = functools.partial(_look, update)
-            blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(look, z, own)[2])
-            z, own, row = lax.cond(weight > 0, look, lambda *same, x=blank: (*same, x), z, own)
-            found.append((*row, weight > 0))
-        return own, step.recording(looks=jax.tree.map(lambda *rows: jnp.stack(rows), *found))
-
-    def finish(self, own: Array, ending: Ending) -> Ending:
-        def at_maturity(one: Chain) -> tuple[_Fit, Array]:
-            gaps = comparisons.on_block(one.task.payoff, ending.state)[1]
-            return _fit(one.task.payoff, ending.state, gaps, own)[:2]
-
-        final, clearances = self._chain.each_output(at_maturity)
-        fits, changes, are_due = ending.history["looks"]
-
-        def limit_by_the_next(later: Array, look: tuple[Array, Array]) -> tuple[Array, Array]:
-            return jnp.where(look[1], look[0], later), later
-
-        last = jnp.atleast_2d(clearances).min(axis=0)
-        in_order = changes.reshape(are_due.size, len(own)), are_due.ravel()
-        limits = lax.scan(limit_by_the_next, last, in_order, reverse=True)[1]
-        fits = fits.within(jnp.fmin(changes, limits.reshape(changes.shape)))
-        is_sound = jnp.all(fits.is_sound | ~are_due) & jnp.all(final.is_sound)
-        return ending.noting(bandwidths=Bandwidths(fits.kernels(), final.kernels(), is_sound))
+    final, clearances = _map(at_maturity, seen.final.gaps, seen.final.kinks)
+    if not count:
+        return Bandwidths(None, final.kernels(), xp.all(final.is_sound))
+    fits, changes = _map(
+        functools.partial(_look, seen.update.are_equalities), gaps, kinks, padded[latest[:-1]]
+    )
+    # Each look is also limited by its change to the next one that is due, or by the final function.
+    upcoming = _running(xp.minimum, xp.where(are_due, numbers, len(numbers))[::-1])[::-1]
+    limits = xp.concatenate([changes, clearances.min(axis=0)[None]])
+    limits = limits[xp.concatenate([upcoming[1:], numbers[:1] + len(numbers)])]
+    fits = fits.within(xp.fmin(changes, limits))
+    is_sound = xp.all(fits.is_sound | ~are_due) & xp.all(final.is_sound)
+    kernels = jax.tree.map(lambda x: x.reshape(looks, calls, *x.shape[1:]), fits.kernels())
+    return Bandwidths(kernels, final.kernels(), is_sound)
 
 
-def _look(update: Function, z: Lanes, earlier: Array) -> tuple[Lanes, Array, tuple[_Fit, Array]]:
-    """Returns the updated state, the gaps, and their fit with the reach that they allow."""
-    after, gaps = comparisons.on_block(update, z)
-    fit, _, are_smoothed = _fit(update, z, gaps, gaps[:0])
+_fit_traced = compiled()(_fit_all)
+
+
+def _map(function: Callable[..., Any], *stacks: Any) -> Any:
+    """Maps a function over the first axis of the `stacks`."""
+    if is_traced(stacks):
+        return lax.map(lambda row: function(*row), stacks)
+    return jax.tree.map(lambda *rows: np.stack(rows), *map(function, *stacks))
+
+
+def _running(extreme: Any, values: Any) -> Any:
+    return (
+        lax.associative_scan(extreme, values) if is_traced(values) else extreme.accumulate(values)
+    )
+
+
+def _look(are_equalities: Any, gaps: Array, kinks: Array, earlier: Array) -> tuple[_Fit, Array]:
+    """Returns the fit of one look's gaps, and the reach that their change since `earlier` allows."""
+    xp = namespace(gaps)
+    fit, _, are_smoothed = _fit(gaps, kinks, are_equalities, gaps[:0])
     # A gap that recurs on each date at a new scale would come in as many forms as there are dates.
-    is_rescaled = jnp.abs(jnp.abs(_multiples(gaps, are_smoothed, earlier)) - 1) > _SAME
+    is_rescaled = xp.abs(xp.abs(_multiples(gaps, are_smoothed, earlier)) - 1) > _SAME
     fit = fit._replace(is_sound=fit.is_sound & ~is_rescaled.any())
-    changes = jnp.abs(gaps - earlier)
-    counts = jnp.isfinite(changes) & (changes > _SAME * fit.default[:, None])
+    changes = xp.abs(gaps - earlier)
+    counts = xp.isfinite(changes) & (changes > _SAME * fit.default[:, None])
     # What matters is the change on the paths that are within reach.
-    counts &= jnp.abs(gaps) < fit.default[:, None]
-    mean = jnp.where(counts, changes, 0.0).sum(axis=1) / counts.astype(float).sum(axis=1)
-    return after, gaps, (fit, _OF_THE_CHANGE * mean)
+    counts &= xp.abs(gaps) < fit.default[:, None]
+    mean = xp.where(counts, changes, 0.0).sum(axis=1) / counts.astype(gaps.dtype).sum(axis=1)
+    return fit, _OF_THE_CHANGE * mean
 
 
-def _fit(function: Function, z: Lanes, gaps: Array, others: Array) -> tuple[_Fit, Array, Array]:
-    """Fits the `gaps` of a function.
+def _fit(
+    gaps: Array, kinks: Array, are_equalities: Any, others: Array
+) -> tuple[_Fit, Array, Array]:
+    """Fits the `gaps` of a function, given those of its `kinks`. Both are (gaps, paths).
 
     Returns:
         The fit, the clearance that it leaves the `others`, and on which paths each gap both varies
         and has a kernel.
     """
-    count, kinks = len(gaps), over_paths(functools.partial(switches.kink_gaps, function), z).array
-    every = jnp.concatenate([gaps, others, kinks])
+    xp, count = namespace(gaps), len(gaps)
+    every = xp.concatenate([gaps, others, kinks])
     is_atom = _are_atoms(every)
-    varies = jnp.isfinite(every) & ~is_atom
-    values = jnp.where(varies, every, 0.0)
+    varies = xp.isfinite(every) & ~is_atom
+    values = xp.where(varies, every, 0.0)
     spread = kernel_widths.spreads(values, varies, kernel_widths.DISCONTINUITY_WIDTH)
     clearance = _WIDTHS * kernel_widths.clearances(values, varies, spread)[0]
-    clearance = jnp.minimum(clearance, _to_partial_crossings(values, varies, spread))
+    clearance = xp.minimum(clearance, _to_partial_crossings(values, varies, spread))
     width, is_atom, varies = (
         x[:count] for x in (kernel_widths.DISCONTINUITY_WIDTH * spread, is_atom, varies)
     )
 
     def nearest(flags: Array) -> Array:
-        return jnp.where(flags, jnp.abs(gaps), jnp.inf).min(axis=1)
+        return xp.where(flags, xp.abs(gaps), xp.inf).min(axis=1)
 
-    between_atoms = jnp.stack([nearest(is_atom & side) for side in (gaps > 0, gaps <= 0)])
+    between_atoms = xp.stack([nearest(is_atom & side) for side in (gaps > 0, gaps <= 0)])
     # A test of equality changes nothing unless the gap comes to rest on 0.
-    is_idle = comparisons.are_equalities(function) & (between_atoms[1] > 0)
-    default = jnp.where(is_idle, 0.0, _WIDTHS * width[:, 0])
+    is_idle = are_equalities & (between_atoms[1] > 0)
+    default = xp.where(is_idle, 0.0, _WIDTHS * width[:, 0])
     is_blocked = between_atoms.max(axis=0) < _SAME * default
     are_smoothed = varies & (default > 0)[:, None]
     is_sound = ~is_blocked.any() & ~_has_three_forms(gaps, are_smoothed)
@@ -199,29 +203,34 @@ def _to_partial_crossings(gaps: Array, varies: Array, spread: Array) -> Array:
     A running maximum is the spot on the paths that set a record, and only on those does a level for
     one lie at a fixed distance from a level for the other. A regression on all paths misses that.
     """
-    nearest = kernel_widths.nearest_paths(gaps, varies, _NEAR_PATHS)
+    xp, nearest = namespace(gaps), kernel_widths.nearest_paths(gaps, varies, _NEAR_PATHS)
     # At [k, n] are the values of gap k, in order, on the paths where gap n is nearest to 0.
-    is_used = varies[:, nearest] & jnp.take_along_axis(varies, nearest, axis=1)[None]
-    values = jnp.sort(jnp.where(is_used, gaps[:, nearest], jnp.nan), axis=2)
+    is_used = varies[:, nearest] & xp.take_along_axis(varies, nearest, axis=1)[None]
+    values = xp.sort(xp.where(is_used, gaps[:, nearest], xp.nan), axis=2)
     # A switch that coincides with this one, as it does itself, cannot be avoided.
-    coincides = jnp.isfinite(_multiples(gaps, varies, jnp.where(varies, gaps, jnp.nan)))
+    coincides = xp.isfinite(_multiples(gaps, varies, xp.where(varies, gaps, xp.nan)))
     low, high = values[..., : 1 - _CLUSTER_PATHS], values[..., _CLUSTER_PATHS - 1 :]
     is_cluster = high - low < _CLUSTER_SPAN * spread[..., None]
-    places = jnp.where(is_cluster, jnp.minimum(jnp.abs(low), jnp.abs(high)), jnp.inf).min(axis=2)
-    return jnp.where(coincides | (places < _CLUSTER_SPAN * spread), jnp.inf, places).min(
-        axis=1, initial=jnp.inf
+    places = xp.where(is_cluster, xp.minimum(xp.abs(low), xp.abs(high)), xp.inf).min(axis=2)
+    return xp.where(coincides | (places < _CLUSTER_SPAN * spread), xp.inf, places).min(
+        axis=1, initial=xp.inf
     )
 
 
 def _are_atoms(gaps: Array) -> Array:
     """Returns whether each gap, of shape (gaps, paths), is 0 or is shared by several paths."""
-    order = jnp.argsort(gaps, axis=1)
-    ranked, run = jnp.take_along_axis(gaps, order, axis=1), _ATOM_PATHS - 1
+    xp = namespace(gaps)
+    order = xp.argsort(gaps, axis=1)
+    ranked, run = xp.take_along_axis(gaps, order, axis=1), _ATOM_PATHS - 1
     starts_a_run = ranked[:, :-run] == ranked[:, run:]
     in_a_run = functools.reduce(
-        jnp.logical_or, (jnp.pad(starts_a_run, ((0, 0), (i, run - i))) for i in range(run + 1))
+        xp.logical_or, (xp.pad(starts_a_run, ((0, 0), (i, run - i))) for i in range(run + 1))
     )
-    return (gaps == 0) | in_a_run.at[np.arange(len(gaps))[:, None], order].set(in_a_run)
+    places = np.arange(len(gaps))[:, None], order
+    if xp is not np:
+        return (gaps == 0) | in_a_run.at[places].set(in_a_run)
+    in_a_run[places] = in_a_run.copy()
+    return (gaps == 0) | in_a_run
 
 
 def _multiples(gaps: Array, varies: Array, others: Array) -> Array:
@@ -229,13 +238,13 @@ def _multiples(gaps: Array, varies: Array, others: Array) -> Array:
 
     It need be so on only a share of those paths, as the worst of several assets is each of them.
     """
-    nearest = kernel_widths.nearest_paths(gaps, varies, _NEAR_PATHS)
-    own = jnp.take_along_axis(jnp.where(varies, gaps, jnp.nan), nearest, axis=1)
-    ratios = jnp.sort(others[:, nearest] / own[None], axis=2)
+    xp, nearest = namespace(gaps), kernel_widths.nearest_paths(gaps, varies, _NEAR_PATHS)
+    own = xp.take_along_axis(xp.where(varies, gaps, xp.nan), nearest, axis=1)
+    ratios = xp.sort(others[:, nearest] / own[None], axis=2)
     low, high = ratios[..., : 1 - _CLUSTER_PATHS], ratios[..., _CLUSTER_PATHS - 1 :]
     middle = ratios[..., _CLUSTER_PATHS // 2 : _CLUSTER_PATHS // 2 + low.shape[-1]]
-    is_cluster = high - low < _RATIO_SPAN * jnp.abs(middle)
-    return jnp.where(is_cluster, middle, 0.0).sum(axis=2) / is_cluster.astype(float).sum(axis=2)
+    is_cluster = high - low < _RATIO_SPAN * xp.abs(middle)
+    return xp.where(is_cluster, middle, 0.0).sum(axis=2) / is_cluster.astype(float).sum(axis=2)
 
 
 def _has_three_forms(gaps: Array, varies: Array) -> Any:
@@ -244,6 +253,7 @@ def _has_three_forms(gaps: Array, varies: Array) -> Any:
     Equal gaps are flipped together. Two that only share their zeros are flipped apart, and each
     then gets half of their joint effect, which is right. With three the shares need not add up.
     """
-    is_apart = jnp.abs(_multiples(gaps, varies, jnp.where(varies, gaps, jnp.nan)) - 1) > _SAME
+    xp = namespace(gaps)
+    is_apart = xp.abs(_multiples(gaps, varies, xp.where(varies, gaps, xp.nan)) - 1) > _SAME
     pairs = (is_apart | is_apart.T).astype(float)
-    return jnp.any(pairs @ pairs * pairs > 0)
+    return xp.any(pairs @ pairs * pairs > 0)

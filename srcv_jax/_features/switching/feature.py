@@ -13,6 +13,8 @@ import numpy as np
 from jax import Array, lax
 
 from srcv_jax._features.switching.bandwidths import Bandwidths, fit_bandwidths
+from srcv_jax._features.switching.kernel import Kernels
+from srcv_jax._features.switching.looks import looking_steps, update_compares
 from srcv_jax._features.switching.shadow import Shadow, advance_shadows
 from srcv_jax._noise.normal import normal
 from srcv_jax._noise.source import Branch, Source
@@ -37,13 +39,19 @@ _USE_GREEKS = "Use srcv_jax.greeks"
 def has_switches(chain: Chain, method: Method) -> bool:
     """Whether the carried state may be discontinuous, in a payoff that `with_switches` serves."""
     task = chain.task
-    if task.update is None or method.decides_payoff or not task.is_paid_as_written:
+    if method.decides_payoff or not task.is_paid_as_written:
+        return False
+    return state_may_jump(chain) and chain.scheme.has_density
+
+
+def state_may_jump(chain: Chain) -> bool:
+    """Whether what the payoff carries may be discontinuous, or be tested for equality at a cap."""
+    if (task := chain.task).update is None:
         return False
     update = chain.looks(0)[0][0]
     # A kink can hold the state at one value, for which a later call may then test.
     tests = (comparisons.are_equalities(each).any() for each in (update, task.payoff))
-    may_jump = roughness.has_jumps(update) or (not roughness.is_smooth(update) and any(tests))
-    return may_jump and chain.scheme.has_density
+    return roughness.has_jumps(update) or (not roughness.is_smooth(update) and any(tests))
 
 
 def with_switches(average: Callable[..., Any], key: Array, chain: Chain, control: Any) -> Any:
@@ -60,19 +68,10 @@ def _differentiable(average: Callable[..., Any], key: Array, chain: Chain, contr
 
 def _rule(average: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
     key, chain, _ = primals
-    _check(chain)
-    bandwidths = fit_bandwidths(key, chain.frozen())
-    if known(~bandwidths.is_sound):
-        raise NotDifferentiableError(
-            "the payoff writes one condition in three different ways or at a new scale on each "
-            "date, or it compares a value that rounding puts on either side of its level. "
-            f"{_USE_GREEKS}, or write the condition in one way, with a small margin."
-        )
+    bandwidths = checked_bandwidths(key, chain.frozen())
 
     def switching(key: Array, chain: Chain, control: Any) -> Any:
-        features = *chain.task.features, Switching(bandwidths)
-        task = dataclasses.replace(chain.task, features=features)
-        return average(key, dataclasses.replace(chain, task=task), control)
+        return average(key, with_shadows(chain, bandwidths), control)
 
     return jvp_of_the_moved(switching, primals, tangents)
 
@@ -80,10 +79,30 @@ def _rule(average: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any
 _differentiable.defjvp(_rule, symbolic_zeros=True)
 
 
+def with_shadows(chain: Chain, bandwidths: Bandwidths) -> Chain:
+    """Returns a chain of the same payoffs, whose first derivatives include the switches."""
+    task = dataclasses.replace(chain.task, features=(*chain.task.features, Switching(bandwidths)))
+    return dataclasses.replace(chain, task=task).without_kernels()
+
+
+def checked_bandwidths(key: Array, chain: Chain) -> Bandwidths:
+    """Fits the kernels, or raises `NotDifferentiableError` if the shadows cannot follow a payoff."""
+    _check(chain)
+    bandwidths = fit_bandwidths(key, chain)
+    if known(~bandwidths.is_sound):
+        raise NotDifferentiableError(
+            "the payoff writes one condition in three different ways or at a new scale on each "
+            "date, or it compares a value that rounding puts on either side of its level. "
+            f"{_USE_GREEKS}, or write the condition in one way, with a small margin."
+        )
+    return bandwidths
+
+
 def _check(chain: Chain) -> None:
-    """Raises `NotDifferentiableError` for whatever the shadows cannot follow."""
+    """Raises for what the code of the payoff shows that the shadows cannot follow."""
     task = chain.task
-    for name, function in {"update or flow": chain.looks(0)[0][0], "final": task.payoff}.items():
+    updates = {} if task.update is None else {"update or flow": chain.looks(0)[0][0]}
+    for name, function in (updates | {"final": task.payoff}).items():
         if hidden := comparisons.other_discontinuities(function):
             raise NotDifferentiableError(
                 f"the payoff's {name} may jump inside `{hidden[0].name}`, where autodiff cannot "
@@ -97,7 +116,7 @@ def _check(chain: Chain) -> None:
             )
     if any(roughness.has_jumps(each.partial(task.maturity)) for each in task.dated_functions):
         raise NotDifferentiableError(f"size compares values, so the state may jump. {_USE_GREEKS}.")
-    if task.updates_every_step and not chain.law.has_density:
+    if task.updates_every_step and update_compares(chain) and not chain.law.has_density:
         raise NotDifferentiableError(
             "update compares values at every step, where this scheme's noise is discrete. Pass "
             "method=methods.sobol(), or a scheme from schemes.gaussian."
@@ -136,22 +155,27 @@ class _Shadowing(Observer):
         return lax.stop_gradient(z.array[self._first :])
 
     def step(self, own: Array, step: Step) -> tuple[Array, Step]:
+        if self._bandwidths.of_update is None:
+            return own, step
         return own, step.recording(switches=self._record(step))
 
     def finish(self, own: Array, ending: Ending) -> Ending:
-        chain, z, records = self._chain, ending.state, ending.history["switches"]
+        chain, z, records = self._chain, ending.state, ending.history.get("switches")
         if ending.lacks_last_step:
             last = chain.grid.steps - 1
             noise = chain.law.draw(self._source.branch(Branch.LAST_STEP), 0, normal)
             step = Step(last, z, z, end=chain.advance(last, z, noise))
-            more, z = self._record(step), step.end
-            records = jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), records, more)
-        shadow = self._follow(own, records[0])
-        gaps = records[1].reshape(-1, z.paths)
+            z = step.end
+            records = records and jax.tree.map(_appended, records, self._record(step))
+        if (kernels := self._bandwidths.of_update) is None:
+            shadow, gaps, mistimed = None, jnp.zeros((0, z.paths)), 0.0
+        else:
+            shadow, gaps = self._follow(kernels, own, records[0]), records[1].reshape(-1, z.paths)
+            mistimed = self._mistimed(kernels, records[1])
 
         def payoffs(one: Chain) -> tuple[Array, Array]:
             bare, averaged = ending.payoffs(one)
-            return bare, averaged + self._term(one, shadow, z, gaps) + self._mistimed(records[1])
+            return bare, averaged + self._term(one, shadow, z, gaps) + mistimed
 
         return ending._replace(payoffs=payoffs)
 
@@ -164,35 +188,38 @@ class _Shadowing(Observer):
             gaps.append(own)
         return lax.stop_gradient(first), jnp.stack(gaps)
 
-    def _follow(self, start: Array, states: Lanes) -> Shadow:
+    def _follow(self, kernels: Kernels, start: Array, states: Lanes) -> Shadow:
         """Returns the shadows at maturity, given the state that each step's update got."""
-        chain, kernels = self._chain.frozen(), self._bandwidths.of_update
-        _, looks, count = kernels.tolerance.shape
+        chain, (dates, looks, count) = self._chain.frozen(), kernels.tolerance.shape
 
-        def step(shadow: Shadow, j: Array) -> tuple[Shadow, None]:
+        def step(shadow: Shadow, date: tuple[Array, Array, Array, Kernels]) -> tuple[Shadow, None]:
+            number, j, is_due, of_the_date = date
             z = jax.tree.map(lambda x: x[j], states)
-            for number, (update, weight) in enumerate(chain.looks(j + 1)):
-                position = (j * looks + number).astype(np.int32)
-                own = jax.tree.map(operator.itemgetter((j, number)), kernels)
-                inputs = shadow, update, z, own, position * count, self._uniform(1 + position)
+            for call, (update, weight) in enumerate(chain.looks(j + 1)):
+                own = jax.tree.map(operator.itemgetter(call), of_the_date)
+                first, uniform = (
+                    (j * looks + call) * count,
+                    self._uniform(1 + number * looks + call),
+                )
                 shadow, z = lax.cond(
-                    weight > 0, advance_shadows, lambda *same: (same[0], same[2]), *inputs
+                    is_due & (weight > 0),
+                    advance_shadows,
+                    lambda *same: (same[0], same[2]),
+                    *(shadow, update, z, own, first, uniform),
                 )
             return shadow, None
 
-        return chain.scan(step, Shadow.none(start, count))[0]
+        each = np.arange(dates, dtype=np.int32), *looking_steps(chain), kernels
+        return lax.scan(step, Shadow.none(start, count), each)[0]
 
-    def _term(self, one: Chain, shadow: Shadow, z: Lanes, gaps: Array) -> Array:
+    def _term(self, one: Chain, shadow: Shadow | None, z: Lanes, gaps: Array) -> Array:
         """Returns zeros, with the derivatives that autodiff misses of one output's payoff."""
-        final, kernels, outputs = (
-            one.task.payoff,
-            self._bandwidths.of_final,
-            self._chain.task.outputs,
-        )
-        if outputs.ndim:
-            own = jnp.argmax(outputs == one.task.outputs)
-            kernels = jax.tree.map(operator.itemgetter(own), kernels)
-        inputs = *lax.stop_gradient((final, z)), kernels, np.int32(len(gaps)), self._uniform(0)
+        final, outputs = one.task.payoff, self._chain.task.outputs
+        own = jnp.argmax(outputs == one.task.outputs) if outputs.ndim else 0
+        kernels = jax.tree.map(operator.itemgetter(own), self._bandwidths.of_final)
+        frozen = lax.stop_gradient((final, z))
+        shadow = shadow or Shadow.none(frozen[1].array, 0)
+        inputs = *frozen, kernels, np.int32(len(gaps)), self._uniform(0)
         shadow, paid = advance_shadows(shadow, *inputs)
         last = comparisons.on_block(final, z)[1]
 
@@ -202,7 +229,7 @@ class _Shadowing(Observer):
         weight = jnp.where(self._bandwidths.is_sound, shadow.weight(paid.array), jnp.nan)
         return with_slope(picked(shadow.flipped) - picked(shadow.earlier), weight)
 
-    def _mistimed(self, gaps: Array) -> Any:
+    def _mistimed(self, kernels: Kernels, gaps: Array) -> Any:
         """Returns zeros, with infinite derivatives by whatever moves a discrete gap past 0.
 
         Such a gap may be the time spent in a range, less a threshold. In continuous time, moving
@@ -211,13 +238,18 @@ class _Shadowing(Observer):
         """
         if not self._chain.task.updates_every_step:
             return 0.0
-        gaps, is_discrete = gaps[:, 0], self._bandwidths.of_update.is_discrete[1:, 0, :, None]
+        is_due = looking_steps(self._chain.frozen())[1]
+        gaps, is_discrete = gaps[:, 0], (kernels.is_discrete[:, 0] & is_due[:, None])[1:, :, None]
         passed = is_discrete & ((gaps[1:] > 0) != (gaps[:-1] > 0))
         return _infinite_slope(jnp.where(passed, gaps[1:], 0.0).sum(axis=(0, 1)))
 
     def _uniform(self, position: Any) -> Array:
         words = self._source.branch(Branch.SHADOWS).rows(position, 1)[0]
         return (words >> 9).astype(float) * 2.0**-23
+
+
+def _appended(stack: Array, row: Array) -> Array:
+    return jnp.concatenate([stack, row[None]])
 
 
 def _row(rows: Array, index: Array) -> Any:

@@ -1,6 +1,9 @@
 """The kernel that stands in for the Dirac delta of a comparison's gap."""
 
+import dataclasses
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from srcv_jax._tracing.tree import node
@@ -20,11 +23,17 @@ class Kernels:
     """
 
     reaches: Array  # (2, gaps): on the positive side, and on the negative one.
+    limits: Array  # (2, gaps): how far each side is from an atom, or an end of the gap's range.
     scales: Array  # (gaps,): a positive size in the units of each gap.
     # (gaps,): two gaps that differ by no more than this are taken to be the same quantity.
     tolerance: Array
     # (gaps,): whether the gap took only a few values on the pilot, as a count does.
     is_discrete: Array
+
+    def scaled(self, factor: float, spare: float) -> "Kernels":
+        """Multiplies the reaches by `factor`, but leaves room for them to grow `spare` times."""
+        reaches = np.minimum(factor * self.reaches, self.limits / spare)
+        return dataclasses.replace(self, reaches=reaches)
 
     def __call__(self, gaps: Array) -> Array:
         """Returns the kernels at `gaps`, of shape (gaps, paths)."""

@@ -17,7 +17,7 @@ one by one, from the last, gives each the effect Fₖ − Fₖ₊₁. With g₀�
 So a shadow flips all later ties too, and its *rate* is gₖ′ − gₖ₋₁′. After the first tie that is 0,
 unless the ties move apart, as two equal levels do if they are separate parameters.
 
-A *look* is one call of the payoff's update or of its final function.
+The payoff's final function counts as one more look; see `looks`.
 """
 
 import itertools
