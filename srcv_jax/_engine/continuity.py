@@ -72,7 +72,7 @@ def _first_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
     coefficients = [function.partial(live[3]) for function in live[0][:2]]
     factor: Any = jnp.zeros(())
     if any(map(roughness.has_jumps, coefficients)):
-        jumps = _has_jumps(key, chain)
+        jumps = has_jumps(key, chain)
         if known(jumps):
             raise NotDifferentiableError(
                 "the drift or the diffusion jumps in x. Use srcv_jax.greeks."
@@ -137,7 +137,8 @@ def _coefficients(chain: Chain, t: Array, x: Array) -> Array:
 
 
 @compiled()
-def _has_jumps(key: Array, chain: Chain) -> Array:
+def has_jumps(key: Array, chain: Chain) -> Array:
+    """Whether the drift or the diffusion is discontinuous in x on any of the paths."""
     return _search(
         functools.partial(_coefficients, chain), chain, _states(key, chain, _MAGNIFICATION)
     ).any()

@@ -119,6 +119,52 @@ class Sobol(Source):
         return _scramble(stored(points)[:, None], seeds[..., None], column[..., None])
 
 
+@node
+class SobolInTurn(Sobol):
+    """A source whose blocks each hold a single scramble: block n holds scramble n mod `SCRAMBLES`.
+
+    A block is still laid out in `SCRAMBLES` rows, which here are consecutive runs of its points.
+    """
+
+    # The number of different runs in a block. It is 1 if all its rows are to hold the same points.
+    runs: Any = None
+
+    @staticmethod
+    def like(source: Any, alike: bool, is_pseudorandom: bool) -> "SobolInTurn":
+        """Returns the first block, as `Sobol.of` does."""
+        zeros, runs = np.zeros(SCRAMBLES, np.uint32), np.uint32(1 if alike else SCRAMBLES)
+        return SobolInTurn(source.key, zeros, zeros[0], source.paths, is_pseudorandom, runs)  # type: ignore[arg-type]
+
+    @property
+    def scramble(self) -> Array:
+        return self.scrambles[0] % SCRAMBLES
+
+    def block(self, number: Any) -> "SobolInTurn":
+        points = self.paths // SCRAMBLES * self.runs
+        turn, scramble = jnp.divmod(jnp.asarray(number).astype(jnp.uint32), self.runs)
+        lap, place = jnp.divmod(turn, 2**_BITS // points)
+        scrambles = self.scrambles + scramble + SCRAMBLES * lap
+        return dataclasses.replace(self, scrambles=scrambles, start=place * points)
+
+    def _by_scramble(self, position: Any) -> Array:
+        column = jnp.asarray(position).astype(jnp.uint32).reshape(-1, 1)
+        index = jnp.arange(self.paths // SCRAMBLES, dtype=jnp.uint32)
+        firsts = self.start + np.arange(SCRAMBLES, dtype=np.uint32) % self.runs * len(index)
+        is_sobol = (column < DIMENSIONS) & (not self.padding)
+        # A pseudorandom dimension has the same hashed indices in each run, under a new seed.
+        streams = self.scrambles[None] + jnp.where(is_sobol, 0, hashed(firsts + 1)[None])
+        seeds = stored(threefry(self.key, *jnp.broadcast_arrays(streams, column))[0])
+        both = jnp.concatenate([index, firsts])
+        points = hashed(both[None] + _ODD * hashed(column + self.key[0]))
+        if not self.padding:
+            points = jnp.where(is_sobol, _unscrambled(column[:, 0], both), points)
+        # Sobol points are linear in the bits of their index, of which these two share none.
+        within, of_firsts = jnp.split(stored(points), [len(index)], axis=1)
+        return _scramble(
+            within[:, None] ^ of_firsts[..., None], seeds[..., None], column[..., None]
+        )
+
+
 def _unscrambled(dimensions: Array, index: Array) -> Array:
     """Returns the bit-reversed Sobol points at `index`, of shape (len(dimensions), len(index))."""
     masks = -((index[None] >> np.arange(_BITS, dtype=np.uint32)[:, None]) & 1)

@@ -63,7 +63,7 @@ class BridgedSampling(Sampling):
     shifts: Any
     is_weighted: Any  # Whether a weight undoes the factor and the shift of the first variable.
     mixture: DriftSampler | None = None
-    # (size,): a last shift of the coarse noise, which `Bumps` makes and accounts for.
+    # (size,): a last shift of the coarse noise, which a finite difference makes and accounts for.
     offset: Any = None
 
     @staticmethod
@@ -98,6 +98,11 @@ class BridgedSampling(Sampling):
         """Returns a sampling whose variables are only shifted, for finite differences of a path."""
         scales = np.ones(shifts.shape, np.float32)
         return dataclasses.replace(self, scales=scales, shifts=shifts, is_weighted=np.False_)
+
+    def of_one_scramble(self, scramble: Any) -> "BridgedSampling":
+        """Returns the sampling of a block whose rows all belong to this one scramble."""
+        own = jnp.asarray(self.shifts)[:, scramble, None]
+        return dataclasses.replace(self, shifts=jnp.where(self.is_weighted, own, self.shifts))
 
     def driver(self, chain: Chain, source: Source) -> Driver:
         return BridgedDriver(chain, source, self.layout, self.coarse(source))

@@ -15,18 +15,11 @@ from jax import Array, lax
 
 from srcv_jax._paths.chain import Chain
 from srcv_jax._tracing.operations import repeated
-from srcv_jax._tracing.tree import node, static
+from srcv_jax._tracing.tree import node
 
 # An array with more entries than this is copied for each point only if it differs among them.
 # Smaller ones always are, so that one program serves the bumps of any of them.
 _SMALL = 256
-_POINTS = "points"
-
-
-def at_the_first_point(tree: Any) -> Any:
-    """Inside `Bumps.map`, gives all points the values of the first, which is not bumped."""
-    first = lax.axis_index(_POINTS) == 0
-    return jax.tree.map(lambda x: lax.psum(jnp.where(first, x, 0), _POINTS), tree)
 
 
 @node
@@ -47,12 +40,9 @@ class Bumps:
     root: Any
     centres: Any  # (outputs,): a guess at each price. Only the distance from it is reweighted.
     lines: Any  # How many of the lines are in use.
-    shares_decisions: bool = static()  # See `Feature.shares_decisions`.
 
     @staticmethod
-    def of(
-        lines: Sequence[Sequence[Chain]], shifts: Any, weights: Any, centres: Any, shares: bool
-    ) -> "Bumps":
+    def of(lines: Sequence[Sequence[Chain]], shifts: Any, weights: Any, centres: Any) -> "Bumps":
         chains = [chain for line in lines for chain in line]
         of_the_grid = {id(x) for x in jax.tree.leaves(chains[0].grid)}
 
@@ -68,7 +58,7 @@ class Bumps:
         root = 2 ** np.round(np.log2(np.abs(weights).max(axis=(1, 2), keepdims=True)) / 2)
         weights, root, centres = (x.astype(dtype) for x in (weights / root**2, root, centres))
         shifts, count = np.asarray(shifts, np.float32), np.int32(len(lines))
-        return Bumps(leaves, shifts, weights, root, centres, count, shares)
+        return Bumps(leaves, shifts, weights, root, centres, count)
 
     def with_room(self, lines: int) -> "Bumps":
         """Pads it to so many `lines`, so that it can share a program with sums of that many."""
@@ -107,14 +97,10 @@ class Bumps:
 
         def at(leaves: list[Any], shift: Array) -> Any:
             own = [x if y is None else y for x, y in zip(shared, leaves, strict=True)]
-            bumped = dataclasses.replace(
-                jax.tree.unflatten(structure, own),
-                unbumped=chain.task,
-                shares_decisions=self.shares_decisions,
-            )
+            bumped = dataclasses.replace(jax.tree.unflatten(structure, own), unbumped=chain)
             return function(bumped, shift)
 
-        return jax.vmap(at, axis_name=_POINTS)(self.leaves, self.shifts)
+        return jax.vmap(at)(self.leaves, self.shifts)
 
     def combine(self, values: Array, noise: Array, centred: bool = True) -> Array:
         """Turns one line's values (points, outputs, paths) into rows (rows, outputs, paths).

@@ -4,6 +4,7 @@ The chain knows how to take one step from any state with any noise. `walk` strin
 paths, and the regressions call them directly, to step training states into each stratum.
 """
 
+import contextlib
 import dataclasses
 import functools
 import itertools
@@ -57,9 +58,8 @@ class Chain:
     scheme: Scheme = static()
     # Whether derivatives allow for the kinks and discontinuities of the payoff; see `switches`.
     kernels: bool = static(default=True)
-    # In a finite difference: the task that this one is a bump of, and `Feature.shares_decisions`.
-    unbumped: Task | None = None
-    shares_decisions: bool = static(default=False)
+    # In `greeks`: the chain that this one is a bump of, whose exercise rule it keeps.
+    unbumped: "Chain | None" = None
 
     @property
     def law(self) -> Law:
@@ -93,12 +93,15 @@ class Chain:
         if not self.task.outputs.ndim:
             return function(self, *args)
 
-        def one(output: Array, original: Any, *args: Any) -> Any:
-            unbumped = self.unbumped and self.unbumped.with_output(original)
-            task = self.task.with_output(output)
-            return function(dataclasses.replace(self, task=task, unbumped=unbumped), *args)
+        def narrowed(chain: Chain, output: Array) -> Chain:
+            return dataclasses.replace(chain, task=chain.task.with_output(output))
 
-        return jax.vmap(one)(self.task.outputs, self.unbumped and self.unbumped.outputs, *args)
+        def one(output: Array, original: Any, *args: Any) -> Any:
+            unbumped = self.unbumped and narrowed(self.unbumped, original)
+            return function(dataclasses.replace(narrowed(self, output), unbumped=unbumped), *args)
+
+        originals = self.unbumped and self.unbumped.task.outputs
+        return jax.vmap(one)(self.task.outputs, originals, *args)
 
     def nodes_of_dates(self) -> Array:
         """Returns the number of the node that each of the task's dates falls on."""
@@ -277,15 +280,17 @@ class Chain:
     ) -> tuple[Any, Any]:
         """Runs `lax.scan` of `body(carry, j)` over all the steps but the last `skip`.
 
-        Unless the grid is reversible it is a while loop, whose operations are counted under `name`.
-        Steps that are not in use stack zeros.
+        Unless the grid is reversible it is a while loop. If the number of steps is data, their
+        operations are counted under `name`. Steps that are not in use stack zeros.
         """
         if self.grid.is_reversible:
             if self.grid.active is not None:
                 body = _only_before(self.grid.active - skip, body)
             # Reverse mode keeps only the carry: redoing a step costs less than storing its insides.
             body = jax.checkpoint(body, prevent_cse=False)
-            return lax.scan(body, carry, jnp.arange(self.grid.capacity - skip), reverse=reverse)
+            with contextlib.nullcontext() if self.grid.active is None else repeated(name):
+                numbers = jnp.arange(self.grid.capacity - skip)
+                return lax.scan(body, carry, numbers, reverse=reverse)
         steps, body = self.grid.steps - skip, jax.jit(body)
 
         def store(i: Array, state: tuple[Any, Any]) -> tuple[Any, Any]:

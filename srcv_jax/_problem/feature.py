@@ -119,7 +119,10 @@ class Feature:
         return None
 
     def on_grid(self, task: Task, grid: Grid) -> Feature:
-        """Returns the feature with anything that it works out once for each grid."""
+        """Returns the feature with anything that it works out once for each grid.
+
+        `greeks` calls this again on the result, with a task and a grid that have derivatives.
+        """
         return self
 
     def diffused(self, chain: Chain, j: Any, move: Move, brownian: Array) -> Array:
@@ -197,6 +200,11 @@ class Feature:
         """The code of the updates that its `parts` make at every step."""
         return []
 
+    @property
+    def inner_payoffs(self) -> list[Function]:
+        """The code of any payoffs within it, and of their updates, as functions of the state."""
+        return []
+
     def tail_drifts(self, reach: float) -> np.ndarray:
         """Returns shifts of its `path_variables`, no longer than `reach`, toward extreme paths."""
         axes = np.eye(self.path_variables)
@@ -214,10 +222,6 @@ class Feature:
 
     def holds_fixed(self, path: str) -> bool:
         """Whether `greeks` must leave out the number at this pytree `path` of the problem."""
-        return False
-
-    def shares_decisions(self, task: Task, order: int) -> bool:
-        """Whether, in a finite difference, a bumped path decides as its unbumped twin does."""
         return False
 
 

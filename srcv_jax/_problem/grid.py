@@ -72,6 +72,20 @@ class Grid:
             active=xp.asarray(xp.maximum(last, 1)),
         )
 
+    def following(self, maturity: Array, has_dates: bool) -> "Grid":
+        """Returns the same grid, with the derivatives of one whose last span ends at `maturity`."""
+        ends, last = self.times[1:], self.times[-1]
+        start = jnp.where(self.ends_span & (ends < last), ends, 0.0).max()
+        stretch = (maturity - lax.stop_gradient(maturity)) / (last - start)
+        times = self.times + stretch * jnp.maximum(self.times - start, 0.0)
+        lengths = self.lengths + jnp.where(ends > start, stretch * self.lengths, 0.0)
+        grid = dataclasses.replace(self, times=times, lengths=lengths)
+        if has_dates:
+            return grid
+        breaks = None if self.after_breaks is None else self.ends_span
+        weights, after_breaks = trapezoid(lengths, times[-1], breaks)
+        return dataclasses.replace(grid, weights=weights, after_breaks=after_breaks)
+
     def falls_on(self, node: Any, dates: Array) -> Array:
         """Whether `node` is the nearest to each of the `dates`. None is, to one beyond maturity."""
         t, end = self.times[node], self.times[-1] * (1 + DATE_TOLERANCE)

@@ -1,29 +1,31 @@
 """Solves for the price, and then for each finite difference as if it were a payoff.
 
 Each is a `Run` with a hierarchy of its own. The runs take turns, so that a cap on time finds none
-of them starved. They share the price's compiled program, its rotations and its controls.
+of them starved. They share one compiled program, and the price's rotations and controls.
 """
 
 import dataclasses
 import itertools
 import math
-from collections.abc import Generator
-from typing import Any
+from collections.abc import Callable, Generator
+from typing import Any, TypeVar
 
 import numpy as np
 
 from srcv_jax._noise.sobol import SCRAMBLES
 from srcv_jax._sensitivities.differences import Difference
-from srcv_jax._sensitivities.goals import FixedBudget, Goal, WithinTolerance
+from srcv_jax._sensitivities.goals import FixedBudget, Goal
 from srcv_jax._sensitivities.numbers import Move, Numbers
 from srcv_jax._sensitivities.widths import CLEAR, NoDerivativeError, Trial, Tuner
-from srcv_jax._solving.budget import CapError, StoppedError, Tolerance
+from srcv_jax._solving.budget import CapError, StoppedError
 from srcv_jax._solving.estimator import Estimator
 from srcv_jax._solving.hierarchy import Hierarchy
 from srcv_jax._solving.level import Level
 from srcv_jax._solving.report import Actions, Report, without_bound
 from srcv_jax._solving.solution import Solution
 from srcv_jax._solving.stencil import Stencil
+
+Result = TypeVar("Result")
 
 # A difference starts again, narrower, once its checks clearly take this many times their allowance.
 _TOO_WIDE = 2.0
@@ -33,8 +35,6 @@ _AIM = 1.5
 _LEAST_NARROWING = 1.15
 # A difference starts again at most this many times.
 _MAX_RESTARTS = 6
-# The relative tolerance of a bump that only checks autodiff.
-_MODEST = 0.02
 # A fitted stopping rule that is wrong by ε costs the price ε², and a derivative ε. This is the
 # relative error of a derivative, for each root of the price's relative gap. Rules from a constant
 # basis, which are about the worst, need 0.7.
@@ -50,7 +50,7 @@ _NO_PRICE = "the price is not finite."
 class Run:
     """The work on the price or on one derivative."""
 
-    actions: Actions | None = None
+    actions: Actions | None = None  # It is None once they are over.
     grids: Hierarchy | None = None
     # The move, of the width that was chosen and toward its side.
     bump: Move | None = None
@@ -70,7 +70,7 @@ class Run:
         try:
             next(self.actions)
         except StopIteration as end:
-            self.grids, self.reports = None, end.value
+            self.actions, self.grids, self.reports = None, None, end.value
 
 
 class Bumper:
@@ -90,38 +90,36 @@ class Bumper:
         least: int,
         bar: Any,
     ) -> None:
-        self.numbers, self.estimator, self.goal, self._rng, self._bar = (
+        self.numbers, self.estimator, self.goal, self.rng, self._bar = (
             numbers,
             estimator,
             goal,
             rng,
             bar,
         )
-        # The price goes through the program of the differences, unless it needs inner draws.
-        alone = Stencil.of_the_price(numbers.task, numbers.edges)
-        grids = self._hierarchy(None if estimator.draws else alone, rng)
+        grids = self.price_grids = self._hierarchy(None, rng)
         self.price = Run(goal.pursue(grids, least), grids)
         self.price.advance()
         self._runs, outputs = [self.price], range(len(grids.tail_paths.tails))
         self.refinements = grids.refinements(grids.finest.refinement) if grids.levels else range(0)
         # The outputs whose price is finite. The others must not spoil them.
-        self._sound = [
+        self.sound = [
             k
             for k in outputs
             if grids.levels and not any(x.sample(k).nonfinite for x in grids.levels)
         ]
         self.obstacle = (
-            "" if self._sound else _NO_PRICE if grids.levels else self.price.reports[0].why
+            "" if self.sound else _NO_PRICE if grids.levels else self.price.reports[0].why
         )
         self._prices = np.nan_to_num([tails.mean for tails in grids.tail_paths.tails])
-        self._spreads = np.array([tails.spread for tails in grids.tail_paths.tails])
+        self.spreads = np.array([tails.spread for tails in grids.tail_paths.tails])
         # Under a control the tail paths show only what it leaves of the payoff's spread.
-        self._spreads += estimator.has_control * np.abs(self._prices)
-        self._rule_errors = np.zeros(len(outputs))
-        for k in self._sound:
-            self._rule_errors[k] = _RULE_ERROR * math.sqrt(abs(grids.finest.sample(k).relative_gap))
-        self._is_seen = grids.tail_paths.are_all_alike or all(
-            grids.tail_paths.tails[k].hits for k in self._sound
+        self.spreads += estimator.has_control * np.abs(self._prices)
+        self.rule_errors = np.zeros(len(outputs))
+        for k in self.sound:
+            self.rule_errors[k] = _RULE_ERROR * math.sqrt(abs(grids.finest.sample(k).relative_gap))
+        self.is_seen = grids.tail_paths.are_all_alike or all(
+            grids.tail_paths.tails[k].hits for k in self.sound
         )
 
     def derivative(self, order: int, move: Move, goal: Goal) -> Run:
@@ -136,15 +134,14 @@ class Bumper:
         terms = [(unit, {"x0": a + b}), (-unit, {"x0": a}), (-unit, {"x0": b})]
         return self.include(self._start(2, terms, goal))
 
-    def alone(self, move: Move) -> list[Report]:
-        """Finds the derivative along a move, at once and at a modest budget."""
-        goal = self.goal.for_one_name()
-        if isinstance(goal, WithinTolerance):
-            goal = dataclasses.replace(goal, target=Tolerance(goal.target.atol, _MODEST))
-        run = self._start(1, [(1.0, move)], goal)
-        while not run.reports:
-            run.advance()
-        return run.reports
+    def follow(self, work: Generator[None, None, Result], then: Callable[[Result], None]) -> None:
+        """Gives turns to some other `work` too, the first at once, and passes on its result."""
+
+        def actions() -> Actions:
+            then((yield from work))
+            return []
+
+        self.include(Run(actions())).advance()
 
     def include(self, run: Run) -> Run:
         self._runs.append(run)
@@ -152,7 +149,7 @@ class Bumper:
 
     def finish(self) -> None:
         """Gives each turn to the run that has had least work, until all are over."""
-        while waiting := [run for run in self._runs if not run.reports]:
+        while waiting := [run for run in self._runs if run.actions]:
             self._bar.n = 1 - len(waiting) / len(self._runs)
             min(waiting, key=lambda run: run.served).advance()
 
@@ -161,8 +158,8 @@ class Bumper:
 
     def _start(self, order: int, terms: list[tuple[float, Move]], goal: Goal) -> Run:
         run = Run()
-        difference = Difference(self.numbers, order, terms, self._prices, self._spreads.max())
-        run.actions = self._differentiate(run, difference, goal, self._rng.spawn(1)[0])
+        difference = Difference(self.numbers, order, terms, self._prices, self.spreads.max())
+        run.actions = self._differentiate(run, difference, goal, self.rng.spawn(1)[0])
         run.advance()
         # Many runs that wait would fill the memory, and a fixed budget has no turns to take.
         while isinstance(goal, FixedBudget) and not run.reports:
@@ -178,21 +175,21 @@ class Bumper:
 
         if self.obstacle:
             return self._constant(math.nan, self.obstacle)
-        tuner = Tuner(difference, pilot, goal.allowance, self._sound)
+        tuner = Tuner(difference, pilot, goal.allowance, self.sound)
         try:
             goal.budget.check()
             reports = yield from self._pursue(run, tuner, goal, rng)
         except NoDerivativeError as error:
             return self._constant(math.nan, str(error))
         except CapError as stop:
-            values = dict(zip(self._sound, tuner.latest, strict=False))
+            values = dict(zip(self.sound, tuner.latest, strict=False))
             return [
                 without_bound(values.get(k, math.nan), str(stop)) for k in range(len(self._prices))
             ]
-        for k in self._sound:
+        for k in self.sound:
             goal.note(reports[k].solution.mean, reports[k].solution.error, k)
         missing = without_bound(math.nan, _NO_PRICE)
-        return [found if k in self._sound else missing for k, found in enumerate(reports)]
+        return [found if k in self.sound else missing for k, found in enumerate(reports)]
 
     def _pursue(self, run: Run, tuner: Tuner, goal: Goal, rng: np.random.Generator) -> Actions:
         """Chooses a width and solves for that difference, starting again if it proves too wide."""
@@ -200,10 +197,10 @@ class Bumper:
         width = trial.width * (trial.side or 1)
         run.bump = {name: width * x for name, x in tuner.difference.terms[0][1].items()}
         for restarts in itertools.count():
-            sizes = self._spreads if tuner.is_tiny(trial) else None
+            sizes = self.spreads if tuner.is_tiny(trial) else None
             run.grids = self._hierarchy(
                 dataclasses.replace(
-                    trial.stencil, discontinuities=sizes, rule_errors=self._rule_errors
+                    trial.stencil, discontinuities=sizes, rule_errors=self.rule_errors
                 ),
                 rng,
             )
@@ -223,7 +220,7 @@ class Bumper:
             try:
                 next(actions) if stop is None else actions.throw(stop)
             except StopIteration as end:
-                broken = any(math.isnan(end.value[k].solution.mean) for k in self._sound)
+                broken = any(math.isnan(end.value[k].solution.mean) for k in self.sound)
                 may_retry = broken and not tuner.is_stuck and not goal.budget.is_spent
                 return (tuner.resized(trial, 1 / 4) if may_retry else None) or end.value
             if not tuner.has_moved and self._is_unmoved(grids):
@@ -245,10 +242,10 @@ class Bumper:
 
     def _is_unmoved(self, grids: Hierarchy) -> bool:
         """Whether the bumps change no path, even a tail path, though the payoff does vary."""
-        tails = [grids.tail_paths.tails[k] for k in self._sound]
+        tails = [grids.tail_paths.tails[k] for k in self.sound]
         in_tails = any(each.hits or each.usual for each in tails)
         sampled = any(level.sample(grids.output).extremes.any() for level in grids.levels)
-        return self._is_seen and not in_tails and not sampled
+        return self.is_seen and not in_tails and not sampled
 
     def _hierarchy(self, stencil: Stencil | None, rng: np.random.Generator) -> Hierarchy:
         first = dataclasses.replace(

@@ -87,8 +87,8 @@ class Difference:
     def first_width(self) -> float:
         task, move = self.numbers.task, self.terms[0][1]
         if move.keys() == {"x0"}:
-            sigma = _diffusions(task, self._horizon, task.x0[None])[0]
-            spreads = np.linalg.norm(sigma, axis=1) * math.sqrt(self._horizon)
+            sigma = _diffusions(task, self.numbers.first_edge, task.x0[None])[0]
+            spreads = np.linalg.norm(sigma, axis=1) * math.sqrt(self.numbers.first_edge)
             moved = move["x0"] != 0
             if 0 < (spread := np.min(spreads[moved] / np.abs(move["x0"][moved]))) < math.inf:
                 return _OF_THE_SPREAD * float(spread)
@@ -126,9 +126,7 @@ class Difference:
             tasks, edges = zip((self.numbers.task, self.numbers.edges), *points[::-1], strict=True)
             weights = coefficient * _weights(nodes / width, self.order) / width**self.order
             lines.append(Line(list(tasks), list(edges), weights))
-        task = self.numbers.task
-        shares = any(feature.shares_decisions(task, self.order) for feature in task.features)
-        return Stencil(lines, self.prices, self._horizon, self.spread, shares_decisions=shares)
+        return Stencil(lines, self.prices, self.numbers.first_edge, self.spread)
 
     def offset(self, stencil: Stencil) -> Stencil | None:
         """Adds, to a stencil that moves x0, noise that takes each path back by the first date.
@@ -137,22 +135,24 @@ class Difference:
         shrinks. Whatever the noise fails to undo is still differenced, so it needs no accuracy.
         """
         task, lines = self.numbers.task, []
-        if self.terms[0][1].keys() != {"x0"} or stencil.shares_decisions or not self._horizon > 0:
+        if self.terms[0][1].keys() != {"x0"} or not self.numbers.first_edge > 0:
             return None
         for line in stencil.lines:
             moves = np.array([each.x0 for each in line.tasks], float) - task.x0
-            states = task.x0 + moves[:, None] * (1 + _ABSCISSAE[:, None]) / 2
-            sigma = _diffusions(task, self._horizon, states.reshape(-1, task.d))
-            inverses = np.linalg.pinv(sigma, 1e-6).reshape(*states.shape[:2], -1, task.d)
-            offsets = -np.einsum("q,pqmd,pd->pm", _QUADRATURE / 2, inverses, moves)
-            lines.append(line._replace(offsets=offsets))
+            lines.append(line._replace(offsets=offsets_for(self.numbers, moves)))
         return dataclasses.replace(stencil, lines=lines)
 
-    @property
-    def _horizon(self) -> float:
-        """The first time that the grids land on."""
-        edges = self.numbers.edges
-        return float(edges[np.argmax(edges > 0)])
+
+def offsets_for(numbers: Numbers, moves: np.ndarray) -> np.ndarray:
+    """Returns moves of the Brownian motions that undo these `moves` of x0 by the first date.
+
+    Both have a first axis of up to `POINTS` entries.
+    """
+    task = numbers.task
+    states = task.x0 + moves[:, None] * (1 + _ABSCISSAE[:, None]) / 2
+    sigma = _diffusions(task, numbers.first_edge, states.reshape(-1, task.d))
+    inverses = np.linalg.pinv(sigma, 1e-6).reshape(*states.shape[:2], -1, task.d)
+    return -np.einsum("q,pqmd,pd->pm", _QUADRATURE / 2, inverses, moves)
 
 
 def _weights(nodes: np.ndarray, order: int) -> np.ndarray:

@@ -24,10 +24,11 @@ _SMOOTHING_SHARE = 0.2
 # At a fixed budget they may take this many standard errors, since they far overstate the bias.
 _SMOOTHING_STDERRS = 4.0
 # Checks within this share of the derivative are always allowed.
-_NEGLIGIBLE = 1e-5
+NEGLIGIBLE = 1e-5
 # Under the default budget, a result whose relative noise exceeds this gets `MOST_GROWTH` times
 # more.
-_NOISY = 0.01
+NOISY = 0.01
+NEEDS_AN_ATOL = "it is zero to within its error, so it needs an atol."
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,6 +46,10 @@ class Goal(abc.ABC):
     @abc.abstractmethod
     def tolerance(self, mean: float, output: int) -> float:
         """Returns the largest error that counts as converged."""
+
+    def tolerances(self, sizes: np.ndarray) -> np.ndarray:
+        """Returns the largest errors that count as converged, for derivatives of these sizes."""
+        return np.full(sizes.shape, np.inf)
 
     def for_one_name(self) -> Self:
         """Returns a goal for the entries of one derivative to share."""
@@ -77,6 +82,9 @@ class WithinTolerance(Goal):
     def tolerance(self, mean: float, output: int) -> float:
         return self.target(max(abs(mean), self.largest.get(output, 0.0)))
 
+    def tolerances(self, sizes: np.ndarray) -> np.ndarray:
+        return np.maximum(self.target.atol, self.target.rtol * sizes)
+
     def for_one_name(self) -> Self:
         return dataclasses.replace(self, largest={})
 
@@ -95,7 +103,7 @@ class WithinTolerance(Goal):
         best = self.tolerance(abs(mean) + error, grids.output)
         may_be_zero = abs(mean) < error < math.inf and best > self.tolerance(0, grids.output)
         if may_be_zero and not bound.doubt and self.budget.obstacle(0, grids.work * error / best):
-            return StoppedError("it is zero to within its error, so it needs an atol.")
+            return StoppedError(NEEDS_AN_ATOL)
         return None
 
     def pursue(self, grids: Hierarchy, least: int) -> Actions:
@@ -115,7 +123,7 @@ class FixedBudget(Goal):
 
     def allowance(self, sample: Sample, output: int) -> float:
         expected = sample.stderr * math.sqrt(min(sample.paths / (self.paths or DEFAULT_PATHS), 1))
-        return max(_SMOOTHING_STDERRS * expected, _NEGLIGIBLE * abs(sample.mean))
+        return max(_SMOOTHING_STDERRS * expected, NEGLIGIBLE * abs(sample.mean))
 
     def tolerance(self, mean: float, output: int = 0) -> float:
         return math.inf
@@ -145,7 +153,7 @@ class FixedBudget(Goal):
                 main = _main_level(grids)
                 grids.extend(paths + main.block - 1, main)
                 sample = main.sample(output)
-                if self.paths is None and sample.stderr > _NOISY * abs(sample.mean):
+                if self.paths is None and sample.stderr > NOISY * abs(sample.mean):
                     grids.extend(MOST_GROWTH * paths, main)
             except StoppedError as stop:
                 stopped = stop

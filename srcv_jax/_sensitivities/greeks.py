@@ -5,6 +5,7 @@
 """
 
 import dataclasses
+import functools
 import itertools
 import math
 import warnings
@@ -25,9 +26,10 @@ from srcv_jax._problem.packing import Packing
 from srcv_jax._reporting import checks
 from srcv_jax._reporting.progress import progress_bar
 from srcv_jax._running import devices
+from srcv_jax._sensitivities.autodiff.derivatives import GAMMA
+from srcv_jax._sensitivities.autodiff.differentiator import Differentiator, Found
 from srcv_jax._sensitivities.bumping import MIXED_LINES, Bumper, Run
 from srcv_jax._sensitivities.goals import FixedBudget, Goal, WithinTolerance
-from srcv_jax._sensitivities.gradients import by_autodiff, large_arrays
 from srcv_jax._sensitivities.numbers import Numbers
 from srcv_jax._sensitivities.results import Greeks, Sensitivity
 from srcv_jax._solving.budget import Budget, Tolerance
@@ -43,6 +45,8 @@ from srcv_jax.schemes._scheme import Step
 
 # With a tolerance, the cap is by default that of `solve`.
 _DEFAULT_SECONDS = 60.0
+# An array with more entries than this is large.
+_LARGE = 32
 
 
 @under_any_mesh
@@ -165,28 +169,39 @@ def _default_steps(estimator: Estimator, control: Plan | None) -> int:
 def _derivatives(
     key: Array, bumper: Bumper, names: list[str], gamma: bool
 ) -> tuple[dict[str, dict[Any, Run]], dict[Any, Run]]:
-    """Starts a run for each entry of each first derivative, and for each of gamma.
+    """Starts the work on each first derivative and on gamma.
 
-    Large arrays start last, so that a cap does not find delta and gamma waiting behind them.
+    It returns the run of each of their entries, in dicts that are filled in by the time that the
+    `bumper` has finished. Autodiff takes what it can, and finite differences take the rest.
     """
-    numbers = bumper.numbers
+    numbers, second = bumper.numbers, dict[Any, Run]()
     first: dict[str, dict[Any, Run]] = {name: {} for name in names}
-    large = sorted(large_arrays(numbers, names), key=lambda name: numbers.values[name].size)
+    autodiff = Differentiator.checked(key, bumper, list(dict.fromkeys(names + ["x0"] * gamma)))
+    served = [name for name in names if autodiff and name in autodiff.names]
 
-    def start(name: str, pathwise: Mapping[Any, Run]) -> None:
-        goal = bumper.goal.for_one_name()
-        for entries in numbers.entries(name):
-            run = pathwise.get((name, entries[0]))
-            run = run or bumper.derivative(1, numbers.axis(name, entries), goal)
-            first[name].update(dict.fromkeys(entries, run))
+    def fill(wanted: list[str], found: Found) -> None:
+        # Large arrays start last, so that a cap does not find delta waiting behind them.
+        for name in sorted(wanted, key=lambda name: numbers.values[name].size > _LARGE):
+            goal = bumper.goal.for_one_name()
+            for i, entries in enumerate(numbers.entries(name)):
+                if name in found:
+                    run = Run(reports=found[name][i])
+                else:
+                    run = bumper.derivative(1, numbers.axis(name, entries), goal)
+                first[name].update(dict.fromkeys(entries, run))
 
-    for name in first:
-        if name not in large:
-            start(name, {})
-    second = _gamma(bumper) if gamma else {}
-    pathwise = by_autodiff(key, bumper, large)
-    for name in large:
-        start(name, pathwise)
+    def fill_gamma(found: Found) -> None:
+        runs = (Run(reports=each) for each in found.get(GAMMA, ()))
+        second.update(zip(np.ndindex((numbers.task.d,) * 2), runs, strict=False))
+        second.update({} if found else _gamma(bumper))
+
+    if autodiff and served:
+        bumper.follow(autodiff.gradient(served), functools.partial(fill, served))
+    if gamma and autodiff and "x0" in autodiff.names:
+        bumper.follow(autodiff.gamma(), fill_gamma)
+    elif gamma:
+        fill_gamma({})
+    fill([name for name in names if name not in served], {})
     return first, second
 
 

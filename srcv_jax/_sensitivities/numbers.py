@@ -16,6 +16,7 @@ import functools
 import itertools
 import math
 import re
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -145,6 +146,14 @@ class Numbers:
     def edges(self) -> Any:
         """The times at which every grid of the original problem has a node."""
         return self.marks.edges()
+
+    @property
+    def first_edge(self) -> float:
+        """The first time after 0 that the grids land on."""
+        return float(self.edges[np.argmax(self.edges > 0)])
+
+    def has_maturity(self, names: Iterable[str]) -> bool:
+        return any(self._paths[name] == ".maturity" for name in names)
 
     def moves_time(self, name: str) -> bool:
         """Returns whether the time of a discontinuity or a kink depends on the number `name`."""

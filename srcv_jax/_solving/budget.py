@@ -105,6 +105,12 @@ class Budget:
                 self.seconds + _LEAST_SECONDS,
             )
 
+    @contextlib.contextmanager
+    def first_compilation(self) -> Iterator[None]:
+        """Lets a program that every first estimate needs put off the deadline, as the first does."""
+        self._deadline = math.inf
+        yield
+
     @property
     def is_spent(self) -> bool:
         """Whether a cap has been passed already."""

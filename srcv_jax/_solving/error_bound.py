@@ -8,7 +8,9 @@ the error bound, on sensitivities and on early exercise say more.
 """
 
 import dataclasses
+import functools
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -26,7 +28,7 @@ from srcv_jax._solving.sample import ENOUGH_HITS, RULE_OF_THREE, SIDE_STDERRS
 from srcv_jax._tracing import roughness
 
 # Where paths that pay are too few to measure, what the tail paths found is taken this many times.
-_TAIL_MARGIN = 10
+TAIL_MARGIN = 10
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,12 +60,7 @@ def bound_error(grids: Hierarchy) -> ErrorBound:
     """Returns the error of the output that the hierarchy is working on."""
     estimator, sample = grids.finest.estimator, grids.samples[-1]
     steps, means = [level.steps for level in grids.levels], means_of(grids.levels, grids.output)
-    values, smooth = means.scrambles.mean(axis=1).tolist(), is_smooth(estimator.task)
-    separate_causes = estimator.order < estimator.plan.scheme.order < math.inf
-    slowest = REFLECTED_ORDER if grids.tail_paths.cross_a_root else SLOWEST_ORDER
-    found = extrapolate(
-        steps, values, means.errors, estimator.order, smooth, separate_causes, slowest
-    )
+    found = extrapolator(grids)(steps, means.scrambles.mean(axis=1).tolist(), means.errors)
     stencil = estimator.stencil
     return ErrorBound(
         means,
@@ -72,6 +69,18 @@ def bound_error(grids: Hierarchy) -> ErrorBound:
         (grids.bulk or grids.finest).sample(grids.output).smoothing(SIDE_STDERRS),
         stencil.rule_error(grids.output) * abs(found.mean) if stencil else sample.cautious_gap / 2,
         *((0.0, "", math.inf) if grids.tail_paths.are_all_alike else _unseen(grids)),
+    )
+
+
+def extrapolator(grids: Hierarchy) -> Callable[..., Extrapolation]:
+    """Returns `extrapolate`, with what is known of the order of the hierarchy's bias filled in."""
+    estimator = grids.finest.estimator
+    return functools.partial(
+        extrapolate,
+        order=estimator.order,
+        smooth=is_smooth(estimator.task),
+        separate_causes=estimator.order < estimator.plan.scheme.order < math.inf,
+        slowest=REFLECTED_ORDER if grids.tail_paths.cross_a_root else SLOWEST_ORDER,
     )
 
 
@@ -97,7 +106,7 @@ def _unseen(grids: Hierarchy) -> tuple[float, str, float]:
     if is_rare:
         # Only the paths without a drift count toward the rule of three.
         unmet = RULE_OF_THREE / (sample.paths * grids.finest.estimator.drifts.shares[0])
-        crude = _TAIL_MARGIN * tails.total + unmet * hidden_payment(grids)
+        crude = TAIL_MARGIN * tails.total + unmet * hidden_payment(grids)
     return grids.finest.unseen(tails, grids.output, sample.paths), doubt, crude
 
 

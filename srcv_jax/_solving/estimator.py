@@ -179,10 +179,11 @@ class Estimator:
         return next(each for each in itertools.count() if self.steps(each) >= steps)
 
     def grid(self, refinement: int, edges: np.ndarray | None = None) -> Grid:
-        layout = (
-            (self.base, multiple(refinement)) if refinement >= 0 else (self.steps(refinement), 1)
-        )
-        return self.marks.refined(*layout, self._capacity(refinement), edges)
+        return self.marks.refined(*self.layout(refinement), self.capacity(refinement), edges)
+
+    def layout(self, refinement: int) -> tuple[int, int]:
+        """Returns the steps that are shared among the spans, and the multiple of each span's."""
+        return (self.base, multiple(refinement)) if refinement >= 0 else (self.steps(refinement), 1)
 
     def all_nodes(self, refinements: range) -> np.ndarray | None:
         """Returns the nodes of these grids together, if they can be coupled.
@@ -190,18 +191,19 @@ class Estimator:
         The nodes must fit in the grids' capacity, or coupling would need a compilation. And the
         grids must have one program, so that their blocks hold the same paths.
         """
-        first, last = refinements[0], refinements[-1]
-        grids = [self.grid(each) for each in refinements]
-        nodes = np.unique(np.concatenate([grid.times for grid in grids]))
-        nodes = nodes[np.diff(nodes, append=np.inf) > DATE_TOLERANCE * nodes / 2]
+        first, last, nodes = refinements[0], refinements[-1], self.nodes_of(refinements)
         is_alike = self.program(first) == self.program(last)
-        return nodes if is_alike and self.steps(last) < len(nodes) <= grids[0].capacity else None
+        return nodes if is_alike and self.steps(last) < len(nodes) <= self.capacity(first) else None
+
+    def nodes_of(self, refinements: range) -> np.ndarray:
+        nodes = np.unique(np.concatenate([self.grid(each).times for each in refinements]))
+        return nodes[np.diff(nodes, append=np.inf) > DATE_TOLERANCE * nodes / 2]
 
     # Its programs.
 
     def plan_for(self, refinement: int) -> Plan:
         """Returns the plan with room for these steps, and as many training paths as then fit."""
-        plan = dataclasses.replace(self.plan, steps=self._capacity(refinement))
+        plan = dataclasses.replace(self.plan, steps=self.capacity(refinement))
         while self._stored(plan) > _MAX_STATES and plan.train_paths >= 2 * _FEWEST_TRAIN_PATHS:
             plan = dataclasses.replace(plan, train_paths=plan.train_paths // 2)
         return plan
@@ -213,7 +215,7 @@ class Estimator:
         """Returns how many paths are simulated together. It is needed before any count exists."""
         law, size, method = self.plan.scheme.law(self.task.m), self.task.size, self.plan.method
         usual = phases.bridged_block_size(
-            law, self.task, self._capacity(refinement), method, self.mesh
+            law, self.task, self.capacity(refinement), method, self.mesh
         )
         copies = (1 + self.draws * len(self.centres)) * (POINTS * self._lines or 1)
         affordable = _BLOCK_STEPS / ((self.steps(refinement) + self.events) * size * copies)
@@ -230,8 +232,7 @@ class Estimator:
         leaves, structure = jax.tree.flatten(self.task)
         shapes = ((x.shape, x.dtype) for x in map(np.asarray, leaves))
         sizes = self.plan_for(refinement), self.block(refinement), self.line_capacity
-        shares = self.stencil and self.stencil.shares_decisions
-        return hash((structure, *shapes, *sizes, shares, self.mesh, cache_key()))
+        return hash((structure, *shapes, *sizes, self.mesh, cache_key()))
 
     def key(self, name: str, refinement: int) -> Hashable:
         """Returns the key in `cache` of something that is fitted to its price on one grid."""
@@ -297,7 +298,8 @@ class Estimator:
         """Its own count if it has been compiled, and else that of the call's first program."""
         return self.cache["operations"].get(self._kind) or self._first_counted
 
-    def _capacity(self, refinement: int) -> int:
+    def capacity(self, refinement: int) -> int:
+        """Returns how many steps the arrays of a grid have room for."""
         if self.order == math.inf and not (self.has_control and self.plan.method.needs_short_steps):
             capacity = self.marks.most_spans
         elif self.has_control:

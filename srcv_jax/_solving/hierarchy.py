@@ -81,7 +81,7 @@ class Hierarchy:
         self._shared: list[Level] = []
         # The last coupled levels. Those that did not pay for one output may pay for the next.
         self._coupled: list[Level] = []
-        self._tail_count = max(_TAIL_PATHS, _TAIL_PATHS_PER_DRIFT * len(self._drifts.shares))
+        self._tail_count = tail_path_count(self._drifts)
 
     @property
     def finest(self) -> Level:
@@ -365,6 +365,10 @@ class Hierarchy:
             simulator = Simulator(self._rng, estimator, refinement, self._budget)
             paths = simulator.survey(self._tail_count)
         return TailPaths.of(paths, simulator.sampling.layout, estimator.task)
+
+
+def tail_path_count(drifts: Drifts) -> int:
+    return max(_TAIL_PATHS, _TAIL_PATHS_PER_DRIFT * len(drifts.shares))
 
 
 def pilot_work(estimator: Estimator, refinement: int) -> float:

@@ -79,7 +79,7 @@ class Level:
         at_random = min(self.steps / 8, 4 * self.steps**0.5)
         stepping = ((self.steps if estimator.rounds_one_way else at_random) + 2) * gain
         drawing = _NORMAL_PRECISION * gain
-        if (stencil := estimator.stencil) and stencil.is_a_difference:
+        if stencil := estimator.stencil:
             # Its points share most of both errors, and its checks measure the rest.
             stepping, drawing = estimator.gain * gain / 2, 8 * _NORMAL_PRECISION * abs(sample.mean)
             if stencil.is_offset:

@@ -88,15 +88,24 @@ def means_of(levels: Sequence[Level], output: int) -> Means:
     if levels[0].uncoupled is None:
         stderrs = np.maximum([each.cautious_stderr for each in samples], floors)
         return Means(scrambles, np.diag(stderrs))
-    bulk, differences = levels[0].uncoupled.sample(output), np.diff(scrambles, axis=0)
-    deviations = [inflation(each) * (each - each.mean()) for each in differences]
-    # Each scramble is a source of error: its deviation in cₖ − c₀, scaled to that of a mean.
-    measured = np.cumsum([np.zeros(SCRAMBLES), *deviations], axis=0).T
+    bulk = levels[0].uncoupled.sample(output)
     return Means(
         bulk.scrambles + (scrambles - scrambles[0]),
-        np.vstack([measured / math.sqrt(SCRAMBLES * (SCRAMBLES - 1)), np.diag(floors)]),
+        np.vstack([coupled_errors(scrambles), np.diag(floors)]),
         bulk.cautious_stderr,
         np.diag([0, *map(one_mismatch, samples[1:])]),
+    )
+
+
+def coupled_errors(scrambles: np.ndarray) -> np.ndarray:
+    """Returns the errors (sources, grids) of the means of cₖ − c₀, given c on each scramble.
+
+    Each scramble is a source of error, whose size is its own deviation, scaled to that of a mean.
+    """
+    gaps = np.diff(scrambles, axis=0).T
+    deviations = np.cumsum(inflation(gaps) * (gaps - gaps.mean(axis=0)), axis=1)
+    return np.hstack([np.zeros((SCRAMBLES, 1)), deviations]) / math.sqrt(
+        SCRAMBLES * (SCRAMBLES - 1)
     )
 
 

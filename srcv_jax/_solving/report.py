@@ -52,7 +52,7 @@ def conclude(
     found, error = bound.extrapolation, float(bound.error) if has_bound else math.inf
     mean, converged = float(found.mean), error <= tolerance(found.mean) and error < math.inf
     scrambles = np.dot(found.weights, bound.means.scrambles)
-    parts = stderr_of(scrambles), float(found.bias)
+    parts = float(stderr_of(scrambles)), float(found.bias)
     half = grids.samples[-1].gap / 2
     solution = Solution(mean, error, *parts, bool(converged), *work, mean - half, mean + half)
     why = "" if converged else why or bound.doubt

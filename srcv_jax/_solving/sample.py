@@ -7,6 +7,7 @@ every standard error here is the deviation of the scrambles' means over the root
 import dataclasses
 import functools
 import math
+from typing import Any
 
 import numpy as np
 
@@ -59,7 +60,7 @@ class Sample:
 
     @functools.cached_property
     def stderr(self) -> float:
-        return stderr_of(self.distances)
+        return float(stderr_of(self.distances))
 
     @property
     def hits(self) -> int:
@@ -159,13 +160,15 @@ class Sample:
         return round(self.tally.sum(name)[self.row].sum())
 
 
-def inflation(means: np.ndarray) -> float:
+def inflation(means: np.ndarray) -> Any:
     """Returns the factor 1.2 + 3 d⁸ of `Sample.cautious_stderr`, given the scrambles' means."""
-    stderr, oddest = stderr_of(means), np.abs(means - means.mean()).max()
-    dominance = min(oddest / SCRAMBLES / stderr, 1.0) if stderr else 0.0
-    return float(FEW_SCRAMBLES + _DOMINANCE_MARGIN * dominance**8)
+    stderr, oddest = stderr_of(means), np.abs(means - means.mean(axis=0)).max(axis=0)
+    dominance = np.minimum(oddest / SCRAMBLES / np.where(stderr, stderr, np.inf), 1.0)
+    return FEW_SCRAMBLES + _DOMINANCE_MARGIN * dominance**8
 
 
-def stderr_of(means: np.ndarray) -> float:
+def stderr_of(means: np.ndarray) -> Any:
+    """Returns the standard error of the mean of the scrambles, which run along the first axis."""
     # `hypot` keeps the squares in range.
-    return math.hypot(*(means - means.mean())) / math.sqrt(len(means) * (len(means) - 1))
+    length = np.hypot.reduce(means - means.mean(axis=0), axis=0)
+    return length / math.sqrt(len(means) * (len(means) - 1))

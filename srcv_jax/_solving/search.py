@@ -34,9 +34,9 @@ _FEW_PATHS = 2**19
 # A sample of this many is as large as is reasonable for a payoff that has never varied.
 _MANY_PATHS = 2**23
 # A bias may take this share of the tolerance before anything is done about it.
-_BIAS_SHARE = 0.5
+BIAS_SHARE = 0.5
 # An error that nothing can shrink stops the search at this share, which leaves the noise no room.
-_HOPELESS_SHARE = 0.8
+HOPELESS_SHARE = 0.8
 # Parity makes every path's payoff move with the spot, so its rounding is about this share of the
 # forward. A far option may be worth less than that.
 _PARITY_ROUNDING = 1e-6
@@ -159,19 +159,19 @@ class Search:
             self._check_rounding(bound, tolerance)
         # The tolerance is spent in turn on rounding and smoothing, on the gap between two bounds,
         # and on the bias. What is then left is the `room` for the noise and the tail.
-        room = _left(tolerance, max(bound.rounding, min(bound.smoothing, _BIAS_SHARE * tolerance)))
+        room = _left(tolerance, max(bound.rounding, min(bound.smoothing, BIAS_SHARE * tolerance)))
         # A new finest grid starts with few paths, and its noise must not pass for bias.
         noise = max(bound.means.level_noise(found.slowest), _RESOLVED * bound.means.finest_stderr)
         bias = max(found.floor, found.bias * (found.bias > noise))
-        if bound.decisions > max(bias, _BIAS_SHARE * room) and self._narrow(narrower, bound, room):
+        if bound.decisions > max(bias, BIAS_SHARE * room) and self._narrow(narrower, bound, room):
             return False
         room = _left(room, bound.decisions)
         # Finer grids cost 2.6 times as much a path, and leave the noise most of that room.
-        if bias > _BIAS_SHARE * room:
-            if not planner.try_a_higher_order(bound, bias / _BIAS_SHARE / room, room, self._least):
+        if bias > BIAS_SHARE * room:
+            if not planner.try_a_higher_order(bound, bias / BIAS_SHARE / room, room, self._least):
                 grids.refine(grids.finest.refinement + 1, f"the bias is still about {bias:.2g}")
             return False
-        room -= min(found.bias, _BIAS_SHARE * room)
+        room -= min(found.bias, BIAS_SHARE * room)
         if not planner.try_an_upgrade(bound, room):
             self._add_paths(planner.projection.needs(bound, room), bound, room)
         return False
@@ -185,7 +185,7 @@ class Search:
         elif not narrower.why:
             narrower.narrow()
             return True
-        if bound.decisions > _HOPELESS_SHARE * room and bound.error < 2 * bound.decisions:
+        if bound.decisions > HOPELESS_SHARE * room and bound.error < 2 * bound.decisions:
             raise StoppedError(why)
         return False
 
@@ -238,7 +238,7 @@ class Search:
         far = [
             output
             for output, tails in enumerate(before.tails)
-            if tails.unseen(_FEW_PATHS) > (1 - _HOPELESS_SHARE) * self.tolerance(tails.mean)
+            if tails.unseen(_FEW_PATHS) > (1 - HOPELESS_SHARE) * self.tolerance(tails.mean)
             and self.tolerance(tails.mean) > _PARITY_ROUNDING * (plain.task.forward or 0)
         ]
         # After the cap there is no time to compile another payoff.
@@ -253,7 +253,7 @@ class Search:
         """Refines, or stops, if much of the value may lie where not even the tail paths go."""
         grids = self.grids
         self._no_bound = too_extreme(grids, tolerance)
-        if not self._no_bound and grids.tails.out_of_reach <= _BIAS_SHARE * tolerance:
+        if not self._no_bound and grids.tails.out_of_reach <= BIAS_SHARE * tolerance:
             return False
         if grids.size > 1 and grids.tail_paths.lost:
             # On finer steps fewer of them diverge.
@@ -266,7 +266,7 @@ class Search:
         return False
 
     def _check_rounding(self, bound: ErrorBound, tolerance: float) -> None:
-        if bound.rounding <= _HOPELESS_SHARE * tolerance:
+        if bound.rounding <= HOPELESS_SHARE * tolerance:
             return
         # It is still worth bringing the noise down to the rounding, if that is quick.
         if bound.extrapolation.error < 4 * bound.rounding or self.grids.paths > _FEW_PATHS:

@@ -79,6 +79,10 @@ class Simulator:
         if estimator.plan.method.guarded:
             self._guard()
 
+    @property
+    def control(self) -> Control | None:
+        return cast(Summands, self._runner.integrand).control
+
     def jobs(self, blocks: range, settled: Sequence[int] = ()) -> list[Job]:
         """Returns the jobs that tally these blocks of its own sequence of paths.
 
@@ -183,7 +187,6 @@ class Simulator:
             stencil.shifts(self.sampling),
             [line.weights for line in stencil.lines],
             stencil.prices,
-            stencil.shares_decisions,
         ).with_room(estimator.line_capacity)
 
     def _cached(self, name: str, make: Callable[[], Any]) -> Any:
@@ -216,9 +219,13 @@ class Simulator:
         trial, summands = self.survey(self.block), self._runner.integrand
         assert isinstance(summands, Summands) and summands.control is not None
         weights = np.exp(trial.log_weight)
-        payoff = (trial.payoff[0] - self.estimator.centres) * weights
-        weight = supported_weight(payoff, trial.control[0] * weights).astype(trial.payoff.dtype)
-        control = dataclasses.replace(summands.control, weight=weight)
+        payoffs = (trial.payoff - self.estimator.centres[:, None]) * weights
+        weight = np.array(
+            [*map(supported_weight, payoffs, trial.control * weights)], trial.payoff.dtype
+        )
+        control = dataclasses.replace(
+            summands.control, weight=weight.reshape(summands.control.weight.shape)
+        )
         self._runner = self._runner.on(dataclasses.replace(summands, control=control))
 
     def _with_sampling(self, **changes: Any) -> Runner:

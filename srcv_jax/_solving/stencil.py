@@ -41,21 +41,8 @@ class Stencil:
     # For each output: how large a discontinuity the payoff may have, if the bumps are so small that
     # a sample could straddle none at all.
     discontinuities: np.ndarray | None = None
-    shares_decisions: bool = False  # See `Feature.shares_decisions`.
     # For each output: the relative error that a fitted rule short of the best may cause.
     rule_errors: np.ndarray | None = None
-
-    @staticmethod
-    def of_the_price(task: Task, edges: np.ndarray) -> "Stencil":
-        """Returns a stencil that gives the price itself, through the program of the differences."""
-        weights = np.zeros((3, POINTS))
-        weights[0, 0] = 1
-        line = Line([task] * POINTS, [edges] * POINTS, weights)
-        return Stencil([line], np.zeros(task.outputs.size))
-
-    @property
-    def is_a_difference(self) -> bool:
-        return not self.lines[0].weights[0, 0]
 
     @property
     def is_offset(self) -> bool:
@@ -83,8 +70,17 @@ class Stencil:
 
     def shifts(self, sampling: BridgedSampling) -> np.ndarray:
         """Returns the least shifts (lines, points, size) of the noise that make the offsets."""
-        if not (self.is_offset and sampling.feels_offsets):
+        if not self.is_offset:
             return np.zeros((len(self.lines), POINTS, sampling.layout.size))
-        offsets = np.array([line.offsets for line in self.lines])
-        loadings = sampling.layout.loadings(np.array([0, self.horizon]), offsets.shape[2])[:, 0]
-        return offsets @ (loadings / np.sum(loadings**2, axis=0)).T / np.sqrt(self.horizon)
+        return shifts_for(np.array([line.offsets for line in self.lines]), self.horizon, sampling)
+
+
+def shifts_for(offsets: np.ndarray, horizon: float, sampling: BridgedSampling) -> np.ndarray:
+    """Returns the least shifts of the coarse noise that move the Brownian motions by `offsets`.
+
+    The offsets have a last axis for those motions, and are to be reached at the time `horizon`.
+    """
+    if not sampling.feels_offsets:
+        return np.zeros((*offsets.shape[:-1], sampling.layout.size))
+    loadings = sampling.layout.loadings(np.array([0, horizon]), offsets.shape[-1])[:, 0]
+    return offsets @ (loadings / np.sum(loadings**2, axis=0)).T / np.sqrt(horizon)

@@ -110,6 +110,11 @@ with_slope = _zero_with_slope("with_slope", lambda x, slope: slope)
 _kink_terms = _zero_with_slope("kink", _zero_with_slope("kink_slope", _curvature))
 
 
+def with_slopes_of(source: Array, value: Any) -> Array:
+    """Returns `value`, with the derivatives of `source`."""
+    return value + with_slope(source, jnp.ones_like(source)).astype(jnp.result_type(value))
+
+
 def never(why: str, value: Any) -> Any:
     """Returns `value`, such that differentiating it raises `NotDifferentiableError(why)`."""
 

@@ -61,6 +61,8 @@ _ENTIRE = """
     dynamic_slice exp expm1 mul neg pad reduce_prod reduce_sum reshape rev sin sinh slice square
     squeeze stack sub transpose unstack
 """.split()  # noqa: SIM905
+# The primitives whose slope is unbounded near some point at which they are finite, or integrable.
+_STEEP = ("sqrt", "rsqrt", "cbrt", "pow", "log", "log1p", "acos", "acosh", "asin")
 # The primitives that are linear in any one of their operands.
 _LINEAR = """
     add add_any broadcast_in_dim concatenate convert_element_type copy dot_general mul name neg pad
@@ -140,11 +142,6 @@ def is_smooth(function: Function) -> bool:
 def has_jumps(function: Function) -> bool:
     """Returns whether the function may be discontinuous in any of its arguments."""
     return bool(JUMPS & set(switches(function).values()))
-
-
-def may_jump(function: Function, moved: list[bool]) -> bool:
-    """Returns whether the function may be discontinuous in the state or in a `moved` constant."""
-    return bool(JUMPS & moved_switches(function, moved))
 
 
 def state_switches(function: Function) -> Function:
@@ -237,6 +234,15 @@ def roots_of_absolute_values(function: Function) -> tuple[Function, Function]:
         if roots := [x.inputs[0] for x in later if x.name in ("sqrt", "rsqrt", "cbrt", "pow")]:
             inner, outer = [*inner, each.inputs[0]], outer + roots
     return function.returning(inner), function.returning(outer)
+
+
+def has_roots(function: Function) -> bool:
+    """Returns whether it takes a root, a power or a logarithm, whose slope at 0 may be infinite."""
+    program = function.program
+    return any(
+        each.name in _STEEP or any(has_roots(flatten(body)) for body in each.bodies)
+        for each in program.downstream(program.inputs)
+    )
 
 
 def is_entire(function: Function) -> bool:

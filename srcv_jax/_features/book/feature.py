@@ -12,7 +12,6 @@ from jax import Array
 from srcv_jax._features.book.method import PerTrade
 from srcv_jax._features.book.trades import Trade, naming_trade
 from srcv_jax._features.book.valuing import DATES_LOOP, Recorder, TradeList
-from srcv_jax._features.exercise.terms import terms_of
 from srcv_jax._noise.source import Source
 from srcv_jax._paths.chain import Chain
 from srcv_jax._paths.walk import Observer
@@ -76,6 +75,12 @@ class Book(TradeList):
     @property
     def inner_updates(self) -> list[Function]:
         return [update for kind in self.kinds for update in kind.task.stepwise_updates]
+
+    @property
+    def inner_payoffs(self) -> list[Function]:
+        tasks = [kind.at(0).task for kind in self.kinds]
+        updates = [x.update.partial(x.maturity, x.maturity) for x in tasks if x.update is not None]
+        return [*(task.payoff for task in tasks), *updates]
 
     def parts(self, task: Task) -> list[Task]:
         if all(kind.is_dated for kind in self.kinds):
@@ -223,11 +228,6 @@ class Book(TradeList):
     def holds_fixed(self, path: str) -> bool:
         """Only the market moves. The problem's maturity is just a limit on those of the trades."""
         return path.startswith((".payoff", ".maturity"))
-
-    def shares_decisions(self, task: Task, order: int) -> bool:
-        trades = (kind.at(0).in_market(task) for kind in self.kinds)
-        votes = [terms.shares_decisions(x, order) for x in trades if (terms := terms_of(x))]
-        return bool(votes) and all(votes)
 
 
 def _each(kind: Trade) -> list[Trade]:

@@ -109,7 +109,7 @@ class Trade:
     def on_the_grid(self, market: Chain) -> Chain:
         """Returns its chain on the book's steps, up to its own maturity."""
         task, grid = self.in_market(market.task), market.grid
-        unbumped = market.unbumped and self.in_market(market.unbumped)
+        unbumped = market.unbumped and self.on_the_grid(market.unbumped)
         return dataclasses.replace(market, task=task, grid=self._cut(grid), unbumped=unbumped)
 
     def _cut(self, grid: Grid) -> Grid:

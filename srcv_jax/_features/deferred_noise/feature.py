@@ -1,7 +1,6 @@
 """The `Feature` of a model whose spot's noise can be deferred, and the sampling that does it."""
 
 import dataclasses
-import functools
 import math
 from statistics import NormalDist
 from typing import Any
@@ -176,7 +175,6 @@ class _DeferringDriver(BridgedDriver):
         """Returns the payoff, averaged over a randomly shifted lattice of the spot's own noise."""
         points, coarse = _lattice_size(chain.grid.steps), self.coarse
 
-        @functools.partial(jax.checkpoint, prevent_cse=False)
         def add(k: Array, total: Array) -> Array:
             # Every other point is mirrored, which cancels the payoff's slope across the strata.
             k = jnp.asarray(k).astype(jnp.uint32)
@@ -186,8 +184,15 @@ class _DeferringDriver(BridgedDriver):
             z = over_paths(_caught_up, behind, pending, Lanes.of(xi.astype(float)))[0]
             return total + chain.payoff(z)
 
+        def add_if_in_use(k: Array, total: Array) -> Array:
+            return lax.cond(k < points, add, lambda k, same: same, k, total)
+
+        body, count = add, points
+        if chain.grid.is_reversible and chain.grid.active is not None:
+            body, count = add_if_in_use, _lattice_size(chain.grid.capacity)
         with repeated("lattice"):
-            total = lax.fori_loop(np.uint32(0), points, add, jnp.zeros(behind.paths))
+            body = jax.checkpoint(body, prevent_cse=False)
+            total = lax.fori_loop(np.uint32(0), count, body, jnp.zeros(behind.paths))
         return total / points.astype(float)
 
 

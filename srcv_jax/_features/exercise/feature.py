@@ -103,16 +103,6 @@ class EarlyExercise(ExerciseTerms):
         why = "each path's exercise date is held fixed"
         return jax.tree.map(lambda x: kernels.once_only(why, x), values)
 
-    def shares_decisions(self, task: Task, order: int) -> bool:
-        """At the best date, moving the date changes nothing to first order.
-
-        That fails for a discontinuous payoff. It also fails if there are events, since a path at
-        one intensity foretells those of its twin at a lower one.
-        """
-        functions = task.payoff, task.update, *task.dated_functions
-        is_continuous = not any(roughness.has_jumps(each) for each in functions if each)
-        return order == 1 and not task.events and is_continuous
-
 
 @node
 class Cancellation(EarlyExercise):

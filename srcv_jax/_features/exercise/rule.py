@@ -28,7 +28,6 @@ from srcv_jax._noise import sobol
 from srcv_jax._noise.laws import Law, Noise
 from srcv_jax._noise.normal import normal
 from srcv_jax._noise.source import Branch, Source
-from srcv_jax._paths.bumps import at_the_first_point
 from srcv_jax._paths.chain import Chain
 from srcv_jax._paths.training import Training
 from srcv_jax._paths.walk import Ending, Step
@@ -201,13 +200,12 @@ class Exercising(Method):
     def _bumped(
         self, chain: Chain, step: Parameters, holding: Holding, node: Any, z: Lanes
     ) -> Holding:
-        """Decides by the rule of the unbumped task. A finite difference gains nothing from M."""
-        terms, last = _terms(chain), node == chain.grid.steps
-        is_open = at_the_first_point(terms.is_open(chain, node).astype(int)) > 0
-        judge = dataclasses.replace(chain, task=chain.unbumped or chain.task)
+        """Decides by the rule of the unbumped chain. A derivative gains nothing from M."""
+        terms, last, judge = _terms(chain), node == chain.grid.steps, chain.unbumped or chain
+        is_open = _terms(judge).is_open(judge, node)
 
         def decide() -> Holding:
-            taken, going_on = self._choices(judge, step, node, seen, is_open)
+            taken, going_on = self._choices(judge, step, node, lax.stop_gradient(z), is_open)
             own = terms.stopping(chain, node, z, terms.amount(chain, node, z))
             # At maturity the best rule is known, whatever the bump.
             best = jnp.maximum(jnp.where(is_open, own, -jnp.inf), terms.accrued(z))
@@ -215,7 +213,6 @@ class Exercising(Method):
             paid = jnp.where(stops, jnp.where(last, best, own), holding.paid)
             return holding._replace(alive=holding.alive & ~stops, paid=paid)
 
-        seen = at_the_first_point(z) if chain.shares_decisions else z
         return lax.cond(is_open | last, decide, lambda: holding)
 
     def _mean(

@@ -20,6 +20,7 @@ from srcv_jax._problem.task import Task
 from srcv_jax._tracing import dependence
 from srcv_jax._tracing.compiling import compiled
 from srcv_jax._tracing.jaxprs import is_traced
+from srcv_jax._tracing.kernels import with_slopes_of
 from srcv_jax._tracing.tree import assign, node, static
 from srcv_jax.schemes import Scheme
 from srcv_jax.schemes._dynamics import Dynamics
@@ -81,6 +82,9 @@ class ExactMove(Feature):
         coefficients = _coefficients(task.sde, times, zeros)
         if is_traced(coefficients):
             steps = Transitions.of(*coefficients, grid.lengths)
+            if self.transitions is not None:  # Those from the host are more precise.
+                steps = jax.tree.map(with_slopes_of, steps.about(self.centres), self.transitions)
+                return dataclasses.replace(self, transitions=steps)
             return dataclasses.replace(
                 self, transitions=steps, centres=np.vstack([zeros, zeros[:1]])
             )

@@ -67,7 +67,8 @@ class Transitions:
 
     def about(self, centres: np.ndarray) -> "Transitions":
         """Returns those of x less its centre at each node, in the precision of the `centres`."""
-        shift = np.einsum("sik,sk->si", self.growth, centres[:-1]) + self.shift - centres[1:]
+        xp = namespace(self, centres)
+        shift = xp.einsum("sik,sk->si", self.growth, centres[:-1]) + self.shift - centres[1:]
         return Transitions(*(x.astype(centres.dtype) for x in (self.growth, shift, self.loadings)))
 
 

@@ -1,0 +1,75 @@
+"""The simulators of one set of grids. They take their rotations and controls from the price's."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from srcv_jax._features.switching.bandwidths import Bandwidths
+from srcv_jax._sensitivities.autodiff.entries import Entries
+from srcv_jax._sensitivities.autodiff.simulator import SlopeEstimator, SlopeSimulator
+from srcv_jax._solving.budget import Budget, CapError, StoppedError, compile_seconds
+from srcv_jax._solving.estimator import Estimator
+from srcv_jax._solving.hierarchy import MAX_STEPS, Hierarchy
+from srcv_jax._solving.simulator import SharedNoise, Simulator, new_key
+from srcv_jax._tracing.program import Function
+
+# A grid with room for this many steps has its coarse noise laid out as any longer grid has.
+_LEAST_ROOM = 49
+
+
+@dataclasses.dataclass(frozen=True)
+class Setup:
+    """What the simulators of all the grids have in common."""
+
+    rng: np.random.Generator
+    budget: Budget
+    price: Hierarchy
+    estimator: Estimator  # That of the price, whose control the derivatives use.
+    entries: Entries
+    links: Function
+    # From a refinement to the kernels of the payoff's comparisons, if it makes any.
+    bandwidths: Callable[[int], Bandwidths | None]
+
+
+class Levels:
+    """Simulators on consecutive grids, as in multilevel Monte Carlo; see `_solving/means.py`.
+
+    Attributes:
+        bulk: the one on the coarsest grid, which gets most of the paths.
+        coupled: one on each grid, all with the same Brownian paths. An exact step needs none.
+    """
+
+    def __init__(self, setup: Setup, refinements: range) -> None:
+        self.setup, self.refinements, price = setup, refinements, setup.estimator
+        nodes = price.nodes_of(refinements) if len(refinements) > 1 else None
+        room = price.capacity(refinements[0]) if nodes is None else max(len(nodes) - 1, _LEAST_ROOM)
+        self._estimator = SlopeEstimator.of(price, setup.entries, setup.links, room)
+        self.bulk = self._simulator(refinements[0], None)
+        # A price that takes inner draws has no rotation.
+        known = {x.refinement: (x.uncoupled or x).simulator for x in setup.price.levels}
+        known = {} if price.draws else known
+        self.bulk.rotate(known.get(refinements[0]))
+        shared = None if nodes is None else SharedNoise(nodes, new_key(setup.rng))
+        self.coupled = [self._simulator(each, shared) for each in refinements if shared]
+        for simulator in self.coupled:
+            simulator.rotate(known.get(refinements[-1], self.bulk))
+
+    @functools.cached_property
+    def finer(self) -> "Levels":
+        """The next finer grids. It raises `StoppedError` if there is no room for them."""
+        first, last = self.refinements[0] + 1, self.refinements[-1] + 1
+        if self._estimator.steps(last) > MAX_STEPS or not self.setup.estimator.fits_in_memory(last):
+            raise StoppedError("its bias needs a finer grid, which would not fit in memory.")
+        waiting = compile_seconds(0, self._estimator.program(0), 1)
+        work = 3 * sum(each.round_work for each in self.coupled)
+        if cap := self.setup.budget.obstacle(0, work, waiting):
+            raise CapError(f"its bias needs a finer grid, and {cap}")
+        return Levels(self.setup, range(first, last + 1))
+
+    def _simulator(self, refinement: int, shared: SharedNoise | None) -> SlopeSimulator:
+        rng, budget, price = self.setup.rng, self.setup.budget, self.setup.estimator
+        control = Simulator(rng, price, refinement, budget).control if price.has_control else None
+        kernels = self.setup.bandwidths(refinement)
+        return SlopeSimulator(rng, self._estimator, refinement, budget, shared, control, kernels)

@@ -1,0 +1,148 @@
+"""Decides what to run next for a derivative: more paths, narrower smoothing or finer grids."""
+
+import dataclasses
+import math
+from collections.abc import Generator
+
+import numpy as np
+
+from srcv_jax._engine.estimate import DEFAULT_PATHS
+from srcv_jax._reporting.checks import USE_FLOAT64
+from srcv_jax._sensitivities.autodiff.derivatives import NoRoomError
+from srcv_jax._sensitivities.autodiff.estimates import Bound, Estimates
+from srcv_jax._sensitivities.goals import NEEDS_AN_ATOL, NEGLIGIBLE, NOISY, Goal
+from srcv_jax._solving.budget import StoppedError
+from srcv_jax._solving.hierarchy import MOST_GROWTH
+from srcv_jax._solving.search import BIAS_SHARE, HOPELESS_SHARE
+
+# The smoothing is narrowed if its bias takes more than this share of a tolerance,
+_SMOOTHING_SHARE = 0.4
+# and then aims at this share of what was allowed.
+_AIM = 0.6
+# In one go it is narrowed by at most this factor,
+_STRIDE = 3.0
+# and in all by at most this one. A bias that is still too large then does not fall as it should.
+_NARROWEST = 100.0
+
+# Work that yields after each action. It ends with the bound, and with a reason for each entry that
+# has not met the goal.
+Searching = Generator[None, None, tuple[Bound, np.ndarray]]
+
+
+@dataclasses.dataclass
+class Search:
+    """Drives the estimates of one derivative to a goal.
+
+    It raises `NoRoomError` if the smoothing cannot be made narrow enough.
+    """
+
+    estimates: Estimates
+    goal: Goal
+
+    def within_tolerance(self) -> Searching:
+        try:
+            self._extend_bulk(self.goal.paths or 0)
+            while True:
+                bound = self.estimates.bound(self._tolerances)
+                tolerances = self._tolerances(bound.mean, bound.error)
+                reasons = self._hopeless(bound, tolerances)
+                if not (is_open := (bound.error > tolerances) & (reasons == "")).any():
+                    break
+                self._improve(bound, np.where(is_open, tolerances, np.inf))
+                yield
+            stop = ""
+        except StoppedError as error:
+            stop = str(error)
+        bound = self.estimates.bound()
+        tolerances = self._tolerances(bound.mean, bound.error)
+        reasons = self._hopeless(bound, tolerances)
+        fallback = stop or "its error is just over the tolerance."
+        return bound, np.where(bound.error <= tolerances, "", np.where(reasons, reasons, fallback))
+
+    def at_a_fixed_budget(self) -> Searching:
+        """Gives the bulk its paths, and the other samples enough not to add much to its noise."""
+        paths, stop = self.goal.paths or DEFAULT_PATHS, ""
+        try:
+            while self._narrowed(bound := self.estimates.bound(), self._expected(bound, paths)):
+                yield
+            self._extend_bulk(paths)
+            bound, bulk = self.estimates.bound(), self.estimates.bulk
+            size = self.estimates.derivative.largest(np.abs(bound.mean))
+            if self.goal.paths is None and np.any(bound.parts[bulk] > 2 * NOISY * size):
+                self._extend_bulk(MOST_GROWTH * paths)
+            for sample in self.estimates.samples[1:]:
+                while MOST_GROWTH * sample.rounds < bulk.rounds:
+                    yield
+                    bound = self.estimates.bound()
+                    if np.all(bound.parts[sample] <= bound.parts[bulk] + 2 * bound.stepping):
+                        break
+                    self.estimates.extend(sample, 2 * sample.rounds)
+        except StoppedError as error:
+            stop = str(error)
+        bound = self.estimates.bound(grid=0)
+        return bound, np.full(bound.error.shape, stop, object)
+
+    def _improve(self, bound: Bound, tolerances: np.ndarray) -> None:
+        """Takes the most useful action for the entries whose `tolerances` are finite."""
+        old = self.estimates
+        if self._narrowed(bound, _SMOOTHING_SHARE * tolerances):
+            return
+        if np.any(bound.stepping > BIAS_SHARE * tolerances):
+            self.estimates = Estimates(old.derivative, old.levels.finer, old.scale, old.allowed)
+            return self._extend_bulk(self.goal.paths or 0)
+        worst = np.unravel_index(np.nanargmax(bound.error / tolerances), tolerances.shape)
+        sample = max(old.samples, key=lambda each: bound.parts[each][worst] ** 2 / each.work)
+        # Sobol points often do better than the square root of their number.
+        growth = np.clip(bound.parts[sample][worst] / tolerances[worst], 1.01, MOST_GROWTH)
+        old.extend(sample, growth * sample.rounds)
+
+    def _narrowed(self, bound: Bound, allowed: np.ndarray) -> bool:
+        """Starts again with narrower smoothing, if its bias is clearly more than is `allowed`."""
+        old, allowed = self.estimates, np.maximum(allowed, 2 * bound.rounding)
+        if not (excess := np.nan_to_num(bound.smoothing / allowed).max()) > 1:
+            return False
+        scale = old.scale / min((excess / _AIM) ** 0.5, _STRIDE)
+        if scale * _NARROWEST < 1:
+            raise NoRoomError
+        self.estimates = Estimates(old.derivative, old.levels, scale, old.allowed)
+        self._extend_bulk(self.goal.paths or 0)
+        return True
+
+    def _expected(self, bound: Bound, paths: int) -> np.ndarray:
+        """Returns the smoothing bias that is small beside the noise that so many paths leave."""
+        bulk, largest = self.estimates.bulk, self.estimates.derivative.largest
+        noise = bound.parts[bulk] * math.sqrt(min(bulk.paths / paths, 1))
+        return np.maximum(2 * noise, NEGLIGIBLE * largest(np.abs(bound.mean)))
+
+    def _extend_bulk(self, paths: int) -> None:
+        bulk = self.estimates.bulk
+        self.estimates.extend(bulk, paths / bulk.paths * bulk.rounds)
+
+    def _tolerances(self, means: np.ndarray, errors: np.ndarray) -> np.ndarray:
+        largest = self.estimates.derivative.largest(np.abs(means) - errors)
+        return self.goal.tolerances(np.fmax(np.abs(means), largest))
+
+    def _hopeless(self, bound: Bound, tolerances: np.ndarray) -> np.ndarray:
+        """Returns why each entry cannot converge, or "" if it may. Its noise is cut down first."""
+        reasons, estimates = np.full(tolerances.shape, "", object), self.estimates
+        is_single = estimates.levels.setup.estimator.task.x0.dtype == np.float32
+        cost = estimates.allowed.decisions.max()
+        for part, why in [
+            (
+                bound.rounding,
+                "rounding is too large. Raise atol" + f", or {USE_FLOAT64}" * is_single + ".",
+            ),
+            (bound.decisions, f"the exercise rule may cost {cost:.2%}. Raise train_paths."),
+        ]:
+            reasons[(part > HOPELESS_SHARE * tolerances) & (bound.error < 2 * part)] = why
+        # At best, a name's true size is as large as its error allows, and that falls as 1 / paths.
+        largest, sizes = estimates.derivative.largest, np.abs(bound.mean)
+        best = self.goal.tolerances(largest(sizes + bound.error))
+        may_be_zero = (largest(sizes - bound.error) < 0) & (best > self.goal.tolerances(0 * best))
+        if may_be_zero.any():
+            growth = np.min(
+                (bound.error / best)[may_be_zero & (bound.error > tolerances)], initial=np.inf
+            )
+            if self.goal.budget.obstacle(0, growth * estimates.bulk.work):
+                reasons[may_be_zero] = NEEDS_AN_ATOL
+        return reasons
