@@ -202,6 +202,7 @@ class BridgedDriver(Driver):
 
     def noise_of_step(self, j: Any, left: Array) -> tuple[Array, Array]:
         """Returns what is left of the first bridge's bin after step j, and that step's noise."""
+        left = lax.stop_gradient(left)  # Reverse mode could not follow the loop over substeps.
         if (substeps := self.layout.substeps) is None:
             return self.draw(0, j, j, left)
 

@@ -120,7 +120,7 @@ class Chain:
     def start(self, paths: int) -> Lanes:
         """Returns the state of a block of paths at time 0."""
         z = self.task.init(self.task.x0)
-        return self.update(0, Lanes.of(jnp.broadcast_to(z[:, None], (len(z), paths))))
+        return self.update(0, Lanes.repeated(z, paths))
 
     def advance(self, j: Any, z: Lanes, noise: Noise) -> Lanes:
         """Takes step j on a block: it diffuses, and then it arrives at the next node."""
@@ -280,30 +280,12 @@ class Chain:
     ) -> tuple[Any, Any]:
         """Runs `lax.scan` of `body(carry, j)` over all the steps but the last `skip`.
 
-        Unless the grid is reversible it is a while loop. If the number of steps is data, their
-        operations are counted under `name`. Steps that are not in use stack zeros.
+        If the number of steps is data, their operations are counted under `name`. Steps that are
+        not in use stack zeros.
         """
-        if self.grid.is_reversible:
-            if self.grid.active is not None:
-                body = _only_before(self.grid.active - skip, body)
-            # Reverse mode keeps only the carry: redoing a step costs less than storing its insides.
-            body = jax.checkpoint(body, prevent_cse=False)
-            with contextlib.nullcontext() if self.grid.active is None else repeated(name):
-                numbers = jnp.arange(self.grid.capacity - skip)
-                return lax.scan(body, carry, numbers, reverse=reverse)
-        steps, body = self.grid.steps - skip, jax.jit(body)
-
-        def store(i: Array, state: tuple[Any, Any]) -> tuple[Any, Any]:
-            j = steps - 1 - i if reverse else i
-            carry, out = body(state[0], j)
-            put = functools.partial(lax.dynamic_update_index_in_dim, index=j, axis=0)
-            return carry, jax.tree.map(put, state[1], out)
-
-        rows = jax.eval_shape(body, carry, steps)[1]
-        size = self.grid.capacity - skip
-        stacks = jax.tree.map(lambda row: jnp.zeros((size, *row.shape), row.dtype), rows)
-        with repeated(name):
-            return lax.fori_loop(jnp.zeros_like(steps), steps, store, (carry, stacks))
+        grid = self.grid
+        with contextlib.nullcontext() if grid.active is None else repeated(name):
+            return grid.loop(body, carry, grid.steps - skip, grid.capacity - skip, reverse)
 
     def _brownian(self, noise: Noise) -> Noise:
         """Returns the noise of the Brownian motions alone, without that of the features."""
@@ -322,17 +304,3 @@ class Chain:
         if self.kernels and self.scheme.has_density:
             return switches.on_block(function, args, name=name, terminal=terminal)
         return over_paths(function, *args)
-
-
-def _only_before(end: Any, body: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
-    """Returns the body of a scan, made to do nothing from step `end` on."""
-    body = jax.jit(body)
-
-    def idle(carry: Any, j: Any) -> Any:
-        return carry, jax.tree.map(jnp.zeros_like, jax.eval_shape(body, carry, j)[1])
-
-    def guarded(carry: Any, j: Any) -> Any:
-        j = j.astype(end.dtype)
-        return lax.cond(j < end, body, idle, carry, j)
-
-    return guarded

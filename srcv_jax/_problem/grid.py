@@ -15,6 +15,7 @@ from jax import Array, lax
 from srcv_jax._problem.definition import DATE_TOLERANCE, date_tolerance
 from srcv_jax._problem.task import Task
 from srcv_jax._problem.timeline import EVEN, Timeline
+from srcv_jax._tracing import loops
 from srcv_jax._tracing.compiling import compiled
 from srcv_jax._tracing.jaxprs import is_known, is_traced, known, namespace
 from srcv_jax._tracing.tree import node, static
@@ -42,8 +43,12 @@ class Grid:
     # (capacity + 1,): whether each node is a date or a stop; None if there are none.
     is_date: Array | None
     capacity: int = static()
-    # Whether loops over it have a fixed length, which reverse mode needs.
-    is_reversible: bool = static()
+    loop: loops.Loop = static()  # How its steps are run, which decides the derivatives they allow.
+
+    @property
+    def is_reversible(self) -> bool:
+        """Whether reverse mode may be taken through the paths on it."""
+        return self.loop is not loops.forward_mode
 
     @property
     def steps(self) -> Any:
@@ -211,7 +216,7 @@ def _lay_out(
         ends_span,
         is_date,
         capacity,
-        not multiple,
+        loops.forward_mode if multiple else loops.either_mode,
     )
 
 

@@ -52,6 +52,18 @@ class Lanes:
         return Lanes(tuple(array.reshape(-1, array.shape[-1])) if shape else (array,), shape)
 
     @staticmethod
+    def of_rows(rows: Sequence[Array]) -> "Lanes":
+        """Returns the `Lanes` of a vector, given each of its entries on all the paths."""
+        return Lanes(tuple(rows) if _is_small((len(rows),)) else jnp.stack(rows), (len(rows),))
+
+    @staticmethod
+    def repeated(vector: Array, paths: int) -> "Lanes":
+        """Returns the `Lanes` of a vector that is the same on all the paths."""
+        if _is_small(vector.shape):  # In reverse mode XLA sums vectors faster than a matrix's rows.
+            return Lanes.of_rows([jnp.broadcast_to(entry, paths) for entry in vector])
+        return Lanes.of(jnp.broadcast_to(vector[:, None], (len(vector), paths)))
+
+    @staticmethod
     def build(entry: Callable[[Any], Array], size: int) -> "Lanes":
         """Returns the `Lanes` of shape (size,) whose entry i is `entry(i)`, of shape (paths,).
 

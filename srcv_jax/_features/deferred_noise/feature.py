@@ -175,24 +175,19 @@ class _DeferringDriver(BridgedDriver):
         """Returns the payoff, averaged over a randomly shifted lattice of the spot's own noise."""
         points, coarse = _lattice_size(chain.grid.steps), self.coarse
 
-        def add(k: Array, total: Array) -> Array:
+        def add(total: Array, k: Array) -> tuple[Array, None]:
             # Every other point is mirrored, which cancels the payoff's slope across the strata.
             k = jnp.asarray(k).astype(jnp.uint32)
             words = (coarse.spare ^ -(k & 1)) // points + k * (~np.uint32(0) // points)
             # Under importance sampling the draw must keep its drift, so there is no lattice.
             xi = jnp.where(coarse.has_drifts, coarse.noise[-1], normal32(words))
             z = over_paths(_caught_up, behind, pending, Lanes.of(xi.astype(float)))[0]
-            return total + chain.payoff(z)
+            return total + chain.payoff(z), None
 
-        def add_if_in_use(k: Array, total: Array) -> Array:
-            return lax.cond(k < points, add, lambda k, same: same, k, total)
-
-        body, count = add, points
-        if chain.grid.is_reversible and chain.grid.active is not None:
-            body, count = add_if_in_use, _lattice_size(chain.grid.capacity)
+        grid, zeros = chain.grid, jnp.zeros(behind.paths)
+        count = int(points) if grid.active is None else points
         with repeated("lattice"):
-            body = jax.checkpoint(body, prevent_cse=False)
-            total = lax.fori_loop(np.uint32(0), count, body, jnp.zeros(behind.paths))
+            total = grid.loop(add, zeros, count, int(_lattice_size(grid.capacity)), False)[0]
         return total / points.astype(float)
 
 

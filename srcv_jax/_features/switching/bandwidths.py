@@ -10,6 +10,7 @@ spread, cut short by:
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -44,6 +45,8 @@ _CLUSTER_PATHS = 10
 _CLUSTER_SPAN = 0.03
 # A gap is a multiple of another if a cluster of their ratios spans less than this share of them.
 _RATIO_SPAN = 0.01
+# Partners are sought in pairs, so among more switches than this every gap is taken to have one.
+_MOST_COMPARED = 512
 
 
 class Bandwidths(NamedTuple):
@@ -74,7 +77,8 @@ class _Fit(NamedTuple):
     def within(self, reach: Array) -> "_Fit":
         return self._replace(clearance=namespace(reach).fmin(self.clearance, reach))
 
-    def kernels(self) -> Kernels:
+    def kernels(self, has_partner: Array) -> Kernels:
+        """`has_partner` says of each gap whether another switch flips with it."""
         xp = namespace(self)
         clearance = xp.clip(self.clearance, _LEAST_SHARE * self.default, self.default)
         limits = xp.minimum(self.to_an_edge[..., None, :], self.between_atoms)
@@ -86,6 +90,7 @@ class _Fit(NamedTuple):
             xp.where(self.default > 0, self.default, 1.0),
             tolerance,
             self.is_discrete,
+            ~has_partner & xp.isinf(self.between_atoms).all(axis=-2) & ~self.is_discrete,
         )
 
 
@@ -107,16 +112,15 @@ def _fit_all(seen: Seen) -> Bandwidths:
     )
     # Row n + 1 of `padded` holds look n, and the first row stands for no look at all.
     padded = xp.concatenate([xp.full((1, count, paths), xp.nan, gaps.dtype), gaps])
-    latest = _running(
-        xp.maximum, xp.concatenate([numbers[:1] * 0, xp.where(are_due, numbers + 1, 0)])
-    )
+    latest = _running(xp.maximum, xp.pad(xp.where(are_due, numbers + 1, 0), (1, 0)))
 
     def at_maturity(gaps: Array, kinks: Array) -> tuple[_Fit, Array]:
         return _fit(gaps, kinks, seen.final.are_equalities, padded[latest[-1]])[:2]
 
     final, clearances = _map(at_maturity, seen.final.gaps, seen.final.kinks)
+    of_update, of_final = _have_partners(seen)
     if not count:
-        return Bandwidths(None, final.kernels(), xp.all(final.is_sound))
+        return Bandwidths(None, final.kernels(of_final), xp.all(final.is_sound))
     fits, changes = _map(
         functools.partial(_look, seen.update.are_equalities), gaps, kinks, padded[latest[:-1]]
     )
@@ -126,11 +130,38 @@ def _fit_all(seen: Seen) -> Bandwidths:
     limits = limits[xp.concatenate([upcoming[1:], numbers[:1] + len(numbers)])]
     fits = fits.within(xp.fmin(changes, limits))
     is_sound = xp.all(fits.is_sound | ~are_due) & xp.all(final.is_sound)
-    kernels = jax.tree.map(lambda x: x.reshape(looks, calls, *x.shape[1:]), fits.kernels())
-    return Bandwidths(kernels, final.kernels(), is_sound)
+    kernels = jax.tree.map(lambda x: x.reshape(looks, calls, *x.shape[1:]), fits.kernels(of_update))
+    return Bandwidths(kernels, final.kernels(of_final), is_sound)
 
 
 _fit_traced = compiled()(_fit_all)
+
+
+def _have_partners(seen: Seen) -> tuple[Array, Array]:
+    """Returns whether another comparison or kink, of any look, flips with each gap.
+
+    The results are for the update, (looks, gaps), and for the final function, (outputs, gaps).
+    """
+    xp, (looks, calls, count, paths) = namespace(seen), seen.update.gaps.shape
+    update, final = (xp.concatenate(x[:2], axis=-2) for x in (seen.update, seen.final))
+    shapes = (looks * calls, count), seen.final.gaps.shape[:2]
+    rows = math.prod(update.shape[:-1]) + math.prod(final.shape[:-1])
+    if rows > _MOST_COMPARED:
+        return xp.ones(shapes[0], bool), xp.ones(shapes[1], bool)
+    update = xp.where(seen.are_due[..., None, None], update, xp.nan)
+    earlier = update.reshape(math.prod(update.shape[:-1]), paths)
+
+    def count_of_partners(gaps: Array, others: Array) -> Array:
+        multiples = _multiples(gaps, xp.isfinite(gaps) & (gaps != 0), others)
+        return xp.isfinite(multiples).sum(axis=0)
+
+    def of_an_output(gaps: Array, own: Array) -> Array:
+        return count_of_partners(gaps, xp.concatenate([earlier, own]))
+
+    every = xp.concatenate([earlier, final.reshape(math.prod(final.shape[:-1]), paths)])
+    in_update = count_of_partners(seen.update.gaps.reshape(math.prod(shapes[0]), paths), every)
+    # Each gap is its own partner.
+    return in_update.reshape(shapes[0]) != 1, _map(of_an_output, seen.final.gaps, final) != 1
 
 
 def _map(function: Callable[..., Any], *stacks: Any) -> Any:

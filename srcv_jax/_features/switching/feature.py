@@ -15,17 +15,18 @@ from jax import Array, lax
 from srcv_jax._features.switching.bandwidths import Bandwidths, fit_bandwidths
 from srcv_jax._features.switching.kernel import Kernels
 from srcv_jax._features.switching.looks import looking_steps, update_compares
-from srcv_jax._features.switching.shadow import Shadow, advance_shadows
+from srcv_jax._features.switching.shadow import Look, Shadows, Ties, before_any_look, drawn
 from srcv_jax._noise.normal import normal
 from srcv_jax._noise.source import Branch, Source
 from srcv_jax._paths.chain import Chain
 from srcv_jax._paths.walk import Ending, Observer, Step
 from srcv_jax._problem.feature import Feature
 from srcv_jax._problem.task import Task
-from srcv_jax._tracing import comparisons, roughness
+from srcv_jax._tracing import comparisons, loops, roughness
 from srcv_jax._tracing.jaxprs import jvp_of_the_moved, known
 from srcv_jax._tracing.kernels import NotDifferentiableError, once_only, with_slope
 from srcv_jax._tracing.lanes import Lanes
+from srcv_jax._tracing.program import Function
 from srcv_jax._tracing.tree import node
 from srcv_jax._tracing.workarounds import stored
 from srcv_jax.methods import Method
@@ -125,7 +126,7 @@ def _check(chain: Chain) -> None:
 
 @node
 class Switching(Feature):
-    """Gives each path a shadow. It changes no value, and so allows every shortcut."""
+    """Gives each path its shadows. It changes no value, and so allows every shortcut."""
 
     allows_averaged_last_step = True
     allows_deferred_noise = True
@@ -151,15 +152,12 @@ class _Shadowing(Observer):
         self._chain, self._source, self._bandwidths = chain, source, bandwidths
         self._first = chain.task.form.first
 
-    def init(self, z: Lanes) -> Array:
-        return lax.stop_gradient(z.array[self._first :])
-
-    def step(self, own: Array, step: Step) -> tuple[Array, Step]:
+    def step(self, own: None, step: Step) -> tuple[None, Step]:
         if self._bandwidths.of_update is None:
             return own, step
         return own, step.recording(switches=self._record(step))
 
-    def finish(self, own: Array, ending: Ending) -> Ending:
+    def finish(self, own: None, ending: Ending) -> Ending:
         chain, z, records = self._chain, ending.state, ending.history.get("switches")
         if ending.lacks_last_step:
             last = chain.grid.steps - 1
@@ -168,14 +166,14 @@ class _Shadowing(Observer):
             z = step.end
             records = records and jax.tree.map(_appended, records, self._record(step))
         if (kernels := self._bandwidths.of_update) is None:
-            shadow, gaps, mistimed = None, jnp.zeros((0, z.paths)), 0.0
+            followed, gaps, mistimed = before_any_look(0, 0, z.paths), jnp.zeros((0, z.paths)), 0.0
         else:
-            shadow, gaps = self._follow(kernels, own, records[0]), records[1].reshape(-1, z.paths)
+            followed, gaps = self._follow(kernels, lax.stop_gradient(records[0])), records[1].reshape(-1, z.paths)
             mistimed = self._mistimed(kernels, records[1])
 
         def payoffs(one: Chain) -> tuple[Array, Array]:
             bare, averaged = ending.payoffs(one)
-            return bare, averaged + self._term(one, shadow, z, gaps) + mistimed
+            return bare, averaged + self._term(one, followed, z, gaps) + mistimed
 
         return ending._replace(payoffs=payoffs)
 
@@ -188,46 +186,54 @@ class _Shadowing(Observer):
             gaps.append(own)
         return lax.stop_gradient(first), jnp.stack(gaps)
 
-    def _follow(self, kernels: Kernels, start: Array, states: Lanes) -> Shadow:
+    def _follow(self, kernels: Kernels, states: Lanes) -> tuple[Shadows, Ties]:
         """Returns the shadows at maturity, given the state that each step's update got."""
-        chain, (dates, looks, count) = self._chain.frozen(), kernels.tolerance.shape
+        chain, (dates, calls, count) = self._chain.frozen(), kernels.tolerance.shape
 
-        def step(shadow: Shadow, date: tuple[Array, Array, Array, Kernels]) -> tuple[Shadow, None]:
-            number, j, is_due, of_the_date = date
-            z = jax.tree.map(lambda x: x[j], states)
+        def advance(so_far: Any, z: Lanes, update: Function, *rest: Any) -> tuple[Any, Lanes]:
+            (shadows, ties), (own, first, position) = so_far, rest
+            look = Look(update, z, own, self._first)
+            new, ties = look.branched(ties, first)
+            return (drawn(look.followed(shadows), new, self._uniform(position)), ties), look.result
+
+        def step(so_far: Any, number: Array) -> tuple[Any, None]:
+            z = jax.tree.map(operator.itemgetter(j := steps[number]), states)
             for call, (update, weight) in enumerate(chain.looks(j + 1)):
-                own = jax.tree.map(operator.itemgetter(call), of_the_date)
-                first, uniform = (
-                    (j * looks + call) * count,
-                    self._uniform(1 + number * looks + call),
+                own = jax.tree.map(operator.itemgetter((number, call)), kernels)
+                inputs = so_far, z, update, own, (j * calls + call) * count, number * calls + call
+                # The first look of a step is always made.
+                so_far, z = (
+                    lax.cond(weight > 0, advance, lambda *same: same[:2], *inputs)
+                    if call
+                    else advance(*inputs)
                 )
-                shadow, z = lax.cond(
-                    is_due & (weight > 0),
-                    advance_shadows,
-                    lambda *same: (same[0], same[2]),
-                    *(shadow, update, z, own, first, uniform),
-                )
-            return shadow, None
+            return so_far, None
 
-        each = np.arange(dates, dtype=np.int32), *looking_steps(chain), kernels
-        return lax.scan(step, Shadow.none(start, count), each)[0]
+        steps, is_used = looking_steps(chain)
+        steps, kernels = jax.tree.map(jnp.asarray, (steps, kernels))
+        start = before_any_look(states.shape[0] - self._first, count, states.paths)
+        return loops.forward_mode(step, start, is_used.sum(dtype=np.int32), dates, False)[0]
 
-    def _term(self, one: Chain, shadow: Shadow | None, z: Lanes, gaps: Array) -> Array:
+    def _term(self, one: Chain, followed: tuple[Shadows, Ties], z: Lanes, gaps: Array) -> Array:
         """Returns zeros, with the derivatives that autodiff misses of one output's payoff."""
-        final, outputs = one.task.payoff, self._chain.task.outputs
+        final, outputs, (old, ties) = one.task.payoff, self._chain.task.outputs, followed
         own = jnp.argmax(outputs == one.task.outputs) if outputs.ndim else 0
-        kernels = jax.tree.map(operator.itemgetter(own), self._bandwidths.of_final)
-        frozen = lax.stop_gradient((final, z))
-        shadow = shadow or Shadow.none(frozen[1].array, 0)
-        inputs = *frozen, kernels, np.int32(len(gaps)), self._uniform(0)
-        shadow, paid = advance_shadows(shadow, *inputs)
-        last = comparisons.on_block(final, z)[1]
+        kernels = jax.tree.map(lambda x: jnp.asarray(x)[own], self._bandwidths.of_final)
+        look = Look(*lax.stop_gradient((final, z)), kernels, self._first)
+        last, terms = comparisons.on_block(final, z)[1], []
+        if len(gaps):
+            terms += [((old := look.followed(old)), _rows_at(gaps, old.flipped))]
+        if len(last):
+            terms += [(look.branched(ties, np.int32(len(gaps)))[0], last)]
 
-        def picked(index: Array) -> Array:
-            return _row(gaps, index) + _row(last, index - len(gaps))
+        def term(shadows: Shadows, flipped: Array) -> Array:
+            rates = flipped - _rows_at(gaps, shadows.earlier)
+            if flipped is last and len(last) > 1:
+                rates -= _rows_at(last, shadows.earlier - len(gaps))
+            weights = shadows.weights(look.result.array)
+            return sum(with_slope(rates, jnp.where(self._bandwidths.is_sound, weights, jnp.nan)))
 
-        weight = jnp.where(self._bandwidths.is_sound, shadow.weight(paid.array), jnp.nan)
-        return with_slope(picked(shadow.flipped) - picked(shadow.earlier), weight)
+        return sum((term(*each) for each in terms), jnp.zeros(z.paths))
 
     def _mistimed(self, kernels: Kernels, gaps: Array) -> Any:
         """Returns zeros, with infinite derivatives by whatever moves a discrete gap past 0.
@@ -252,12 +258,12 @@ def _appended(stack: Array, row: Array) -> Array:
     return jnp.concatenate([stack, row[None]])
 
 
-def _row(rows: Array, index: Array) -> Any:
-    """Returns each path's entry in the row of its own `index`, or 0 if there is no such row."""
+def _rows_at(rows: Array, indices: Array) -> Any:
+    """Returns each path's entries in the rows of its own `indices`, or 0 where there is no row."""
     if not len(rows):
-        return jnp.zeros(len(index))
-    entries = jnp.take_along_axis(rows, index.clip(0, len(rows) - 1)[None], 0)[0]
-    return jnp.where((index >= 0) & (index < len(rows)), entries, 0.0)
+        return 0.0
+    entries = jnp.take_along_axis(rows, indices.clip(0, len(rows) - 1), 0)
+    return jnp.where((indices >= 0) & (indices < len(rows)), entries, 0.0)
 
 
 def _infinite_slope(x: Array) -> Array:

@@ -20,6 +20,13 @@ class Kernels:
     Its mass is 1 and its first two moments are 0. So the bias is of the third order in the reach,
     even where the density or the payoff has a kink at 0, and of the fourth where neither has. The
     two sides are weighted by their reaches, which makes the variance least. One reach may be 0.
+
+    A kink at 0 needs an atom, or another switch that flips with this one. A gap that has neither is
+    *isolated*. It has one reach for both sides, and takes Epanechnikov's kernel of the fourth order,
+
+        k(u) = 15 / 32 (1 − u²) (3 − 7u²)  for u between −1 and 1,
+
+    which has about the same bias and a third of the variance.
     """
 
     reaches: Array  # (2, gaps): on the positive side, and on the negative one.
@@ -29,6 +36,7 @@ class Kernels:
     tolerance: Array
     # (gaps,): whether the gap took only a few values on the pilot, as a count does.
     is_discrete: Array
+    is_isolated: Array  # (gaps,)
 
     def scaled(self, factor: float, spare: float) -> "Kernels":
         """Multiplies the reaches by `factor`, but leaves room for them to grow `spare` times."""
@@ -41,4 +49,9 @@ class Kernels:
         reach = jnp.where(gaps > 0, above, below)
         is_near = (jnp.abs(gaps) < reach) & (gaps != 0)
         u = jnp.abs(gaps) / reach
-        return jnp.where(is_near, 12 * (1 - u) * (1 - 5 * u * (1 - u)) / (above + below), 0.0)
+        shape = jnp.where(
+            self.is_isolated[:, None],
+            15 / 16 * (1 + u) * (3 - 7 * u**2),
+            12 * (1 - 5 * u * (1 - u)),
+        )
+        return jnp.where(is_near, (1 - u) * shape / (above + below), 0.0)

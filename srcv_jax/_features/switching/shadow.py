@@ -1,11 +1,12 @@
-"""Follows, beside each path's own payoff, the payoff that one flipped comparison would lead to.
+"""Follows, beside each path's own payoff, the payoffs that flipped comparisons would lead to.
 
 The term that autodiff misses is a sum over every comparison on every date, and each needs the rest
 of the contract to be run again. That would cost the square of the number of dates. Instead each
-path keeps one *shadow*: a second carried state, which branched off at one of those comparisons. It
-is drawn with a chance in proportion to the size of its kernel, by reservoir sampling (Chao, 1982),
-and stands for them all. The shadow sees the path's own x, so the SDE is stepped only once.
-The estimate is then the kernel, over the chance of that draw, times the difference of the payoffs.
+path keeps one *shadow* for each gap of the update: a second carried state, which branched off where
+that gap was flipped. Its date is drawn with a chance in proportion to the size of the gap's kernel,
+by reservoir sampling (Chao, 1982), and stands for all the dates. A shadow sees the path's own x, so
+the SDE is stepped only once. Its estimate is the kernel, over the chance of that draw, times the
+difference of the payoffs.
 
 One quantity may be compared many times. A running maximum that is not beaten has the same gap on
 two dates, and no path could be above the level on one and below it on the other. Let Fₖ be the
@@ -17,10 +18,9 @@ one by one, from the last, gives each the effect Fₖ − Fₖ₊₁. With g₀�
 So a shadow flips all later ties too, and its *rate* is gₖ′ − gₖ₋₁′. After the first tie that is 0,
 unless the ties move apart, as two equal levels do if they are separate parameters.
 
-The payoff's final function counts as one more look; see `looks`.
+The payoff's final function counts as one more look; see `looks`. Its own gaps need no draw.
 """
 
-import itertools
 from typing import Any, NamedTuple
 
 import jax
@@ -48,110 +48,109 @@ class Ties(NamedTuple):
     looks: Array  # On how many looks one could have been.
 
 
-class Shadow(NamedTuple):
-    """The shadows of a block of paths. Each array has the paths along its last axis.
+class Shadows(NamedTuple):
+    """A shadow of each path for each of some gaps. Each array ends in the axes (gaps, paths).
 
     An *index* counts the gaps of all the looks in a row.
     """
 
-    state: Array  # What the payoff carries, or in the end what it pays.
+    state: list[Array]  # Each entry of what the payoff carries, or in the end what it pays.
     gap: Array  # The value of the flipped gap, for as long as it recurs; or else NaN.
     flipped: Array  # The index of the flipped gap.
     earlier: Array  # The index of the tie before it, or `NO_GAP`.
     # The sum of the masses of the comparisons that it stands for. It is 0 if there is no shadow.
     mass: Array
     ratio: Array  # The kernel of the flipped gap over its mass, signed as the flip moves the gap.
-    ties: Ties
 
-    @staticmethod
-    def none(state: Array, gaps: int) -> "Shadow":
-        zeros, none = jnp.zeros((gaps + 1, state.shape[-1])), np.int32(NO_GAP)
-        nans, nones = zeros + jnp.nan, jnp.full(zeros.shape, none)
-        ties = Ties(nans[1:], nones[1:], zeros[1:])
-        return Shadow(state, nans[0], nones[0], nones[0], zeros[0], zeros[0], ties)
-
-    def weight(self, payoff: Array) -> Array:
-        """Returns the factor on the flipped gap's rate, in the derivative of a path's `payoff`."""
-        return jnp.where(self.mass > 0, self.mass * self.ratio * (self.state[0] - payoff), 0.0)
+    def weights(self, payoff: Array) -> Array:
+        """Returns the factors on the flipped gaps' rates, in the derivative of a path's `payoff`."""
+        effects = self.state[0] - payoff[None]
+        return jnp.where(self.mass > 0, self.mass * self.ratio * effects, 0.0)
 
 
-def advance_shadows(
-    shadow: Shadow, function: Function, z: Lanes, kernels: Kernels, first: Any, uniform: Array
-) -> tuple[Shadow, Lanes]:
-    """Applies a payoff's update or its final function to the paths and to their shadows.
+def before_any_look(carried: int, gaps: int, paths: int) -> tuple[Shadows, Ties]:
+    zeros, nones = jnp.zeros((gaps, paths)), jnp.full((gaps, paths), np.int32(NO_GAP))
+    shadows = Shadows([zeros] * carried, zeros + jnp.nan, nones, nones, zeros, zeros)
+    return shadows, Ties(zeros + jnp.nan, nones, zeros)
 
-    Args:
-        z: the paths' own state. Its last entries are those that a shadow has of its own.
-        first: the index of the function's first gap.
-        uniform: a uniform variable for each path.
 
-    Returns:
-        The new shadows, and the function's result on `z`.
+class Look:
+    """One call of a payoff's update or of its final function, on a block of paths.
+
+    Attributes:
+        result: the function's result on the paths' own state `z`.
     """
-    result, own_gaps = comparisons.on_block(function, z)
-    shared = z.shape[0] - len(shadow.state)
 
-    def carried(values: Array) -> Array:
-        return values[shared:] if values.ndim else values[None]
+    def __init__(self, function: Function, z: Lanes, kernels: Kernels, shared: int) -> None:
+        """The first `shared` entries of `z` are those that a shadow has in common with its path."""
+        self._function, self._z, self._kernels, self._shared = function, z, kernels, shared
+        self.result, gaps = comparisons.on_block(function, z)
+        self._gaps = stored(gaps)
 
-    def flipped(number: Any, z: Array, gap: Array) -> tuple[Array, Array]:
-        """Flips one path's gap of this `number`, and any later one whose value is `gap`."""
-
-        def flips(numbers: np.ndarray, values: Array) -> Array:
-            is_tied = _are_tied(values, gap, kernels.tolerance[numbers])
-            return (numbers == number) | ((numbers > number) & is_tied)
-
-        result, values = comparisons.with_gaps(function, z, flips)
-        return carried(result), jnp.any(_are_tied(values, gap, kernels.tolerance))
-
-    def go_on(z: Array, result: Array, state: Array, gap: Array, mass: Array) -> tuple[Array, ...]:
-        state, recurs = flipped(NO_GAP, jnp.concatenate([z[:shared], state]), gap)
+    def followed(self, old: Shadows) -> Shadows:
+        """Returns the shadows of earlier looks, once the function has been applied to them."""
+        nothing = jnp.full(old.gap.shape, np.int32(NO_GAP))
+        state, recurs, differs = self._flipped(old.state, nothing, old.gap)
         # A shadow that has rejoined its path will pay the same, and so makes room for another.
-        lasts = recurs | _differ(state, carried(result))
-        return state, jnp.where(recurs, gap, jnp.nan), jnp.where(lasts, mass, 0.0)
+        mass = stored(jnp.where(recurs | differs, old.mass, 0.0))
+        return old._replace(state=state, gap=jnp.where(recurs, old.gap, jnp.nan), mass=mass)
 
-    found = over_paths(go_on, z, result, *map(Lanes.of, (shadow.state, shadow.gap, shadow.mass)))
-    state, gap, mass = (each.array for each in found)
-    shadow, gaps = shadow._replace(state=state, gap=gap, mass=mass), stored(own_gaps)
-    if not len(gaps):
-        return shadow, result
+    def branched(self, ties: Ties, first: Any) -> tuple[Shadows, Ties]:
+        """Returns a new shadow for each of its own gaps, whose indices start at `first`."""
+        gaps, shape = self._gaps, self._gaps.shape
+        numbers = jnp.broadcast_to(np.arange(len(gaps), dtype=np.int32)[:, None], shape)
+        own = [jnp.broadcast_to(row[None], shape) for row in list(self._z.data)[self._shared :]]
+        # A flip that changes nothing, as on a contract that has ended, needs no shadow.
+        state, _, differs = self._flipped(own, numbers, gaps)
+        have_effects = stored(differs.astype(float)) > 0
+        are_candidates, earlier, repeats, ties = _tied(
+            ties, gaps, have_effects, self._kernels, first
+        )
+        densities = stored(jnp.where(are_candidates, self._kernels(gaps), 0.0))
+        # A tie of an earlier look nearly always has a rate of 0, so it is seldom drawn. The square
+        # keeps the chances of any number of them below that of the first. A kernel times its gap's
+        # scale has no units, so the chances have none either.
+        rarities = (1 + repeats) ** 2 / self._kernels.scales[:, None]
+        mass, ratio = jnp.abs(densities) / rarities, -jnp.sign(gaps * densities) * rarities
+        return Shadows(state, gaps, first + numbers, earlier, mass, ratio), ties
 
-    def try_flip(number: Any, gap: Array) -> Array:
-        def has_effect(z: Array, result: Array, gap: Array) -> Array:
-            return _differ(flipped(number, z, gap)[0], carried(result))
+    def _flipped(self, state: list[Array], number: Array, gap: Array) -> tuple[Any, Array, Array]:
+        """Applies the function to shadows, flipping the gap of `number` and later ones at `gap`.
 
-        return over_paths(has_effect, z, result, Lanes.of(gap)).array.astype(float)
+        Returns:
+            Their new state, whether any of their gaps equals `gap`, and whether that state differs
+            from their paths'.
+        """
+        tolerance, shared = self._kernels.tolerance, self._shared
 
-    # A flip that changes nothing, as on a contract that has ended, needs no shadow.
-    have_effects = stored(jax.vmap(try_flip)(np.arange(len(gaps), dtype=np.int32), gaps)) > 0
-    are_candidates, earlier, repeats, ties = _tied(shadow.ties, gaps, have_effects, kernels, first)
-    # A tie of an earlier look nearly always has a rate of 0, so it is seldom drawn. The square
-    # keeps the chances of any number of them below that of the first.
-    densities, rarities = jnp.where(are_candidates, kernels(gaps), 0.0), (1 + repeats) ** 2
-    # A kernel times its gap's scale has no units, so the chances have none either.
-    rarities /= kernels.scales[:, None]
-    masses = stored(jnp.abs(densities) / rarities)
+        def one(z: Array, result: Array, number: Array, gap: Array) -> tuple[Array, ...]:
+            def flips(numbers: np.ndarray, values: Array) -> Array:
+                is_tied = _are_tied(values, gap, jnp.stack([tolerance[k] for k in numbers]))
+                return (numbers == number) | ((numbers > number) & is_tied)
 
-    ends = list(itertools.accumulate(masses, initial=shadow.mass))
-    passed = sum((end <= uniform * ends[-1]).astype(np.int32) for end in ends[:-1])
-    number = stored(jnp.where(ends[-1] > shadow.mass, passed, 0) - 1)
+            after, values = comparisons.with_gaps(self._function, z, flips)
+            after, result = (x[shared:] if x.ndim else x[None] for x in (after, result))
+            recurs = len(values) and jnp.any(_are_tied(values, gap, tolerance))
+            return after, jnp.asarray(recurs, bool), _differ(after, result)
 
-    def drawn(rows: Array, otherwise: Array) -> Array:
-        for k, row in enumerate(rows):
-            otherwise = jnp.where(number == k, row, otherwise)
-        return stored(otherwise)
+        # Each shadow is run as a path of its own, in a block that is as many times longer.
+        def repeated(row: Array) -> Array:
+            return jnp.tile(row, len(gap))
 
-    gap = drawn(gaps, shadow.gap)
-    state = over_paths(lambda *path: flipped(*path)[0], Lanes.of(number), z, Lanes.of(gap)).array
-    return Shadow(
-        state=jnp.where(number[None] >= 0, state, shadow.state),
-        gap=gap,
-        flipped=jnp.where(number >= 0, first + number, shadow.flipped),
-        earlier=drawn(earlier, shadow.earlier),
-        mass=ends[-1],
-        ratio=drawn(-jnp.sign(gaps) * jnp.sign(densities) * rarities, shadow.ratio),
-        ties=ties,
-    ), result
+        z = [*map(repeated, list(self._z.data)[:shared]), *map(jnp.ravel, state)]
+        result = jax.tree.map(repeated, self.result)
+        found = over_paths(
+            one, Lanes.of_rows(z), result, *(Lanes.of(x.ravel()) for x in (number, gap))
+        )
+        after, recurs, differs = ([x.reshape(gap.shape) for x in each.data] for each in found)
+        return after, recurs[0], differs[0]
+
+
+def drawn(old: Shadows, new: Shadows, uniform: Array) -> Shadows:
+    """Keeps the old or the new shadow of each gap, with chances in proportion to their masses."""
+    mass = old.mass + new.mass
+    is_new = stored((uniform[None] * mass < new.mass).astype(float)) > 0
+    return jax.tree.map(lambda a, b: jnp.where(is_new, b, a), old, new)._replace(mass=mass)
 
 
 def _tied(

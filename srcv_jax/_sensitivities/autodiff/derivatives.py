@@ -15,6 +15,10 @@ from srcv_jax._sensitivities.differences import Difference, offsets_for
 # Gamma's first bump is this share of the first width of a finite difference, and so a tenth of the
 # spread of x by the first date. Its bias is then about 0.2% for a vanilla option.
 _GAMMA_WIDTH = 1 / 3
+# It is halved up to this many times, to stay in the domain.
+_MAX_HALVINGS = 4
+# Smoothing is checked against smoothing that is this many times as wide, and again as many.
+WIDER = 2.0
 GAMMA = "gamma"
 
 
@@ -27,11 +31,11 @@ class Derivative(abc.ABC):
 
     Attributes:
         places: where the entries of each name are in that row.
-        order: the lowest power of the smoothing's width that its bias is believed to fall by.
+        most_growth: the most by which its smoothing bias is believed to grow as the width doubles.
     """
 
     places: dict[str, slice]
-    order: float
+    most_growth: float
 
     @abc.abstractmethod
     def points(self, scale: float) -> list[Point]:
@@ -59,8 +63,8 @@ class Gradient(Derivative):
 
     entries: Entries
     names: list[str]
-    # A kernel's bias is of the third order, but other switches may be within its wider reach.
-    order = 2.0
+    # A kernel's bias is of the third order, or of the fourth.
+    most_growth = 8.0
 
     def __post_init__(self) -> None:
         numbers = np.arange(len(self.entries.values))
@@ -89,15 +93,25 @@ class Gamma(Derivative):
 
     entries: Entries
     are_offset: Sequence[bool]  # For each coordinate: whether its bumps shift the noise.
-    # A central difference has the order 2 exactly, so a lower one is needed for a bound.
-    order = 1.6
+    # A central difference has the order 2 exactly, so a bound needs less than 2².
+    most_growth = 3.0
 
     def __post_init__(self) -> None:
         numbers, self._x0 = self.entries.numbers, self.entries.places["x0"]
         self.places = {GAMMA: slice(0, numbers.task.d**2)}
         axes = [{"x0": axis} for axis in np.eye(numbers.task.d)]
         self._differences = [Difference(numbers, 1, [(1.0, x)], np.zeros(0), 0.0) for x in axes]
-        self._widths = [_GAMMA_WIDTH * each.first_width() for each in self._differences]
+        self._widths = [self._first_width(i) for i in range(numbers.task.d)]
+
+    def _first_width(self, i: int) -> float:
+        """Returns the usual bump of coordinate i, or less if its widest copy leaves the domain."""
+        width, axis = _GAMMA_WIDTH * self._differences[i].first_width(), np.eye(len(self._differences))[i]
+        for _ in range(_MAX_HALVINGS):
+            moves = ({"x0": side * WIDER**2 * width * axis} for side in (1, -1))
+            if all(map(self.entries.numbers.moved, moves)):
+                return width
+            width /= 2
+        raise NoRoomError
 
     def points(self, scale: float) -> list[Point]:
         numbers, points = self.entries.numbers, []

@@ -1,12 +1,14 @@
-"""Estimates a derivative from three samples, and bounds the error of each of its entries.
+"""Estimates a derivative from a few samples, and bounds the error of each of its entries.
 
 - The *bulk* has most of the paths, on the coarsest grid.
 - The *coupled* sample follows the same paths on all the grids. It gives the differences between
   their means, from which `extrapolation` bounds the time-step bias as it does for a price.
 - The *wide* sample repeats some of the bulk's paths, with the kernels and any bumps twice as wide.
-  If the smoothing's bias b grows as its width to the power p, the two differ by (2ᵖ − 1) b.
+  If doubling the width multiplies the smoothing's bias b by ρ, the two differ by (ρ − 1) b.
+- The *widest* sample doubles the width again, and so measures ρ. That is near 16 where all is smooth
+  within the kernels' reach, and less where it is not. It is taken to be at least 2.
 
-The noise of all three is independent enough to add in squares. The smoothing's bias, the rounding,
+Their noise is independent enough to add in squares. The smoothing's bias, the rounding,
 the unseen tails and the cost of a fitted exercise rule are then added in full.
 """
 
@@ -18,18 +20,19 @@ from typing import NamedTuple
 import numpy as np
 
 from srcv_jax._noise.sobol import SCRAMBLES
-from srcv_jax._sensitivities.autodiff.derivatives import Derivative, unseen_of_all
+from srcv_jax._sensitivities.autodiff.derivatives import WIDER, Derivative, unseen_of_all
 from srcv_jax._sensitivities.autodiff.entries import Point
 from srcv_jax._sensitivities.autodiff.levels import Levels
 from srcv_jax._sensitivities.autodiff.simulator import SlopeSimulator, Stream, extend
 from srcv_jax._sensitivities.autodiff.verification import Unseen
+from srcv_jax._sensitivities.widths import CLEAR
 from srcv_jax._solving.error_bound import extrapolator
 from srcv_jax._solving.means import coupled_errors
-from srcv_jax._solving.sample import RULE_OF_THREE, SIDE_STDERRS, Z95, inflation, stderr_of
+from srcv_jax._solving.sample import RULE_OF_THREE, Z95, inflation, stderr_of
 from srcv_jax._solving.simulator import new_key
 
-# The wide sample's smoothing is this many times as wide as the bulk's.
-_WIDER = 2.0
+# The widest sample has this share of the wide one's paths. Its difference is far easier to see.
+_WIDEST_SHARE = 0.25
 # Extrapolation is slow, so it is done for this many of the worst entries before any others.
 _SCREENED = 32
 
@@ -105,9 +108,13 @@ class Estimates:
         own, shared = (new_key(levels.setup.rng) for _ in range(2))
         self.bulk = self._sample([levels.bulk], own, 1.0)
         is_smoothed = levels.bulk.bandwidths is not None or len(self.bulk.points) > 1
-        self.wide = self._sample([levels.bulk], own, _WIDER) if is_smoothed else None
-        self.coupled = self._sample(levels.coupled, shared, 1.0) if levels.coupled else None
-        extend([x for each in self.samples for x in each.streams], 1, levels.setup.budget)
+        self.wide = self._sample([levels.bulk], own, WIDER) if is_smoothed else None
+        self._widest = self.wide and self._sample([levels.bulk], own, WIDER**2)
+        # Wide smoothing shows the same time-step bias with less noise, if all grids smooth alike.
+        width = WIDER if all(x.bandwidths is levels.bulk.bandwidths for x in levels.coupled) else 1.0
+        self.coupled = self._sample(levels.coupled, shared, width) if levels.coupled else None
+        every = filter(None, [*self.samples, self._widest])
+        extend([x for each in every for x in each.streams], 1, levels.setup.budget)
 
     @property
     def samples(self) -> list[Sample]:
@@ -122,6 +129,8 @@ class Estimates:
             target = done + max(1 << done.bit_length() >> 2, 1)
             streams = sample.streams + self.bulk.streams * (sample is self.wide)
             extend(streams, target, self.levels.setup.budget)
+        if self._widest and sample is self.wide:
+            self.extend(self._widest, _WIDEST_SHARE * sample.rounds)
 
     def bound(self, tolerances: Tolerances | None = None, grid: int | None = None) -> Bound:
         """Returns the values and their errors.
@@ -136,10 +145,9 @@ class Estimates:
         parts = {self.bulk: Z95 * noise + (tail := self._tail(one_path))}
         smoothing = smoothing_noise = clear = zeros
         if self.wide:
-            change = self._values(self.wide)[0] - self._values(self.bulk, self.wide.rounds)[0]
-            change /= _WIDER**self.derivative.order - 1
+            change = self._smoothing_bias(self.wide)
             smoothing, smoothing_noise = np.abs(change.mean(axis=0)), _cautious_stderr(change)
-            clear = np.maximum(smoothing - SIDE_STDERRS * stderr_of(change), 0)
+            clear = np.maximum(smoothing - _clear(size.size) * stderr_of(change), 0)
             parts[self.wide] = Z95 * smoothing_noise + smoothing - clear
         rounding, decisions = self._rounding(), self.allowed.decisions[:, None] * size
         noise, biases = np.hypot(noise, smoothing_noise), smoothing + tail + rounding + decisions
@@ -147,6 +155,17 @@ class Estimates:
         if self.coupled:
             self._extrapolate(found, self.coupled, noise, one_path, tolerances, grid)
         return found
+
+    def _smoothing_bias(self, wide: Sample) -> np.ndarray:
+        """Returns an estimate of the bulk's smoothing bias from each scramble."""
+        assert self._widest is not None
+        change = self._values(wide)[0] - self._values(self.bulk, wide.rounds)[0]
+        further = self._values(self._widest)[0] - self._values(wide, self._widest.rounds)[0]
+        # The growth is that of each name's largest change, of which noise must not pass for a part.
+        clear = np.abs(change.mean(axis=0)) - _clear(change[0].size) / 2 * stderr_of(change)
+        sizes = map(self.derivative.largest, (np.abs(further.mean(axis=0)), np.maximum(clear, 0)))
+        growth = np.nan_to_num(np.divide(*sizes), nan=np.inf)
+        return change / (growth.clip(WIDER, self.derivative.most_growth) - 1)
 
     def _extrapolate(
         self,
@@ -162,6 +181,8 @@ class Estimates:
         grids, others = bound.scrambles + coupled - coupled[0], bound.error - Z95 * noise
         gap = coupled[-1] - coupled[0]
         part = bound.parts[sample] = np.abs(gap.mean(axis=0)) + Z95 * stderr_of(gap)
+        gaps = np.diff(coupled, axis=0).swapaxes(0, 1)
+        is_clear = np.any(np.abs(gaps.mean(axis=0)) > _clear(part.size) * stderr_of(gaps), axis=0)
         bound.scrambles, bound.error = grids[-1].copy(), bound.error + part
         allowed = tolerances(bound.mean, bound.error) if tolerances else np.full(part.shape, np.inf)
         extrapolate, has_failed = extrapolator(self.levels.setup.price), False
@@ -185,14 +206,15 @@ class Estimates:
             bound.error[at] = found.error + abs(scrambles.mean() - found.mean) + others[at]
             part[at] = math.sqrt(max(found.error**2 - (Z95 * noise[at]) ** 2, 0))
             own_noise = Z95 * math.hypot(*np.vstack(errors[1:]) @ found.slowest)
-            bound.stepping[at] = max(found.floor, found.bias * (found.bias > 2 * own_noise))
+            bias = max(found.floor, found.bias * (found.bias > own_noise))
+            bound.stepping[at] = bias * is_clear[at]
             has_failed |= bound.error[at] > allowed[at]
 
     def _sample(self, simulators: list[SlopeSimulator], key: np.ndarray, width: float) -> Sample:
         points, rows = self.derivative.points(width * self.scale), []
         for simulator in simulators:
             kernels = simulator.bandwidths
-            kernels = kernels and kernels.scaled(self.scale, _WIDER).scaled(width, 1.0)
+            kernels = kernels and kernels.scaled(self.scale, WIDER).scaled(width, 1.0)
             rows.append([simulator.stream(point, key, kernels) for point in points])
         return Sample(points, rows)
 
@@ -223,6 +245,11 @@ class Estimates:
         slopes = [x.means[self.bulk.rounds].slopes for x in self.bulk.streams]
         errors = [self.allowed.rounding[:, None] * np.abs(x).mean(axis=0) for x in slopes]
         return self.derivative.magnified(self.bulk.points, errors)
+
+
+def _clear(entries: int) -> float:
+    """Returns how many standard errors a bias must be, for none of so many to reach it by chance."""
+    return CLEAR + math.log(entries) / 2
 
 
 def _cautious_stderr(scrambles: np.ndarray) -> np.ndarray:

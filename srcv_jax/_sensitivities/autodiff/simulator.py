@@ -26,6 +26,7 @@ from srcv_jax._solving.estimator import Estimator
 from srcv_jax._solving.simulator import SharedNoise, Simulator, new_key
 from srcv_jax._solving.stencil import shifts_for
 from srcv_jax._solving.summands import PathValues
+from srcv_jax._tracing import loops
 from srcv_jax._tracing.program import Function
 
 # A block has at most this many paths. Reverse mode keeps their states on all its steps.
@@ -51,8 +52,10 @@ class SlopeEstimator(Estimator):
         return SlopeEstimator(**fields, entries=entries, links=links, room=room)
 
     def grid(self, refinement: int, edges: np.ndarray | None = None) -> Grid:
-        is_reverse = not is_forward(len(self.entries.values), len(self.centres))
-        return dataclasses.replace(super().grid(refinement, edges), is_reversible=is_reverse)
+        grid = super().grid(refinement, edges)
+        if is_forward(len(self.entries.values), len(self.centres)):
+            return grid
+        return dataclasses.replace(grid, loop=loops.reverse_mode)
 
     def block(self, refinement: int) -> int:
         """It is the same on all grids, so that they share one program."""

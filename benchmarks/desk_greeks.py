@@ -1,0 +1,97 @@
+"""Times the Greeks of two jobs of desk_jobs.py, by hand and by the library, each in a cold process.
+
+By hand they are the gradient of a blurred payoff. That time is scaled to the same tolerance, and is
+not charged for the bias of the blur or of the time step. The script fails if the two disagree by
+more than twice their bounds and tolerances together. Name jobs to run only those.
+"""
+
+import functools
+import sys
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import common
+import desk
+import desk_jobs
+import jax
+import numpy as np
+
+import srcv_jax as sj
+
+
+def of_the_autocallable(g: sj.Greeks) -> dict[str, sj.Sensitivity]:
+    same = {name: g[name] for name in ("vol", "dividend")}
+    pairs = g["corr"][np.triu_indices(3, 1)]
+    return same | {"spot": g["x0"], "rate": g["rate"] + g["discount"], "corr": pairs}
+
+
+class Job(NamedTuple):
+    problem: Callable[[], sj.Problem]
+    settings: dict[str, Any]
+    renamed: Callable[[sj.Greeks], dict[str, sj.Sensitivity]]  # To the names that it has by hand.
+    by_hand: Callable[..., Any]
+    parameters: dict[str, Any]
+
+
+JOBS = {
+    "autocallable": Job(
+        desk.autocallable,
+        {"rtol": 0.01, "atol": 0.02},
+        of_the_autocallable,
+        functools.partial(desk_jobs.autocallable, width=0.1),
+        desk_jobs.AUTOCALLABLE,
+    ),
+    "local_vol": Job(
+        desk.local_vol,
+        {"rtol": 0.0, "atol": 0.05, "wrt": ["vols"]},
+        lambda g: {"vols": g["vols"]},
+        functools.partial(desk_jobs.local_vol, width=1.0),
+        desk_jobs.LOCAL_VOL,
+    ),
+}
+
+
+def tolerance(job: Job, values: Any) -> float:
+    return max(job.settings["atol"], job.settings["rtol"] * np.abs(values).max())
+
+
+def by_hand(name: str) -> tuple[Any, Any, float]:
+    """Its gradient and bounds, and the seconds that it would take to meet the tolerance."""
+    jax.config.update("jax_enable_x64", True)
+    job = JOBS[name]
+    mean, bound, compiling, running = desk_jobs.measure(job.by_hand, job.parameters, gradient=True)
+    names = job.settings.get("wrt", mean)
+    excess = max(np.max(bound[each]) / tolerance(job, mean[each]) for each in names)
+    return mean, bound, compiling + running * excess**2
+
+
+def by_library(name: str) -> tuple[dict[str, sj.Sensitivity], bool, float]:
+    jax.config.update("jax_enable_x64", True)
+    job, key = JOBS[name], jax.random.key(0)
+    settings = job.settings | {"max_seconds": 300, "progress": False}
+    found, seconds = common.timed(lambda: sj.greeks(key, job.problem(), **settings))
+    return job.renamed(found), found.converged, seconds
+
+
+def main(names: list[str]) -> int:
+    disagreements = 0
+    for name in names:
+        found, converged, seconds = desk.cold(by_library, name)
+        mean, bound, theirs = desk.cold(by_hand, name)
+        apart = max(
+            np.max(np.abs(x.value - mean[k]) / (x.error + bound[k] + tolerance(JOBS[name], x.value)))
+            for k, x in found.items()
+        )
+        print(
+            f"{name}: {seconds:.1f} s{', NOT converged' * (not converged)}; by hand {theirs:.1f} s, "
+            f"{theirs / seconds:.1f} times ours; they are at most {apart:.2f} of their margins apart",
+            flush=True,
+        )
+        disagreements += not apart <= 2
+    return int(disagreements > 0)
+
+
+if __name__ == "__main__":
+    if not set(sys.argv[1:]) <= set(JOBS):
+        sys.exit(f"The jobs are {', '.join(JOBS)}.")
+    sys.exit(main(sys.argv[1:] or list(JOBS)))
