@@ -105,11 +105,9 @@ class Budget:
                 self.seconds + _LEAST_SECONDS,
             )
 
-    @contextlib.contextmanager
-    def first_compilation(self) -> Iterator[None]:
-        """Lets a program that every first estimate needs put off the deadline, as the first does."""
+    def allow_a_program(self) -> None:
+        """Treats the next program as the first, since a first estimate of something needs it."""
         self._deadline = math.inf
-        yield
 
     @property
     def is_spent(self) -> bool:

@@ -9,7 +9,6 @@ import truth
 import srcv_jax as sj
 
 EULER = sj.schemes.gaussian(sj.schemes.weak_euler())
-# With more than 128 weights in a payoff, `greeks` takes their derivatives by reverse mode.
 LEVELS = np.linspace(0.9, 1.1, 130)
 
 

@@ -12,7 +12,7 @@ from conftest import SEED
 from families import scalar_sde
 
 import srcv_jax as sj
-from srcv_jax._sensitivities import bumping, differences, gradients
+from srcv_jax._sensitivities import differences
 from srcv_jax._tracing import compiling
 
 SMC, GBM = sj.methods.smc(), sj.models.gbm(0.0, 0.2)
@@ -163,33 +163,15 @@ def test_under_a_control(key):
     assert_matches(g["vol"], jax.grad(truth.call, 3)(100.0, 100.0, 0.05, 0.2))
 
 
-@pytest.mark.parametrize("honest", [True, False])
-def test_autodiff_stands_in_for_many_bumps_only_if_one_agrees(key, honest, monkeypatch):
-    monkeypatch.setattr(gradients, "_LARGE", 2)
-    monkeypatch.setattr(gradients, "_WORTHWHILE", 2)
-    bumped, derivative = [], bumping.Bumper.derivative
-    monkeypatch.setattr(
-        bumping.Bumper, "derivative", lambda *x: bumped.extend(x[2]) or derivative(*x)
-    )
-    powers = np.arange(3.0)
-
-    def final(t, x, state, w):
-        return (w if honest else jax.lax.stop_gradient(w)) @ x[0] ** powers
-
-    problem = sj.Problem(GBM, sj.payoffs.Payoff(final, np.ones(3)), 1, 1)
-    assert_matches(
-        sj.greeks(key, problem, rtol=0.01, atol=1e-4)["args"], np.exp(0.02 * powers * (powers - 1))
-    )
-    assert ("args" in bumped) != honest
-
-
-def test_mixed_second_derivatives_share_the_program_of_the_other_greeks(key, monkeypatch):
+def test_mixed_second_derivatives_share_the_program_of_the_other_differences(key, monkeypatch):
     compiled, compile_ = [], compiling._compile
     monkeypatch.setattr(compiling, "_programs", {})
     monkeypatch.setattr(compiling, "_compile", lambda x: compiled.append(x) or compile_(x))
     sde = sj.models.gbm(0.0, [0.2, 0.3], corr=[[1.0, 0.5], [0.5, 1.0]])
-    found = sj.greeks(key, sj.Problem(sde, lambda x: x[0] ** 2 * x[1], [1, 1], 1), gamma=True)
+    # Autodiff cannot tell that the floor is constant, so every entry is bumped.
+    problem = sj.Problem(sde, lambda x: x[0] ** 2 * x[1] + jnp.floor(1e-9 * x[0]), [1, 1], 1)
+    found = sj.greeks(key, problem, gamma=True)
     # The price is x₀² x₁ exp(0.2² + 2 × 0.5 × 0.2 × 0.3).
     exact = np.exp(0.1) * np.array([[2, 2], [2, 0]])
     np.testing.assert_array_less(np.abs(found.gamma.value - exact), 3 * found.gamma.error)
-    assert found.gamma.error.max() < 0.05 and len(compiled) == 1
+    assert found.gamma.error.max() < 0.05 and len(compiled) == 2  # The first is the price's.

@@ -7,7 +7,6 @@ import pytest
 import truth
 
 import srcv_jax as sj
-from srcv_jax._sensitivities import gradients
 from srcv_jax._sensitivities.numbers import Numbers
 
 
@@ -82,13 +81,6 @@ def test_a_wide_bump_is_not_undone_by_a_shift_that_no_path_would_make(key):
     assert_matches(found["x0"], delta, 0.1 * delta)
 
 
-@pytest.fixture
-def small_arrays_are_large(monkeypatch):
-    monkeypatch.setattr(gradients, "_LARGE", 2)
-    monkeypatch.setattr(gradients, "_WORTHWHILE", 2)
-
-
-@pytest.mark.usefixtures("small_arrays_are_large")
 def test_the_levels_at_which_a_diffusion_rises(key):
     """To first order in the rises r, E X² gains 2 r times the time spent above each level."""
     args = {"levels": np.array([-0.5, 0.1, 0.6]), "rises": np.full(3, 0.02)}
@@ -104,7 +96,6 @@ def test_the_levels_at_which_a_diffusion_rises(key):
     assert np.all(found.error < 0.04 * local_times)
 
 
-@pytest.mark.usefixtures("small_arrays_are_large")
 def test_a_large_derivative_does_not_mask_a_hidden_one(key):
     def final(t, x, state, w):
         return 1e4 * w[0] * x[0] ** 2 + jax.lax.stop_gradient(w[1] - w[2]) * x[0]

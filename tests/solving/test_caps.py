@@ -98,7 +98,7 @@ def test_a_cap_leaves_greeks_with_honest_errors(key, clock):
     clock.pace = 1e-8
     with pytest.warns(RuntimeWarning, match="max_seconds"):
         g = sj.greeks(key, common.black_scholes(), rtol=1e-5, max_seconds=1e-3)
-    assert not g.converged and clock.now <= COMPILATION + 1.1
+    assert not g.converged and clock.now <= 2 * (COMPILATION + 1.1)  # The price, then its slopes.
     delta = jax.grad(truth.call)(100.0)
     assert abs(g["x0"].value - delta) < 3 * g["x0"].error and g["x0"].error < 0.05 * delta
 

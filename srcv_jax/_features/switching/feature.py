@@ -168,7 +168,10 @@ class _Shadowing(Observer):
         if (kernels := self._bandwidths.of_update) is None:
             followed, gaps, mistimed = before_any_look(0, 0, z.paths), jnp.zeros((0, z.paths)), 0.0
         else:
-            followed, gaps = self._follow(kernels, lax.stop_gradient(records[0])), records[1].reshape(-1, z.paths)
+            followed, gaps = (
+                self._follow(kernels, lax.stop_gradient(records[0])),
+                records[1].reshape(-1, z.paths),
+            )
             mistimed = self._mistimed(kernels, records[1])
 
         def payoffs(one: Chain) -> tuple[Array, Array]:

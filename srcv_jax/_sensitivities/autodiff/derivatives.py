@@ -17,13 +17,15 @@ from srcv_jax._sensitivities.differences import Difference, offsets_for
 _GAMMA_WIDTH = 1 / 3
 # It is halved up to this many times, to stay in the domain.
 _MAX_HALVINGS = 4
+# It may be this many times as wide as a bump that has been checked.
+_MOST_UNCHECKED = 16
 # Smoothing is checked against smoothing that is this many times as wide, and again as many.
 WIDER = 2.0
 GAMMA = "gamma"
 
 
 class NoRoomError(Exception):
-    """No width of the smoothing fits: bumps leave the domain, or the bias does not fall."""
+    """A bump leaves the domain, the smoothing's bias does not fall, or no finer grid fits."""
 
 
 class Derivative(abc.ABC):
@@ -92,6 +94,7 @@ class Gamma(Derivative):
     """
 
     entries: Entries
+    smooth: np.ndarray  # (d,): a bump of x0 within which the price has been seen to be smooth.
     are_offset: Sequence[bool]  # For each coordinate: whether its bumps shift the noise.
     # A central difference has the order 2 exactly, so a bound needs less than 2².
     most_growth = 3.0
@@ -101,11 +104,14 @@ class Gamma(Derivative):
         self.places = {GAMMA: slice(0, numbers.task.d**2)}
         axes = [{"x0": axis} for axis in np.eye(numbers.task.d)]
         self._differences = [Difference(numbers, 1, [(1.0, x)], np.zeros(0), 0.0) for x in axes]
-        self._widths = [self._first_width(i) for i in range(numbers.task.d)]
+        usual = _GAMMA_WIDTH * np.array([each.first_width() for each in self._differences])
+        # Beside a kink or a jump of the price, the one-sided differences of `widths` do better.
+        if np.all(_MOST_UNCHECKED * self.smooth < usual):
+            raise NoRoomError
+        self._widths = list(map(self._fitting, usual, np.eye(numbers.task.d)))
 
-    def _first_width(self, i: int) -> float:
-        """Returns the usual bump of coordinate i, or less if its widest copy leaves the domain."""
-        width, axis = _GAMMA_WIDTH * self._differences[i].first_width(), np.eye(len(self._differences))[i]
+    def _fitting(self, width: float, axis: np.ndarray) -> float:
+        """Returns the `width`, or less if the widest bump that checks it would leave the domain."""
         for _ in range(_MAX_HALVINGS):
             moves = ({"x0": side * WIDER**2 * width * axis} for side in (1, -1))
             if all(map(self.entries.numbers.moved, moves)):

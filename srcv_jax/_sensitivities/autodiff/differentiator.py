@@ -63,14 +63,13 @@ class Differentiator:
     @staticmethod
     def checked(key: Array, bumper: Bumper, names: list[str]) -> "Differentiator | None":
         """Compiles autodiff and checks it. It returns None if that can serve none of the names."""
-        price = bumper.price_grids
-        if bumper.obstacle or bumper.goal.budget.is_spent or not _is_ordinary(bumper, price):
-            return None
         try:
-            levels = _levels(key, bumper, names)
-            return levels and _verified(bumper, levels)
-        except (*scope.REFUSALS, CapError):
-            return None
+            if levels := _levels(key, bumper, names):
+                return _verified(bumper, levels)
+            bumper.goal.budget.allow_a_program()  # That of the finite differences.
+        except CapError:
+            pass
+        return None
 
     def gradient(self, names: list[str]) -> Generator[None, None, Found]:
         """Yields after each action, and returns the names for which it has succeeded."""
@@ -106,15 +105,16 @@ class Differentiator:
         """Shifts the noise with each coordinate's bump, if a pilot shows that to be less noisy."""
         setup, bulk = self.levels.setup, self.levels.bulk
         d, key, noises = setup.estimator.task.d, new_key(setup.rng), []
+        make = functools.partial(Gamma, setup.entries, self.allowed.unseen["x0"].bump)
         if not bulk.sampling.feels_offsets:
-            return Gamma(setup.entries, [False] * d)
+            return make([False] * d)
         for is_offset in (False, True):
-            points = (gamma := Gamma(setup.entries, [is_offset] * d)).points(1.0)
+            points = (gamma := make([is_offset] * d)).points(1.0)
             streams = [bulk.stream(point, key, bulk.bandwidths) for point in points]
             extend(streams, 1, setup.budget)
             rows = gamma.rows(points, [each.means[1].slopes for each in streams], np.subtract)
             noises.append(np.diagonal(stderr_of(rows), axis1=1, axis2=2).sum(axis=0))
-        return Gamma(setup.entries, noises[1] < CLEAR_GAIN * noises[0])
+        return make(noises[1] < CLEAR_GAIN * noises[0])
 
 
 def _is_ordinary(bumper: Bumper, price: Hierarchy) -> bool:
@@ -132,6 +132,9 @@ def _is_ordinary(bumper: Bumper, price: Hierarchy) -> bool:
 
 
 def _levels(key: Array, bumper: Bumper, names: list[str]) -> Levels | None:
+    """Compiles the program of the Jacobian, unless autodiff cannot serve the problem."""
+    if bumper.obstacle or not _is_ordinary(bumper, bumper.price_grids):
+        return None
     numbers, estimator = bumper.numbers, _estimator(bumper)
 
     def chain(refinement: int) -> Chain:
@@ -154,8 +157,10 @@ def _levels(key: Array, bumper: Bumper, names: list[str]) -> Levels | None:
 
     rng = np.random.default_rng(new_key(bumper.rng.spawn(1)[0]))
     setup = Setup(rng, bumper.goal.budget, bumper.price_grids, estimator, *found, bandwidths)
-    with bumper.goal.budget.first_compilation():
+    try:
         return Levels(setup, bumper.refinements)
+    except scope.REFUSALS:
+        return None
 
 
 def _estimator(bumper: Bumper) -> Estimator:

@@ -111,7 +111,9 @@ class Estimates:
         self.wide = self._sample([levels.bulk], own, WIDER) if is_smoothed else None
         self._widest = self.wide and self._sample([levels.bulk], own, WIDER**2)
         # Wide smoothing shows the same time-step bias with less noise, if all grids smooth alike.
-        width = WIDER if all(x.bandwidths is levels.bulk.bandwidths for x in levels.coupled) else 1.0
+        width = (
+            WIDER if all(x.bandwidths is levels.bulk.bandwidths for x in levels.coupled) else 1.0
+        )
         self.coupled = self._sample(levels.coupled, shared, width) if levels.coupled else None
         every = filter(None, [*self.samples, self._widest])
         extend([x for each in every for x in each.streams], 1, levels.setup.budget)

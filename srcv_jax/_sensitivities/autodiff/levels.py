@@ -6,12 +6,14 @@ from collections.abc import Callable
 
 import numpy as np
 
+from srcv_jax._engine.control import Control
 from srcv_jax._features.switching.bandwidths import Bandwidths
+from srcv_jax._sensitivities.autodiff.derivatives import NoRoomError
 from srcv_jax._sensitivities.autodiff.entries import Entries
 from srcv_jax._sensitivities.autodiff.simulator import SlopeEstimator, SlopeSimulator
-from srcv_jax._solving.budget import Budget, CapError, StoppedError, compile_seconds
+from srcv_jax._solving.budget import Budget, CapError, compile_seconds
 from srcv_jax._solving.estimator import Estimator
-from srcv_jax._solving.hierarchy import MAX_STEPS, Hierarchy
+from srcv_jax._solving.hierarchy import MAX_STEPS, MOST_GROWTH, Hierarchy
 from srcv_jax._solving.simulator import SharedNoise, Simulator, new_key
 from srcv_jax._tracing.program import Function
 
@@ -41,35 +43,52 @@ class Levels:
         coupled: one on each grid, all with the same Brownian paths. An exact step needs none.
     """
 
-    def __init__(self, setup: Setup, refinements: range) -> None:
+    def __init__(self, setup: Setup, refinements: range, is_first: bool = True) -> None:
         self.setup, self.refinements, price = setup, refinements, setup.estimator
         nodes = price.nodes_of(refinements) if len(refinements) > 1 else None
         room = price.capacity(refinements[0]) if nodes is None else max(len(nodes) - 1, _LEAST_ROOM)
         self._estimator = SlopeEstimator.of(price, setup.entries, setup.links, room)
+        self._controls = {each: self._control(each) for each in refinements}
+        if is_first:
+            setup.budget.allow_a_program()
         self.bulk = self._simulator(refinements[0], None)
-        # A price that takes inner draws has no rotation.
-        known = {x.refinement: (x.uncoupled or x).simulator for x in setup.price.levels}
-        known = {} if price.draws else known
-        self.bulk.rotate(known.get(refinements[0]))
         shared = None if nodes is None else SharedNoise(nodes, new_key(setup.rng))
         self.coupled = [self._simulator(each, shared) for each in refinements if shared]
-        for simulator in self.coupled:
-            simulator.rotate(known.get(refinements[-1], self.bulk))
+        if price.is_sobol:
+            self._rotate()
 
     @functools.cached_property
     def finer(self) -> "Levels":
-        """The next finer grids. It raises `StoppedError` if there is no room for them."""
+        """The next finer grids. It raises `NoRoomError` or `CapError` if they cannot be had."""
         first, last = self.refinements[0] + 1, self.refinements[-1] + 1
         if self._estimator.steps(last) > MAX_STEPS or not self.setup.estimator.fits_in_memory(last):
-            raise StoppedError("its bias needs a finer grid, which would not fit in memory.")
+            raise NoRoomError
         waiting = compile_seconds(0, self._estimator.program(0), 1)
-        work = 3 * sum(each.round_work for each in self.coupled)
+        work = MOST_GROWTH * sum(each.round_work for each in self.coupled)
         if cap := self.setup.budget.obstacle(0, work, waiting):
             raise CapError(f"its bias needs a finer grid, and {cap}")
-        return Levels(self.setup, range(first, last + 1))
+        return Levels(self.setup, range(first, last + 1), is_first=False)
+
+    def _control(self, refinement: int) -> Control | None:
+        rng, budget, price = self.setup.rng, self.setup.budget, self.setup.estimator
+        return Simulator(rng, price, refinement, budget).control if price.has_control else None
 
     def _simulator(self, refinement: int, shared: SharedNoise | None) -> SlopeSimulator:
-        rng, budget, price = self.setup.rng, self.setup.budget, self.setup.estimator
-        control = Simulator(rng, price, refinement, budget).control if price.has_control else None
-        kernels = self.setup.bandwidths(refinement)
-        return SlopeSimulator(rng, self._estimator, refinement, budget, shared, control, kernels)
+        setup = self.setup
+        fitted = self._controls[refinement], setup.bandwidths(refinement)
+        return SlopeSimulator(setup.rng, self._estimator, refinement, setup.budget, shared, *fitted)
+
+    def _rotate(self) -> None:
+        """Takes the price's rotations, if it has any for noise that is laid out in the same way."""
+        size, levels = self.bulk.sampling.layout.size, self.setup.price.levels
+        simulators = ((level.uncoupled or level).simulator for level in levels)
+        known = {
+            each.refinement: each
+            for each in simulators
+            if not each.estimator.draws
+            and each.sampling.layout.size == size
+            and type(each.sampling) is type(self.bulk.sampling)
+        }
+        self.bulk.rotate(known.get(self.refinements[0]))
+        for simulator in self.coupled:
+            simulator.rotate(known.get(self.refinements[-1], self.bulk))

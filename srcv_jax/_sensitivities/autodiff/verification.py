@@ -15,7 +15,7 @@ Entries whose derivative came out as zero get a direction of their own.
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,7 +33,7 @@ from srcv_jax._solving.summands import PathValues
 from srcv_jax._solving.tails import TailPaths, Tails
 
 # The bumps that are tried in turn, as shares of the first width of a finite difference.
-_WIDTHS = (1 / 4, 1 / 16)
+_WIDTHS = 0.25 ** np.arange(1, 6)
 # An identity fails if it is off by this many standard errors. Student's t for the scrambles is
 # beyond that once in 6,000 times.
 _STDERRS = 5.0
@@ -70,6 +70,18 @@ class Unseen:
         return float(self.level.unseen(tails, output, paths))
 
 
+@dataclasses.dataclass
+class _Case:
+    """A direction in which to check one number."""
+
+    name: str
+    direction: np.ndarray
+    point: Point | None = None  # That of the upward bump, once the case has passed.
+    # For each unit of width, the misses of the last trial that failed. The others are infinite.
+    misses: Any = np.inf
+    is_open: bool = True
+
+
 class Verifier:
     """Checks the derivatives of one simulator.
 
@@ -87,19 +99,17 @@ class Verifier:
 
     def passed(self) -> dict[str, Point]:
         """Returns the names that pass, each with a point at which all its entries are bumped."""
-        slopes, cases = self.centre.means[1].slopes, dict[tuple[str, bool], np.ndarray]()
+        slopes, cases = self.centre.means[1].slopes, list[_Case]()
+        is_zero = ~slopes.any(axis=(0, 1))
         for name, place in self._entries.places.items():
             if np.isfinite(slopes[..., place]).all():
-                cases[name, False] = direction = self._direction(place)
-                is_zero = ~slopes.any(axis=(0, 1))
+                cases.append(_Case(name, direction := self._direction(place)))
                 if is_zero[place].any() and not is_zero[place].all():
-                    cases[name, True] = direction * is_zero
-        points = {}
+                    cases.append(_Case(name, direction * is_zero))
         for share in _WIDTHS:
-            found = self._try(cases, share)
-            points |= {name: point for (name, zeros), point in found.items() if not zeros}
-            cases = {case: x for case, x in cases.items() if case not in found}
-        return {name: x for name, x in points.items() if (name, True) not in cases}
+            self._try([case for case in cases if case.is_open], share)
+        failed = {case.name for case in cases if case.point is None}
+        return {x.name: x.point for x in reversed(cases) if x.point and x.name not in failed}
 
     def unseen(self, points: dict[str, Point], drifts: Drifts) -> dict[str, Unseen]:
         """Runs the same tail paths at each of the `points` and at the origin."""
@@ -121,42 +131,45 @@ class Verifier:
         direction[place] = sizes * np.where(draws < 0.5, 1 - draws, -draws)
         return direction
 
-    def _try(
-        self, cases: dict[tuple[str, bool], np.ndarray], share: float
-    ) -> dict[tuple[str, bool], Point]:
-        """Returns the cases that pass at one width, each with the point of its upward bump."""
-        simulator, trials = self._simulator, {}
-        for (name, zeros), direction in cases.items():
-            move = {name: self._entries.move(direction)[name]}
-            if not direction.any():
-                continue
+    def _try(self, cases: list[_Case], share: float) -> None:
+        """Tests the cases at this share of their first widths."""
+        simulator, trials = self._simulator, []
+        for case in (case for case in cases if case.direction.any()):
+            move = {case.name: self._entries.move(case.direction)[case.name]}
             difference = Difference(self._entries.numbers, 1, [(1.0, move)], np.zeros(0), 0.0)
             width = max(share * difference.first_width(), difference.least_width)
-            up, down = (self._entries.point(side * width * direction) for side in (1, -1))
+            up, down = (self._entries.point(side * width * case.direction) for side in (1, -1))
             if up and down:
                 streams = [simulator.stream(x, self._key, simulator.bandwidths) for x in (down, up)]
-                trials[name, zeros] = up, (up.amounts - down.amounts) / 2, streams
-        extend([each for *_, streams in trials.values() for each in streams], 1, self._budget)
-        return {
-            case: up
-            for case, (up, bump, (below, above)) in trials.items()
-            if self._agree([x.means[1] for x in (below, self.centre, above)], bump)
-        }
+                trials.append((case, width, up, (up.amounts - down.amounts) / 2, streams))
+        extend([each for *_, streams in trials for each in streams], 1, self._budget)
+        for case, width, up, bump, (below, above) in trials:
+            means = [each.means[1] for each in (below, self.centre, above)]
+            misses, limits = (x / width for x in self._misses(means, bump))
+            fails = ~(misses <= limits)
+            if fails.any():
+                case.misses = np.where(fails & np.isfinite(misses), misses, np.inf)
+                continue
+            # A miss that is only hidden by the noise of a narrower bump has not been explained.
+            case.is_open = False
+            case.point = up if np.all(2 * misses <= case.misses) else None
 
-    def _agree(self, means: Sequence[Means], bump: np.ndarray) -> bool:
+    def _misses(self, means: Sequence[Means], bump: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Returns how far off each test is for each output, and how far off it may be."""
         (low, mid, high), moved = (each.prices for each in means), bump != 0
         terms = [each.slopes[..., moved] * bump[moved] for each in means]
         below, here, above = (each.sum(axis=-1) for each in terms)
-        size = np.max([np.linalg.norm(each.mean(axis=0), axis=-1) for each in terms], axis=0)
+        size = np.max([np.hypot.reduce(x.mean(axis=0), axis=-1, initial=0) for x in terms], axis=0)
         rounding, share, may_be_steep = self._allowances
-        slack = 2 * rounding + (_TRUNCATION + share) * size
         odd = (high - low) / 2 - (below + 4 * here + above) / 6
         even = high - 2 * mid + low - (above - below) / 2
-        holds = [abs(x.mean(axis=0)) <= _STDERRS * stderr_of(x) + slack for x in (odd, even)]
+        slack = 2 * rounding + _TRUNCATION * size
+        misses = [abs(each.mean(axis=0)) for each in (odd, even)]
+        limits = [_STDERRS * stderr_of(each) + slack + share * size for each in (odd, even)]
         if may_be_steep:
-            floor = rounding + _TRUNCATION * size
-            holds.append(stderr_of(here) <= _NOISIER * stderr_of((high - low) / 2) + floor)
-        return bool(np.all(holds))
+            misses.append(stderr_of(here))
+            limits.append(_NOISIER * stderr_of((high - low) / 2) + slack)
+        return np.array(misses), np.array(limits)
 
 
 def _changes(origin: PathValues, bumped: PathValues, simulator: SlopeSimulator) -> TailPaths:
