@@ -79,7 +79,9 @@ def main(names: list[str]) -> int:
         found, converged, seconds = desk.cold(by_library, name)
         mean, bound, theirs = desk.cold(by_hand, name)
         apart = max(
-            np.max(np.abs(x.value - mean[k]) / (x.error + bound[k] + tolerance(JOBS[name], x.value)))
+            np.max(
+                np.abs(x.value - mean[k]) / (x.error + bound[k] + tolerance(JOBS[name], x.value))
+            )
             for k, x in found.items()
         )
         print(

@@ -26,8 +26,8 @@ from srcv_jax._problem.packing import Packing
 from srcv_jax._reporting import checks
 from srcv_jax._reporting.progress import progress_bar
 from srcv_jax._running import devices
-from srcv_jax._sensitivities.autodiff.derivatives import GAMMA
 from srcv_jax._sensitivities.autodiff.differentiator import Differentiator, Found
+from srcv_jax._sensitivities.autodiff.gamma import GAMMA
 from srcv_jax._sensitivities.bumping import MIXED_LINES, Bumper, Run
 from srcv_jax._sensitivities.goals import FixedBudget, Goal, WithinTolerance
 from srcv_jax._sensitivities.numbers import Numbers

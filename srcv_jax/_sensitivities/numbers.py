@@ -28,6 +28,7 @@ from srcv_jax._problem.lowering import lower, renumbered, stepwise_functions_at
 from srcv_jax._problem.task import Task
 from srcv_jax._problem.timeline import EVEN, Timeline, are_new, kink_precision, survey
 from srcv_jax._tracing import roughness
+from srcv_jax._tracing.jaxprs import namespace
 from srcv_jax._tracing.program import Function
 from srcv_jax._tracing.roughness import Roughness
 from srcv_jax._tracing.tree import assign
@@ -80,13 +81,26 @@ class Numbers:
         self.marks = Landmarks.of(self.task, self._with_latent_features())
 
     def rebuild(self, values: Move) -> Problem:
-        """Returns the problem with these `values` in place of its own, without validating it."""
+        """Returns the problem with these `values` in place of its own, without validating it.
+
+        Any of the payoff's dates that is at the maturity moves with it. The values may be traced.
+        """
         leaves = list(self._leaves)
         for name, value in values.items():
             old = leaves[self._places[name]]
             new = dataclasses.replace(old, values=value) if is_piecewise(old) else value
             leaves[self._places[name]] = new
-        return jax.tree.unflatten(self._structure, leaves)
+        problem = jax.tree.unflatten(self._structure, leaves)
+
+        def moved(path: Any, leaf: Any) -> Any:
+            if not _DATES.fullmatch(".payoff" + jax.tree_util.keystr(path)):
+                return leaf
+            is_last = leaf >= self.problem.maturity * (1 - DATE_TOLERANCE)
+            return namespace(problem.maturity).where(is_last, problem.maturity, leaf)
+
+        if self.has_maturity(values):
+            assign(problem, payoff=jax.tree.map_with_path(moved, problem.payoff))
+        return problem
 
     def shape(self, name: str) -> tuple[int, ...]:
         """Returns the shape of one price's derivative by the number `name`.
@@ -121,8 +135,8 @@ class Numbers:
         """
         values = {name: self.values[name] + change for name, change in move.items()}
         problem, edges = self.rebuild(values), self.edges
-        if "maturity" in move:
-            problem, edges = self._with_moved_maturity(problem)
+        if self.has_maturity(move):
+            edges = self._edges_to_maturity(problem)
         try:
             task = renumbered(self.task, problem)
         except ValueError:
@@ -208,15 +222,15 @@ class Numbers:
         """Returns whether `name` is a vector of strikes, each with a price of its own."""
         return self.problem.payoff.many and self._paths[name] == _STRIKE
 
-    def _with_moved_maturity(self, problem: Any) -> tuple[Problem, Any]:
-        """Returns a problem whose maturity was bumped, with its dates adjusted, and its edges.
+    def _edges_to_maturity(self, problem: Any) -> Any:
+        """Returns the edges of a problem whose maturity was bumped.
 
-        Dates at the old maturity move with it. The edges are None if the maturity has passed any
-        other edge, or a time at which a piecewise-constant parameter changes.
+        They are None if the maturity has passed any other edge, or a time at which a
+        piecewise-constant parameter changes.
         """
         old, new, edges = self.edges[-1], float(problem.maturity), self.edges.astype(float)
         if self.problem.maturity * (1 - DATE_TOLERANCE) > old:
-            return problem, edges  # Early exercise ends on its last date.
+            return edges  # Early exercise ends on its last date.
         last = (edges == old) & (old > 0)
         last[-1] = True
         curves, is_last = filter(is_piecewise, self._leaves), old * (1 - DATE_TOLERANCE)
@@ -225,13 +239,7 @@ class Numbers:
         free = edges[~last].max() < new <= ahead[ahead >= is_last].min()
         # The price is discontinuous at a maturity that is the date of a jump.
         free = free and not np.isclose(jumps, old, DATE_TOLERANCE, 0).any()
-
-        def moved(path: Any, leaf: Any) -> Any:
-            is_dates = _DATES.fullmatch(".payoff" + jax.tree_util.keystr(path))
-            return np.where(leaf >= is_last, new, leaf) if is_dates else leaf
-
-        assign(problem, payoff=jax.tree.map_with_path(moved, problem.payoff))
-        return problem, np.where(last, new, edges) if free else None
+        return np.where(last, new, edges) if free else None
 
     def _edges_after(self, move: Move, task: Task) -> Any:
         """Returns the edges for the bumped `task`, or None if a discontinuity passed an edge.

@@ -119,9 +119,7 @@ class Sample:
 
     @functools.cached_property
     def tail_index(self) -> float:
-        """Hill's (1975) estimate of α, where the chance of a distance above y falls as y^−α."""
-        logs = np.log(self.extremes[1:] / self.extremes[0])
-        return float(1 / logs.mean()) if self.extremes[-1] else math.inf
+        return hill_index(self.extremes)
 
     @property
     def is_heavy(self) -> bool:
@@ -158,6 +156,12 @@ class Sample:
 
     def _count(self, name: str | Fault) -> int:
         return round(self.tally.sum(name)[self.row].sum())
+
+
+def hill_index(sizes: np.ndarray) -> float:
+    """Returns Hill's (1975) estimate of α, where the chance of a size above y falls as y^−α."""
+    extremes = np.sort(sizes)[-_EXTREMES - 1 :]
+    return float(1 / np.log(extremes[1:] / extremes[0]).mean()) if extremes[-1] else math.inf
 
 
 def inflation(means: np.ndarray) -> Any:

@@ -15,11 +15,11 @@ from srcv_jax._features.switching.feature import checked_bandwidths
 from srcv_jax._features.switching.looks import update_compares
 from srcv_jax._paths.chain import Chain
 from srcv_jax._sensitivities.autodiff import scope
-from srcv_jax._sensitivities.autodiff.derivatives import Derivative, Gamma, Gradient, NoRoomError
+from srcv_jax._sensitivities.autodiff.derivatives import Derivative, Gradient, NoRoomError
 from srcv_jax._sensitivities.autodiff.estimates import Allowed, Bound, Estimates
+from srcv_jax._sensitivities.autodiff.gamma import quietest_gamma
 from srcv_jax._sensitivities.autodiff.levels import Levels, Setup
 from srcv_jax._sensitivities.autodiff.search import Search
-from srcv_jax._sensitivities.autodiff.simulator import extend
 from srcv_jax._sensitivities.autodiff.verification import Allowances, Unseen, Verifier
 from srcv_jax._sensitivities.bumping import Bumper
 from srcv_jax._sensitivities.goals import FixedBudget
@@ -27,9 +27,7 @@ from srcv_jax._solving.budget import CapError
 from srcv_jax._solving.diagnosis import too_coarse, too_extreme
 from srcv_jax._solving.estimator import Estimator
 from srcv_jax._solving.hierarchy import Hierarchy
-from srcv_jax._solving.planner import CLEAR_GAIN
 from srcv_jax._solving.report import Report
-from srcv_jax._solving.sample import stderr_of
 from srcv_jax._solving.search import BIAS_SHARE
 from srcv_jax._solving.simulator import new_key
 from srcv_jax._solving.solution import Solution
@@ -78,7 +76,7 @@ class Differentiator:
     def gamma(self) -> Generator[None, None, Found]:
         """Does the same for gamma, whose entries come row by row."""
         try:
-            gamma = self._quieter_gamma()
+            gamma = quietest_gamma(self.levels, self.allowed.unseen["x0"].bump, self.bumper.goal)
         except (NoRoomError, CapError):
             return {}
         return (yield from self._pursue(gamma))
@@ -100,21 +98,6 @@ class Differentiator:
             for name, place in derivative.places.items()
             if np.isfinite(bound.error[:, place]).all()
         }
-
-    def _quieter_gamma(self) -> Gamma:
-        """Shifts the noise with each coordinate's bump, if a pilot shows that to be less noisy."""
-        setup, bulk = self.levels.setup, self.levels.bulk
-        d, key, noises = setup.estimator.task.d, new_key(setup.rng), []
-        make = functools.partial(Gamma, setup.entries, self.allowed.unseen["x0"].bump)
-        if not bulk.sampling.feels_offsets:
-            return make([False] * d)
-        for is_offset in (False, True):
-            points = (gamma := make([is_offset] * d)).points(1.0)
-            streams = [bulk.stream(point, key, bulk.bandwidths) for point in points]
-            extend(streams, 1, setup.budget)
-            rows = gamma.rows(points, [each.means[1].slopes for each in streams], np.subtract)
-            noises.append(np.diagonal(stderr_of(rows), axis1=1, axis2=2).sum(axis=0))
-        return make(noises[1] < CLEAR_GAIN * noises[0])
 
 
 def _is_ordinary(bumper: Bumper, price: Hierarchy) -> bool:

@@ -19,10 +19,8 @@ from srcv_jax._solving.search import BIAS_SHARE, HOPELESS_SHARE
 _SMOOTHING_SHARE = 0.4
 # and then aims at this share of what was allowed.
 _AIM = 0.6
-# In one go it is narrowed by at most this factor,
+# In one go it is narrowed by at most this factor.
 _STRIDE = 3.0
-# and in all by at most this one. A bias that is still too large then does not fall as it should.
-_NARROWEST = 100.0
 
 # Work that yields after each action. It ends with the bound, and with a reason for each entry that
 # has not met the goal.
@@ -102,7 +100,7 @@ class Search:
         if not (excess := np.nan_to_num(bound.smoothing / allowed).max()) > 1:
             return False
         scale = old.scale / min((excess / _AIM) ** 0.5, _STRIDE)
-        if scale * _NARROWEST < 1:
+        if scale < old.derivative.narrowest:
             raise NoRoomError
         self.estimates = Estimates(old.derivative, old.levels, scale, old.allowed)
         self._extend_bulk(self.goal.paths or 0)

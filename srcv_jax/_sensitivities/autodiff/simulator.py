@@ -106,8 +106,8 @@ class SlopeSimulator(Simulator):
         work = self._runner.on(self._at(point, bandwidths), self._new_source(key=key))
         return Stream(self, work)
 
-    def tail_paths(self, points: Sequence[Point], drifts: Drifts, paths: int) -> list[PathValues]:
-        """Returns the same tail paths at each of the points."""
+    def paths_at(self, points: Sequence[Point], drifts: Drifts, paths: int) -> list[PathValues]:
+        """Returns about so many fresh `paths` with these `drifts`, the same at each point."""
         source, blocks = self._new_source(), -(-paths // self.block)
         sampling: Any = self._runner.integrand.sampling  # type: ignore[attr-defined]
         sampling = dataclasses.replace(sampling, mixture=drifts.on(self.sampling.layout))

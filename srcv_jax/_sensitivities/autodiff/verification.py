@@ -10,6 +10,8 @@ along a that autodiff gives there. If those are right and the price is smooth, t
 but for terms of the fifth and the fourth order in a. The first is Simpson's rule, and the second
 fails at a kink. Both hold path by path for a smooth payoff, so the test has very little noise.
 Entries whose derivative came out as zero get a direction of their own.
+
+A continuous payoff can fail too. The slope of √|x| has no variance, so no sample bounds its mean.
 """
 
 import dataclasses
@@ -28,7 +30,7 @@ from srcv_jax._solving.drifts import Drifts
 from srcv_jax._solving.error_bound import TAIL_MARGIN
 from srcv_jax._solving.hierarchy import tail_path_count
 from srcv_jax._solving.level import Level
-from srcv_jax._solving.sample import ENOUGH_HITS, stderr_of
+from srcv_jax._solving.sample import ENOUGH_HITS, hill_index, stderr_of
 from srcv_jax._solving.summands import PathValues
 from srcv_jax._solving.tails import TailPaths, Tails
 
@@ -39,8 +41,12 @@ _WIDTHS = 0.25 ** np.arange(1, 6)
 _STDERRS = 5.0
 # It may also be off by this share of the derivative, for the terms that it leaves out.
 _TRUNCATION = 1e-4
-# Slopes that are this many times as noisy as a finite difference are taken to have a heavy tail.
-_NOISIER = 3.0
+# Slopes that are this many times as noisy as a finite difference are examined path by path,
+_NOISIER = 2.0
+# by a bump that is this share of the check's.
+_TINY = 2.0**-8
+# Their tail must have an index above this. At 2 it has no variance, and the estimate is noisy.
+_LEAST_TAIL_INDEX = 2.7
 
 
 class Allowances(NamedTuple):
@@ -115,7 +121,7 @@ class Verifier:
         """Runs the same tail paths at each of the `points` and at the origin."""
         simulator, entries, found = self._simulator, self._entries, {}
         every = [entries.origin, *points.values()]
-        origin, *bumped = simulator.tail_paths(every, drifts, tail_path_count(drifts))
+        origin, *bumped = simulator.paths_at(every, drifts, tail_path_count(drifts))
         for (name, point), paths in zip(points.items(), bumped, strict=True):
             tails = _changes(origin, paths, simulator).tails
             bump = np.abs(point.amounts[entries.places[name]])
@@ -141,21 +147,37 @@ class Verifier:
             up, down = (self._entries.point(side * width * case.direction) for side in (1, -1))
             if up and down:
                 streams = [simulator.stream(x, self._key, simulator.bandwidths) for x in (down, up)]
-                trials.append((case, width, up, (up.amounts - down.amounts) / 2, streams))
+                trials.append(
+                    (
+                        case,
+                        width,
+                        difference.least_width,
+                        up,
+                        (up.amounts - down.amounts) / 2,
+                        streams,
+                    )
+                )
         extend([each for *_, streams in trials for each in streams], 1, self._budget)
-        for case, width, up, bump, (below, above) in trials:
+        for case, width, least, up, bump, (below, above) in trials:
             means = [each.means[1] for each in (below, self.centre, above)]
-            misses, limits = (x / width for x in self._misses(means, bump))
+            misses, limits, is_noisy = self._misses(means, bump)
+            misses, limits = misses / width, limits / width
             fails = ~(misses <= limits)
             if fails.any():
                 case.misses = np.where(fails & np.isfinite(misses), misses, np.inf)
                 continue
             # A miss that is only hidden by the noise of a narrower bump has not been explained.
             case.is_open = False
-            case.point = up if np.all(2 * misses <= case.misses) else None
+            tiny = max(_TINY * width, least) * case.direction
+            if np.all(2 * misses <= case.misses) and not (is_noisy and self._is_heavy(tiny)):
+                case.point = up
 
-    def _misses(self, means: Sequence[Means], bump: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Returns how far off each test is for each output, and how far off it may be."""
+    def _misses(self, means: Sequence[Means], bump: np.ndarray) -> tuple[Any, Any, bool]:
+        """Returns how far off each identity is for each output, and how far off it may be.
+
+        It also returns whether the slopes are so much noisier than the differences that they may
+        have a heavy tail.
+        """
         (low, mid, high), moved = (each.prices for each in means), bump != 0
         terms = [each.slopes[..., moved] * bump[moved] for each in means]
         below, here, above = (each.sum(axis=-1) for each in terms)
@@ -166,10 +188,17 @@ class Verifier:
         slack = 2 * rounding + _TRUNCATION * size
         misses = [abs(each.mean(axis=0)) for each in (odd, even)]
         limits = [_STDERRS * stderr_of(each) + slack + share * size for each in (odd, even)]
-        if may_be_steep:
-            misses.append(stderr_of(here))
-            limits.append(_NOISIER * stderr_of((high - low) / 2) + slack)
-        return np.array(misses), np.array(limits)
+        is_noisy = np.any(stderr_of(here) > _NOISIER * stderr_of((high - low) / 2) + rounding)
+        return np.array(misses), np.array(limits), may_be_steep and bool(is_noisy)
+
+    def _is_heavy(self, tiny: np.ndarray) -> bool:
+        """Whether the slopes of single paths have a heavy tail, judging by a `tiny` bump."""
+        if (point := self._entries.point(tiny)) is None:
+            return True
+        points, plain = [self._entries.origin, point], self._simulator.estimator.drifts
+        origin, bumped = self._simulator.paths_at(points, plain, self.centre.paths_in_a_round)
+        changes = np.abs(origin.weighted(bumped.payoff - origin.payoff))
+        return not all(hill_index(each) > _LEAST_TAIL_INDEX for each in changes)
 
 
 def _changes(origin: PathValues, bumped: PathValues, simulator: SlopeSimulator) -> TailPaths:
