@@ -1,9 +1,14 @@
-"""Recovers Heston's five parameters from 15 semi-analytic prices."""
+"""Recovers Heston's five parameters from 15 semi-analytic prices.
 
+With the argument `surface`, it fits a local volatility of 100 parameters to 100 such prices.
+"""
+
+import sys
 from typing import Any
 
 import common
 import jax
+import jax.numpy as jnp
 import numpy as np
 import truth
 
@@ -39,7 +44,27 @@ def repricing_error(found: sj.Calibration) -> float:
     return float(np.abs(surface(found.params) - surface(TRUE)).max())
 
 
-if __name__ == "__main__":
+def fit_surface() -> sj.Calibration:
+    """The volatility is linear in the spot between the strikes, and flat between the maturities."""
+    jax.config.update("jax_enable_x64", True)
+    strikes, maturities = np.linspace(80.0, 125.0, 10), np.arange(1, 11) / 4
+    quotes = [[truth.heston_call(100, k, 0.05, t, **TRUE) for k in strikes] for t in maturities]
+
+    def diffusion(t: Any, x: Any, vols: Any) -> Any:
+        return jnp.interp(x[0], strikes, vols(t)) * x
+
+    def calls(p: dict[str, Any]) -> list[sj.Problem]:
+        sde = sj.SDE(lambda t, x, _: 0.05 * x, diffusion, sj.piecewise(maturities, p["vols"]))
+        return [sj.Problem(sde, sj.payoffs.call(strikes), 100.0, t, 0.05) for t in maturities]
+
+    start, settings = {"vols": np.full((10, 10), 0.2)}, {"bounds": {"vols": (0, 2)}}
+    return sj.calibrate(jax.random.key(0), calls, start, quotes, progress=False, **settings)
+
+
+if __name__ == "__main__" and sys.argv[1:] == ["surface"]:
+    found, seconds = common.timed(fit_surface)
+    print(f"{found}\n{len(found.losses) - 1} iterations, {seconds:.0f} s")
+elif __name__ == "__main__":
     found, seconds = common.timed(fit)
     print(f"{found}\ntrue {TRUE}\nrepricing error {repricing_error(found):.4f}")
     print(f"{len(found.losses) - 1} iterations, {seconds:.0f} s")

@@ -85,8 +85,8 @@ def main(names: list[str]) -> int:
             for k, x in found.items()
         )
         print(
-            f"{name}: {seconds:.1f} s{', NOT converged' * (not converged)}; by hand {theirs:.1f} s, "
-            f"{theirs / seconds:.1f} times ours; they are at most {apart:.2f} of their margins apart",
+            f"{name}: {seconds:.1f} s{', NOT converged' * (not converged)}; by hand {theirs:.1f} s"
+            f", {theirs / seconds:.1f} times ours; at most {apart:.2f} of their margins apart",
             flush=True,
         )
         disagreements += not apart <= 2

@@ -1,6 +1,7 @@
 """`calibrate`: fits parameters to quoted prices, on fixed Sobol points."""
 
 import dataclasses
+import functools
 import itertools
 import math
 import warnings
@@ -25,6 +26,7 @@ from srcv_jax._sensitivities.bounds import Bounds, Box, make_box
 from srcv_jax._sensitivities.descent import Iterate
 from srcv_jax._sensitivities.quoting import Build, Quoter, problems_of
 from srcv_jax._tracing.compiling import ahead_of_time
+from srcv_jax._tracing.kernels import REFUSALS
 from srcv_jax._tracing.meshes import under_any_mesh
 from srcv_jax._tracing.program import Function, trace
 
@@ -33,8 +35,12 @@ from srcv_jax._tracing.program import Function, trace
 _RUN_PATHS = 2**14
 # That is done after this share of the iterations at the latest.
 _FIRST_SHARE = 0.75
-# Beyond this many parameters, reverse mode is cheaper than a difference for each.
-_MAX_BUMPED = 40
+# Beyond this many parameters, autodiff's Jacobian saves more time than it takes to compile.
+_MAX_BUMPED = 12
+# It only guides the steps, and so is taken on this many paths at most.
+_JACOBIAN_PATHS = 2**11
+# It takes a pass for each parameter or for each quote. Beyond this many, L-BFGS does without it.
+_MAX_PASSES = 400
 _LBFGS = optax.lbfgs(memory_size=30)
 # A fit has stalled if a straight step could still remove this share of its loss, beyond the noise.
 _STALLED = 0.5
@@ -111,7 +117,8 @@ def calibrate(
         weights: shaped like `quotes`; equal by default.
         bounds: (low, high) under a parameter's name, with None for no bound. They are open.
         optimizer: any optax optimiser, which sees parameters of size about 1 and their gradient by
-            autodiff. The default is Levenberg–Marquardt, or L-BFGS beyond 40 parameters.
+            autodiff. The default is Levenberg–Marquardt, or L-BFGS if there are more than 400
+            of both parameters and quotes.
         iterations: the most iterations.
         steps: by default 64, or more to suit the dates; or one a date, where they are exact.
         paths: for each problem, behind the fit and again behind `prices`.
@@ -167,6 +174,7 @@ class _Fit:
 
     def __init__(self, quoter: Quoter, box: Box, key: Array, quotes: Any, weights: Any) -> None:
         self._box, self._key, self._quotes, self._weights = box, key, quotes, weights
+        self._quoter = quoter
         start, self._unravel = ravel_pytree(box.start)
         self.origin = np.zeros(start.shape, start.dtype)
         self._traced = trace(self._quoted(quoter), self.origin, key)
@@ -198,9 +206,17 @@ class _Fit:
     def residuals(self, free: Any) -> np.ndarray:
         return np.sqrt(self._weights) * (self.prices(free, self._key)[0] - self._quotes)
 
+    def jacobian(self, free: Any) -> np.ndarray:
+        """Returns that of the residuals: by autodiff where that is cheaper, and has an answer."""
+        if len(self.origin) > _MAX_BUMPED and self._slopes:
+            slopes = np.asarray(self._slopes(np.asarray(free, self.origin.dtype)), float)
+            if np.isfinite(slopes).all():
+                return np.sqrt(self._weights)[:, None] * slopes
+        return descent.differences(self.residuals, np.asarray(free))
+
     def descend(self, optimizer: Any, free: Any) -> Iterator[Iterate]:
-        if optimizer is None and len(self.origin) <= _MAX_BUMPED:
-            return descent.least_squares(self.residuals, free)
+        if optimizer is None and self._has_jacobian:
+            return descent.least_squares(self.residuals, self.jacobian, free)
 
         def loss(tree: Any) -> Array:
             prices = self._traced(ravel_pytree(tree)[0], self._key)[0]
@@ -227,21 +243,41 @@ class _Fit:
         if now @ now <= _SOLVED * first_loss:
             return ""
         why = f"it used all {spent} iterations." if spent else ""
-        if len(self.origin) > _MAX_BUMPED:
+        if not self._has_jacobian:
             return why
-        slopes = descent.jacobian(self.residuals, np.asarray(free))
-        left, values, _ = np.linalg.svd(slopes, full_matrices=False)
+        left, values, _ = np.linalg.svd(self.jacobian(free), full_matrices=False)
         if not values[0] > 0:
             return "the prices do not move with the parameters here; start elsewhere."
         gain = np.sum((now @ left)[values > _WEAKEST * values[0]] ** 2)
         stalled = gain > _STALLED * (now @ now) + noise
         return why or "it stalled where the loss still falls; start elsewhere." * bool(stalled)
 
+    @property
+    def _has_jacobian(self) -> bool:
+        return min(len(self.origin), len(self._quotes)) <= _MAX_PASSES
+
+    @functools.cached_property
+    def _slopes(self) -> descent.Vector | None:
+        """The compiled Jacobian of the prices, or None if autodiff refuses them."""
+        quoter = dataclasses.replace(self._quoter, paths=min(self._quoter.paths, _JACOBIAN_PATHS))
+        inputs = jax.device_put(trace(self._quoted(quoter), self.origin, self._key)), self._key
+        # A reverse pass costs about two forward ones.
+        mode = jax.jacrev if 2 * len(self._quotes) < len(self.origin) else jax.jacfwd
+        try:
+            program = ahead_of_time(_price_slopes, *inputs, self.origin, mode=mode)
+        except REFUSALS:
+            return None
+        return functools.partial(program, *inputs)
+
     def _tree(self, free: Any) -> Any:
         return self._unravel(jnp.asarray(free, self.origin.dtype))
 
     def _quoted(self, quoter: Quoter) -> Any:
         return lambda free, key: quoter(self._box(self._unravel(free)), key)
+
+
+def _price_slopes(quoted: Function, key: Array, free: Array, mode: Any) -> Array:
+    return mode(lambda free: quoted(free, key)[0])(free)
 
 
 def _checked_quotes(problems: list[Problem], quotes: Any, weights: Any) -> tuple[Any, Any]:

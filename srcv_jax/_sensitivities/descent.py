@@ -29,20 +29,21 @@ _LEAST_GAIN = 1e-3
 # or, under an optax optimiser, in this many iterations.
 _PATIENCE = 32
 
+# A function of the free parameters.
+Vector = Callable[[np.ndarray], np.ndarray]
+
 
 class Iterate(NamedTuple):
     free: Any
     loss: float
 
 
-def least_squares(
-    residuals: Callable[[np.ndarray], np.ndarray], free: np.ndarray
-) -> Iterator[Iterate]:
-    """Yields the iterates of Levenberg and Marquardt's method, on central differences."""
+def least_squares(residuals: Vector, jacobian: Vector, free: np.ndarray) -> Iterator[Iterate]:
+    """Yields the iterates of Levenberg and Marquardt's method. The Jacobian may be rough."""
     now, damping = residuals(free), _FIRST_DAMPING
     while True:
         yield Iterate(free, loss := float(now @ now))
-        slopes = jacobian(residuals, free)
+        slopes = jacobian(free)
         left, values, right = np.linalg.svd(slopes, full_matrices=False)
         if not values[0] > 0:
             return
@@ -68,8 +69,8 @@ def least_squares(
             return
 
 
-def jacobian(function: Callable[[np.ndarray], np.ndarray], free: np.ndarray) -> np.ndarray:
-    """Returns central differences, with 0 for any that is not finite."""
+def differences(function: Vector, free: np.ndarray) -> np.ndarray:
+    """Returns the Jacobian by central differences, with 0 for any that is not finite."""
     moves = _BUMP * np.eye(len(free))
     up, down = np.split(
         np.array(workers.run_all(function, [*free + moves, *free - moves], None)), 2

@@ -177,7 +177,7 @@ class FixedBudget(Goal):
     def _report(self, grids: Hierarchy, stopped: StoppedError | None) -> Report:
         if any(sample.nonfinite for sample in grids.samples):
             return conclude(grids, self.budget, self.tolerance, stopped, has_bound=False)
-        no_bound = too_coarse(grids)[1] or too_extreme(grids, 0.0)
+        no_bound = too_coarse(grids)[1] or too_extreme(grids, 0.0, grids.output)
         found = conclude(grids, self.budget, self.tolerance, None, has_bound=not no_bound)
         scrambles = _main_level(grids).sample(grids.output).scrambles
         mean, solution = scrambles.mean(), found.solution

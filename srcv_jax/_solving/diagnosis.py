@@ -58,11 +58,11 @@ def _steps_needed(grids: Hierarchy, for_slopes: float) -> tuple[float, str]:
     )
 
 
-def too_extreme(grids: Hierarchy, tolerance: float) -> str:
+def too_extreme(grids: Hierarchy, tolerance: float, output: int) -> str:
     """Says so if much of the value may lie where not even the tail paths go; else returns ""."""
-    tails, runaway = grids.tails, grids.tail_paths.runaway
+    tails, runaway = grids.tail_paths.tails[output], grids.tail_paths.runaway
     mostly = tails.out_of_reach > max(tails.total, _NEGLIGIBLE * tolerance)
-    grows = mostly or (runaway.any() and growth.grows(grids.plain.task, grids.output, runaway))
+    grows = mostly or (runaway.any() and growth.grows(grids.plain.task, output, runaway))
     return TOO_EXTREME if grows else ""
 
 

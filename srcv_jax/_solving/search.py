@@ -252,7 +252,7 @@ class Search:
     def _extend_reach(self, tolerance: float) -> bool:
         """Refines, or stops, if much of the value may lie where not even the tail paths go."""
         grids = self.grids
-        self._no_bound = too_extreme(grids, tolerance)
+        self._no_bound = too_extreme(grids, tolerance, grids.output)
         if not self._no_bound and grids.tails.out_of_reach <= BIAS_SHARE * tolerance:
             return False
         if grids.size > 1 and grids.tail_paths.lost:

@@ -220,7 +220,7 @@ class Simulator:
         assert isinstance(summands, Summands) and summands.control is not None
         weights = np.exp(trial.log_weight)
         payoffs = (trial.payoff - self.estimator.centres[:, None]) * weights
-        weight = np.array(
+        weight: Any = np.array(
             [*map(supported_weight, payoffs, trial.control * weights)], trial.payoff.dtype
         )
         control = dataclasses.replace(

@@ -26,6 +26,8 @@ BLOCK = "block"
 GAUSS_NODES = (0.5 - 12**-0.5, 0.5 + 12**-0.5)
 # The kernels are negligible beyond this many widths from zero.
 _REACH = 8
+# What JAX raises where it has no rule for a derivative. `NotDifferentiableError` is among these.
+REFUSALS = (TypeError, ValueError, NotImplementedError)
 
 
 class NotDifferentiableError(ValueError):

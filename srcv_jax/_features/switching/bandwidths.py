@@ -178,7 +178,7 @@ def _running(extreme: Any, values: Any) -> Any:
 
 
 def _look(are_equalities: Any, gaps: Array, kinks: Array, earlier: Array) -> tuple[_Fit, Array]:
-    """Returns the fit of one look's gaps, and the reach that their change since `earlier` allows."""
+    """Returns the fit of a look's gaps, and the reach that their change since `earlier` allows."""
     xp = namespace(gaps)
     fit, _, are_smoothed = _fit(gaps, kinks, are_equalities, gaps[:0])
     # A gap that recurs on each date at a new scale would come in as many forms as there are dates.

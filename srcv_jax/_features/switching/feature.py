@@ -87,7 +87,7 @@ def with_shadows(chain: Chain, bandwidths: Bandwidths) -> Chain:
 
 
 def checked_bandwidths(key: Array, chain: Chain) -> Bandwidths:
-    """Fits the kernels, or raises `NotDifferentiableError` if the shadows cannot follow a payoff."""
+    """Fits the kernels, or raises `NotDifferentiableError` if shadows cannot follow the payoff."""
     _check(chain)
     bandwidths = fit_bandwidths(key, chain)
     if known(~bandwidths.is_sound):
@@ -158,7 +158,7 @@ class _Shadowing(Observer):
         return own, step.recording(switches=self._record(step))
 
     def finish(self, own: None, ending: Ending) -> Ending:
-        chain, z, records = self._chain, ending.state, ending.history.get("switches")
+        chain, z, records = self._chain, ending.state, ending.history.get("switches", ())
         if ending.lacks_last_step:
             last = chain.grid.steps - 1
             noise = chain.law.draw(self._source.branch(Branch.LAST_STEP), 0, normal)
@@ -229,7 +229,7 @@ class _Shadowing(Observer):
         if len(last):
             terms += [(look.branched(ties, np.int32(len(gaps)))[0], last)]
 
-        def term(shadows: Shadows, flipped: Array) -> Array:
+        def term(shadows: Shadows, flipped: Array) -> Any:
             rates = flipped - _rows_at(gaps, shadows.earlier)
             if flipped is last and len(last) > 1:
                 rates -= _rows_at(last, shadows.earlier - len(gaps))

@@ -1,6 +1,7 @@
 """The kernel that stands in for the Dirac delta of a comparison's gap."""
 
 import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,7 +23,7 @@ class Kernels:
     two sides are weighted by their reaches, which makes the variance least. One reach may be 0.
 
     A kink at 0 needs an atom, or another switch that flips with this one. A gap that has neither is
-    *isolated*. It has one reach for both sides, and takes Epanechnikov's kernel of the fourth order,
+    *isolated*. It has one reach for both sides, and takes Epanechnikov's fourth-order kernel,
 
         k(u) = 15 / 32 (1 − u²) (3 − 7u²)  for u between −1 and 1,
 
@@ -40,7 +41,7 @@ class Kernels:
 
     def scaled(self, factor: float, spare: float) -> "Kernels":
         """Multiplies the reaches by `factor`, but leaves room for them to grow `spare` times."""
-        reaches = np.minimum(factor * self.reaches, self.limits / spare)
+        reaches: Any = np.minimum(factor * self.reaches, self.limits / spare)
         return dataclasses.replace(self, reaches=reaches)
 
     def __call__(self, gaps: Array) -> Array:

@@ -62,7 +62,7 @@ def run_pilot(key: Array, chain: Chain) -> Seen:
     ending = walk(Driver(chain, source, sample), recorders)
     last = chain.each_output(lambda one: _gaps(one.task.payoff, ending.state)[1:])
     last = last if chain.task.outputs.ndim else jax.tree.map(lambda x: x[None], last)
-    final = Gaps(*last, comparisons.are_equalities(chain.task.payoff))
+    final = Gaps(last[0], last[1], comparisons.are_equalities(chain.task.payoff))
     if not recorders:
         nothing = jnp.zeros((0, 1, 0, _PILOT_PATHS))
         return Seen(Gaps(nothing, nothing, np.zeros(0, bool)), np.zeros((0, 1), bool), final)

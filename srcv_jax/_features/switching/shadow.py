@@ -63,7 +63,7 @@ class Shadows(NamedTuple):
     ratio: Array  # The kernel of the flipped gap over its mass, signed as the flip moves the gap.
 
     def weights(self, payoff: Array) -> Array:
-        """Returns the factors on the flipped gaps' rates, in the derivative of a path's `payoff`."""
+        """Returns the factors on the flipped gaps' rates, in the derivative of the `payoff`."""
         effects = self.state[0] - payoff[None]
         return jnp.where(self.mass > 0, self.mass * self.ratio * effects, 0.0)
 

@@ -31,6 +31,7 @@ from srcv_jax._solving.report import Report
 from srcv_jax._solving.search import BIAS_SHARE
 from srcv_jax._solving.simulator import new_key
 from srcv_jax._solving.solution import Solution
+from srcv_jax._tracing.kernels import REFUSALS
 
 # The check of autodiff allows this share of a derivative for the kernels' bias, which is bounded
 # later.
@@ -102,16 +103,10 @@ class Differentiator:
 
 def _is_ordinary(bumper: Bumper, price: Hierarchy) -> bool:
     """Whether every output's price has varied, is finite, and has a bound of the usual kind."""
-    present, outputs = price.output, range(len(price.plain.centres))
+    outputs = range(len(price.plain.centres))
     if not bumper.is_seen or len(bumper.sound) < len(outputs) or too_coarse(price)[0]:
         return False
-    try:
-        for price.output in outputs:
-            if too_extreme(price, 0.0):
-                return False
-        return True
-    finally:
-        price.output = present
+    return not any(too_extreme(price, 0.0, output) for output in outputs)
 
 
 def _levels(key: Array, bumper: Bumper, names: list[str]) -> Levels | None:
@@ -142,7 +137,7 @@ def _levels(key: Array, bumper: Bumper, names: list[str]) -> Levels | None:
     setup = Setup(rng, bumper.goal.budget, bumper.price_grids, estimator, *found, bandwidths)
     try:
         return Levels(setup, bumper.refinements)
-    except scope.REFUSALS:
+    except REFUSALS:
         return None
 
 

@@ -5,8 +5,8 @@
   their means, from which `extrapolation` bounds the time-step bias as it does for a price.
 - The *wide* sample repeats some of the bulk's paths, with the kernels and any bumps twice as wide.
   If doubling the width multiplies the smoothing's bias b by ρ, the two differ by (ρ − 1) b.
-- The *widest* sample doubles the width again, and so measures ρ. That is near 16 where all is smooth
-  within the kernels' reach, and less where it is not. It is taken to be at least 2.
+- The *widest* sample doubles the width again, and so measures ρ. That is near 16 where all is
+  smooth within the kernels' reach, and less where it is not. It is taken to be at least 2.
 
 Their noise is independent enough to add in squares. The smoothing's bias, the rounding,
 the unseen tails and the cost of a fitted exercise rule are then added in full.
@@ -250,7 +250,7 @@ class Estimates:
 
 
 def _clear(entries: int) -> float:
-    """Returns how many standard errors a bias must be, for none of so many to reach it by chance."""
+    """Returns the standard errors by which none of so many biases would stand out by chance."""
     return CLEAR + math.log(entries) / 2
 
 

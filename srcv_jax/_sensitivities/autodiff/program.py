@@ -92,8 +92,13 @@ class Slopes(Integrand):
             distances = jnp.mean((paid - self.centres[:, None]) * weights[None], axis=1)
             return distances, (jnp.append(weights.mean(), distances), paths)
 
-        mode = jax.jacfwd if is_forward(len(self.amounts), len(self.centres)) else _jacrev
-        jacobian, (values, paths) = mode(means, has_aux=True)(self.amounts)
+        if is_forward(len(self.amounts), len(self.centres)):
+            jacobian, (values, paths) = jax.jacfwd(means, has_aux=True)(self.amounts)
+        else:
+            distances, pull, (values, paths) = jax.vjp(means, self.amounts, has_aux=True)
+            basis = jnp.eye(len(distances), dtype=distances.dtype)
+            # XLA is slower for a `vmap` over a single output than for none.
+            (jacobian,) = pull(basis[0]) if len(basis) == 1 else jax.vmap(pull)(basis)
         rows = jnp.append(values, jacobian)[:, None]
         own = jnp.where((jnp.arange(SCRAMBLES, dtype=scramble.dtype) == scramble)[None], rows, 0.0)
         return Measurements({MEANS: own, NONZERO: own != 0}, groups=SCRAMBLES, kept=paths)
@@ -125,17 +130,6 @@ class Slopes(Integrand):
 def is_forward(entries: int, outputs: int) -> bool:
     """Whether forward mode, with a pass for each entry, beats a reverse pass for each output."""
     return entries < outputs
-
-
-def _jacrev(function: Any, has_aux: bool) -> Any:
-    """Does what `jax.jacrev` does. For a single output it leaves out `vmap`, which slows XLA."""
-
-    def jacobian(x: Array) -> tuple[Array, Any]:
-        values, pull, more = jax.vjp(function, x, has_aux=has_aux)
-        basis = jnp.eye(len(values), dtype=values.dtype)
-        return (pull(basis[0]) if len(basis) == 1 else jax.vmap(pull)(basis))[0], more
-
-    return jacobian
 
 
 def _by_path(task: Task) -> dict[str, Any]:

@@ -18,10 +18,8 @@ from srcv_jax._sensitivities.autodiff.program import linked_task, links_of
 from srcv_jax._sensitivities.numbers import Numbers
 from srcv_jax._tracing import roughness
 from srcv_jax._tracing.compiling import as_compiled
+from srcv_jax._tracing.kernels import REFUSALS
 from srcv_jax._tracing.program import Function
-
-# What JAX raises where it has no rule for a derivative, of which `NotDifferentiableError` is one.
-REFUSALS = (TypeError, ValueError, NotImplementedError)
 
 
 def payoff_may_jump(chain: Chain) -> bool:

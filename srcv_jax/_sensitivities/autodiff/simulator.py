@@ -48,7 +48,7 @@ class SlopeEstimator(Estimator):
 
     @staticmethod
     def of(price: Estimator, entries: Entries, links: Function, room: int) -> "SlopeEstimator":
-        fields = vars(price) | {"draws": 0}
+        fields: dict[str, Any] = vars(price) | {"draws": 0}
         return SlopeEstimator(**fields, entries=entries, links=links, room=room)
 
     def grid(self, refinement: int, edges: np.ndarray | None = None) -> Grid:

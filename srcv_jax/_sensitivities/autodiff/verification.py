@@ -106,7 +106,7 @@ class Verifier:
     def passed(self) -> dict[str, Point]:
         """Returns the names that pass, each with a point at which all its entries are bumped."""
         slopes, cases = self.centre.means[1].slopes, list[_Case]()
-        is_zero = ~slopes.any(axis=(0, 1))
+        is_zero: Any = ~slopes.any(axis=(0, 1))
         for name, place in self._entries.places.items():
             if np.isfinite(slopes[..., place]).all():
                 cases.append(_Case(name, direction := self._direction(place)))
