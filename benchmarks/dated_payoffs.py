@@ -7,6 +7,7 @@ Those in `ON_LEVELS` look only at which side of `a` and of `b` the spot is on ea
 prices are finite sums over those sides, of chances that quadrature gives to about ten digits.
 """
 
+import dataclasses
 import itertools
 from collections.abc import Callable
 from typing import Any
@@ -19,6 +20,8 @@ import scipy.stats
 import srcv_jax as sj
 
 DATES = np.array([0.3, 0.5, 0.8, 1.0])
+# Each way for the spot to be below, between or above the levels on the dates.
+_SIDES = list(itertools.product(range(3), repeat=len(DATES)))
 Contract = Callable[[Any, Any], sj.payoffs.Payoff]
 
 
@@ -109,27 +112,55 @@ ON_LEVELS: dict[str, Contract] = {
 }
 
 
+def machine(payments: np.ndarray, moves: np.ndarray) -> Contract:
+    """A contract with two flags. What it pays and the flags' next values are read from tables.
+
+    Both tables have an axis for each flag, and then one for the spot's side of the levels.
+    """
+
+    def contract(a: Any, b: Any) -> sj.payoffs.Payoff:
+        def flow(t, x, flags, _):
+            def read(table):
+                for flag in flags:
+                    table = jnp.where(flag, table[1], table[0])
+                return jnp.where(x[0] > b, table[2], jnp.where(x[0] >= a, table[1], table[0]))
+
+            return read(payments), tuple(read(moves))
+
+        return sj.payoffs.cash_flows(flow, DATES, lambda x0, _: (False, False))
+
+    return contract
+
+
 def problem(contract: Contract, p: Any) -> sj.Problem:
-    return sj.Problem(sj.models.gbm(0.0, p[1]), contract(p[2], p[3]), p[0], DATES[-1])
+    """Its levels are in the payoff's `args`, under the names "a" and "b"."""
+
+    def update(t, weight, x, state, levels):
+        return contract(**levels).update(t, weight, x, state, None)
+
+    def final(t, x, state, levels):
+        return contract(**levels).final(t, x, state, None)
+
+    levels = {"a": p[2], "b": p[3]}
+    payoff = dataclasses.replace(contract(**levels), update=update, final=final, args=levels)
+    return sj.Problem(sj.models.gbm(0.0, p[1]), payoff, p[0], DATES[-1])
 
 
-def price(contract: Contract, p: np.ndarray) -> float:
-    """Returns the true price of a contract that looks only at the sides of its levels."""
+def chances(p: np.ndarray) -> np.ndarray:
+    """Returns the chance of each of the `_SIDES`."""
     spot, vol, *levels = p
     edges = np.log(np.sort(levels) / spot)
     edges = np.r_[edges[0] - 9 * vol, edges, edges[-1] + 9 * vol]
     nodes, weights = np.polynomial.legendre.leggauss(100)
     halves, middles = np.diff(edges)[:, None] / 2, (edges[:-1] + edges[1:])[:, None] / 2
-    points, weights = middles + halves * nodes, halves * weights
-    payoff, total = contract(*levels), 0.0
-    for sides in itertools.product(range(len(points)), repeat=len(DATES)):
-        before, masses = np.zeros(1), np.ones(1)
-        for side, dt in zip(sides, np.diff(DATES, prepend=0), strict=True):
-            moves = points[side][:, None] - before + vol**2 * dt / 2
-            masses = scipy.stats.norm.pdf(moves, scale=vol * dt**0.5) @ masses * weights[side]
-            before = points[side]
-        total += masses.sum() * paid(payoff, spot, spot * np.exp(middles[list(sides), 0]))
-    return total
+    points, weights = (middles + halves * nodes).ravel(), (halves * weights).ravel()
+    sides = np.kron(np.eye(3), np.ones(len(nodes)))
+    before, masses = np.zeros(1), np.ones((1, 1))
+    for dt in np.diff(DATES, prepend=0):
+        moves = points - before[:, None] + vol**2 * dt / 2
+        masses = masses @ scipy.stats.norm.pdf(moves, scale=vol * dt**0.5) * weights
+        before, masses = points, (masses[:, None] * sides).reshape(-1, len(points))
+    return masses.sum(axis=1)
 
 
 def paid(payoff: sj.payoffs.Payoff, spot: float, spots: np.ndarray) -> float:
@@ -140,8 +171,17 @@ def paid(payoff: sj.payoffs.Payoff, spot: float, spots: np.ndarray) -> float:
     return float(payoff.final(DATES[-1], jnp.asarray(x), state, payoff.args))
 
 
-def gradient(contract: Contract, p: np.ndarray) -> np.ndarray:
-    bumps = 1e-5 * np.diag(p)
+def derivatives(contract: Contract, p: np.ndarray) -> tuple[np.ndarray, float]:
+    """Returns the true gradient and gamma of a contract that looks only at its levels' sides."""
+    low, high = np.sort(p[2:])
+    spots, bumps = np.array([0.9 * low, (low + high) / 2, 1.1 * high]), 1e-4 * np.diag(p)
     with jax.enable_x64(True):
-        changes = [price(contract, p + each) - price(contract, p - each) for each in bumps]
-    return np.array(changes) / (2 * np.diag(bumps))
+        payoff = contract(*p[2:])
+        payments = np.array([paid(payoff, p[0], spots[list(each)]) for each in _SIDES])
+    up, down = (np.array([chances(p + side * x) @ payments for x in bumps]) for side in (1, -1))
+    gamma = (up[0] + down[0] - 2 * chances(p) @ payments) / bumps[0, 0] ** 2
+    return (up - down) / (2 * np.diag(bumps)), gamma
+
+
+def gradient(contract: Contract, p: np.ndarray) -> np.ndarray:
+    return derivatives(contract, p)[0]

@@ -1,4 +1,8 @@
-"""How often the `error` of `greeks` covers the closed forms of random piecewise linear payoffs."""
+"""How often the `error` of `greeks` covers the true Greeks of random discontinuous payoffs.
+
+They are piecewise linear payoffs at maturity, with closed forms. With `--dated` they are contracts
+that carry flags over several dates, priced by quadrature, and `jax.grad` is checked on them too.
+"""
 
 import argparse
 import time
@@ -7,6 +11,7 @@ from collections.abc import Callable
 from typing import Any
 
 import common
+import dated_payoffs
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -55,7 +60,47 @@ def draw(rng: np.random.Generator, number: int) -> tuple[sj.Problem, dict[str, f
     return common.general(problem) if number % 4 == 3 else problem, exact(p, spot, rate, vol, t)
 
 
-def misses(seed: int, number: int, seconds: float) -> tuple[dict[str, float], bool]:
+def draw_terms(rng: np.random.Generator, number: int) -> tuple[dated_payoffs.Contract, np.ndarray]:
+    """Every other contract has random tables. The levels are 0.03 to 2 spreads apart."""
+    spot, vol = np.exp(rng.uniform(np.log([0.1, 0.05]), np.log([1000, 0.6])))
+    places = rng.uniform(-1.5, 0.5) + np.array([0, 10 ** rng.uniform(-1.5, 0.3)])
+    point, written = np.r_[spot, vol, spot * np.exp(vol * places)], dated_payoffs.ON_LEVELS
+    if number % 2:
+        return list(written.values())[number // 2 % len(written)], point
+    return dated_payoffs.machine(rng.normal(size=(2, 2, 3)), rng.random((2, 2, 3, 2)) < 0.5), point
+
+
+def draw_dated(rng: np.random.Generator, number: int) -> tuple[sj.Problem, dict[str, float]]:
+    contract, point = draw_terms(rng, number)
+    gradient, gamma = dated_payoffs.derivatives(contract, point)
+    exact = dict(zip(("x0", "vol", "a", "b", "gamma"), [*gradient, gamma], strict=True))
+    return dated_payoffs.problem(contract, point), exact
+
+
+def autodiff_bias(seed: int, number: int) -> float:
+    """The largest error of `jax.grad` beyond three standard errors, as a share of the gradient.
+
+    Each entry is first multiplied by a typical move of its parameter, which is a spread for the
+    spot and the levels. The share is of the largest such entry.
+    """
+    contract, point = draw_terms(np.random.default_rng([seed, number]), number)
+
+    def price(p: Any, key: jax.Array) -> Any:
+        problem = dated_payoffs.problem(contract, p)
+        return sj.estimate(key, problem, method=sj.methods.sobol()).mean
+
+    gradient, moves = jax.jit(jax.grad(price)), point * [point[1], 1, point[1], point[1]]
+    found = moves * np.array(
+        [gradient(point, x) for x in jax.random.split(jax.random.key(seed), 32)]
+    )
+    exact = moves * dated_payoffs.gradient(contract, point)
+    excess = np.abs(found.mean(axis=0) - exact) - 3 * scipy.stats.sem(found)
+    return float(np.maximum(excess, 0).max() / np.abs(exact).max())
+
+
+def misses(
+    seed: int, number: int, seconds: float, draw: Any = draw
+) -> tuple[dict[str, float], bool]:
     """The distances from the truth in units of `error`, and whether the call converged."""
     rng = np.random.default_rng([seed, number])
     problem, truth = draw(rng, number)
@@ -73,12 +118,14 @@ def main() -> None:
     parser.add_argument("--bits", type=int, choices=(32, 64), default=64)
     parser.add_argument("--count", type=int, default=100)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--dated", action="store_true")
+    parser.add_argument("--autodiff", type=int, default=14, help="how many to try jax.grad on")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", options.bits == 64)
     rows = []
     for number in range(options.count):
         start = time.perf_counter()
-        found, converged = misses(options.seed, number, seconds=5)
+        found, converged = misses(options.seed, number, 5, draw_dated if options.dated else draw)
         rows.append([*found.values(), converged, time.perf_counter() - start])
         if not max(found.values()) <= 1.5 or np.isnan(rows[-1]).any():
             print(f"problem {number}: {found}", flush=True)
@@ -89,6 +136,9 @@ def main() -> None:
         f"{np.mean(np.less_equal(ratios, 1)):.1%} of {np.size(ratios)} Greeks covered, and the "
         f"worst miss is {np.max(ratios):.2f} bars"
     )
+    if options.dated and options.autodiff:
+        biases = [autodiff_bias(options.seed, number) for number in range(options.autodiff)]
+        print(f"jax.grad on {len(biases)} of them: the largest bias is {np.max(biases):.2%}")
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 import argparse
 import sys
 import warnings
+from pathlib import Path
 
 import common
 import contracts
@@ -49,8 +50,9 @@ def main() -> int:
     parser.add_argument("ids", nargs="*", metavar="ID")
     parser.add_argument("--rtol", type=float, default=0.02)
     parser.add_argument("--max-seconds", type=float, default=60)
+    parser.add_argument("--file", default=contracts.REFERENCE_FILE)
     options = parser.parse_args()
-    cases = [case for case in contracts.read(contracts.REFERENCE_FILE) if case["greeks"]]
+    cases = [case for case in contracts.read(Path(options.file)) if case["greeks"]]
     if unknown := set(options.ids) - {case["id"] for case in cases}:
         parser.error(f"no case with Greeks is called {', '.join(sorted(unknown))}")
     cases = [case for case in cases if case["id"] in options.ids or not options.ids]

@@ -62,3 +62,11 @@ def float32():
 def two_threads(monkeypatch):
     """The package runs two worker threads, however many cores the machine has."""
     monkeypatch.setattr("srcv_jax._running.workers.count", lambda mesh: 2)
+
+
+@pytest.fixture(params=["autodiff", "bumps"])
+def either_way(request, monkeypatch):
+    """Runs a test of `greeks` twice: as it is, and with finite differences for every entry."""
+    if request.param == "bumps":
+        checked = "srcv_jax._sensitivities.autodiff.differentiator.Differentiator.checked"
+        monkeypatch.setattr(checked, lambda *_: None)

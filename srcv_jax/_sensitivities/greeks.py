@@ -1,7 +1,7 @@
 """`greeks`: every first derivative of a price, and gamma, with error bounds.
 
-`numbers` names what can be differentiated, and `bumping` solves for a finite difference by each.
-`gradients` stands in with reverse mode where there are too many numbers for that.
+`numbers` names what can be differentiated. `autodiff` takes the derivatives that it can, all in one
+pass, and `bumping` solves for a finite difference by each of the other entries.
 """
 
 import dataclasses
@@ -70,8 +70,10 @@ def greeks(
     """The price and its derivative by each number in `problem`, under that number's name.
 
     The names are "x0", "maturity", "discount", "corr" and those in the `args` of the SDE and the
-    payoff, such as "vol" and "strike". Each derivative is a finite difference on common noise, so
-    the payoff and the coefficients may be any code. One that does not exist is NaN, with a warning.
+    payoff, such as "vol" and "strike". The derivatives come from one pass of autodiff, which is
+    checked, so their cost does not grow with their number. Finite differences take over where that
+    fails, so the payoff and the coefficients may be any code. A derivative that does not exist is
+    NaN, with a warning.
 
     Args:
         wrt: the names to differentiate by; by default all of them.
@@ -83,7 +85,7 @@ def greeks(
             cap. It is kept as in `solve`. An entry that it leaves no time to start is NaN.
         method: by default Sobol points. Any other is used as in `solve`.
         steps: at a fixed budget, as in `estimate`. With a tolerance, the fewest of the finest grid.
-        paths: for each entry: by default 2¹⁷, or 2¹⁹ for a noisy one. With a tolerance, the fewest.
+        paths: by default 2¹⁷, or 2¹⁹ if the result is noisy. With a tolerance, the fewest.
         progress: whether a long run shows a progress bar.
 
     The other keywords are those of `estimate`.

@@ -43,7 +43,7 @@ def forward_mode(body: Body, carry: Any, count: Any, capacity: int, reverse: boo
     body = jax.jit(body)
 
     def store(i: Any, state: tuple[Any, Any]) -> tuple[Any, Any]:
-        j = count - 1 - i if reverse else i
+        j = jnp.asarray(count - 1 - i if reverse else i, jnp.result_type(count))
         carry, out = body(state[0], j)
         put = functools.partial(lax.dynamic_update_index_in_dim, index=j, axis=0)
         return carry, jax.tree.map(put, state[1], out)

@@ -10,6 +10,7 @@ import truth
 from checking import assert_bars_cover
 
 import srcv_jax as sj
+from srcv_jax._sensitivities import descent
 
 STRIKES = np.array([90.0, 100.0, 110.0])
 QUOTES = truth.call(strike=STRIKES, vol=0.27)
@@ -79,3 +80,16 @@ def test_a_payoff_that_autodiff_cannot_see_through(key):
 
     found = sj.calibrate(key, digital, {"vol": 0.15}, [truth.digital(strike=130.0, vol=0.25)])
     assert found.params["vol"] == pytest.approx(0.25, abs=1e-3)
+
+
+def test_many_parameters_take_their_jacobian_from_autodiff(key, monkeypatch):
+    monkeypatch.delattr(descent, "differences")
+    weights = np.linspace(1, 2, 14)
+
+    def scaled_calls(p):
+        return common.black_scholes(lambda x: p["sizes"] * jnp.maximum(x[0] - 100, 0))
+
+    quotes = weights * truth.call()
+    found = sj.calibrate(key, scaled_calls, {"sizes": np.ones(14)}, quotes, paths=2**14)
+    np.testing.assert_allclose(found.params["sizes"], weights, rtol=2e-3)
+    assert found.converged and len(found.losses) < 15

@@ -35,6 +35,7 @@ def two_assets():
     return sj.Problem(sde, lambda x: jnp.maximum(x[0] - 100, 0) + x[1], [100.0, 100.0], 1.0)
 
 
+@pytest.mark.usefixtures("either_way")
 def test_an_entry_that_is_zero_takes_its_tolerance_from_the_largest(key):
     found = sj.greeks(key, two_assets(), wrt=["vol"], rtol=2e-3)
     vega = jax.grad(lambda vol: truth.call(rate=0.0, vol=vol))(0.2)
@@ -42,6 +43,7 @@ def test_an_entry_that_is_zero_takes_its_tolerance_from_the_largest(key):
     assert np.all(np.abs(found["vol"].value - np.array([vega, 0])) < 3 * found["vol"].error)
 
 
+@pytest.mark.usefixtures("either_way")
 def test_a_derivative_that_is_zero_throughout_does_not_wait_for_the_cap(key):
     forward = sj.Problem(sj.models.gbm(0.0, 0.2), lambda x: x[0], 100.0, 1.0)
     with pytest.warns(RuntimeWarning, match="for vol: .* atol"):

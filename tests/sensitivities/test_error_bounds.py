@@ -18,12 +18,15 @@ def assert_bias_is_covered(found, value):
     assert np.all((miss < found.error) & (found.error < 4 * miss))
 
 
+@pytest.mark.usefixtures("either_way")
 def test_a_fixed_budget_bounds_its_time_step_bias_in_entries_and_in_their_sums(key):
     """The mean is x0 exp(a + b) times the sum of the weights, and one Euler step falls short."""
     sde = sj.SDE(
         lambda t, x, p: (p["a"] + p["b"]) * x, lambda t, x, _: 0.001 * x, {"a": 0.6, "b": 0.4}
     )
-    payoff = sj.payoffs.Payoff(lambda t, x, _, p: x[0] * p["w"].sum(), {"w": LEVELS / 130})
+    payoff = sj.payoffs.Payoff(
+        lambda t, x, _, p: x[0] * p["w"].sum(), {"w": LEVELS[::13] / LEVELS[::13].sum()}
+    )
     g = sj.greeks(key, sj.Problem(sde, payoff, 1, 1), scheme=EULER, steps=1, paths=2**13)
     for found in (g.price, g["x0"], g["x0"][0], g["a"], g["w"], g["w"][7]):
         assert_bias_is_covered(found, np.e)
@@ -42,6 +45,7 @@ def test_reverse_mode_adds_paths_until_it_meets_the_tolerance(key):
     np.testing.assert_array_less(miss, 3 * found.error)
 
 
+@pytest.mark.usefixtures("either_way")
 @pytest.mark.parametrize("unit", [1e-30, 1e33])
 def test_gamma_does_not_depend_on_the_units_in_float32(key, float32, unit):
     """The square of a bump of the spot is far outside the range of float32."""

@@ -122,6 +122,7 @@ def test_numbers_that_move_a_jump_in_time_or_hide_one(key):
     assert g["unused"].value == g["unused"].error == 0
 
 
+@pytest.mark.usefixtures("either_way")
 def test_a_small_step_in_a_steep_price_is_not_smoothed_over(key):
     problem = sj.Problem(
         sj.models.gbm(0, 1e-3), lambda x: x[0] + jnp.where(x[0] > 100, 0.02, 0), 100, 1
@@ -155,6 +156,7 @@ def test_paths_that_are_not_finite_are_named(key):
     assert np.isnan(g["x0"].value).all() and "payoff" in g.price.reason
 
 
+@pytest.mark.usefixtures("either_way")
 def test_under_a_control(key):
     method = sj.methods.srcv(sj.bases.polynomial(2))
     g = sj.greeks(

@@ -126,6 +126,7 @@ def test_a_correlation_stays_one_beside_a_number_of_its_name(key):
     assert_matches(g["sde.corr"], 0.12 * np.exp(0.03) * (1 - np.eye(2)), 0.01)
 
 
+@pytest.mark.usefixtures("either_way")
 @pytest.mark.parametrize("periods", [8, 16, 32])
 def test_a_price_that_is_periodic_in_a_number_does_not_pass_for_flat(key, periods):
     """The first width is an eighth of the number, which here is a whole number of periods."""

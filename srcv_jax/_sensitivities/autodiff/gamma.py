@@ -13,7 +13,7 @@ from srcv_jax._sensitivities.autodiff.simulator import Means, extend
 from srcv_jax._sensitivities.differences import Difference, offsets_for
 from srcv_jax._sensitivities.goals import NOISY, Goal
 from srcv_jax._solving.planner import CLEAR_GAIN
-from srcv_jax._solving.sample import stderr_of
+from srcv_jax._solving.sample import Z95, stderr_of
 from srcv_jax._solving.simulator import new_key
 
 GAMMA = "gamma"
@@ -24,8 +24,9 @@ _GAMMA_WIDTH = 1 / 3
 _MAX_HALVINGS = 4
 # It may be this many times as wide as a bump that has been checked.
 _MOST_UNCHECKED = 16
-# Gamma is slow to converge if a pilot's standard error is this many times its tolerance.
-_SLOW = 2.0
+# Gamma is slow if its bulk will take this many operations, which is about as long as compiling the
+# finite differences would take.
+_SLOW = 3e10
 
 
 @dataclasses.dataclass
@@ -131,7 +132,8 @@ def quietest_gamma(levels: Levels, smooth: np.ndarray, goal: Goal) -> Gamma:
     gamma = Gamma(setup.entries, smooth, noises[-1].sum(0) < CLEAR_GAIN * noises[0].sum(0))
     sizes, noise = np.abs(diagonals[0].mean(axis=0)).max(axis=1), noises.min(axis=0).max(axis=1)
     tolerances = goal.tolerances(sizes)
-    if np.any(is_slow := noise > _SLOW * np.where(np.isinf(tolerances), NOISY * sizes, tolerances)):
+    rounds = (Z95 * noise / np.where(np.isinf(tolerances), NOISY * sizes, tolerances)) ** 2
+    if np.any(is_slow := 2 * d * rounds * bulk.round_work > _SLOW) and levels.has_time_to_compile:
         rival = np.min([stderr_of(by_prices(each)) for each in kinds], axis=0).max(axis=1)
         # Finite differences need a line of prices for each pair of coordinates.
         gamma.narrowest = max(np.max((noise / rival)[is_slow]) / d**0.5, gamma.narrowest)

@@ -63,11 +63,19 @@ class Levels:
         first, last = self.refinements[0] + 1, self.refinements[-1] + 1
         if self._estimator.steps(last) > MAX_STEPS or not self.setup.estimator.fits_in_memory(last):
             raise NoRoomError
-        waiting = compile_seconds(0, self._estimator.program(0), 1)
         work = MOST_GROWTH * sum(each.round_work for each in self.coupled)
-        if cap := self.setup.budget.obstacle(0, work, waiting):
+        if cap := self.setup.budget.obstacle(0, work, self._compile_seconds):
             raise CapError(f"its bias needs a finer grid, and {cap}")
         return Levels(self.setup, range(first, last + 1), is_first=False)
+
+    @property
+    def has_time_to_compile(self) -> bool:
+        """Whether the cap leaves time for another program like its own."""
+        return not self.setup.budget.obstacle(0, 0, self._compile_seconds)
+
+    @property
+    def _compile_seconds(self) -> float:
+        return compile_seconds(0, self._estimator.program(0), 1)
 
     def _control(self, refinement: int) -> Control | None:
         rng, budget, price = self.setup.rng, self.setup.budget, self.setup.estimator

@@ -100,7 +100,7 @@ class Search:
         if not (excess := np.nan_to_num(bound.smoothing / allowed).max()) > 1:
             return False
         scale = old.scale / min((excess / _AIM) ** 0.5, _STRIDE)
-        if scale < old.derivative.narrowest:
+        if scale < old.derivative.narrowest and old.levels.has_time_to_compile:
             raise NoRoomError
         self.estimates = Estimates(old.derivative, old.levels, scale, old.allowed)
         self._extend_bulk(self.goal.paths or 0)

@@ -34,8 +34,8 @@ from srcv_jax._solving.sample import ENOUGH_HITS, hill_index, stderr_of
 from srcv_jax._solving.summands import PathValues
 from srcv_jax._solving.tails import TailPaths, Tails
 
-# The bumps that are tried in turn, as shares of the first width of a finite difference.
-_WIDTHS = 0.25 ** np.arange(1, 6)
+# A check that fails is tried again on narrower bumps, up to this many times in all.
+_ATTEMPTS = 5
 # An identity fails if it is off by this many standard errors. Student's t for the scrambles is
 # beyond that once in 6,000 times.
 _STDERRS = 5.0
@@ -112,8 +112,8 @@ class Verifier:
                 cases.append(_Case(name, direction := self._direction(place)))
                 if is_zero[place].any() and not is_zero[place].all():
                     cases.append(_Case(name, direction * is_zero))
-        for share in _WIDTHS:
-            self._try([case for case in cases if case.is_open], share)
+        for attempt in range(_ATTEMPTS):
+            self._try([case for case in cases if case.is_open], attempt)
         failed = {case.name for case in cases if case.point is None}
         return {x.name: x.point for x in reversed(cases) if x.point and x.name not in failed}
 
@@ -137,16 +137,20 @@ class Verifier:
         direction[place] = sizes * np.where(draws < 0.5, 1 - draws, -draws)
         return direction
 
-    def _try(self, cases: list[_Case], share: float) -> None:
-        """Tests the cases at this share of their first widths."""
-        simulator, trials = self._simulator, []
+    def _try(self, cases: list[_Case], attempt: int) -> None:
+        """Tests the cases. Each attempt quarters the width of the bumps, and halves the kernels'."""
+        simulator, share, trials = self._simulator, 0.25 ** (1 + attempt), []
+        kernels, centre = simulator.bandwidths, self.centre
+        if kernels and attempt and cases:
+            kernels = kernels.scaled(0.5**attempt, 1.0)
+            centre = simulator.stream(self._entries.origin, self._key, kernels)
         for case in (case for case in cases if case.direction.any()):
             move = {case.name: self._entries.move(case.direction)[case.name]}
             difference = Difference(self._entries.numbers, 1, [(1.0, move)], np.zeros(0), 0.0)
             width = max(share * difference.first_width(), difference.least_width)
             up, down = (self._entries.point(side * width * case.direction) for side in (1, -1))
             if up and down:
-                streams = [simulator.stream(x, self._key, simulator.bandwidths) for x in (down, up)]
+                streams = [simulator.stream(x, self._key, kernels) for x in (down, up)]
                 trials.append(
                     (
                         case,
@@ -157,9 +161,9 @@ class Verifier:
                         streams,
                     )
                 )
-        extend([each for *_, streams in trials for each in streams], 1, self._budget)
+        extend([centre, *(x for *_, streams in trials for x in streams)], 1, self._budget)
         for case, width, least, up, bump, (below, above) in trials:
-            means = [each.means[1] for each in (below, self.centre, above)]
+            means = [each.means[1] for each in (below, centre, above)]
             misses, limits, is_noisy = self._misses(means, bump)
             misses, limits = misses / width, limits / width
             fails = ~(misses <= limits)
