@@ -9,6 +9,7 @@ import functools
 import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
+from unittest import mock
 
 import common
 import desk
@@ -17,6 +18,8 @@ import jax
 import numpy as np
 
 import srcv_jax as sj
+from srcv_jax._running import runner
+from srcv_jax._sensitivities.autodiff import differentiator
 
 
 def of_the_autocallable(g: sj.Greeks) -> dict[str, sj.Sensitivity]:
@@ -73,6 +76,33 @@ def by_library(name: str) -> tuple[dict[str, sj.Sensitivity], bool, float]:
     return job.renamed(found), found.converged, seconds
 
 
+class _CompiledError(Exception):
+    """Stops `greeks` once it has compiled its two programs."""
+
+
+def cost_of_a_path(problem: sj.Problem, wrt: Any = None, rounds: int = 8) -> float:
+    """The time of the gradient's paths over that of as many of the price's, on the same grid."""
+
+    def stop(bumper: Any, levels: Any) -> None:
+        raise _CompiledError(levels)
+
+    try:
+        with mock.patch.object(differentiator, "_verified", stop):
+            sj.greeks(jax.random.key(0), problem, wrt=wrt, atol=1, progress=False)
+    except _CompiledError as stopped:
+        (levels,) = stopped.args
+    slopes, price = levels.bulk, levels.setup.price.levels[0].simulator
+    stream = slopes.stream(levels.setup.entries.origin, np.zeros(2, np.uint32), slopes.bandwidths)
+    jobs = price.jobs(range(rounds * stream.paths_in_a_round // price.block)), stream.jobs(rounds)
+    seconds = common.fastest(*(lambda each=each: list(runner.run(each)) for each in jobs), rounds=5)
+    return seconds[1] / seconds[0]
+
+
+def path_cost(name: str) -> float:
+    jax.config.update("jax_enable_x64", True)
+    return cost_of_a_path(JOBS[name].problem(), JOBS[name].settings.get("wrt"))
+
+
 def main(names: list[str]) -> int:
     disagreements = 0
     for name in names:
@@ -89,6 +119,7 @@ def main(names: list[str]) -> int:
             f", {theirs / seconds:.1f} times ours; at most {apart:.2f} of their margins apart",
             flush=True,
         )
+        print(f"  a path's gradient costs {desk.cold(path_cost, name):.1f} times its price")
         disagreements += not apart <= 2
     return int(disagreements > 0)
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import common
+import desk_greeks
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -65,7 +66,9 @@ def main() -> None:
     slopes, seconds = common.timed(long_run, start)
     print(f"1e7 paths of 100 steps: {slopes}, {seconds:.0f} s, {common.peak_gigabytes():.2f} GB")
     cost("call", call, start)
-    cost("neural drift", neural_drift, 0.1 * jax.random.normal(KEY, (3, 32)))
+    cost("neural drift", neural_drift, weights := 0.1 * jax.random.normal(KEY, (3, 32)))
+    ratio = desk_greeks.cost_of_a_path(neural_drift(weights), "args")
+    print(f"the same in greeks: a path's gradient costs {ratio:.1f} x its price")
     delta, vega = noise(sj.methods.smc()) / noise(sj.methods.auto())
     print(f"variance below smc(): delta {delta:.0f} x, vega {vega:.0f} x")
     through_lambdas()

@@ -43,6 +43,8 @@ _RULE_ERROR = 0.75
 _TURN = 1e9
 # A mixed second derivative is a sum of differences along this many lines.
 MIXED_LINES = 3
+# An array with more entries than this is slow to bump entry by entry.
+LARGE_ARRAY = 32
 _NO_PRICE = "the price is not finite."
 
 

@@ -28,7 +28,7 @@ from srcv_jax._reporting.progress import progress_bar
 from srcv_jax._running import devices
 from srcv_jax._sensitivities.autodiff.differentiator import Differentiator, Found
 from srcv_jax._sensitivities.autodiff.gamma import GAMMA
-from srcv_jax._sensitivities.bumping import MIXED_LINES, Bumper, Run
+from srcv_jax._sensitivities.bumping import LARGE_ARRAY, MIXED_LINES, Bumper, Run
 from srcv_jax._sensitivities.goals import FixedBudget, Goal, WithinTolerance
 from srcv_jax._sensitivities.numbers import Numbers
 from srcv_jax._sensitivities.results import Greeks, Sensitivity
@@ -45,8 +45,6 @@ from srcv_jax.schemes._scheme import Step
 
 # With a tolerance, the cap is by default that of `solve`.
 _DEFAULT_SECONDS = 60.0
-# An array with more entries than this is large.
-_LARGE = 32
 
 
 @under_any_mesh
@@ -71,7 +69,7 @@ def greeks(
 
     The names are "x0", "maturity", "discount", "corr" and those in the `args` of the SDE and the
     payoff, such as "vol" and "strike". The derivatives come from one pass of autodiff, which is
-    checked, so their cost does not grow with their number. Finite differences take over where that
+    checked, so their cost hardly grows with their number. Finite differences take over where that
     fails, so the payoff and the coefficients may be any code. A derivative that does not exist is
     NaN, with a warning.
 
@@ -183,7 +181,7 @@ def _derivatives(
 
     def fill(wanted: list[str], found: Found) -> None:
         # Large arrays start last, so that a cap does not find delta waiting behind them.
-        for name in sorted(wanted, key=lambda name: numbers.values[name].size > _LARGE):
+        for name in sorted(wanted, key=lambda name: numbers.values[name].size > LARGE_ARRAY):
             goal = bumper.goal.for_one_name()
             for i, entries in enumerate(numbers.entries(name)):
                 if name in found:

@@ -23,14 +23,14 @@ Loop = Callable[[Body, Any, Any, int, bool], tuple[Any, Any]]
 def either_mode(body: Body, carry: Any, count: Any, capacity: int, reverse: bool) -> Any:
     """Allows derivatives of any order in either mode. An unused round still copies the carry."""
     step = body
-    if not isinstance(count, int):
+    if not (isinstance(count, int) and count == capacity):
         body = jax.jit(body)
 
         def idle(carry: Any, j: Any) -> Any:
             return carry, jax.tree.map(jnp.zeros_like, jax.eval_shape(body, carry, j)[1])
 
         def step(carry: Any, j: Any) -> Any:
-            j = j.astype(count.dtype)
+            j = j.astype(jnp.result_type(count))
             return lax.cond(j < count, body, idle, carry, j)
 
     # Reverse mode keeps only the carry: redoing a step costs less than storing its insides.

@@ -1,4 +1,7 @@
-"""Derivatives of a payoff whose carried state is discontinuous, as an autocallable's is.
+"""Derivatives of a payoff that compares values and may carry the outcomes, as an autocallable does.
+
+`greeks` uses this for every such payoff. `jax.grad` does if the carried state may be discontinuous,
+and otherwise uses `_tracing/switches.py`, which also gives second derivatives.
 
 Let g be the gap of a comparison on some date (see `_tracing/comparisons.py`), and θ a parameter.
 Pathwise autodiff misses the term
@@ -8,7 +11,8 @@ Pathwise autodiff misses the term
 where both payoffs follow the same path to maturity (Fries, arXiv:1811.05741). That holds whatever
 the contract then does with the outcome: it may multiply flags, count them or compare them again.
 
+- `looks` finds where the payoff is called.
 - `kernel` is what stands in for δ, and `bandwidths` fits its reach to a `pilot` run.
-- `shadow` follows the payoff of a flipped comparison beside each path's own.
+- `shadow` follows the payoffs of flipped comparisons beside each path's own.
 - `feature` adds the term to the derivatives of an estimate. Prices never run any of this.
 """

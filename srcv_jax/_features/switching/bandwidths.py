@@ -112,6 +112,7 @@ def _fit_all(seen: Seen) -> Bandwidths:
     )
     # Row n + 1 of `padded` holds look n, and the first row stands for no look at all.
     padded = xp.concatenate([xp.full((1, count, paths), xp.nan, gaps.dtype), gaps])
+    # Entry n of this is the row of the last look before n that was due.
     latest = _running(xp.maximum, xp.pad(xp.where(are_due, numbers + 1, 0), (1, 0)))
 
     def at_maturity(gaps: Array, kinks: Array) -> tuple[_Fit, Array]:
@@ -220,6 +221,7 @@ def _fit(
     # A test of equality changes nothing unless the gap comes to rest on 0.
     is_idle = are_equalities & (between_atoms[1] > 0)
     default = xp.where(is_idle, 0.0, _WIDTHS * width[:, 0])
+    # Atoms within rounding of 0 on both sides leave no room for a kernel.
     is_blocked = between_atoms.max(axis=0) < _SAME * default
     are_smoothed = varies & (default > 0)[:, None]
     is_sound = ~is_blocked.any() & ~_has_three_forms(gaps, are_smoothed)
@@ -287,4 +289,4 @@ def _has_three_forms(gaps: Array, varies: Array) -> Any:
     xp = namespace(gaps)
     is_apart = xp.abs(_multiples(gaps, varies, xp.where(varies, gaps, xp.nan)) - 1) > _SAME
     pairs = (is_apart | is_apart.T).astype(float)
-    return xp.any(pairs @ pairs * pairs > 0)
+    return xp.any(pairs @ pairs * pairs > 0)  # Whether those pairs form a triangle.

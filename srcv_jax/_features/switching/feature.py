@@ -1,4 +1,4 @@
-"""The `Feature` that adds a carried state's discontinuities to the derivatives of an estimate."""
+"""The `Feature` that adds a payoff's discontinuities to the derivatives of an estimate."""
 
 import dataclasses
 import functools
@@ -116,7 +116,9 @@ def _check(chain: Chain) -> None:
                 "or a maximum."
             )
     if any(roughness.has_jumps(each.partial(task.maturity)) for each in task.dated_functions):
-        raise NotDifferentiableError(f"size compares values, so the state may jump. {_USE_GREEKS}.")
+        raise NotDifferentiableError(
+            f"the size of a dated jump compares values, so the state may jump. {_USE_GREEKS}."
+        )
     if task.updates_every_step and update_compares(chain) and not chain.law.has_density:
         raise NotDifferentiableError(
             "update compares values at every step, where this scheme's noise is discrete. Pass "

@@ -19,8 +19,9 @@ class Kernels:
         k(u) = 12 (1 − u) (1 − 5u + 5u²)  for u = |gap| / reach between 0 and 1.
 
     Its mass is 1 and its first two moments are 0. So the bias is of the third order in the reach,
-    even where the density or the payoff has a kink at 0, and of the fourth where neither has. The
-    two sides are weighted by their reaches, which makes the variance least. One reach may be 0.
+    even where the density or the payoff has a kink at 0, and of the fourth if neither has and the
+    reaches are equal. The two sides are weighted by their reaches, which makes the variance least.
+    One reach may be 0.
 
     A kink at 0 needs an atom, or another switch that flips with this one. A gap that has neither is
     *isolated*. It has one reach for both sides, and takes Epanechnikov's fourth-order kernel,

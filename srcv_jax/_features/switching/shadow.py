@@ -5,8 +5,9 @@ of the contract to be run again. That would cost the square of the number of dat
 path keeps one *shadow* for each gap of the update: a second carried state, which branched off where
 that gap was flipped. Its date is drawn with a chance in proportion to the size of the gap's kernel,
 by reservoir sampling (Chao, 1982), and stands for all the dates. A shadow sees the path's own x, so
-the SDE is stepped only once. Its estimate is the kernel, over the chance of that draw, times the
-difference of the payoffs.
+the SDE is stepped only once. If the chances are in proportion to *masses*, its *weight* is
+
+    sum of the masses × the drawn date's kernel / its mass × the difference of the payoffs.
 
 One quantity may be compared many times. A running maximum that is not beaten has the same gap on
 two dates, and no path could be above the level on one and below it on the other. Let Fₖ be the
@@ -16,7 +17,9 @@ one by one, from the last, gives each the effect Fₖ − Fₖ₊₁. With g₀�
     Σ gₖ′ (Fₖ − Fₖ₊₁) = Σ Fₖ (gₖ′ − gₖ₋₁′).
 
 So a shadow flips all later ties too, and its *rate* is gₖ′ − gₖ₋₁′. After the first tie that is 0,
-unless the ties move apart, as two equal levels do if they are separate parameters.
+unless the ties move apart, as two equal levels do if they are separate parameters. For example, if
+a maximum is set on date 1 and not beaten on date 2, the shadow of date 1 flips both comparisons and
+has the maximum's rate. That of date 2 has the rate 0.
 
 The payoff's final function counts as one more look; see `looks`. Its own gaps need no draw.
 """

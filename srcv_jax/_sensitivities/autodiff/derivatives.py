@@ -15,8 +15,11 @@ from srcv_jax._sensitivities.autodiff.verification import Unseen
 WIDER = 2.0
 
 
-class NoRoomError(Exception):
-    """A bump leaves the domain, the smoothing's bias does not fall, or no finer grid fits."""
+class FallbackError(Exception):
+    """Finite differences must take over.
+
+    A bump leaves the domain, the smoothing cannot be narrow enough, or no finer grid fits.
+    """
 
 
 class Derivative(abc.ABC):

@@ -15,13 +15,14 @@ from srcv_jax._features.switching.feature import checked_bandwidths
 from srcv_jax._features.switching.looks import update_compares
 from srcv_jax._paths.chain import Chain
 from srcv_jax._sensitivities.autodiff import scope
-from srcv_jax._sensitivities.autodiff.derivatives import Derivative, Gradient, NoRoomError
-from srcv_jax._sensitivities.autodiff.estimates import Allowed, Bound, Estimates
+from srcv_jax._sensitivities.autodiff.bound import Bound
+from srcv_jax._sensitivities.autodiff.derivatives import Derivative, FallbackError, Gradient
+from srcv_jax._sensitivities.autodiff.estimates import Estimates, Unsampled
 from srcv_jax._sensitivities.autodiff.gamma import quietest_gamma
 from srcv_jax._sensitivities.autodiff.levels import Levels, Setup
 from srcv_jax._sensitivities.autodiff.search import Search
-from srcv_jax._sensitivities.autodiff.verification import Allowances, Unseen, Verifier
-from srcv_jax._sensitivities.bumping import Bumper
+from srcv_jax._sensitivities.autodiff.verification import Slack, Unseen, Verifier
+from srcv_jax._sensitivities.bumping import LARGE_ARRAY, Bumper
 from srcv_jax._sensitivities.goals import FixedBudget
 from srcv_jax._solving.budget import CapError
 from srcv_jax._solving.diagnosis import too_coarse, too_extreme
@@ -31,15 +32,14 @@ from srcv_jax._solving.report import Report
 from srcv_jax._solving.search import BIAS_SHARE
 from srcv_jax._solving.simulator import new_key
 from srcv_jax._solving.solution import Solution
-from srcv_jax._tracing.kernels import REFUSALS
+from srcv_jax._tracing.kernels import REFUSALS, NotDifferentiableError
 
 # The check of autodiff allows this share of a derivative for the kernels' bias, which is bounded
 # later.
 _KERNEL_BIAS = 0.02
-# A derivative whose tail would still matter after this many paths needs importance sampling,
+# A derivative whose tail would still matter after this many paths needs the importance sampling of
+# finite differences.
 _MANY_PATHS = 2**21
-# which finite differences have. They are too slow for a number with more entries than this.
-_MOST_BUMPED = 32
 # A derivative is taken to suffer this many times the relative rounding of its price.
 _ROUNDINGS = 2
 
@@ -53,11 +53,11 @@ class Differentiator:
 
     bumper: Bumper
     levels: Levels
-    allowed: Allowed
+    unsampled: Unsampled
 
     @property
     def names(self) -> list[str]:
-        return list(self.allowed.unseen)
+        return list(self.unsampled.unseen)
 
     @staticmethod
     def checked(key: Array, bumper: Bumper, names: list[str]) -> "Differentiator | None":
@@ -65,7 +65,8 @@ class Differentiator:
         try:
             if levels := _levels(key, bumper, names):
                 return _verified(bumper, levels)
-            bumper.goal.budget.allow_a_program()  # That of the finite differences.
+            # Whatever the cap, the derivatives get one program. Here it is that of the differences.
+            bumper.goal.budget.allow_a_program()
         except CapError:
             pass
         return None
@@ -77,22 +78,22 @@ class Differentiator:
     def gamma(self) -> Generator[None, None, Found]:
         """Does the same for gamma, whose entries come row by row."""
         try:
-            gamma = quietest_gamma(self.levels, self.allowed.unseen["x0"].bump, self.bumper.goal)
-        except (NoRoomError, CapError):
+            gamma = quietest_gamma(self.levels, self.unsampled.unseen["x0"].bump, self.bumper.goal)
+        except (FallbackError, CapError):
             return {}
         return (yield from self._pursue(gamma))
 
     def _pursue(self, derivative: Derivative) -> Generator[None, None, Found]:
         goal = self.bumper.goal
         try:
-            search = Search(Estimates(derivative, self.levels, 1.0, self.allowed), goal)
+            search = Search(Estimates(derivative, self.levels, 1.0, self.unsampled), goal)
             policy = (
                 search.at_a_fixed_budget
                 if isinstance(goal, FixedBudget)
                 else search.within_tolerance
             )
             bound, reasons = yield from policy()
-        except (NoRoomError, CapError):
+        except (FallbackError, NotDifferentiableError, CapError):
             return {}
         return {
             name: [_reports(bound, reasons, entry) for entry in range(place.start, place.stop)]
@@ -158,8 +159,8 @@ def _verified(bumper: Bumper, levels: Levels) -> Differentiator | None:
     samples = [price.finest.sample(k) for k in range(len(price.plain.centres))]
     rounding = np.array([price.finest.rounding(each) for each in samples])
     share = 2 * bumper.rule_errors + _KERNEL_BIAS * (levels.bulk.bandwidths is not None)
-    allowances = Allowances(rounding, share, scope.may_be_steep(bumper.numbers.task))
-    verifier = Verifier(levels.bulk, new_key(setup.rng), setup.budget, allowances)
+    slack = Slack(rounding, share, scope.may_be_steep(bumper.numbers.task))
+    verifier = Verifier(levels.bulk, new_key(setup.rng), setup.budget, slack)
     if not (points := verifier.passed()):
         return None
     slopes = np.abs(verifier.centre.means[1].slopes.mean(axis=0))
@@ -167,13 +168,13 @@ def _verified(bumper: Bumper, levels: Levels) -> Differentiator | None:
     def is_within_reach(name: str, unseen: Unseen) -> bool:
         own = slopes[:, setup.entries.places[name]]
         allowed = BIAS_SHARE * bumper.goal.tolerances(own.max(axis=1, keepdims=True))
-        return own.shape[1] > _MOST_BUMPED or bool(np.all(unseen(_MANY_PATHS) <= allowed))
+        return own.shape[1] > LARGE_ARRAY or bool(np.all(unseen(_MANY_PATHS) <= allowed))
 
     unseen = verifier.unseen(points, bumper.estimator.drifts)
     unseen = {name: each for name, each in unseen.items() if is_within_reach(name, each)}
     sizes = np.abs([each.mean for each in samples]) + bumper.spreads
     relative = _ROUNDINGS * np.nan_to_num(rounding / sizes, posinf=0.0).clip(max=1)
-    return Differentiator(bumper, levels, Allowed(unseen, relative, bumper.rule_errors))
+    return Differentiator(bumper, levels, Unsampled(unseen, relative, bumper.rule_errors))
 
 
 def _reports(bound: Bound, reasons: Any, entry: int) -> list[Report]:

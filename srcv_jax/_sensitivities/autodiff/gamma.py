@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from srcv_jax._sensitivities.autodiff.derivatives import WIDER, Derivative, NoRoomError
+from srcv_jax._sensitivities.autodiff.derivatives import WIDER, Derivative, FallbackError
 from srcv_jax._sensitivities.autodiff.entries import Entries, Point
 from srcv_jax._sensitivities.autodiff.levels import Levels
 from srcv_jax._sensitivities.autodiff.simulator import Means, extend
@@ -20,9 +20,10 @@ GAMMA = "gamma"
 # Gamma's first bump is this share of the first width of a finite difference, and so a tenth of the
 # spread of x by the first date. Its bias is then about 0.2% for a vanilla option.
 _GAMMA_WIDTH = 1 / 3
-# It is halved up to this many times, to stay in the domain.
-_MAX_HALVINGS = 4
-# It may be this many times as wide as a bump that has been checked.
+# To stay in the domain, this many widths are tried, each half of the last.
+_WIDTHS_TRIED = 4
+# It may be this many times as wide as the bump of x0 that was checked. That one moves all the
+# coordinates in proportion, so it is compared in the coordinate that limited it.
 _MOST_UNCHECKED = 16
 # Gamma is slow if its bulk will take this many operations, which is about as long as compiling the
 # finite differences would take.
@@ -40,7 +41,7 @@ class Gamma(Derivative):
     entries: Entries
     smooth: np.ndarray  # (d,): a bump of x0 within which the price has been seen to be smooth.
     are_offset: Sequence[bool]  # For each coordinate: whether its bumps shift the noise.
-    # A central difference has the order 2 exactly, so a bound needs less than 2².
+    # The bias of a central difference grows 4 times. Assuming less overstates it, for a margin.
     most_growth = 3.0
 
     def __post_init__(self) -> None:
@@ -51,17 +52,17 @@ class Gamma(Derivative):
         usual = _GAMMA_WIDTH * np.array([each.first_width() for each in self._differences])
         # Beside a kink or a jump of the price, the one-sided differences of `widths` do better.
         if np.all(_MOST_UNCHECKED * self.smooth < usual):
-            raise NoRoomError
+            raise FallbackError
         self._widths = list(map(self._fitting, usual, np.eye(numbers.task.d)))
 
     def _fitting(self, width: float, axis: np.ndarray) -> float:
         """Returns the `width`, or less if the widest bump that checks it would leave the domain."""
-        for _ in range(_MAX_HALVINGS):
+        for _ in range(_WIDTHS_TRIED):
             moves = ({"x0": side * WIDER**2 * width * axis} for side in (1, -1))
             if all(map(self.entries.numbers.moved, moves)):
                 return width
             width /= 2
-        raise NoRoomError
+        raise FallbackError
 
     def points(self, scale: float) -> list[Point]:
         numbers, points = self.entries.numbers, []
@@ -70,7 +71,7 @@ class Gamma(Derivative):
             amounts[self._x0][i] = side * scale * self._widths[i]
             point = self.entries.point(amounts)
             if point is None or scale * self._widths[i] < self._differences[i].least_width:
-                raise NoRoomError
+                raise FallbackError
             if self.are_offset[i]:
                 point = point._replace(
                     offsets=offsets_for(numbers, point.amounts[None, self._x0])[0]
@@ -107,7 +108,7 @@ def quietest_gamma(levels: Levels, smooth: np.ndarray, goal: Goal) -> Gamma:
     """Chooses, by pilots, which bumps are to shift the noise.
 
     If gamma will be slow, it also finds the scale below which a second difference of the prices
-    would be quieter. It raises `NoRoomError` if that is so from the start.
+    would be quieter. If that is so from the start, it raises `FallbackError`.
     """
     setup, bulk = levels.setup, levels.bulk
     d, key = setup.estimator.task.d, new_key(setup.rng)
@@ -135,10 +136,11 @@ def quietest_gamma(levels: Levels, smooth: np.ndarray, goal: Goal) -> Gamma:
     rounds = (Z95 * noise / np.where(np.isinf(tolerances), NOISY * sizes, tolerances)) ** 2
     if np.any(is_slow := 2 * d * rounds * bulk.round_work > _SLOW) and levels.has_time_to_compile:
         rival = np.min([stderr_of(by_prices(each)) for each in kinds], axis=0).max(axis=1)
-        # Finite differences need a line of prices for each pair of coordinates.
+        # At the scale s its noise is about noise / s. Finite differences take about d times its
+        # work, as they need a line of prices for each pair of coordinates.
         gamma.narrowest = max(np.max((noise / rival)[is_slow]) / d**0.5, gamma.narrowest)
     if gamma.narrowest > 1:
-        raise NoRoomError
+        raise FallbackError
     return gamma
 
 

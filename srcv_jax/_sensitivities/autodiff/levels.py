@@ -8,7 +8,7 @@ import numpy as np
 
 from srcv_jax._engine.control import Control
 from srcv_jax._features.switching.bandwidths import Bandwidths
-from srcv_jax._sensitivities.autodiff.derivatives import NoRoomError
+from srcv_jax._sensitivities.autodiff.derivatives import FallbackError
 from srcv_jax._sensitivities.autodiff.entries import Entries
 from srcv_jax._sensitivities.autodiff.simulator import SlopeEstimator, SlopeSimulator
 from srcv_jax._solving.budget import Budget, CapError, compile_seconds
@@ -59,10 +59,10 @@ class Levels:
 
     @functools.cached_property
     def finer(self) -> "Levels":
-        """The next finer grids. It raises `NoRoomError` or `CapError` if they cannot be had."""
+        """The next finer grids. It raises `FallbackError` or `CapError` if they cannot be had."""
         first, last = self.refinements[0] + 1, self.refinements[-1] + 1
         if self._estimator.steps(last) > MAX_STEPS or not self.setup.estimator.fits_in_memory(last):
-            raise NoRoomError
+            raise FallbackError
         work = MOST_GROWTH * sum(each.round_work for each in self.coupled)
         if cap := self.setup.budget.obstacle(0, work, self._compile_seconds):
             raise CapError(f"its bias needs a finer grid, and {cap}")

@@ -8,8 +8,9 @@ import numpy as np
 
 from srcv_jax._engine.estimate import DEFAULT_PATHS
 from srcv_jax._reporting.checks import USE_FLOAT64
-from srcv_jax._sensitivities.autodiff.derivatives import NoRoomError
-from srcv_jax._sensitivities.autodiff.estimates import Bound, Estimates
+from srcv_jax._sensitivities.autodiff.bound import Bound, bound_of
+from srcv_jax._sensitivities.autodiff.derivatives import FallbackError
+from srcv_jax._sensitivities.autodiff.estimates import Estimates
 from srcv_jax._sensitivities.goals import NEEDS_AN_ATOL, NEGLIGIBLE, NOISY, Goal
 from srcv_jax._solving.budget import StoppedError
 from srcv_jax._solving.hierarchy import MOST_GROWTH
@@ -31,7 +32,7 @@ Searching = Generator[None, None, tuple[Bound, np.ndarray]]
 class Search:
     """Drives the estimates of one derivative to a goal.
 
-    It raises `NoRoomError` if the smoothing cannot be made narrow enough.
+    It raises `FallbackError` if the smoothing cannot be made narrow enough, or a grid fine enough.
     """
 
     estimates: Estimates
@@ -41,7 +42,7 @@ class Search:
         try:
             self._extend_bulk(self.goal.paths or 0)
             while True:
-                bound = self.estimates.bound(self._tolerances)
+                bound = bound_of(self.estimates, self._tolerances)
                 tolerances = self._tolerances(bound.mean, bound.error)
                 reasons = self._hopeless(bound, tolerances)
                 if not (is_open := (bound.error > tolerances) & (reasons == "")).any():
@@ -51,7 +52,7 @@ class Search:
             stop = ""
         except StoppedError as error:
             stop = str(error)
-        bound = self.estimates.bound()
+        bound = bound_of(self.estimates)
         tolerances = self._tolerances(bound.mean, bound.error)
         reasons = self._hopeless(bound, tolerances)
         fallback = stop or "its error is just over the tolerance."
@@ -61,23 +62,23 @@ class Search:
         """Gives the bulk its paths, and the other samples enough not to add much to its noise."""
         paths, stop = self.goal.paths or DEFAULT_PATHS, ""
         try:
-            while self._narrowed(bound := self.estimates.bound(), self._expected(bound, paths)):
+            while self._narrowed(bound := bound_of(self.estimates), self._expected(bound, paths)):
                 yield
             self._extend_bulk(paths)
-            bound, bulk = self.estimates.bound(), self.estimates.bulk
+            bound, bulk = bound_of(self.estimates), self.estimates.bulk
             size = self.estimates.derivative.largest(np.abs(bound.mean))
             if self.goal.paths is None and np.any(bound.parts[bulk] > 2 * NOISY * size):
                 self._extend_bulk(MOST_GROWTH * paths)
             for sample in self.estimates.samples[1:]:
                 while MOST_GROWTH * sample.rounds < bulk.rounds:
                     yield
-                    bound = self.estimates.bound()
+                    bound = bound_of(self.estimates)
                     if np.all(bound.parts[sample] <= bound.parts[bulk] + 2 * bound.stepping):
                         break
                     self.estimates.extend(sample, 2 * sample.rounds)
         except StoppedError as error:
             stop = str(error)
-        bound = self.estimates.bound(grid=0)
+        bound = bound_of(self.estimates, grid=0)
         return bound, np.full(bound.error.shape, stop, object)
 
     def _improve(self, bound: Bound, tolerances: np.ndarray) -> None:
@@ -86,7 +87,7 @@ class Search:
         if self._narrowed(bound, _SMOOTHING_SHARE * tolerances):
             return
         if np.any(bound.stepping > BIAS_SHARE * tolerances):
-            self.estimates = Estimates(old.derivative, old.levels.finer, old.scale, old.allowed)
+            self.estimates = Estimates(old.derivative, old.levels.finer, old.scale, old.unsampled)
             return self._extend_bulk(self.goal.paths or 0)
         worst = np.unravel_index(np.nanargmax(bound.error / tolerances), tolerances.shape)
         sample = max(old.samples, key=lambda each: bound.parts[each][worst] ** 2 / each.work)
@@ -101,8 +102,8 @@ class Search:
             return False
         scale = old.scale / min((excess / _AIM) ** 0.5, _STRIDE)
         if scale < old.derivative.narrowest and old.levels.has_time_to_compile:
-            raise NoRoomError
-        self.estimates = Estimates(old.derivative, old.levels, scale, old.allowed)
+            raise FallbackError
+        self.estimates = Estimates(old.derivative, old.levels, scale, old.unsampled)
         self._extend_bulk(self.goal.paths or 0)
         return True
 
@@ -121,26 +122,30 @@ class Search:
         return self.goal.tolerances(np.fmax(np.abs(means), largest))
 
     def _hopeless(self, bound: Bound, tolerances: np.ndarray) -> np.ndarray:
-        """Returns why each entry cannot converge, or "" if it may. Its noise is cut down first."""
+        """Returns why each entry cannot converge, or "" if it may.
+
+        An entry is given up for a part that no paths can shrink, once that is half of its error.
+        """
         reasons, estimates = np.full(tolerances.shape, "", object), self.estimates
         is_single = estimates.levels.setup.estimator.task.x0.dtype == np.float32
-        cost = estimates.allowed.decisions.max()
+        advice, cost = f", or {USE_FLOAT64}" * is_single, estimates.unsampled.decisions.max()
         for part, why in [
-            (
-                bound.rounding,
-                "rounding is too large. Raise atol" + f", or {USE_FLOAT64}" * is_single + ".",
-            ),
+            (bound.rounding, f"rounding is too large. Raise atol{advice}."),
             (bound.decisions, f"the exercise rule may cost {cost:.2%}. Raise train_paths."),
         ]:
             reasons[(part > HOPELESS_SHARE * tolerances) & (bound.error < 2 * part)] = why
-        # At best, a name's true size is as large as its error allows, and that falls as 1 / paths.
-        largest, sizes = estimates.derivative.largest, np.abs(bound.mean)
+        reasons[self._needs_an_atol(bound)] = NEEDS_AN_ATOL
+        return reasons
+
+    def _needs_an_atol(self, bound: Bound) -> np.ndarray:
+        """Returns the entries of any name that may be zero, once the cap rules out its tolerance.
+
+        That assumes the best: that the name's true size is as large as its error allows, and that
+        the error falls as 1 / paths, as it may with Sobol points.
+        """
+        largest, sizes = self.estimates.derivative.largest, np.abs(bound.mean)
         best = self.goal.tolerances(largest(sizes + bound.error))
         may_be_zero = (largest(sizes - bound.error) < 0) & (best > self.goal.tolerances(0 * best))
-        if may_be_zero.any():
-            growth = np.min(
-                (bound.error / best)[may_be_zero & (bound.error > tolerances)], initial=np.inf
-            )
-            if self.goal.budget.obstacle(0, growth * estimates.bulk.work):
-                reasons[may_be_zero] = NEEDS_AN_ATOL
-        return reasons
+        work = largest(bound.error) / best * self.estimates.bulk.work
+        too_much = [x for x in np.unique(work[may_be_zero]) if self.goal.budget.obstacle(0, x)]
+        return may_be_zero & np.isin(work, too_much)

@@ -103,8 +103,7 @@ class SlopeSimulator(Simulator):
 
     def stream(self, point: Point, key: np.ndarray, bandwidths: Bandwidths | None) -> "Stream":
         """Returns the paths of one `key` at a point. None of them has been run yet."""
-        work = self._runner.on(self._at(point, bandwidths), self._new_source(key=key))
-        return Stream(self, work)
+        return Stream(self, self._runner.on(self._at(point, bandwidths), self._new_source(key=key)))
 
     def paths_at(self, points: Sequence[Point], drifts: Drifts, paths: int) -> list[PathValues]:
         """Returns about so many fresh `paths` with these `drifts`, the same at each point."""
@@ -181,9 +180,9 @@ class Stream:
         means: for each number of rounds that it has stopped at, what those rounds gave.
     """
 
-    def __init__(self, simulator: SlopeSimulator, work: Runner) -> None:
+    def __init__(self, simulator: SlopeSimulator, paths: Runner) -> None:
         estimator, where = simulator.estimator, (simulator.refinement, simulator.nodes)
-        self._runner, self._repeats = work, estimator.repeats(*where)
+        self._runner, self._repeats = paths, estimator.repeats(*where)
         self.paths_in_a_round, self._outputs = SCRAMBLES * simulator.block, len(estimator.centres)
         self.work, self.rounds, self.means = simulator.round_work, 0, dict[int, Means]()
         self._tally: list[Tally] = []

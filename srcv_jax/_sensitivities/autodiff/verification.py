@@ -23,7 +23,7 @@ import numpy as np
 
 from srcv_jax._engine.step_checks import Rates
 from srcv_jax._sensitivities.autodiff.entries import Point
-from srcv_jax._sensitivities.autodiff.simulator import Means, SlopeSimulator, extend
+from srcv_jax._sensitivities.autodiff.simulator import Means, SlopeSimulator, Stream, extend
 from srcv_jax._sensitivities.differences import Difference
 from srcv_jax._solving.budget import Budget
 from srcv_jax._solving.drifts import Drifts
@@ -49,8 +49,8 @@ _TINY = 2.0**-8
 _LEAST_TAIL_INDEX = 2.7
 
 
-class Allowances(NamedTuple):
-    """What may keep the identities from holding, besides noise. Each has an entry for an output."""
+class Slack(NamedTuple):
+    """What may keep the identities from holding, besides noise. The arrays are (outputs,)."""
 
     rounding: np.ndarray  # That of a price.
     share: np.ndarray  # The share of a derivative that is a known bias, with a bound of its own.
@@ -83,9 +83,20 @@ class _Case:
     name: str
     direction: np.ndarray
     point: Point | None = None  # That of the upward bump, once the case has passed.
-    # For each unit of width, the misses of the last trial that failed. The others are infinite.
+    # Those of its last trial, over that one's width. They are infinite where an identity held.
     misses: Any = np.inf
     is_open: bool = True
+
+
+class _Trial(NamedTuple):
+    """One attempt at a case. The widths are in units of its direction."""
+
+    case: _Case
+    width: float
+    tiny: float  # The width of a bump that gives the slopes of single paths.
+    up: Point
+    down: Point
+    streams: tuple[Stream, Stream, Stream]  # At `down`, at the origin and at `up`.
 
 
 class Verifier:
@@ -96,10 +107,10 @@ class Verifier:
     """
 
     def __init__(
-        self, simulator: SlopeSimulator, key: np.ndarray, budget: Budget, allowances: Allowances
+        self, simulator: SlopeSimulator, key: np.ndarray, budget: Budget, slack: Slack
     ) -> None:
         self._simulator, self._key, self._budget = simulator, key, budget
-        self._entries, self._allowances = simulator.estimator.entries, allowances
+        self._entries, self._slack = simulator.estimator.entries, slack
         self.centre = simulator.stream(self._entries.origin, key, simulator.bandwidths)
         extend([self.centre], 1, budget)
 
@@ -115,6 +126,7 @@ class Verifier:
         for attempt in range(_ATTEMPTS):
             self._try([case for case in cases if case.is_open], attempt)
         failed = {case.name for case in cases if case.point is None}
+        # In reverse, so that the case which moves all of a name's entries is the one that is kept.
         return {x.name: x.point for x in reversed(cases) if x.point and x.name not in failed}
 
     def unseen(self, points: dict[str, Point], drifts: Drifts) -> dict[str, Unseen]:
@@ -129,7 +141,10 @@ class Verifier:
         return found
 
     def _direction(self, place: slice) -> np.ndarray:
-        """Moves each entry by about its own size. No two move alike, so no two errors cancel."""
+        """Moves each entry by its own size, times a fixed pseudorandom weight of size ½ to 1.
+
+        The weights have mixed signs and no two are alike, so errors are unlikely to cancel.
+        """
         values, direction = self._entries.values[place], np.zeros(len(self._entries.values))
         sizes = np.where(np.isfinite(values), np.abs(values), 0.0)
         sizes = np.where(values == 0, sizes.max() or 1.0, sizes)
@@ -138,43 +153,36 @@ class Verifier:
         return direction
 
     def _try(self, cases: list[_Case], attempt: int) -> None:
-        """Tests the cases. Each attempt quarters the width of the bumps, and halves the kernels'."""
-        simulator, share, trials = self._simulator, 0.25 ** (1 + attempt), []
+        """Tests the cases. Each attempt quarters the bumps' widths, and halves the kernels'."""
+        simulator, entries, trials = self._simulator, self._entries, list[_Trial]()
         kernels, centre = simulator.bandwidths, self.centre
         if kernels and attempt and cases:
-            kernels = kernels.scaled(0.5**attempt, 1.0)
-            centre = simulator.stream(self._entries.origin, self._key, kernels)
+            kernels = kernels.scaled(0.5**attempt, spare=1.0)
+            centre = simulator.stream(entries.origin, self._key, kernels)
         for case in (case for case in cases if case.direction.any()):
-            move = {case.name: self._entries.move(case.direction)[case.name]}
-            difference = Difference(self._entries.numbers, 1, [(1.0, move)], np.zeros(0), 0.0)
-            width = max(share * difference.first_width(), difference.least_width)
-            up, down = (self._entries.point(side * width * case.direction) for side in (1, -1))
+            move = {case.name: entries.move(case.direction)[case.name]}
+            difference = Difference(entries.numbers, 1, [(1.0, move)], np.zeros(0), 0.0)
+            width = max(0.25 ** (1 + attempt) * difference.first_width(), difference.least_width)
+            up, down = (entries.point(side * width * case.direction) for side in (1, -1))
             if up and down:
-                streams = [simulator.stream(x, self._key, kernels) for x in (down, up)]
-                trials.append(
-                    (
-                        case,
-                        width,
-                        difference.least_width,
-                        up,
-                        (up.amounts - down.amounts) / 2,
-                        streams,
-                    )
-                )
-        extend([centre, *(x for *_, streams in trials for x in streams)], 1, self._budget)
-        for case, width, least, up, bump, (below, above) in trials:
-            means = [each.means[1] for each in (below, centre, above)]
-            misses, limits, is_noisy = self._misses(means, bump)
-            misses, limits = misses / width, limits / width
-            fails = ~(misses <= limits)
-            if fails.any():
-                case.misses = np.where(fails & np.isfinite(misses), misses, np.inf)
-                continue
-            # A miss that is only hidden by the noise of a narrower bump has not been explained.
-            case.is_open = False
-            tiny = max(_TINY * width, least) * case.direction
-            if np.all(2 * misses <= case.misses) and not (is_noisy and self._is_heavy(tiny)):
-                case.point = up
+                below, above = (simulator.stream(x, self._key, kernels) for x in (down, up))
+                tiny = max(_TINY * width, difference.least_width)
+                trials.append(_Trial(case, width, tiny, up, down, (below, centre, above)))
+        extend([stream for trial in trials for stream in trial.streams], 1, self._budget)
+        for trial in trials:
+            self._judge(trial)
+
+    def _judge(self, trial: _Trial) -> None:
+        case, bump = trial.case, (trial.up.amounts - trial.down.amounts) / 2
+        misses, limits, is_noisy = self._misses([each.means[1] for each in trial.streams], bump)
+        fails, misses = ~(misses <= limits), misses / trial.width
+        if fails.any():
+            case.misses = np.where(fails & np.isfinite(misses), misses, np.inf)
+            return
+        # After a failure the miss must at least halve, or it has passed only since the noise grew.
+        case.is_open, is_explained = False, np.all(2 * misses <= case.misses)
+        if is_explained and not (is_noisy and self._is_heavy(trial.tiny * case.direction)):
+            case.point = trial.up
 
     def _misses(self, means: Sequence[Means], bump: np.ndarray) -> tuple[Any, Any, bool]:
         """Returns how far off each identity is for each output, and how far off it may be.
@@ -186,7 +194,7 @@ class Verifier:
         terms = [each.slopes[..., moved] * bump[moved] for each in means]
         below, here, above = (each.sum(axis=-1) for each in terms)
         size = np.max([np.hypot.reduce(x.mean(axis=0), axis=-1, initial=0) for x in terms], axis=0)
-        rounding, share, may_be_steep = self._allowances
+        rounding, share, may_be_steep = self._slack
         odd = (high - low) / 2 - (below + 4 * here + above) / 6
         even = high - 2 * mid + low - (above - below) / 2
         slack = 2 * rounding + _TRUNCATION * size
