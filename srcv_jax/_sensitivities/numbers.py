@@ -169,6 +169,10 @@ class Numbers:
     def has_maturity(self, names: Iterable[str]) -> bool:
         return any(self._paths[name] == ".maturity" for name in names)
 
+    def may_be_a_level(self, name: str) -> bool:
+        """Whether the number is one that a payoff's comparisons read: its own, or x0."""
+        return self._paths[name].startswith((".payoff", ".x0"))
+
     def moves_time(self, name: str) -> bool:
         """Returns whether the time of a discontinuity or a kink depends on the number `name`."""
         if name not in self._moves_time:
@@ -183,7 +187,7 @@ class Numbers:
         """
         if name not in self._stepwise_names:
             return False
-        task = self._perturbed([name], -_PERTURBATION)
+        task = self.perturbed([name], -_PERTURBATION)
         if task is not None and not np.array_equal(task.knots, self.task.knots):
             return True
         if self._timeline is EVEN:
@@ -282,7 +286,7 @@ class Numbers:
         """
         timeline = self._timeline
         tasks = [
-            self._perturbed(self._stepwise_names, size)
+            self.perturbed(self._stepwise_names, size)
             for size in (_PERTURBATION, 2 * _PERTURBATION)
         ]
         if timeline is EVEN or tasks[0] is None or tasks[1] is None:
@@ -293,7 +297,7 @@ class Numbers:
         finer = first if first.resolution > 2 * timeline.resolution else timeline
         return dataclasses.replace(finer, breaks=breaks)
 
-    def _perturbed(self, names: list[str], size: float) -> Task | None:
+    def perturbed(self, names: list[str], size: float) -> Task | None:
         """Returns the task with each entry of these numbers changed by a different small share.
 
         The shares lie between `size` and twice that. The result is None outside the domain.

@@ -69,6 +69,10 @@ class Trial(NamedTuple):
     def scatter(self) -> float:
         return float(np.sum(self.noise + self.rounding))
 
+    def differs_from(self, other: "Trial") -> bool:
+        doubt = sum(each.noise + each.rounding + each.allowed for each in (self, other))
+        return bool(np.any(np.abs(self.values - other.values) > CLEAR * doubt))
+
 
 class NoDerivativeError(Exception):
     """The derivative does not exist or cannot be had, for the reason that the message gives."""
@@ -103,7 +107,11 @@ class Tuner:
         self._widest, trial = wide.width, self._narrowed(wide)
         if self._is_beside_a_break and not self.is_stuck:
             # Few paths feel a narrow bump, so a pilot would understate its noise.
-            wider = (x for x in self._one_sided(wide) if x.width > _ONE_SIDED_COST * trial.width)
+            wider = [x for x in self._one_sided(wide) if x.width > _ONE_SIDED_COST * trial.width]
+            if len(wider) == 2 and wider[0].differs_from(wider[1]):
+                # Each side is smooth, with a slope of its own. The checks at a kink span both.
+                self.is_stuck = True
+                return wide
             trial = max(wider, key=lambda each: each.width, default=trial)
         if (stencil := self.difference.offset(trial.stencil)) is not None:
             other = self._run(trial.width, trial.side, stencil)

@@ -62,7 +62,7 @@ def kernel_widths(gaps: Array, is_jump: np.ndarray) -> tuple[Array, Array]:
     spread = spreads(gaps, usable, fraction)
     to_an_edge = distances_to_edges(jnp.where(usable, gaps, jnp.nan), usable, fraction * spread)
     clearance, crowded = clearances(gaps, usable, spread)
-    limits = (fraction * spread)[:, 0], to_an_edge / _CLEARANCE, clearance
+    limits = (fraction * spread)[:, 0], to_an_edge / _CLEARANCE, clearance.min(axis=1)
     return functools.reduce(jnp.minimum, limits), crowded
 
 
@@ -105,19 +105,19 @@ def distances_to_edges(gaps: Array, usable: Array, width: Array) -> Array:
 
 
 def clearances(gaps: Array, usable: Array, spread: Array) -> tuple[Array, Array]:
-    """Returns the widths that keep clear of the other switches, and whether any coincides.
+    """Returns at [k, n] the width at k that keeps clear of switch n, and whether any coincides.
 
     One that coincides cannot be avoided, and so sets no limit.
     """
     xp = namespace(gaps)
-    limit, crowded = xp.full(len(gaps), xp.inf, gaps.dtype), xp.zeros(len(gaps), bool)
+    limit, crowded = xp.full((len(gaps),) * 2, xp.inf, gaps.dtype), xp.zeros(len(gaps), bool)
     if len(gaps) > 1 and gaps.shape[1] >= _NEAREST:
         for place, scatter in _crossings(gaps, usable):
             same = (xp.abs(place) <= xp.maximum(2 * scatter, _SAME_PLACE * spread)) & (
                 scatter < _SHARP_SCATTER * spread
             )
             widths = xp.maximum(xp.abs(place) / _CLEARANCE, scatter / _HARMLESS_SCATTER)
-            limit = xp.minimum(limit, xp.where(same | xp.isnan(widths), xp.inf, widths).min(1))
+            limit = xp.minimum(limit, xp.where(same | xp.isnan(widths), xp.inf, widths))
             crowded |= xp.any(same & ~np.eye(len(gaps), dtype=bool), axis=1)
     return limit, crowded
 

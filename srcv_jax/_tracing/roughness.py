@@ -245,6 +245,20 @@ def has_roots(function: Function) -> bool:
     )
 
 
+def hides_derivatives(function: Function) -> bool:
+    """Returns whether it has a `stop_gradient`, or a custom rule that is not one of JAX's own."""
+
+    def hides(each: Instruction) -> bool:
+        if each.name in ("custom_jvp_call", "custom_vjp_call"):
+            return not jaxprs.is_jaxs_own(each.params["call_jaxpr"])
+        if each.name == "stop_gradient":  # The library stops those of flags and counts.
+            return not any(marks.is_mark(x, "discrete") for x in program.readers(each.outputs[0]))
+        return any(hides_derivatives(flatten(body)) for body in each.bodies)
+
+    program = function.program
+    return any(map(hides, program.instructions))
+
+
 def is_entire(function: Function) -> bool:
     """Returns whether the function is made only of polynomials, exponentials, sines and cosines."""
 

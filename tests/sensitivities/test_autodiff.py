@@ -13,7 +13,7 @@ import truth
 import srcv_jax as sj
 from srcv_jax._noise.sobol import SCRAMBLES, Sobol, SobolInTurn
 from srcv_jax._noise.threefry import Threefry
-from srcv_jax._sensitivities.autodiff import gamma, program
+from srcv_jax._sensitivities.autodiff import gamma, program, scope
 from srcv_jax._sensitivities.bumping import Bumper
 from srcv_jax._tracing import loops
 
@@ -55,7 +55,7 @@ def test_the_bias_of_a_kernel_is_bounded_and_then_narrowed_away(key, bumped):
     """What crossing the level is worth ripples within the kernel's first reach."""
 
     def final(t, x, state, level):
-        return jnp.where(x[0] > level, jnp.cos(6 * (x[0] - 0.3)), 0)
+        return jnp.where(x[0] > level, jnp.cos(3 * (x[0] - 0.3)), 0)
 
     ripples = sj.payoffs.Payoff(final, 0.3)
     problem = sj.Problem(sj.SDE(lambda t, x, _: 0 * x, lambda t, x, _: 1 + 0 * x), ripples, 0, 1)
@@ -119,7 +119,11 @@ def test_a_bermudan_that_is_never_exercised_early_has_the_greeks_of_a_european(k
 
 
 @pytest.mark.parametrize("hidden", [1.0, 1e-2], ids=["all of it", "a hundredth"])
-def test_a_hidden_derivative_fails_the_check_and_spares_the_other_names(key, bumped, hidden):
+def test_a_hidden_derivative_fails_the_check_and_spares_the_other_names(
+    key, bumped, hidden, monkeypatch
+):
+    monkeypatch.setattr(scope, "_FEW_ENTRIES", 0)
+
     def final(t, x, state, p):
         size = (1 - hidden) * p["size"] + hidden * jax.lax.stop_gradient(p["size"])
         return size * x[0] ** 2
@@ -141,6 +145,35 @@ def test_a_slope_with_no_variance_is_left_to_finite_differences(key, bumped):
     found = sj.greeks(key, problem, wrt="x0", paths=2**14)["x0"]
     assert_matches(found, scipy.integrate.quad(by_likelihood, 0, 3)[0], 0.05)
     assert bumped == {"x0"}
+
+
+@pytest.mark.parametrize(
+    ("extra", "delta"),
+    [
+        (lambda x: 0.02 * jnp.clip((x - 105) / 1e-6, 0, 1), 0.02 * 0.018801),
+        (lambda x: jax.lax.stop_gradient(jnp.maximum(x - 200, 0)), 3.8236e-4),
+    ],
+    ids=["a ramp that no path lands on", "a hidden tail"],
+)
+def test_a_small_part_that_autodiff_misses_is_within_the_error(key, extra, delta):
+    problem = sj.Problem(GBM, lambda x: jnp.maximum(x[0] - 100, 0) + extra(x[0]), 100, 1)
+    found = sj.greeks(key, problem, wrt="x0")["x0"]
+    assert_matches(found, jax.grad(truth.call)(100.0, rate=0.0) + delta, 5e-3)
+
+
+def test_the_error_spans_both_slopes_where_two_levels_coincide(key, bumped):
+    """Raising one level lowers the price as a digital's strike does, and lowering it does not."""
+
+    def final(t, x, state, p):
+        return x[0] / 10 + jnp.where((x[0] > p["a"]) & (x[0] > p["b"]), 1.0, 0.0)
+
+    problem = sj.Problem(GBM, sj.payoffs.Payoff(final, {"a": 100.0, "b": 100.0}), 100, 1)
+    g = sj.greeks(key, problem, wrt=["a", "x0"])
+    slope = jax.grad(truth.digital, 1)(100.0, 100.0, 0.0)
+    for each in (0.0, slope):
+        assert abs(g["a"].value - each) < 1.5 * g["a"].error < 2 * abs(slope)
+    assert_matches(g["x0"], 0.1 - slope, 0.01)
+    assert bumped == {"a"}
 
 
 def test_blocks_of_one_scramble_hold_the_usual_points_of_that_scramble(key):

@@ -173,6 +173,16 @@ def rescaled(a, b):
     return sj.payoffs.cash_flows(flow, DATES, lambda x0, _: (0.0, True))
 
 
+def test_a_level_far_out_in_a_tail(key):
+    def build(spot):
+        note = sj.payoffs.cash_flows(lambda t, x, state, _: (x[0] < 50, state), [1.0])
+        return sj.Problem(sj.models.gbm(0.0, 0.2), note, spot, 1.0)
+
+    exact = -jax.grad(truth.digital)(100.0, 50.0, 0.0)
+    found = slopes(build, 100.0, key, method=sj.methods.sobol(), steps=1, paths=2**18)
+    assert assert_mean_near(found, exact, BIAS) < 0.02 * abs(exact)
+
+
 def test_a_value_that_seldom_leaves_its_floor(key):
     def build(spot):
         def flow(t, x, state, _):
@@ -191,6 +201,7 @@ def test_a_value_that_seldom_leaves_its_floor(key):
         (flagged(lambda x, a: jnp.floor(x / a) > 0), "inside `floor`"),
         (flagged(lambda x, a: (x > a + jnp.arange(33.0)).all()), "66 comparisons"),
         (flagged(lambda x, a: (x > a) & (x / a > 1) & (jnp.log(x / a) > 0)), "three different"),
+        (flagged(lambda x, a: (x > a) & (x < a + 0.05)), "all but coincide"),
         (on(rescaled), "a new scale"),
         (occupation, "noise is discrete"),
     ],

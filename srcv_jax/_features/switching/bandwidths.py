@@ -5,7 +5,7 @@ and the value of flipping it, are smooth within its reach. So the reach is a sha
 spread, cut short by:
 
 - an *atom* of the gap, which is a value that it takes with a positive chance, as under a cap;
-- an end of the gap's range, and any other switch on the same date;
+- an end of the gap's range, a level far out in its tail, and any other switch on the same date;
 - the gap's change from the date before and to the date after, whose comparisons blur this one.
 """
 
@@ -30,8 +30,8 @@ from srcv_jax._tracing.jaxprs import is_traced, namespace
 _WIDTHS = 4.0
 # It is at most this share of the gap's mean change between dates.
 _OF_THE_CHANGE = 1.0
-# Other switches and dates leave it at least this share of its default. Any that are nearer act
-# with it as one discontinuity, whose effect their kernels share.
+# Kinks and other dates leave it at least this share of its default. Another comparison that is
+# nearer than that, and does not coincide with it, is refused.
 _LEAST_SHARE = 0.03
 # Gaps within this share of the default reach are the same, but for rounding.
 _SAME = 2e-4
@@ -57,6 +57,12 @@ class Bandwidths(NamedTuple):
     of_update: Kernels | None
     of_final: Kernels  # With a first axis for the outputs.
     is_sound: Array  # False if some discontinuity has no kernel that could measure it.
+
+    @property
+    def are_isolated(self) -> bool:
+        """Whether every gap that has a kernel is isolated; see `Kernels`."""
+        both = filter(None, (self.of_update, self.of_final))
+        return all(np.all(each.is_isolated | ~each.reaches.any(axis=-2)) for each in both)
 
     def scaled(self, factor: float, spare: float) -> "Bandwidths":
         """Returns them with each kernel `Kernels.scaled`."""
@@ -208,8 +214,10 @@ def _fit(
     varies = xp.isfinite(every) & ~is_atom
     values = xp.where(varies, every, 0.0)
     spread = kernel_widths.spreads(values, varies, kernel_widths.DISCONTINUITY_WIDTH)
-    clearance = _WIDTHS * kernel_widths.clearances(values, varies, spread)[0]
-    clearance = xp.minimum(clearance, _to_partial_crossings(values, varies, spread))
+    pairs = _WIDTHS * kernel_widths.clearances(values, varies, spread)[0]
+    clearance = xp.minimum(
+        pairs.min(axis=1, initial=xp.inf), _to_partial_crossings(values, varies, spread)
+    )
     width, is_atom, varies = (
         x[:count] for x in (kernel_widths.DISCONTINUITY_WIDTH * spread, is_atom, varies)
     )
@@ -224,9 +232,13 @@ def _fit(
     # Atoms within rounding of 0 on both sides leave no room for a kernel.
     is_blocked = between_atoms.max(axis=0) < _SAME * default
     are_smoothed = varies & (default > 0)[:, None]
-    is_sound = ~is_blocked.any() & ~_has_three_forms(gaps, are_smoothed)
+    is_crowded = pairs[:count, : count + len(others)] < _LEAST_SHARE * default[:, None]
+    is_sound = ~is_blocked.any() & ~is_crowded.any() & ~_has_three_forms(gaps, are_smoothed)
     to_an_edge = kernel_widths.distances_to_edges(gaps, varies, width)
-    fit = _Fit(default, between_atoms, clearance[:count], to_an_edge, ~varies.any(axis=1), is_sound)
+    # In a tail the density changes faster, by about the distance from the middle in spreads.
+    middle = values[:count].sum(axis=1) / xp.maximum(varies.sum(axis=1), 1).astype(gaps.dtype)
+    reach = xp.fmin(clearance[:count], default * spread[:count, 0] / xp.abs(middle))
+    fit = _Fit(default, between_atoms, reach, to_an_edge, ~varies.any(axis=1), is_sound)
     return fit, clearance[count : count + len(others)], are_smoothed
 
 

@@ -93,7 +93,8 @@ def checked_bandwidths(key: Array, chain: Chain) -> Bandwidths:
     if known(~bandwidths.is_sound):
         raise NotDifferentiableError(
             "the payoff writes one condition in three different ways or at a new scale on each "
-            "date, or it compares a value that rounding puts on either side of its level. "
+            "date, it has two levels that all but coincide, or it compares a value that rounding "
+            "puts on either side of its level. "
             f"{_USE_GREEKS}, or write the condition in one way, with a small margin."
         )
     return bandwidths

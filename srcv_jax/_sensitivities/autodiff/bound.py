@@ -7,8 +7,8 @@ on grid k is the bulk's mean plus the coupled sample's difference between grids 
 of the estimate of the smoothing bias is added to the bulk's in squares. The rest is added in full.
 
 Suppose that doubling the smoothing's width multiplies its bias b by ρ. Then the wide sample differs
-from the bulk by (ρ − 1) b, and the widest differs from the wide one by ρ times as much. The ratio
-of those two changes measures ρ, with two standard errors added to the first. In theory ρ is 16 for
+from the narrow by (ρ − 1) b, and the widest differs from the wide by ρ times as much. The ratio of
+those two changes measures ρ, with two standard errors added to the first. In theory ρ is 16 for
 a kernel and 4 for a bump, if all is smooth within their reach. The bound takes it to be:
 
 - at most `Derivative.most_growth`, which leaves a margin;
@@ -89,10 +89,10 @@ def bound_of(
 
 
 def _smoothing_bias(estimates: Estimates) -> np.ndarray:
-    """Returns an estimate of the bulk's smoothing bias from each scramble."""
-    bulk, wide, widest = estimates.bulk, estimates.wide, estimates.widest
+    """Returns an estimate of the smoothing bias from each scramble."""
+    narrow, wide, widest = estimates.narrow, estimates.wide, estimates.widest
     assert wide and widest
-    change = estimates.values(wide)[0] - estimates.values(bulk, wide.rounds)[0]
+    change = estimates.values(wide)[0] - estimates.values(narrow, wide.rounds)[0]
     further = estimates.values(widest)[0] - estimates.values(wide, widest.rounds)[0]
     size, stderr = np.abs(change.mean(axis=0)), stderr_of(change)
     least = np.where(size > _threshold(size.size) * stderr, WIDER, WIDER**2)

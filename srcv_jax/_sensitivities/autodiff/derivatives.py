@@ -9,7 +9,7 @@ import numpy as np
 
 from srcv_jax._sensitivities.autodiff.entries import Entries, Point
 from srcv_jax._sensitivities.autodiff.simulator import Means
-from srcv_jax._sensitivities.autodiff.verification import Unseen
+from srcv_jax._sensitivities.autodiff.unseen import Unseen
 
 # Smoothing is checked against smoothing that is this many times as wide, and again as many.
 WIDER = 2.0

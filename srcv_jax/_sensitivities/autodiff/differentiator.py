@@ -21,7 +21,8 @@ from srcv_jax._sensitivities.autodiff.estimates import Estimates, Unsampled
 from srcv_jax._sensitivities.autodiff.gamma import quietest_gamma
 from srcv_jax._sensitivities.autodiff.levels import Levels, Setup
 from srcv_jax._sensitivities.autodiff.search import Search
-from srcv_jax._sensitivities.autodiff.verification import Slack, Unseen, Verifier
+from srcv_jax._sensitivities.autodiff.unseen import Unseen, survey
+from srcv_jax._sensitivities.autodiff.verification import Slack, Verifier
 from srcv_jax._sensitivities.bumping import LARGE_ARRAY, Bumper
 from srcv_jax._sensitivities.goals import FixedBudget
 from srcv_jax._solving.budget import CapError
@@ -40,6 +41,8 @@ _KERNEL_BIAS = 0.02
 # A derivative whose tail would still matter after this many paths needs the importance sampling of
 # finite differences.
 _MANY_PATHS = 2**21
+# They also take over if narrow ramps may make this share of it.
+_RAMP_SHARE = 3e-3
 # A derivative is taken to suffer this many times the relative rounding of its price.
 _ROUNDINGS = 2
 
@@ -122,7 +125,7 @@ def _levels(key: Array, bumper: Bumper, names: list[str]) -> Levels | None:
         return make_chain(numbers.task, grid, estimator.plan)
 
     first = chain(bumper.refinements[0])
-    if not (found := scope.accepted(numbers, names)) or scope.sde_may_jump(key, numbers, first):
+    if scope.sde_may_jump(key, numbers, first):
         return None
     may_jump = scope.payoff_may_jump(first)
     if may_jump and (estimator.plan.method.decides_payoff or not numbers.task.is_paid_as_written):
@@ -134,9 +137,13 @@ def _levels(key: Array, bumper: Bumper, names: list[str]) -> Levels | None:
     def bandwidths(refinement: int) -> Bandwidths | None:
         return fitted(refinement if is_stepwise else bumper.refinements[0]) if may_jump else None
 
-    rng = np.random.default_rng(new_key(bumper.rng.spawn(1)[0]))
-    setup = Setup(rng, bumper.goal.budget, bumper.price_grids, estimator, *found, bandwidths)
     try:
+        if (kernels := bandwidths(bumper.refinements[0])) and not kernels.are_isolated:
+            names = [x for x in names if not scope.separates_levels(key, numbers, x, first)]
+        if not (found := scope.accepted(numbers, names)):
+            return None
+        rng, price = bumper.rng.spawn(1)[0], bumper.price_grids
+        setup = Setup(rng, bumper.goal.budget, price, estimator, *found, bandwidths)
         return Levels(setup, bumper.refinements)
     except REFUSALS:
         return None
@@ -167,10 +174,16 @@ def _verified(bumper: Bumper, levels: Levels) -> Differentiator | None:
 
     def is_within_reach(name: str, unseen: Unseen) -> bool:
         own = slopes[:, setup.entries.places[name]]
-        allowed = BIAS_SHARE * bumper.goal.tolerances(own.max(axis=1, keepdims=True))
-        return own.shape[1] > LARGE_ARRAY or bool(np.all(unseen(_MANY_PATHS) <= allowed))
+        sizes = own.max(axis=1, keepdims=True)
+        allowed = BIAS_SHARE * bumper.goal.tolerances(sizes)
+        has_ramps = np.any(unseen.of_ramps > np.minimum(allowed, _RAMP_SHARE * sizes))
+        return own.shape[1] > LARGE_ARRAY or not (
+            has_ramps or np.any(unseen(_MANY_PATHS) > allowed)
+        )
 
-    unseen = verifier.unseen(points, bumper.estimator.drifts)
+    task = bumper.numbers.task
+    is_continuous = not (levels.bulk.bandwidths or task.events or setup.estimator.draws)
+    unseen = survey(levels.bulk, points, bumper.estimator.drifts, is_continuous)
     unseen = {name: each for name, each in unseen.items() if is_within_reach(name, each)}
     sizes = np.abs([each.mean for each in samples]) + bumper.spreads
     relative = _ROUNDINGS * np.nan_to_num(rounding / sizes, posinf=0.0).clip(max=1)

@@ -2,7 +2,7 @@
 
 - The *bulk* has most of the paths, on the coarsest grid.
 - The *coupled* sample follows the same paths on all the grids, and so shows the time-step bias.
-- The *wide* sample repeats some of the bulk's paths, with the kernels and any bumps twice as wide.
+- The *wide* sample repeats some paths of the finest grid, with kernels and bumps twice as wide.
   The *widest* repeats some of those, and doubles the width again wherever the kernels have room.
   Together they show the smoothing bias.
 """
@@ -16,7 +16,7 @@ from srcv_jax._sensitivities.autodiff.derivatives import WIDER, Derivative
 from srcv_jax._sensitivities.autodiff.entries import Point
 from srcv_jax._sensitivities.autodiff.levels import Levels
 from srcv_jax._sensitivities.autodiff.simulator import SlopeSimulator, Stream, extend
-from srcv_jax._sensitivities.autodiff.verification import Unseen
+from srcv_jax._sensitivities.autodiff.unseen import Unseen
 from srcv_jax._solving.simulator import new_key
 
 # The widest sample has this share of the wide one's paths. Its difference is far easier to see.
@@ -61,6 +61,7 @@ class Estimates:
     """The samples of one derivative, on one set of grids and at one `scale` of the smoothing.
 
     Attributes:
+        narrow: the part of the other samples that the wide one repeats.
         wide, widest: they are None if nothing is smoothed, as `coupled` is if the step is exact.
     """
 
@@ -76,14 +77,13 @@ class Estimates:
         )
         own, shared = (new_key(levels.setup.rng) for _ in range(2))
         self.bulk = self._sample([levels.bulk], own, 1.0)
-        is_smoothed = levels.bulk.bandwidths is not None or len(self.bulk.points) > 1
-        self.wide = self._sample([levels.bulk], own, WIDER) if is_smoothed else None
-        self.widest = self.wide and self._sample([levels.bulk], own, WIDER**2)
-        # Wide smoothing shows the same time-step bias with less noise, if all grids smooth alike.
-        width = (
-            WIDER if all(x.bandwidths is levels.bulk.bandwidths for x in levels.coupled) else 1.0
-        )
-        self.coupled = self._sample(levels.coupled, shared, width) if levels.coupled else None
+        self.coupled = self._sample(levels.coupled, shared, 1.0) if levels.coupled else None
+        # A coarse grid may blur what the smoothing would blur, so that is checked on the finest.
+        finest, key = (levels.coupled[-1], shared) if self.coupled else (levels.bulk, own)
+        self.narrow = Sample(self.bulk.points, (self.coupled or self.bulk).rows[-1:])
+        is_smoothed = finest.bandwidths is not None or len(self.bulk.points) > 1
+        self.wide = self._sample([finest], key, WIDER) if is_smoothed else None
+        self.widest = self.wide and self._sample([finest], key, WIDER**2)
         every = filter(None, [*self.samples, self.widest])
         extend([x for each in every for x in each.streams], 1, levels.setup.budget)
 
@@ -98,7 +98,7 @@ class Estimates:
         """
         while (done := sample.rounds) < rounds:
             target = done + max(1 << done.bit_length() >> 2, 1)
-            streams = sample.streams + self.bulk.streams * (sample is self.wide)
+            streams = sample.streams + self.narrow.streams * (sample is self.wide)
             extend(streams, target, self.levels.setup.budget)
         if self.widest and sample is self.wide:
             self.extend(self.widest, _WIDEST_SHARE * sample.rounds)

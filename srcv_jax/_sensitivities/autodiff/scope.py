@@ -4,12 +4,15 @@ They are if every path's payoff is continuous in the number, or if its only disc
 comparisons in the payoff that `_features/switching` can follow.
 """
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from srcv_jax._engine import continuity
+from srcv_jax._features.switching.bandwidths import fit_bandwidths
 from srcv_jax._features.switching.feature import state_may_jump
 from srcv_jax._paths.chain import Chain
 from srcv_jax._problem.task import Task
@@ -20,6 +23,14 @@ from srcv_jax._tracing import roughness
 from srcv_jax._tracing.compiling import as_compiled
 from srcv_jax._tracing.kernels import REFUSALS
 from srcv_jax._tracing.program import Function
+
+# The check would pass a small hidden derivative, so code that may hide one is bumped instead, up to
+# this many entries.
+_FEW_ENTRIES = 64
+# Two levels are parted by about this share of their size. That is beyond rounding, and well within
+# the reach of a kernel.
+_SMALL = 2e-4
+_PAYOFF_FIELDS = ("x0", "init", "update", "final", "outputs")
 
 
 def payoff_may_jump(chain: Chain) -> bool:
@@ -42,14 +53,34 @@ def sde_may_jump(key: Array, numbers: Numbers, chain: Chain) -> bool:
 
 def may_be_steep(task: Task) -> bool:
     """Whether a path's slope may be unbounded, as that of a root is, and so have no variance."""
+    return any(map(roughness.has_roots, _functions(task)))
+
+
+def separates_levels(key: Array, numbers: Numbers, name: str, chain: Chain) -> bool:
+    """Whether a small change in a number parts two levels that coincide.
+
+    The price may then have a kink, which kernels would blur into the mean of its two slopes.
+    """
+    if not numbers.may_be_a_level(name) or (task := numbers.perturbed([name], _SMALL)) is None:
+        return False
+    moved = dataclasses.replace(
+        chain.task, **{each: getattr(task, each) for each in _PAYOFF_FIELDS}
+    )
+    return not fit_bandwidths(key, dataclasses.replace(chain, task=moved)).is_sound
+
+
+def _functions(task: Task) -> list[Function]:
     inner = [each for feature in task.features for each in feature.inner_payoffs]
-    functions = task.final, task.update, *task.coefficients, *task.dated_functions, *inner
-    return any(roughness.has_roots(each) for each in functions if each)
+    own = task.init, task.update, task.final
+    return [*filter(None, own), *task.coefficients, *task.dated_functions, *inner]
 
 
 def accepted(numbers: Numbers, names: list[str]) -> tuple[Entries, Function] | None:
     """Returns the entries of the `names` that no feature refuses, with their `links_of`."""
     names = [name for name in names if numbers.entries(name) and not numbers.moves_time(name)]
+    is_few = sum(len(numbers.entries(name)) for name in names) <= _FEW_ENTRIES
+    if is_few and any(map(roughness.hides_derivatives, _functions(numbers.task))):
+        return None
     return _if_accepted(numbers, names) or _if_accepted(
         numbers, [name for name in names if _if_accepted(numbers, [name])]
     )

@@ -1,4 +1,4 @@
-"""Checks autodiff against finite differences on the same paths, and surveys each number's tails.
+"""Checks autodiff against finite differences on the same paths.
 
 The code of a problem can hide a derivative, by `stop_gradient` or a custom rule. And a price may
 have a kink or a jump that no path shows. So each number is bumped both ways, along a direction a
@@ -21,18 +21,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from srcv_jax._engine.step_checks import Rates
 from srcv_jax._sensitivities.autodiff.entries import Point
 from srcv_jax._sensitivities.autodiff.simulator import Means, SlopeSimulator, Stream, extend
 from srcv_jax._sensitivities.differences import Difference
 from srcv_jax._solving.budget import Budget
-from srcv_jax._solving.drifts import Drifts
-from srcv_jax._solving.error_bound import TAIL_MARGIN
-from srcv_jax._solving.hierarchy import tail_path_count
-from srcv_jax._solving.level import Level
-from srcv_jax._solving.sample import ENOUGH_HITS, hill_index, stderr_of
-from srcv_jax._solving.summands import PathValues
-from srcv_jax._solving.tails import TailPaths, Tails
+from srcv_jax._solving.sample import hill_index, stderr_of
 
 # A check that fails is tried again on narrower bumps, up to this many times in all.
 _ATTEMPTS = 5
@@ -55,25 +48,6 @@ class Slack(NamedTuple):
     rounding: np.ndarray  # That of a price.
     share: np.ndarray  # The share of a derivative that is a known bias, with a bound of its own.
     may_be_steep: bool  # See `scope.may_be_steep`.
-
-
-@dataclasses.dataclass(frozen=True)
-class Unseen:
-    """What one number's derivative may owe to paths that a sample does not reach."""
-
-    level: Level
-    tails: list[Tails]  # For each output: those of the change that the bump makes on a path.
-    bump: np.ndarray  # Its size in each of the number's entries.
-
-    def __call__(self, paths: int) -> np.ndarray:
-        """Returns a bound for each output and entry. Each entry is charged with all of it."""
-        return np.array([self._of(k, paths) for k in range(len(self.tails))])[:, None] / self.bump
-
-    def _of(self, output: int, paths: int) -> float:
-        tails = self.tails[output]
-        if tails.hit_chance * paths < ENOUGH_HITS:
-            return TAIL_MARGIN * tails.total
-        return float(self.level.unseen(tails, output, paths))
 
 
 @dataclasses.dataclass
@@ -129,17 +103,6 @@ class Verifier:
         # In reverse, so that the case which moves all of a name's entries is the one that is kept.
         return {x.name: x.point for x in reversed(cases) if x.point and x.name not in failed}
 
-    def unseen(self, points: dict[str, Point], drifts: Drifts) -> dict[str, Unseen]:
-        """Runs the same tail paths at each of the `points` and at the origin."""
-        simulator, entries, found = self._simulator, self._entries, {}
-        every = [entries.origin, *points.values()]
-        origin, *bumped = simulator.paths_at(every, drifts, tail_path_count(drifts))
-        for (name, point), paths in zip(points.items(), bumped, strict=True):
-            tails = _changes(origin, paths, simulator).tails
-            bump = np.abs(point.amounts[entries.places[name]])
-            found[name] = Unseen(Level(simulator), tails, np.where(bump > 0, bump, np.inf))
-        return found
-
     def _direction(self, place: slice) -> np.ndarray:
         """Moves each entry by its own size, times a fixed pseudorandom weight of size ½ to 1.
 
@@ -176,12 +139,13 @@ class Verifier:
         case, bump = trial.case, (trial.up.amounts - trial.down.amounts) / 2
         misses, limits, is_noisy = self._misses([each.means[1] for each in trial.streams], bump)
         fails, misses = ~(misses <= limits), misses / trial.width
+        # A miss of the identities' own making falls fast. After a failure, any that does not halve
+        # is real, and would pass only once the noise had grown or no path met its cause.
+        is_falling = np.all(2 * misses <= case.misses)
+        case.is_open = bool(fails.any() and (is_falling or not np.isfinite(misses).all()))
         if fails.any():
             case.misses = np.where(fails & np.isfinite(misses), misses, np.inf)
-            return
-        # After a failure the miss must at least halve, or it has passed only since the noise grew.
-        case.is_open, is_explained = False, np.all(2 * misses <= case.misses)
-        if is_explained and not (is_noisy and self._is_heavy(trial.tiny * case.direction)):
+        elif is_falling and not (is_noisy and self._is_heavy(trial.tiny * case.direction)):
             case.point = trial.up
 
     def _misses(self, means: Sequence[Means], bump: np.ndarray) -> tuple[Any, Any, bool]:
@@ -211,11 +175,3 @@ class Verifier:
         origin, bumped = self._simulator.paths_at(points, plain, self.centre.paths_in_a_round)
         changes = np.abs(origin.weighted(bumped.payoff - origin.payoff))
         return not all(hill_index(each) > _LEAST_TAIL_INDEX for each in changes)
-
-
-def _changes(origin: PathValues, bumped: PathValues, simulator: SlopeSimulator) -> TailPaths:
-    """Returns tail paths whose payoff is the change from `origin` to `bumped`."""
-    faults = {fault: flags | bumped.faults[fault] for fault, flags in origin.faults.items()}
-    notes = origin.notes | {"rates": np.zeros((len(Rates._fields), len(origin.log_weight)))}
-    paths = origin._replace(payoff=bumped.payoff - origin.payoff, faults=faults, notes=notes)
-    return TailPaths.of(paths, simulator.sampling.layout, simulator.estimator.task)

@@ -1,0 +1,94 @@
+"""Bounds what each number's derivative may owe to paths that a sample lacks.
+
+Each number is bumped on the tail paths. The changes in their payoffs then have `Tails`, as a payoff
+has. The same paths also show *ramps*: places where a continuous payoff rises so steeply that few
+paths land there, as it does within a tight call spread. Take a path's mean slopes over three
+intervals in a row. If its payoff is smooth or has one kink, the middle slope lies between the outer
+two. So the mean amount by which it lies outside them estimates what narrower features contribute.
+"""
+
+import dataclasses
+
+import numpy as np
+
+from srcv_jax._engine.step_checks import Rates
+from srcv_jax._sensitivities.autodiff.entries import Point
+from srcv_jax._sensitivities.autodiff.simulator import SlopeSimulator
+from srcv_jax._solving.drifts import Drifts
+from srcv_jax._solving.error_bound import TAIL_MARGIN
+from srcv_jax._solving.hierarchy import tail_path_count
+from srcv_jax._solving.level import Level
+from srcv_jax._solving.sample import ENOUGH_HITS
+from srcv_jax._solving.summands import PathValues
+from srcv_jax._solving.tails import TailPaths, Tails
+
+# The ends of the three intervals, as multiples of the bump.
+_ENDS = np.array([-1.0, 0.0, 0.5, 1.0])
+# What ramps contribute is allowed for this many times, since it is only a noisy estimate.
+_RAMP_MARGIN = 2
+
+
+@dataclasses.dataclass(frozen=True)
+class Unseen:
+    """The tail paths' evidence on one number. Each of its entries is charged with all of it."""
+
+    level: Level
+    tails: list[Tails]  # For each output: those of the change that the bump makes on a path.
+    ramps: np.ndarray  # For each output: the part of that change that ramps may make.
+    bump: np.ndarray  # Its size in each of the number's entries.
+
+    @property
+    def of_ramps(self) -> np.ndarray:
+        return _RAMP_MARGIN * self.ramps[:, None] / self.bump
+
+    def __call__(self, paths: int) -> np.ndarray:
+        """Returns a bound for each output and entry, for a sample of so many `paths`."""
+        tails = np.array([self._of_tails(output, paths) for output in range(len(self.tails))])
+        return tails[:, None] / self.bump + self.of_ramps
+
+    def _of_tails(self, output: int, paths: int) -> float:
+        tails = self.tails[output]
+        if tails.hit_chance * paths < ENOUGH_HITS:
+            return TAIL_MARGIN * tails.total
+        return float(self.level.unseen(tails, output, paths))
+
+
+def survey(
+    simulator: SlopeSimulator, points: dict[str, Point], drifts: Drifts, is_continuous: bool
+) -> dict[str, Unseen]:
+    """Runs the same tail paths at the origin, and at a bump of each name.
+
+    Args:
+        is_continuous: whether each path's payoff is. Otherwise its jumps would pass for ramps.
+    """
+    entries, found = simulator.estimator.entries, {}
+    lines = {name: [point] for name, point in points.items()}
+    for line in lines.values() if is_continuous else ():
+        more = [entries.point(end * line[0].amounts) for end in _ENDS[[0, 2]]]
+        line += more if all(more) else []  # type: ignore[arg-type]
+    every = [entries.origin, *(point for line in lines.values() for point in line)]
+    runs = iter(simulator.paths_at(every, drifts, tail_path_count(drifts)))
+    origin = next(runs)
+    for name, line in lines.items():
+        up, *others = (next(runs) for _ in line)
+        ramps = _ramps([others[0], origin, others[1], up]) if others else np.zeros(len(up.payoff))
+        bump = np.abs(line[0].amounts[entries.places[name]])
+        tails = _changes(origin, up, simulator).tails
+        found[name] = Unseen(Level(simulator), tails, ramps, np.where(bump > 0, bump, np.inf))
+    return found
+
+
+def _ramps(runs: list[PathValues]) -> np.ndarray:
+    """Returns what ramps add to each output's change over the bump, given the paths at `_ENDS`."""
+    payoffs = np.array([each.payoff for each in runs], np.float64)
+    first, middle, last = np.diff(payoffs, axis=0) / np.diff(_ENDS)[:, None, None]
+    excess = middle - np.clip(middle, np.minimum(first, last), np.maximum(first, last))
+    return np.abs(np.nan_to_num(runs[1].weighted(excess), posinf=0, neginf=0).mean(axis=1))
+
+
+def _changes(origin: PathValues, bumped: PathValues, simulator: SlopeSimulator) -> TailPaths:
+    """Returns tail paths whose payoff is the change from `origin` to `bumped`."""
+    faults = {fault: flags | bumped.faults[fault] for fault, flags in origin.faults.items()}
+    notes = origin.notes | {"rates": np.zeros((len(Rates._fields), len(origin.log_weight)))}
+    paths = origin._replace(payoff=bumped.payoff - origin.payoff, faults=faults, notes=notes)
+    return TailPaths.of(paths, simulator.sampling.layout, simulator.estimator.task)
