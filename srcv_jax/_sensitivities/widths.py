@@ -106,12 +106,13 @@ class Tuner:
             )
         self._widest, trial = wide.width, self._narrowed(wide)
         if self._is_beside_a_break and not self.is_stuck:
-            # Few paths feel a narrow bump, so a pilot would understate its noise.
-            wider = [x for x in self._one_sided(wide) if x.width > _ONE_SIDED_COST * trial.width]
-            if len(wider) == 2 and wider[0].differs_from(wider[1]):
+            sides = list(self._one_sided(wide))
+            if len(sides) == 2 and sides[0].differs_from(sides[1]):
                 # Each side is smooth, with a slope of its own. The checks at a kink span both.
                 self.is_stuck = True
                 return wide
+            # Few paths feel a narrow bump, so a pilot would understate its noise.
+            wider = [each for each in sides if each.width > _ONE_SIDED_COST * trial.width]
             trial = max(wider, key=lambda each: each.width, default=trial)
         if (stencil := self.difference.offset(trial.stencil)) is not None:
             other = self._run(trial.width, trial.side, stencil)
