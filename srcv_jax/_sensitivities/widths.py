@@ -70,8 +70,9 @@ class Trial(NamedTuple):
         return float(np.sum(self.noise + self.rounding))
 
     def differs_from(self, other: "Trial") -> bool:
-        doubt = sum(each.noise + each.rounding + each.allowed for each in (self, other))
-        return bool(np.any(np.abs(self.values - other.values) > CLEAR * doubt))
+        biases = sum(each.rounding + each.allowed for each in (self, other))
+        doubt = CLEAR * np.hypot(self.noise, other.noise) + biases
+        return bool(np.any(np.abs(self.values - other.values) > doubt))
 
 
 class NoDerivativeError(Exception):
