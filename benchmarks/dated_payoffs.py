@@ -12,7 +12,6 @@ import itertools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.stats
@@ -175,9 +174,8 @@ def derivatives(contract: Contract, p: np.ndarray) -> tuple[np.ndarray, float]:
     """Returns the true gradient and gamma of a contract that looks only at its levels' sides."""
     low, high = np.sort(p[2:])
     spots, bumps = np.array([0.9 * low, (low + high) / 2, 1.1 * high]), 1e-4 * np.diag(p)
-    with jax.enable_x64(True):
-        payoff = contract(*p[2:])
-        payments = np.array([paid(payoff, p[0], spots[list(each)]) for each in _SIDES])
+    payoff = contract(*p[2:])
+    payments = np.array([paid(payoff, p[0], spots[list(each)]) for each in _SIDES])
     up, down = (np.array([chances(p + side * x) @ payments for x in bumps]) for side in (1, -1))
     gamma = (up[0] + down[0] - 2 * chances(p) @ payments) / bumps[0, 0] ** 2
     return (up - down) / (2 * np.diag(bumps)), gamma
