@@ -96,7 +96,11 @@ def test_an_autocallable(key):
 def test_a_drift_that_jumps(key):
     sde = scalar_sde(lambda t, x: jnp.where(x > 2.5, 5.0, 0.0), lambda t, x: 1)
     g = sj.greeks(
-        key, sj.Problem(sde, lambda x: jnp.maximum(x[0] - 3, 0), 0, 1), steps=64, paths=2**15
+        key,
+        sj.Problem(sde, lambda x: jnp.maximum(x[0] - 3, 0), 0, 1),
+        wrt="x0",
+        steps=64,
+        paths=2**15,
     )
     # By finite differences on the backward equation. Following each path gives 0.0044.
     assert_matches(g["x0"], 0.02152, within=1)
@@ -107,7 +111,7 @@ def test_heston_on_the_edge_of_its_domain(key):
     sde = sj.models.heston(0.02, 2, 0.04, 0.3, -1)
     problem = sj.Problem(sde, sj.payoffs.call(110), [100, 0.04], 0.25, 0.02)
     inside, edge = (truth.heston_call(100, 110, 0.02, 0.25, rho=rho) for rho in (-0.9999, -1))
-    found = sj.greeks(key, problem, steps=13, paths=2**13)["rho"]
+    found = sj.greeks(key, problem, wrt="rho", steps=13, paths=2**13)["rho"]
     assert_matches(found, (inside - edge) / 1e-4, within=0.1)
 
 

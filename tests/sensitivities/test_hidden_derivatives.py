@@ -36,7 +36,7 @@ def assert_matches(found, value, within):
 )
 def test_an_early_break_in_a_long_horizon(key, drift, value):
     problem = sj.Problem(sj.SDE(drift, unit, {"start": 0.1}), lambda x: x[0], 0, 30)
-    found = sj.greeks(key, problem, paths=2**13)["start"]
+    found = sj.greeks(key, problem, wrt="start", paths=2**13)["start"]
     assert abs(found.value - value) < 3 * found.error
     # In float32 the faint jump drowns in the rounding of x.
     assert found.error < 0.2 or not jax.config.jax_enable_x64
@@ -46,7 +46,7 @@ def test_an_early_break_in_a_long_horizon(key, drift, value):
 def test_a_break_on_either_end_has_two_slopes(key, start):
     problem = sj.Problem(sj.SDE(late_start, unit, {"start": start}), lambda x: x[0], 0, 1)
     with pytest.warns(RuntimeWarning, match="start.*slopes on its two sides"):
-        assert np.isnan(sj.greeks(key, problem, paths=2**13)["start"].value)
+        assert np.isnan(sj.greeks(key, problem, wrt="start", paths=2**13)["start"].value)
 
 
 def test_a_jump_along_a_coordinate_without_noise_gets_no_bound(key):
@@ -57,7 +57,9 @@ def test_a_jump_along_a_coordinate_without_noise_gets_no_bound(key):
         {"start": 0.43},
     )
     with pytest.warns(RuntimeWarning, match="coordinate with little or no noise"):
-        g = sj.greeks(key, sj.Problem(sde, lambda x: x[0], [0, 0], 1), steps=8, paths=2**13)
+        g = sj.greeks(
+            key, sj.Problem(sde, lambda x: x[0], [0, 0], 1), wrt="start", steps=8, paths=2**13
+        )
     assert g["start"].error == g.price.error == np.inf
 
 
@@ -75,7 +77,7 @@ def test_a_wide_bump_is_not_undone_by_a_shift_that_no_path_would_make(key):
     payoff = sj.payoffs.path_dependent(
         lambda *_: 0.0, lambda *_: 0.0, lambda t, x, *_: jnp.floor(x[0] / 40), [1e-4, 3.0]
     )
-    found = sj.greeks(key, sj.Problem(sj.models.gbm(0, 0.3), payoff, 100, 3), paths=2**13)
+    found = sj.greeks(key, sj.Problem(sj.models.gbm(0, 0.3), payoff, 100, 3), wrt="x0", paths=2**13)
     levels = 40 * np.arange(1.0, 200)
     delta = jax.grad(lambda spot: truth.digital(spot, levels, 0.0, 0.3, 3.0).sum())(100.0)
     assert_matches(found["x0"], delta, 0.1 * delta)
@@ -89,7 +91,9 @@ def test_the_levels_at_which_a_diffusion_rises(key):
         return 1 + jnp.sum(jnp.where(x > p["levels"], p["rises"], 0)) + 0 * x
 
     sde = sj.SDE(lambda t, x, _: 0 * x, diffusion, args)
-    found = sj.greeks(key, sj.Problem(sde, lambda x: x[0] ** 2, 0, 1), paths=2**15)["levels"]
+    found = sj.greeks(key, sj.Problem(sde, lambda x: x[0] ** 2, 0, 1), wrt="levels", paths=2**15)[
+        "levels"
+    ]
     t = (np.arange(4000)[:, None] + 0.5) / 4000
     local_times = np.mean(np.exp(-(args["levels"] ** 2) / (2 * t)) / np.sqrt(2 * np.pi * t), axis=0)
     assert np.all(np.abs(found.value + 0.04 * local_times) < 3 * found.error + 0.002 * local_times)
@@ -136,7 +140,13 @@ def test_a_price_that_is_periodic_in_a_number_does_not_pass_for_flat(key, period
         lambda t, x, p: jnp.full(2, 0.1),
         {"speed": speed},
     )
-    found = sj.greeks(key, sj.Problem(sde, jnp.sum, [1.0, 0.0], 1.0), atol=0.01, rtol=0.01)
+    found = sj.greeks(
+        key,
+        sj.Problem(sde, jnp.sum, [1.0, 0.0], 1.0),
+        wrt=["speed", "maturity"],
+        atol=0.01,
+        rtol=0.01,
+    )
     assert_matches(found["speed"], -1.0, 0.011)
     assert_matches(found["maturity"], -speed, 0.011 * speed)
 
@@ -152,5 +162,5 @@ def test_a_price_that_is_periodic_in_a_number_does_not_pass_for_flat(key, period
 )
 def test_a_feature_that_lies_between_the_first_bumps(key, drift, payoff, number, value):
     sde = sj.SDE(lambda t, x, p: drift(p["m"]) + 0 * x, lambda t, x, _: 1e-3 + 0 * x, {"m": number})
-    found = sj.greeks(key, sj.Problem(sde, payoff, 0, 1), rtol=0.02, atol=1e-3)["m"]
+    found = sj.greeks(key, sj.Problem(sde, payoff, 0, 1), wrt="m", rtol=0.02, atol=1e-3)["m"]
     assert_matches(found, value, 0.1 * value)

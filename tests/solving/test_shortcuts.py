@@ -142,6 +142,6 @@ def test_an_infinite_strike_spoils_no_other(key):
     assert list(found.converged) == [True, False]
     assert abs(found.mean[0] - value) < 2.5 * found.error[0]
     with pytest.warns(RuntimeWarning, match="infinite|not finite"):
-        slope = sj.greeks(key, problem, paths=2**13)["strike"]
+        slope = sj.greeks(key, problem, wrt="strike", paths=2**13)["strike"]
     assert abs(slope.value[0] - (np.exp(-0.05) - truth.digital())) < 3 * slope.error[0] < 0.01
     assert np.isnan(slope.value[1])
