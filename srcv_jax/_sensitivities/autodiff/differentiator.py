@@ -30,6 +30,7 @@ from srcv_jax._solving.diagnosis import too_coarse, too_extreme
 from srcv_jax._solving.estimator import Estimator
 from srcv_jax._solving.hierarchy import Hierarchy
 from srcv_jax._solving.report import Report
+from srcv_jax._solving.sample import Z95, stderr_of
 from srcv_jax._solving.search import BIAS_SHARE
 from srcv_jax._solving.simulator import new_key
 from srcv_jax._solving.solution import Solution
@@ -41,7 +42,7 @@ _KERNEL_BIAS = 0.02
 # A derivative whose tail would still matter after this many paths needs the importance sampling of
 # finite differences.
 _MANY_PATHS = 2**21
-# They also take over if narrow ramps may make this share of it.
+# They also take over if narrow ramps may make this share of it, and more than a pilot's noise.
 _RAMP_SHARE = 3e-3
 # A derivative is taken to suffer this many times the relative rounding of its price.
 _ROUNDINGS = 2
@@ -170,13 +171,15 @@ def _verified(bumper: Bumper, levels: Levels) -> Differentiator | None:
     verifier = Verifier(levels.bulk, new_key(setup.rng), setup.budget, slack)
     if not (points := verifier.passed()):
         return None
-    slopes = np.abs(verifier.centre.means[1].slopes.mean(axis=0))
+    pilot = verifier.centre.means[1].slopes
+    slopes, noise = np.abs(pilot.mean(axis=0)), Z95 * stderr_of(pilot)
 
     def is_within_reach(name: str, unseen: Unseen) -> bool:
         own = slopes[:, setup.entries.places[name]]
         sizes = own.max(axis=1, keepdims=True)
         allowed = BIAS_SHARE * bumper.goal.tolerances(sizes)
-        has_ramps = np.any(unseen.of_ramps > np.minimum(allowed, _RAMP_SHARE * sizes))
+        harmless = np.maximum(_RAMP_SHARE * sizes, noise[:, setup.entries.places[name]])
+        has_ramps = np.any(unseen.of_ramps > np.minimum(allowed, harmless))
         return own.shape[1] > LARGE_ARRAY or not (
             has_ramps or np.any(unseen(_MANY_PATHS) > allowed)
         )
