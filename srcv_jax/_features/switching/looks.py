@@ -1,4 +1,4 @@
-"""Finds the steps at whose ends a payoff updates its state, and the gaps that it compares there.
+"""Finds the steps at whose ends a payoff updates its state.
 
 A *look* is one call of the payoff's update. A step ends in one look at most, or in two if the
 payoff looks at every step and the time has breaks; see `Chain.looks`.

@@ -69,14 +69,16 @@ def bound_of(
         grid: the refinement whose mean is wanted, in place of the extrapolated one.
     """
     bulk = estimates.values(estimates.bulk)[0]
-    size, noise = np.abs(bulk.mean(axis=0)), inflation(bulk) * stderr_of(bulk)
-    large_path = _LARGE_PATH * (size + stderr_of(bulk) * math.sqrt(estimates.bulk.paths))
+    size, stderr = np.abs(bulk.mean(axis=0)), stderr_of(bulk)
+    noise = inflation(bulk) * stderr
+    large_path = _LARGE_PATH * (size + stderr * math.sqrt(estimates.bulk.paths))
     tail, zeros = _tail(estimates, large_path), np.zeros(size.shape)
     parts, smoothing, significant = {estimates.bulk: Z95 * noise + tail}, zeros, zeros
     if estimates.wide:
         bias = _smoothing_bias(estimates)
-        smoothing, own_noise = np.abs(bias.mean(axis=0)), inflation(bias) * stderr_of(bias)
-        significant = np.maximum(smoothing - _threshold(size.size) * stderr_of(bias), 0)
+        smoothing, bias_stderr = np.abs(bias.mean(axis=0)), stderr_of(bias)
+        own_noise = inflation(bias) * bias_stderr
+        significant = np.maximum(smoothing - _threshold(size.size) * bias_stderr, 0)
         parts[estimates.wide] = Z95 * own_noise + smoothing - significant
         noise = np.hypot(noise, own_noise)
     rounding, decisions = _rounding(estimates), estimates.unsampled.decisions[:, None] * size

@@ -2,12 +2,11 @@
 
 import abc
 import dataclasses
-import itertools
 from collections.abc import Sequence
 
 import numpy as np
 
-from srcv_jax._sensitivities.autodiff.entries import Entries, Point
+from srcv_jax._sensitivities.autodiff.entries import Entries, Point, places_in_a_row
 from srcv_jax._sensitivities.autodiff.simulator import Means
 from srcv_jax._sensitivities.autodiff.unseen import Unseen
 
@@ -66,10 +65,9 @@ class Gradient(Derivative):
 
     def __post_init__(self) -> None:
         numbers = np.arange(len(self.entries.values))
-        columns = [numbers[self.entries.places[name]] for name in self.names]
-        ends = [0, *itertools.accumulate(map(len, columns))]
-        self.places = dict(zip(self.names, map(slice, ends, ends[1:]), strict=True))
-        self._columns = np.concatenate(columns)
+        columns = {name: numbers[self.entries.places[name]] for name in self.names}
+        self.places = places_in_a_row(columns)
+        self._columns = np.concatenate(list(columns.values()))
 
     def points(self, scale: float) -> list[Point]:
         return [self.entries.origin]

@@ -153,7 +153,7 @@ def _levels(key: Array, bumper: Bumper, names: list[str]) -> Levels | None:
 def _estimator(bumper: Bumper) -> Estimator:
     """Returns the price's estimator for the payoff as it is written, with any control asked for."""
     price, control = bumper.price_grids, bumper.goal.control
-    plain = dataclasses.replace(price.plain, task=bumper.numbers.task, stencil=None)
+    plain = dataclasses.replace(price.plain, task=bumper.numbers.task)
     if control is None:
         return plain
     least = plain.steps(bumper.refinements[-1])

@@ -20,6 +20,12 @@ class Point(NamedTuple):
     offsets: np.ndarray | None = None
 
 
+def places_in_a_row(groups: dict[str, Any]) -> dict[str, slice]:
+    """Returns where each named group lies, once the groups are joined in order."""
+    ends = [0, *itertools.accumulate(map(len, groups.values()))]
+    return dict(zip(groups, map(slice, ends, ends[1:]), strict=True))
+
+
 class Entries:
     """The entries of the numbers of these `names`, in the order of `Numbers.entries`.
 
@@ -31,12 +37,11 @@ class Entries:
 
     def __init__(self, numbers: Numbers, names: list[str]) -> None:
         self.numbers, self._groups = numbers, {name: numbers.entries(name) for name in names}
-        ends = [0, *itertools.accumulate(map(len, self._groups.values()))]
-        self.places = dict(zip(names, map(slice, ends, ends[1:]), strict=True))
+        self.places = places_in_a_row(self._groups)
         self.values = np.array(
             [np.mean(numbers.values[name][x[0]]) for name in names for x in self._groups[name]]
         )
-        self.origin = Point(np.zeros(ends[-1]), numbers.task, numbers.edges)
+        self.origin = Point(np.zeros(len(self.values)), numbers.task, numbers.edges)
 
     def move(self, amounts: Any) -> Move:
         """Returns the move that adds `amounts`, which may be traced, to the entries."""

@@ -11,6 +11,7 @@ from srcv_jax._reporting.checks import USE_FLOAT64
 from srcv_jax._sensitivities.autodiff.bound import Bound, bound_of
 from srcv_jax._sensitivities.autodiff.derivatives import FallbackError
 from srcv_jax._sensitivities.autodiff.estimates import Estimates
+from srcv_jax._sensitivities.autodiff.levels import Levels
 from srcv_jax._sensitivities.goals import NEEDS_AN_ATOL, NEGLIGIBLE, NOISY, Goal
 from srcv_jax._solving.budget import StoppedError
 from srcv_jax._solving.hierarchy import MOST_GROWTH
@@ -87,8 +88,8 @@ class Search:
         if self._narrowed(bound, _SMOOTHING_SHARE * tolerances):
             return
         if np.any(bound.stepping > BIAS_SHARE * tolerances):
-            self.estimates = Estimates(old.derivative, old.levels.finer, old.scale, old.unsampled)
-            return self._extend_bulk(self.goal.paths or 0)
+            self._start_again(old.levels.finer, old.scale)
+            return
         worst = np.unravel_index(np.nanargmax(bound.error / tolerances), tolerances.shape)
         sample = max(old.samples, key=lambda each: bound.parts[each][worst] ** 2 / each.work)
         # Sobol points often do better than the square root of their number.
@@ -103,9 +104,14 @@ class Search:
         scale = old.scale / min((excess / _AIM) ** 0.5, _STRIDE)
         if scale < old.derivative.narrowest and old.levels.has_time_to_compile:
             raise FallbackError
-        self.estimates = Estimates(old.derivative, old.levels, scale, old.unsampled)
-        self._extend_bulk(self.goal.paths or 0)
+        self._start_again(old.levels, scale)
         return True
+
+    def _start_again(self, levels: Levels, scale: float) -> None:
+        """Replaces the samples by new ones, on these grids and at this scale of the smoothing."""
+        old = self.estimates
+        self.estimates = Estimates(old.derivative, levels, scale, old.unsampled)
+        self._extend_bulk(self.goal.paths or 0)
 
     def _expected(self, bound: Bound, paths: int) -> np.ndarray:
         """Returns the smoothing bias that is small beside the noise that so many paths leave."""
