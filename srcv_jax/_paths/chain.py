@@ -134,7 +134,7 @@ class Chain:
         task, t, dt = self.task, self.grid.start(j), self.grid.lengths[j]
         step = task.own_step or self.scheme.step
         x, brownian = z[: task.d], self._brownian(noise)
-        moved = step(task.sde, t, x, dt, brownian)
+        moved = step(task.sde.for_stepping(), t, x, dt, brownian)
         for feature in task.features:
             move = Move(t, dt, x, moved, self.variables_of(feature, noise.xi))
             moved = feature.diffused(self, j, move, brownian.xi)

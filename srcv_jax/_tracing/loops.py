@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
+from srcv_jax._tracing.fusion import without_recomputation
 from srcv_jax._tracing.jaxprs import closed
 
 Body = Callable[[Any, Any], tuple[Any, Any]]
@@ -108,8 +109,11 @@ def _backward(step: Any, capacity: int, reverse: bool, saved: Any, cotangents: A
             after, out = map(jax.tree.leaves, step(own, carry, j))
             return {k: after[k] for k in floats}, [out[k] for k in read]
 
-        pull = jax.vjp(varied, moved, {k: before[k] for k in floats})[1]
-        more, of_state = pull((totals[1], [of_outs[k][j] for k in read]))
+        def pulled() -> tuple[Any, Any]:
+            pull = jax.vjp(varied, moved, {k: before[k] for k in floats})[1]
+            return pull((totals[1], [of_outs[k][j] for k in read]))
+
+        more, of_state = without_recomputation(pulled)
         return jax.tree.map(jnp.add, totals[0], more), of_state
 
     last = {

@@ -5,11 +5,13 @@ spare a step from knowing whether the diffusion is diagonal or the noise correla
 is the dimension of the state and m the number of Brownian motions.
 """
 
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
+from srcv_jax._tracing.interpolation import with_quick_interpolation
 from srcv_jax._tracing.lanes import SPLIT_LIMIT
 from srcv_jax._tracing.program import Function
 from srcv_jax._tracing.tree import node, static
@@ -35,6 +37,11 @@ class Dynamics:
     """The start, which is a typical state."""
     m: int = static()
     """The number of Brownian motions."""
+
+    def for_stepping(self) -> "Dynamics":
+        """Returns the same coefficients, with quicker code for any `jnp.interp` in them."""
+        drift, diffusion = map(with_quick_interpolation, (self.drift, self.diffusion))
+        return dataclasses.replace(self, drift=drift, diffusion=diffusion)
 
     def parameters(self, t: Array) -> Any:
         """Returns `args`, with each piecewise-constant parameter replaced by its value at `t`."""
