@@ -4,6 +4,7 @@ By default it is exacting and quick to compile: float64, strict promotion, XLA's
 With `--as-shipped` it runs the tests marked `core` in JAX's own defaults, as users do.
 """
 
+import gc
 import os
 import tempfile
 
@@ -26,11 +27,16 @@ def pytest_configure(config):
         os.environ["JAX_COMPILATION_CACHE_DIR"] = cache.name
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+    # Tracing is next. It makes many objects and frees few, and notes where each line came from.
+    gc.set_threshold(200_000, 20, 100)
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+    jax.config.update("jax_include_full_tracebacks_in_locations", False)
     if config.getoption("--as-shipped"):
         config.option.markexpr = config.option.markexpr or "core"
         return
-    # These flags cut it fourfold. An unknown flag is fatal, and later versions lack the second.
-    flags = ["--xla_backend_optimization_level=0"]
+    # These flags cut it fourfold. An unknown flag is fatal, and later versions lack the last.
+    flags = ["--xla_backend_optimization_level=0", "--xla_llvm_disable_expensive_passes=true"]
+    flags += ["--xla_cpu_parallel_codegen_split_count=1"]
     flags += ["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11))
     os.environ.setdefault("XLA_FLAGS", " ".join(flags))
     jax.config.update("jax_enable_x64", True)
