@@ -15,6 +15,7 @@ from srcv_jax._engine.control import Control
 from srcv_jax._engine.debugging import print_some_paths
 from srcv_jax._engine.plan import check_noise, check_steps, expected_events, make_chain, make_plan
 from srcv_jax._engine.results import Estimate
+from srcv_jax._features.switching import smoothness
 from srcv_jax._features.switching.feature import has_switches, with_switches
 from srcv_jax._paths.chain import Chain
 from srcv_jax._problem.definition import Problem
@@ -140,8 +141,9 @@ def estimate(
 def _guarded(key: Array, problem: Problem, chain: Chain, result: Estimate) -> Estimate:
     """Returns the result, made to refuse the derivatives that autodiff would get wrong."""
     task, values = chain.task, (result.mean, result.samples)
-    if not problem.sde._model.is_continuous and chain.scheme.has_density:
-        zero = continuity.guard(key, chain)
+    if chain.scheme.has_density:
+        zero = 0.0 if problem.sde._model.is_continuous else continuity.guard(key, chain)
+        zero += smoothness.guard(key, chain) if task.is_paid_as_written else 0.0
         values = jax.tree.map(lambda x: x + zero, values)
     for feature in task.features:
         values = feature.guarded(task, values, weighted=True)

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from srcv_jax._reporting.checks import USE_FLOAT64
 from srcv_jax._sensitivities.differences import Difference
 from srcv_jax._solving.hierarchy import PILOT_PATHS
 from srcv_jax._solving.level import Level
@@ -224,7 +225,12 @@ class Tuner:
         matters = _DIVERGED * best.checks.sum() > np.abs(best.values).sum()
         if matters and trial.is_clear and trial.checks.sum() > _DIVERGED * best.checks.sum():
             what = "price or its slope" if self.difference.order == 2 else "price"
-            raise NoDerivativeError(f"the {what} jumps here, at a value that noise does not move.")
+            why = f"the {what} jumps here, at a value that noise does not move."
+            if self.difference.numbers.task.x0.dtype == np.float32:
+                why += (
+                    f" It may instead be too near such a value for float32; if so, {USE_FLOAT64}."
+                )
+            raise NoDerivativeError(why)
         # A kink leaves the checks level at every width, and the widest has the least noise.
         return best
 

@@ -26,6 +26,8 @@ _SIGNS = {
     **dict.fromkeys(("lt", "ge"), (-1,)),
     **dict.fromkeys(("eq", "ne", "sign"), (1, -1)),
 }
+# The most gaps that one function may have. It is run once for each, and ties are sought in pairs.
+MAX_GAPS = 32
 # From the numbers of some gaps, and their values, to whether each is to be flipped.
 Flips = Callable[[np.ndarray, Array], Array]
 

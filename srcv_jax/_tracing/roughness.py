@@ -63,6 +63,10 @@ _ENTIRE = """
 """.split()  # noqa: SIM905
 # The primitives whose slope is unbounded near some point at which they are finite, or integrable.
 _STEEP = ("sqrt", "rsqrt", "cbrt", "pow", "log", "log1p", "acos", "acosh", "asin")
+# The other functions of one number that may change much faster than a parabola does.
+_CURVED = """
+    asinh atan atanh cos cosh erf erf_inv erfc exp exp2 expm1 integer_pow logistic sin sinh tan tanh
+""".split()  # noqa: SIM905
 # The primitives that are linear in any one of their operands.
 _LINEAR = """
     add add_any broadcast_in_dim concatenate convert_element_type copy dot_general mul name neg pad
@@ -243,6 +247,21 @@ def has_roots(function: Function) -> bool:
         each.name in _STEEP or any(has_roots(flatten(body)) for body in each.bodies)
         for each in program.downstream(program.inputs)
     )
+
+
+def is_curved(function: Function) -> bool:
+    """Returns whether it does more to its arguments than add, multiply, compare and choose."""
+
+    def curves(each: Instruction) -> bool:
+        if each.name == "div":
+            return each.inputs[1] in varying
+        is_listed = each.name in _CURVED or each.name in _STEEP
+        return is_listed or any(is_curved(flatten(body)) for body in each.bodies)
+
+    program = function.program
+    reached = list(program.downstream(program.inputs))
+    varying = {*program.inputs, *(slot for each in reached for slot in each.outputs)}
+    return any(map(curves, reached))
 
 
 def hides_derivatives(function: Function) -> bool:

@@ -13,7 +13,9 @@ import truth
 import srcv_jax as sj
 from srcv_jax._noise.sobol import SCRAMBLES, Sobol, SobolInTurn
 from srcv_jax._noise.threefry import Threefry
-from srcv_jax._sensitivities.autodiff import gamma, program, scope
+from srcv_jax._sensitivities.autodiff import differentiator, gamma, program, scope
+from srcv_jax._sensitivities.autodiff.search import Search
+from srcv_jax._sensitivities.autodiff.unseen import Unseen
 from srcv_jax._sensitivities.bumping import Bumper
 from srcv_jax._tracing import loops
 
@@ -51,18 +53,28 @@ def test_a_note_gets_every_greek_from_autodiff(key, bumped, monkeypatch):
     assert not bumped
 
 
-def test_the_bias_of_a_kernel_is_bounded_and_then_narrowed_away(key, bumped):
-    """What crossing the level is worth ripples within the kernel's first reach."""
+def test_the_bias_of_a_kernel_is_bounded_and_then_narrowed_away(key, bumped, monkeypatch):
+    """What crossing the level is worth ripples within the kernel's first reach.
 
-    def final(t, x, state, level):
-        return jnp.where(x[0] > level, jnp.cos(3 * (x[0] - 0.3)), 0)
+    That does not bias the derivative by the cash, which therefore keeps its first estimate.
+    """
 
-    ripples = sj.payoffs.Payoff(final, 0.3)
+    def final(t, x, state, p):
+        return p["cash"] + jnp.where(x[0] > p["level"], jnp.cos(3 * (x[0] - 0.3)), 0)
+
+    def noting(search, levels, scale):
+        settled.append(search._is_settled.tolist())
+        start_again(search, levels, scale)
+
+    settled, start_again = [], Search._start_again
+    monkeypatch.setattr(Search, "_start_again", noting)
+    ripples = sj.payoffs.Payoff(final, {"cash": 1.0, "level": 0.3})
     problem = sj.Problem(sj.SDE(lambda t, x, _: 0 * x, lambda t, x, _: 1 + 0 * x), ripples, 0, 1)
     scheme = sj.schemes.gaussian(sj.schemes.weak_euler())
-    g = sj.greeks(key, problem, wrt="args", rtol=3e-3, scheme=scheme, max_seconds=None)
-    assert_matches(g["args"], -scipy.stats.norm.pdf(0.3), 3.1e-3)
-    assert g.converged and not bumped
+    g = sj.greeks(key, problem, wrt=["cash", "level"], rtol=3e-3, scheme=scheme, max_seconds=None)
+    assert_matches(g["level"], -scipy.stats.norm.pdf(0.3), 3.1e-3)
+    assert_matches(g["cash"], 1.0, 3.1e-3)
+    assert g.converged and not bumped and settled[0] == [[True, False]]
 
 
 def test_a_kink_that_flips_with_an_earlier_comparison_biases_no_derivative(key):
@@ -135,7 +147,10 @@ def test_a_hidden_derivative_fails_the_check_and_spares_the_other_names(
     assert bumped == {"size"}
 
 
-def test_a_slope_with_no_variance_is_left_to_finite_differences(key, bumped):
+def test_a_slope_with_no_variance_is_left_to_finite_differences(key, bumped, monkeypatch):
+    # The rules on tails and ramps would catch this payoff too.
+    monkeypatch.setattr(Unseen, "__call__", lambda own, paths: 0 * own.of_ramps)
+    monkeypatch.setattr(differentiator, "_RAMP_SHARE", np.inf)
     problem = sj.Problem(GBM, lambda x: jnp.maximum(x[0] - 1, 0) ** 0.3, 1, 1)
     law = scipy.stats.norm(-0.02, 0.2)
 
@@ -159,6 +174,19 @@ def test_a_small_part_that_autodiff_misses_is_within_the_error(key, extra, delta
     problem = sj.Problem(GBM, lambda x: jnp.maximum(x[0] - 100, 0) + extra(x[0]), 100, 1)
     found = sj.greeks(key, problem, wrt="x0")["x0"]
     assert_matches(found, jax.grad(truth.call)(100.0, rate=0.0) + delta, 5e-3)
+
+
+@pytest.mark.parametrize("jumps", [False, True], ids=["beside a digital", "under jumps"])
+def test_a_ramp_is_found_on_paths_that_are_not_continuous(key, bumped, jumps):
+    def payoff(x):
+        ramp = 0.5 * jnp.clip((x[0] - 105) / 1e-6, 0, 1)
+        return x[0] + ramp + (0.0 if jumps else jnp.where(x[0] > 70, 1.0, 0.0))
+
+    # Jumps of no size leave the law of the spot as it is.
+    sde = sj.models.merton(0.0, 0.2, 1.0, 0.0, 0.0) if jumps else GBM
+    found = sj.greeks(key, sj.Problem(sde, payoff, 100, 1), wrt="x0", paths=2**15)["x0"]
+    digitals = [jax.grad(truth.digital)(100.0, level, 0.0) for level in (105.0, 70.0)]
+    assert_matches(found, 1 + 0.5 * digitals[0] + (0.0 if jumps else digitals[1]), 3e-3)
 
 
 def test_the_error_spans_both_slopes_where_two_levels_coincide(key, bumped):

@@ -220,3 +220,56 @@ def test_a_second_derivative_is_refused(key):
 
     with pytest.raises(sj.NotDifferentiableError, match="no second derivative"):
         jax.eval_shape(jax.hessian(price), POINT)
+
+
+def at_maturity(payment):
+    return lambda x: payment(x[0])
+
+
+def on_a_date(payment):
+    return sj.payoffs.cash_flows(lambda t, x, state, _: (payment(x[0]), state), [0.5, 1.0])
+
+
+def from_a_record(payment):
+    def update(t, weight, x, state, _):
+        return jnp.where((t < 0.75) & (x[0] > 100), x[0], state)
+
+    def final(t, x, state, _):
+        return payment(state)
+
+    return sj.payoffs.path_dependent(lambda x0, _: 90.0, update, final, [0.5, 1.0])
+
+
+def root_above(x):
+    return jnp.where(x > 100, jnp.sqrt(jnp.abs(x - 100)), 0.0)
+
+
+def delta_of(key, payoff):
+    def price(spot):
+        problem = sj.Problem(sj.models.gbm(0.0, 0.2), payoff, spot, 1.0)
+        return sj.estimate(key, problem, method=SMC, steps=2, paths=64).mean
+
+    return jax.grad(price)
+
+
+@pytest.mark.parametrize(
+    "payoff",
+    [
+        at_maturity(root_above),
+        at_maturity(lambda x: (x - 100) ** 3 > 0),
+        on_a_date(lambda x: jnp.where(x > 100, jnp.exp(-jnp.abs(x - 100)), 0.0)),
+        from_a_record(lambda x: jnp.sqrt(jnp.maximum(x - 100, 1e-9))),
+    ],
+)
+def test_what_is_rough_beside_a_level_is_refused(key, payoff):
+    with pytest.raises(sj.NotDifferentiableError, match="too fast beside the level"):
+        delta_of(key, payoff)(100.0)
+
+
+def test_a_rough_payment_is_nan_under_jit_and_curves_that_do_no_harm_are_not(key):
+    def harmless(x):
+        steep = jnp.tanh(x - 100)
+        return jnp.where(jnp.log(x / 100) > 0, 50 * jnp.sqrt(x) + (x - 100) ** 3, 0.0) + 99 * steep
+
+    assert np.isnan(jax.jit(delta_of(key, at_maturity(root_above)))(100.0))
+    assert np.isfinite(jax.jit(delta_of(key, at_maturity(harmless)))(100.0))

@@ -14,5 +14,6 @@ the contract then does with the outcome: it may multiply flags, count them or co
 - `looks` finds where the payoff is called.
 - `kernel` is what stands in for δ, and `bandwidths` fits its reach to a `pilot` run.
 - `shadow` follows the payoffs of flipped comparisons beside each path's own.
+- `smoothness` refuses `jax.grad`, for any payoff that compares, if a kernel would be biased.
 - `feature` adds the term to the derivatives of an estimate. Prices never run any of this.
 """

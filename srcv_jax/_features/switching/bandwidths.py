@@ -28,6 +28,7 @@ from srcv_jax._tracing.jaxprs import is_traced, namespace
 # The reach is this many of the widths that `kernel_widths` gives a Gaussian kernel, which makes
 # their biases about equal. With nothing near, that is 0.6 of the gap's spread.
 _WIDTHS = 4.0
+REACH_IN_SPREADS = _WIDTHS * kernel_widths.DISCONTINUITY_WIDTH
 # It is at most this share of the gap's mean change between dates.
 _OF_THE_CHANGE = 1.0
 # Kinks and other dates leave it at least this share of its default. Another comparison that is
@@ -102,7 +103,10 @@ class _Fit(NamedTuple):
 
 def fit_bandwidths(key: Array, chain: Chain) -> Bandwidths:
     """Runs the pilot, and fits its gaps. The chain's numbers must have no derivatives."""
-    seen = run_pilot(key, chain)
+    return fit_pilot(run_pilot(key, chain))
+
+
+def fit_pilot(seen: Seen) -> Bandwidths:
     if is_traced(seen):
         return _fit_traced(seen)
     with np.errstate(all="ignore"):

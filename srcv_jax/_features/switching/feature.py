@@ -32,8 +32,6 @@ from srcv_jax._tracing.workarounds import stored
 from srcv_jax.methods import Method
 from srcv_jax.schemes import Scheme
 
-# The most gaps that one function may have. It is run once for each, and ties are sought in pairs.
-_MAX_GAPS = 32
 _USE_GREEKS = "Use srcv_jax.greeks"
 
 
@@ -110,11 +108,11 @@ def _check(chain: Chain) -> None:
                 f"the payoff's {name} may jump inside `{hidden[0].name}`, where autodiff cannot "
                 f"see it. {_USE_GREEKS}, or write its jumps with jnp.where and comparisons."
             )
-        if (count := len(comparisons.are_equalities(function))) > _MAX_GAPS:
+        if (count := len(comparisons.are_equalities(function))) > comparisons.MAX_GAPS:
             raise NotDifferentiableError(
                 f"the payoff's {name} makes {count} comparisons, counting == as two, and "
-                f"autodiff follows at most {_MAX_GAPS}. {_USE_GREEKS}, or compare only a minimum "
-                "or a maximum."
+                f"autodiff follows at most {comparisons.MAX_GAPS}. {_USE_GREEKS}, or compare only "
+                "a minimum or a maximum."
             )
     if any(roughness.has_jumps(each.partial(task.maturity)) for each in task.dated_functions):
         raise NotDifferentiableError(
@@ -181,7 +179,14 @@ class _Shadowing(Observer):
             bare, averaged = ending.payoffs(one)
             return bare, averaged + self._term(one, followed, z, gaps) + mistimed
 
-        return ending._replace(payoffs=payoffs)
+        def outcomes(one: Chain) -> Array:
+            every = jnp.concatenate([gaps, comparisons.on_block(one.task.payoff, z)[1]])
+            return np.sqrt(np.arange(2, 2 + len(every), dtype=every.dtype)) @ (every > 0).astype(
+                float
+            )
+
+        # This number differs between two paths if any of their comparisons came out differently.
+        return ending._replace(payoffs=payoffs).noting(outcomes=chain.each_output(outcomes))
 
     def _record(self, step: Step) -> tuple[Lanes, Array]:
         """Returns the state that the update got, and the gaps (looks, gaps, paths)."""
@@ -203,7 +208,9 @@ class _Shadowing(Observer):
             return (drawn(look.followed(shadows), new, self._uniform(position)), ties), look.result
 
         def step(so_far: Any, number: Array) -> tuple[Any, None]:
-            z = jax.tree.map(operator.itemgetter(j := steps[number]), states)
+            # Fused into the shadows' kernels, these reads would keep them from vectorising.
+            j = steps[number]
+            z = jax.tree.map(lambda stack: stored(stack[j]), states)
             for call, (update, weight) in enumerate(chain.looks(j + 1)):
                 own = jax.tree.map(operator.itemgetter((number, call)), kernels)
                 inputs = so_far, z, update, own, (j * calls + call) * count, number * calls + call

@@ -26,6 +26,8 @@ _PILOT_PATHS = 4096
 _WIDE_ONE_IN = 8
 # Their noise is magnified by factors of up to this.
 _MAGNIFICATION = 3.0
+# Whether each path has the usual noise.
+IS_ORDINARY = np.arange(_PILOT_PATHS) % _WIDE_ONE_IN > 0
 
 
 class Gaps(NamedTuple):
@@ -42,6 +44,8 @@ class Seen(NamedTuple):
     update: Gaps  # With first axes for the `looking_steps`, and for the looks at the end of each.
     are_due: Any  # Of the shape of those two axes: whether each look is made.
     final: Gaps  # With a first axis for the outputs.
+    states: Any  # (looking steps, size, paths): what the first look of each step was given.
+    last: Any  # (size, paths): the state at maturity.
 
 
 @compiled()
@@ -50,7 +54,7 @@ def run_pilot(key: Array, chain: Chain) -> Seen:
     chain = jax.tree.map(jnp.asarray, dataclasses.replace(chain, scheme=scheme))
     source = Threefry.of(key, Phase.CHECKING, _PILOT_PATHS)
     plain, scales = chain.sampler(source), np.ones(_PILOT_PATHS, chain.task.x0.dtype)
-    scales[::_WIDE_ONE_IN] = np.linspace(1, _MAGNIFICATION, _PILOT_PATHS // _WIDE_ONE_IN)
+    scales[~IS_ORDINARY] = np.linspace(1, _MAGNIFICATION, _PILOT_PATHS // _WIDE_ONE_IN)
 
     def sample(j: Any) -> Noise:
         noise = plain(j)
@@ -65,11 +69,13 @@ def run_pilot(key: Array, chain: Chain) -> Seen:
     final = Gaps(last[0], last[1], comparisons.are_equalities(chain.task.payoff))
     if not recorders:
         nothing = jnp.zeros((0, 1, 0, _PILOT_PATHS))
-        return Seen(Gaps(nothing, nothing, np.zeros(0, bool)), np.zeros((0, 1), bool), final)
+        update = Gaps(nothing, nothing, np.zeros(0, bool))
+        return Seen(update, np.zeros((0, 1), bool), final, None, ending.state.array)
     steps, is_used = looking_steps(chain)
     gaps, kinks, are_due = (x[steps] for x in ending.history["looks"])
     update = Gaps(gaps, kinks, comparisons.are_equalities(chain.looks(0)[0][0]))
-    return Seen(update, are_due & is_used[:, None], final)
+    states = ending.history["looked_at"][steps]
+    return Seen(update, are_due & is_used[:, None], final, states, ending.state.array)
 
 
 class _Recorder(Observer):
@@ -78,6 +84,7 @@ class _Recorder(Observer):
 
     def step(self, own: None, step: Step) -> tuple[None, Step]:
         z, looks = step.before_update(self._chain.task.form.first), []
+        step = step.recording(looked_at=z.array)
         for update, weight in self._chain.looks(step.j + 1):
             after, *gaps = _gaps(update, z)
             z = jax.tree.map(functools.partial(jnp.where, weight > 0), after, z)

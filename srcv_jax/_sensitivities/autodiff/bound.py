@@ -58,6 +58,12 @@ class Bound:
     def mean(self) -> np.ndarray:
         return self.scrambles.mean(axis=0)
 
+    def where(self, flags: np.ndarray, other: "Bound") -> "Bound":
+        """Returns the bound with the flagged entries taken from an `other`, of other samples."""
+        arrays = (name for name in vars(self) if name != "parts")
+        taken = {x: np.where(flags, getattr(other, x), getattr(self, x)) for x in arrays}
+        return dataclasses.replace(self, **taken)
+
 
 def bound_of(
     estimates: Estimates, tolerances: Tolerances | None = None, grid: int | None = None

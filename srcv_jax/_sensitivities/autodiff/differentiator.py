@@ -184,9 +184,7 @@ def _verified(bumper: Bumper, levels: Levels) -> Differentiator | None:
             has_ramps or np.any(unseen(_MANY_PATHS) > allowed)
         )
 
-    task = bumper.numbers.task
-    is_continuous = not (levels.bulk.bandwidths or task.events or setup.estimator.draws)
-    unseen = survey(levels.bulk, points, bumper.estimator.drifts, is_continuous)
+    unseen = survey(levels.bulk, points, bumper.estimator.drifts)
     unseen = {name: each for name, each in unseen.items() if is_within_reach(name, each)}
     sizes = np.abs([each.mean for each in samples]) + bumper.spreads
     relative = _ROUNDINGS * np.nan_to_num(rounding / sizes, posinf=0.0).clip(max=1)

@@ -123,6 +123,7 @@ class Slopes(Integrand):
         shift = sampling.offset.astype(float)
         log_weight += shift @ shift / 2 - shift @ noise.astype(float)
         notes = {"coarse": noise, "state": ending.state.array}
+        notes["outcomes"] = ending.notes.get("outcomes", jnp.zeros(len(log_weight)))
         paths = PathValues(values.averaged, values.control, {}, log_weight, ending.faults, notes)
         return paths, log_weight if ending.score is None else log_weight + ending.score
 

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Generator
+from typing import Any
 
 import numpy as np
 
@@ -33,27 +34,29 @@ Searching = Generator[None, None, tuple[Bound, np.ndarray]]
 class Search:
     """Drives the estimates of one derivative to a goal.
 
+    Narrower smoothing adds noise and finer grids add work, and often only a few entries need them.
+    So under a tolerance the search goes in stages. An entry whose bias is too large is *deferred*
+    while the others converge. Those are then *settled*, and the next stage is for the rest alone.
+
     It raises `FallbackError` if the smoothing cannot be made narrow enough, or a grid fine enough.
     """
 
     estimates: Estimates
     goal: Goal
+    _earlier: Bound | None = None  # What the earlier stages ended with.
+    # Flags of shape (outputs, entries), or one for them all.
+    _is_settled: Any = np.False_
+    _is_deferred: Any = np.False_
 
     def within_tolerance(self) -> Searching:
         try:
             self._extend_bulk(self.goal.paths or 0)
-            while True:
-                bound = bound_of(self.estimates, self._tolerances)
-                tolerances = self._tolerances(bound.mean, bound.error)
-                reasons = self._hopeless(bound, tolerances)
-                if not (is_open := (bound.error > tolerances) & (reasons == "")).any():
-                    break
-                self._improve(bound, np.where(is_open, tolerances, np.inf))
+            while self._improved():
                 yield
             stop = ""
         except StoppedError as error:
             stop = str(error)
-        bound = bound_of(self.estimates)
+        bound = self._whole_bound()
         tolerances = self._tolerances(bound.mean, bound.error)
         reasons = self._hopeless(bound, tolerances)
         fallback = stop or "its error is just over the tolerance."
@@ -82,14 +85,58 @@ class Search:
         bound = bound_of(self.estimates, grid=0)
         return bound, np.full(bound.error.shape, stop, object)
 
-    def _improve(self, bound: Bound, tolerances: np.ndarray) -> None:
-        """Takes the most useful action for the entries whose `tolerances` are finite."""
-        old = self.estimates
+    def _improved(self) -> bool:
+        """Takes the most useful next action, or returns False if no entry needs one."""
+        bound = self._with_the_settled(bound_of(self.estimates, self._tolerances_of_this_stage))
+        tolerances = self._tolerances_of_this_stage(bound.mean, bound.error)
+        is_open = (bound.error > tolerances) & (self._hopeless(bound, tolerances) == "")
+        is_biased = bound.smoothing > np.maximum(_SMOOTHING_SHARE * tolerances, 2 * bound.rounding)
+        if (wide := self.estimates.wide) and np.any(self._is_deferred):
+            # Another stage is sure to come, and is the cheaper way to rule out a doubtful bias.
+            is_biased |= bound.parts[wide] > bound.error / 2
+        is_biased |= bound.stepping > BIAS_SHARE * tolerances
+        self._is_deferred = self._is_deferred | (is_open & is_biased)
+        if (is_open := is_open & ~is_biased).any():
+            self._add_paths(bound, np.where(is_open, tolerances, np.inf))
+        elif self._is_deferred.any():
+            self._start_the_next_stage()
+        else:
+            return False
+        return True
+
+    def _start_the_next_stage(self) -> None:
+        old, bound = self.estimates, self._whole_bound()
+        tolerances = self._tolerances(bound.mean, bound.error)
+        is_left = self._is_deferred & (bound.error > tolerances)
+        self._earlier, self._is_settled, self._is_deferred = bound, ~is_left, np.False_
+        tolerances = np.where(is_left, tolerances, np.inf)
         if self._narrowed(bound, _SMOOTHING_SHARE * tolerances):
             return
+        # More paths may have shown that a bias is not so large. The stage then just carries on.
         if np.any(bound.stepping > BIAS_SHARE * tolerances):
             self._start_again(old.levels.finer, old.scale)
-            return
+        elif is_left.any():
+            self._add_paths(bound, tolerances)
+
+    def _with_the_settled(self, bound: Bound) -> Bound:
+        return bound.where(self._is_settled, self._earlier) if self._earlier else bound
+
+    def _whole_bound(self) -> Bound:
+        """Returns every entry's bound in full. An earlier stage's stands if it is still better."""
+        bound, earlier = bound_of(self.estimates), self._earlier
+        is_better = earlier and ~self._is_deferred & (earlier.error < bound.error)
+        return bound.where(self._is_settled | is_better, earlier) if earlier else bound
+
+    def _tolerances_of_this_stage(self, means: np.ndarray, errors: np.ndarray) -> np.ndarray:
+        if self._earlier:
+            means = np.where(self._is_settled, self._earlier.mean, means)
+            errors = np.where(self._is_settled, self._earlier.error, errors)
+        is_idle = self._is_settled | self._is_deferred
+        return np.where(is_idle, np.inf, self._tolerances(means, errors))
+
+    def _add_paths(self, bound: Bound, tolerances: np.ndarray) -> None:
+        """Extends the sample that does most for the worst entry whose tolerance is finite."""
+        old = self.estimates
         worst = np.unravel_index(np.nanargmax(bound.error / tolerances), tolerances.shape)
         sample = max(old.samples, key=lambda each: bound.parts[each][worst] ** 2 / each.work)
         # Sobol points often do better than the square root of their number.

@@ -5,6 +5,8 @@ has. The same paths also show *ramps*: places where a continuous payoff rises so
 paths land there, as it does within a tight call spread. Take a path's mean slopes over three
 intervals in a row. If its payoff is smooth or has one kink, the middle slope lies between the outer
 two. So the mean amount by which it lies outside them estimates what narrower features contribute.
+A path is left out of that if the bump changes the outcome of one of its comparisons, or gives it
+another jump, since autodiff accounts for those.
 """
 
 import dataclasses
@@ -26,6 +28,8 @@ from srcv_jax._solving.tails import TailPaths, Tails
 _ENDS = np.array([-1.0, 0.0, 0.5, 1.0])
 # What ramps contribute is allowed for this many times, since it is only a noisy estimate.
 _RAMP_MARGIN = 2
+# A state has had another jump if its own excess is this share of its whole change over the bumps.
+_JUMP_SHARE = 0.01
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,16 +58,14 @@ class Unseen:
 
 
 def survey(
-    simulator: SlopeSimulator, points: dict[str, Point], drifts: Drifts, is_continuous: bool
+    simulator: SlopeSimulator, points: dict[str, Point], drifts: Drifts
 ) -> dict[str, Unseen]:
-    """Runs the same tail paths at the origin, and at a bump of each name.
-
-    Args:
-        is_continuous: whether each path's payoff is. Otherwise its jumps would pass for ramps.
-    """
+    """Runs the same tail paths at the origin, and at a bump of each name."""
     entries, found = simulator.estimator.entries, {}
     lines = {name: [point] for name, point in points.items()}
-    for line in lines.values() if is_continuous else ():
+    task = simulator.estimator.task
+    # A path whose exercise date changes would pass for one on a ramp.
+    for line in () if simulator.estimator.plan.method.decides_payoff else lines.values():
         more = [entries.point(end * line[0].amounts) for end in _ENDS[[0, 2]]]
         line += more if all(more) else []  # type: ignore[arg-type]
     every = [entries.origin, *(point for line in lines.values() for point in line)]
@@ -71,19 +73,33 @@ def survey(
     origin = next(runs)
     for name, line in lines.items():
         up, *others = (next(runs) for _ in line)
-        ramps = _ramps([others[0], origin, others[1], up]) if others else np.zeros(len(up.payoff))
+        ramps = np.zeros(len(up.payoff))
+        if others:
+            ramps = _ramps([others[0], origin, others[1], up], task.d if task.events else 0)
         bump = np.abs(line[0].amounts[entries.places[name]])
         tails = _changes(origin, up, simulator).tails
         found[name] = Unseen(Level(simulator), tails, ramps, np.where(bump > 0, bump, np.inf))
     return found
 
 
-def _ramps(runs: list[PathValues]) -> np.ndarray:
-    """Returns what ramps add to each output's change over the bump, given the paths at `_ENDS`."""
-    payoffs = np.array([each.payoff for each in runs], np.float64)
-    first, middle, last = np.diff(payoffs, axis=0) / np.diff(_ENDS)[:, None, None]
-    excess = middle - np.clip(middle, np.minimum(first, last), np.maximum(first, last))
+def _ramps(runs: list[PathValues], jumping: int) -> np.ndarray:
+    """Returns what ramps add to each output's change over the bump, given the paths at `_ENDS`.
+
+    Args:
+        jumping: how many of the first entries of the state can have random jumps.
+    """
+    excess = _excess([each.payoff for each in runs])
+    outcomes = np.array([each.notes["outcomes"] for each in runs])
+    states = [each.notes["state"][:jumping] for each in runs]
+    has_jumped = np.abs(_excess(states)) > _JUMP_SHARE * np.abs(states[-1] - states[0])
+    excess = np.where(np.ptp(outcomes, axis=0).astype(bool) | has_jumped.any(axis=0), 0.0, excess)
     return np.abs(np.nan_to_num(runs[1].weighted(excess), posinf=0, neginf=0).mean(axis=1))
+
+
+def _excess(values: list[np.ndarray]) -> np.ndarray:
+    """Returns how far each path's middle slope lies outside the outer two."""
+    first, middle, last = np.diff(np.array(values, float), axis=0) / np.diff(_ENDS)[:, None, None]
+    return middle - np.clip(middle, np.minimum(first, last), np.maximum(first, last))
 
 
 def _changes(origin: PathValues, bumped: PathValues, simulator: SlopeSimulator) -> TailPaths:
