@@ -6,6 +6,8 @@ from typing import Any
 
 import jax.numpy as jnp
 import notes
+import numpy as np
+import rate_contracts
 
 import srcv_jax as sj
 
@@ -38,8 +40,12 @@ def problem(case: Record) -> sj.Problem:
         sde, x0 = _model(model)
         if dividends and dividends["times"]:
             sde = sj.models.with_dividends(sde, dividends["times"], dividends["amounts"])
-        payoff = _payoff(case["payoff"], case["maturity"])
-        return sj.Problem(sde, payoff, x0, case["maturity"], model.get("rate", 0))
+        payoff, discount = _payoff(case["payoff"], case["maturity"]), model.get("rate", 0)
+        if model["name"] == "hull_white":
+            discount = sj.models.short_rate
+            if case["payoff"]["name"] == "zero_bond":
+                payoff = sj.payoffs.Payoff(lambda t, x, _, terms: terms["notional"], payoff.args)
+        return sj.Problem(sde, payoff, x0, case["maturity"], discount)
     except KeyError as error:
         raise ValueError(f"the key {error} is missing") from None
 
@@ -67,6 +73,13 @@ def _model(m: Record) -> tuple[sj.SDE, Any]:
             return sj.models.sabr(m["beta"], m["rho"], m["nu"]), [m["forward"], m["alpha"]]
         case "vasicek" | "cir":
             return getattr(sj.models, m["name"])(m["kappa"], m["theta"], m["vol"]), m["r0"]
+        case "hull_white":
+            terms = {name: m[name] for name in ("mean_reversion", "vol")}
+            times, rates = m["curve"]["times"], m["curve"]["zero_rates"]
+            return sj.models.hull_white(times, zero_rates=rates, **terms), 0.0
+        case "implied_surface":
+            grid = m["expiries"], m["strikes"], np.array(m["vols"], float)  # A null becomes NaN.
+            return sj.models.dupire(m["spot"], m["rate"], *grid, dividend), m["spot"]
     raise ValueError(f"unknown model {m['name']!r}")
 
 
@@ -74,8 +87,8 @@ def _payoff(p: Record, maturity: float) -> sj.payoffs.Payoff:
     make, name = sj.payoffs, p["name"]
     if name == "zero_bond":
         return make.zero_bond(p["notional"])
-    if name in notes.BY_NAME:
-        return notes.BY_NAME[name](p, maturity)
+    if written := (notes.BY_NAME | rate_contracts.BY_NAME).get(name):
+        return written(p, maturity)
     kind, strike = p.get("kind"), p.get("strike")
     if "kind" not in p:
         raise ValueError(f"the payoff {name!r} is unknown, or lacks its kind")

@@ -1,8 +1,8 @@
 """Times the Greeks of two jobs of desk_jobs.py, by hand and by the library, each in a cold process.
 
 By hand they are the gradient of a blurred payoff. That time is scaled to the same tolerance, and is
-not charged for the bias of the blur or of the time step. The script fails if the two disagree by
-more than twice their bounds and tolerances together. Name jobs to run only those.
+not charged for the bias of the blur or of the time step. The script fails if ours are more than
+twice their margins from the truth, or else from those by hand. Name jobs to run only those.
 """
 
 import functools
@@ -15,6 +15,7 @@ import common
 import desk
 import desk_jobs
 import jax
+import market_truth
 import numpy as np
 
 import srcv_jax as sj
@@ -28,12 +29,18 @@ def of_the_autocallable(g: sj.Greeks) -> dict[str, sj.Sensitivity]:
     return same | {"spot": g["x0"], "rate": g["rate"] + g["discount"], "corr": pairs}
 
 
+def true_vegas() -> dict[str, Any]:
+    vols = desk_jobs.LOCAL_VOL["vols"]
+    return {"vols": np.asarray(jax.grad(market_truth.weekly_barrier)(vols, desk_jobs.LEVELS))}
+
+
 class Job(NamedTuple):
     problem: Callable[[], sj.Problem]
     settings: dict[str, Any]
     renamed: Callable[[sj.Greeks], dict[str, sj.Sensitivity]]  # To the names that it has by hand.
     by_hand: Callable[..., Any]
     parameters: dict[str, Any]
+    truth: Callable[[], dict[str, Any]] | None = None
 
 
 JOBS = {
@@ -50,6 +57,7 @@ JOBS = {
         lambda g: {"vols": g["vols"]},
         functools.partial(desk_jobs.local_vol, width=1.0),
         desk_jobs.LOCAL_VOL,
+        true_vegas,
     ),
 }
 
@@ -71,7 +79,7 @@ def by_hand(name: str) -> tuple[Any, Any, float]:
 def by_library(name: str) -> tuple[dict[str, sj.Sensitivity], bool, float]:
     jax.config.update("jax_enable_x64", True)
     job, key = JOBS[name], jax.random.key(0)
-    settings = job.settings | {"max_seconds": 300, "progress": False}
+    settings = job.settings | {"max_seconds": 120, "progress": False}
     found, seconds = common.timed(lambda: sj.greeks(key, job.problem(), **settings))
     return job.renamed(found), found.converged, seconds
 
@@ -106,18 +114,24 @@ def path_cost(name: str) -> float:
 def main(names: list[str]) -> int:
     disagreements = 0
     for name in names:
-        found, converged, seconds = desk.cold(by_library, name)
+        job, (found, converged, seconds) = JOBS[name], desk.cold(by_library, name)
         mean, bound, theirs = desk.cold(by_hand, name)
-        apart = max(
-            np.max(
-                np.abs(x.value - mean[k]) / (x.error + bound[k] + tolerance(JOBS[name], x.value))
-            )
-            for k, x in found.items()
-        )
+        widest = max(np.max(x.error) for x in found.values())
         print(
-            f"{name}: {seconds:.1f} s{', NOT converged' * (not converged)}; by hand {theirs:.1f} s"
-            f", {theirs / seconds:.1f} times ours; at most {apart:.2f} of their margins apart",
+            f"{name}: {seconds:.1f} s, errors up to {widest:.2g}"
+            f"{', NOT converged' * (not converged)}; by hand {theirs:.1f} s, {theirs / seconds:.1f} times ours",
             flush=True,
+        )
+        if job.truth:
+            true = job.truth()
+            misses = np.array([np.abs(x.value - true[k]) / x.error for k, x in found.items()])
+            bias = max(np.max(np.abs(mean[k] - true[k]) - bound[k]) for k in true)
+            print(f"  {np.mean(misses <= 1):.1%} are within their errors of the truth")
+            print(f"  the worst is {np.nanmax(misses):.2f} bars off; by hand, {bias:.2g} too far")
+            mean, bound = true, dict.fromkeys(true, 0.0)
+        apart = max(
+            np.max(np.abs(x.value - mean[k]) / (x.error + bound[k] + tolerance(job, x.value)))
+            for k, x in found.items()
         )
         print(f"  a path's gradient costs {desk.cold(path_cost, name):.1f} times its price")
         disagreements += not apart <= 2
@@ -127,4 +141,5 @@ def main(names: list[str]) -> int:
 if __name__ == "__main__":
     if not set(sys.argv[1:]) <= set(JOBS):
         sys.exit(f"The jobs are {', '.join(JOBS)}.")
+    jax.config.update("jax_enable_x64", True)
     sys.exit(main(sys.argv[1:] or list(JOBS)))

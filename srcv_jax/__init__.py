@@ -16,6 +16,7 @@ from srcv_jax._solving.complexity import complexity
 from srcv_jax._solving.solution import Solution
 from srcv_jax._solving.solve import solve
 from srcv_jax._tracing.kernels import NotDifferentiableError
+from srcv_jax.models._black import implied_vol
 from srcv_jax.schemes._piecewise import piecewise
 
 __all__ = [
@@ -39,6 +40,7 @@ __all__ = [
     "examples",
     "fit",
     "greeks",
+    "implied_vol",
     "load",
     "merge",
     "methods",

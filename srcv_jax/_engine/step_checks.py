@@ -137,7 +137,8 @@ def slope_rates(chain: Chain, t: Array, x: Array) -> Array:
     drift = slopes(lambda y: sde.drift(t, y), x)
     # These products do not depend on the units of the coordinates.
     squares = [jnp.abs(drift[i][k] * drift[k][i]) for i in range(len(x)) for k in range(i + 1)]
+    of_drift = jnp.sqrt(functools.reduce(jnp.maximum, squares))
+    if chain.scheme.model_only:  # A model's own step follows its diffusion on any grid.
+        return jnp.stack([of_drift, jnp.zeros(())])
     diffusion = [column[i] ** 2 for i, column in enumerate(slopes(lambda y: sde.scale(t, y), x))]
-    fastest = [functools.reduce(jnp.maximum, each) for each in (squares, diffusion)]
-    # A model's own step follows its diffusion on any grid.
-    return jnp.stack([jnp.sqrt(fastest[0]), fastest[1] * float(not chain.scheme.model_only)])
+    return jnp.stack([of_drift, functools.reduce(jnp.maximum, diffusion)])

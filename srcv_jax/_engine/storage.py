@@ -27,7 +27,7 @@ from srcv_jax._reporting import checks
 from srcv_jax._tracing.compiling import as_compiled
 from srcv_jax.bases._basis import Custom, as_basis
 from srcv_jax.bases._leading import Leading
-from srcv_jax.schemes import _cev, _exact, _sabr, _square_root, _taylor
+from srcv_jax.schemes import _cev, _exact, _hull_white, _log_spot, _sabr, _square_root, _taylor
 from srcv_jax.schemes._scheme import as_scheme
 
 _USERS_OWN = "custom"
@@ -55,7 +55,11 @@ _STEPS = {
     "cev": _cev.SAVED_CEV,
     "cev2": _cev.CEV,
     "sabr": _sabr.SABR,
+    "hull_white": _hull_white.HULL_WHITE,
+    "dupire": _log_spot.TABULATED,
 }
+# The steps that format version 3 added.
+_LATER_STEPS = tuple(_STEPS[name].step for name in ("cev2", "hull_white", "dupire"))
 
 
 def save(path: str | os.PathLike[str], control: Control) -> None:
@@ -81,7 +85,7 @@ def save(path: str | os.PathLike[str], control: Control) -> None:
 def _first_version(control: Control) -> int:
     """Returns the oldest format version that can hold the control, which most releases can read."""
     method = control.method
-    if isinstance(method, PerTrade) or control.scheme.step is _cev.CEV.step:
+    if isinstance(method, PerTrade) or control.scheme.step in _LATER_STEPS:
         return 3
     if isinstance(method, Exercising):
         return 3 if method.skipped else 2

@@ -1,5 +1,6 @@
 """What users describe: an SDE, a payoff and the problem that joins them."""
 
+import abc
 import dataclasses
 import functools
 import operator
@@ -30,6 +31,24 @@ _DECLARED = {
 
 
 @dataclasses.dataclass(frozen=True)
+class TermStructure:
+    """What a model of interest rates knows in closed form."""
+
+    bond: Callable[..., Any]  # `bond(t, x, maturity, args)`; see `bonds`.
+    short_rate: Callable[..., Any]  # `short_rate(t, x, args)`
+    # What integrates that very rate exactly, if it is a problem's `discount`.
+    exact_discounting: Feature
+
+
+class Tabulated(abc.ABC):
+    """A diffusion that reads a table, which is made from the SDE's `args` once for all paths."""
+
+    @abc.abstractmethod
+    def with_table(self, args: Any) -> Any:
+        """Returns the `args` with their table, as the SDE's coefficients and its step get them."""
+
+
+@dataclasses.dataclass(frozen=True)
 class Model:
     """What is known of an SDE beyond its coefficients, as it is of a built-in model."""
 
@@ -44,6 +63,13 @@ class Model:
     # Other steps that are valid for it, which saved controls may name.
     saved_schemes: tuple[Scheme, ...] = ()
     is_users_own: bool = False  # Whether its scheme was found for coefficients that a user wrote.
+    term_structure: TermStructure | None = None
+    # The pytree paths, in a problem, of the floats that `greeks` must leave out, or their prefixes.
+    fixed: tuple[str, ...] = ()
+
+    @property
+    def bond(self) -> Callable[..., Any] | None:
+        return self.term_structure.bond if self.term_structure else None
 
     @property
     def is_continuous(self) -> bool:
@@ -157,6 +183,11 @@ def as_payoff(payoff: Any) -> Payoff:
     if not callable(payoff):
         raise TypeError("payoff must be a function of x, or come from srcv_jax.payoffs.")
     return Payoff(_Plain(payoff))
+
+
+def coefficient_args(sde: SDE) -> Any:
+    """Returns the SDE's `args`, with any table that its diffusion reads."""
+    return sde.diffusion.with_table(sde.args) if isinstance(sde.diffusion, Tabulated) else sde.args
 
 
 def declarations_of(sde: SDE) -> list[Declaration]:

@@ -1,7 +1,8 @@
 """Discounting at a short rate that depends on the path.
 
 A deterministic rate is integrated exactly, and is the task's `rate`. A function of the state is
-integrated along each path instead, by the feature here, and the task's `rate` is then zero.
+integrated along each path instead, and the task's `rate` is then zero. The feature here does that
+for any function, and a model of interest rates may have an exact one for its own short rate.
 """
 
 from __future__ import annotations
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from srcv_jax._problem.feature import Feature
-from srcv_jax._problem.functions import floats, refilled, traced
+from srcv_jax._problem.functions import floats, reads, refilled, traced
 from srcv_jax._tracing import kernels, roughness
 from srcv_jax._tracing.jaxprs import is_moved
 from srcv_jax._tracing.program import Function
@@ -28,6 +29,16 @@ if TYPE_CHECKING:
 
 def has_short_rate(problem: Problem) -> bool:
     return isinstance(problem.discount, jax.tree_util.Partial)
+
+
+def discounting_features(problem: Problem) -> list[Feature]:
+    """Returns what integrates the problem's short rate, in a list, if it has one."""
+    if not has_short_rate(problem):
+        return []
+    known, function = problem.sde._model.term_structure, problem.discount
+    if known and function.func is known.short_rate and not (function.args or function.keywords):
+        return [known.exact_discounting]
+    return [ShortRate()]
 
 
 def deterministic_rate(problem: Problem) -> Any:
@@ -49,7 +60,14 @@ class ShortRate(Feature):
         args, x0 = (problem.sde.args, problem.discount), floats(problem.x0)
         if self.rate is not None:
             return ShortRate(refilled(self.rate, args))
-        return ShortRate(traced("discount", len(x0), _rate, args, floats(0.0), x0))
+        rate = traced("discount", len(x0), _rate, args, floats(0.0), x0)
+        reads_x = rate.program.uses(rate.program.inputs[-1])
+        if problem.sde._model.term_structure and reads_x and not reads(rate, args, 0):
+            raise ValueError(
+                "discount reads x but not the model's args, and this model's state is not its "
+                "short rate. Pass models.short_rate, or call short_rate(t, x, args) in it."
+            )
+        return ShortRate(rate)
 
     @property
     def functions(self) -> dict[str, Function]:

@@ -60,6 +60,13 @@ def refilled(function: Function, args: Any) -> Function:
     return dataclasses.replace(function, constants=[*kept, *new])
 
 
+def reads(function: Function, args: tuple[Any, ...], index: int) -> bool:
+    """Whether a function that was `traced` with these `args` reads any float of `args[index]`."""
+    slots, counts = function.program.constants, [len(_floats_in(each)) for each in args]
+    own = slots[len(slots) - sum(counts[index:]) :][: counts[index]]
+    return any(map(function.program.uses, own))
+
+
 def value_at(function: Function, t: Any, x: Any) -> np.ndarray:
     """Returns `function(t, x)`, or NaN. Interval arithmetic on one point needs no compilation."""
     found = enclose(function, t, x)

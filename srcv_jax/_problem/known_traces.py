@@ -32,7 +32,7 @@ def traced_once(trace: Callable[[], T], code: tuple[Any, ...], numbers: tuple[An
         code: the functions and the options that decide the trace.
         numbers: the arguments, of which only the structure and the shapes decide it.
     """
-    if is_tracing() or not (_is_ours(code) and all(map(_holds_only_floats, numbers))):
+    if is_tracing() or not (is_ours(code) and all(map(_holds_only_floats, numbers))):
         return trace()
     leaves, structure = jax.tree.flatten(numbers)
     key = code, structure, *map(np.shape, leaves), settings.cache_key()
@@ -43,14 +43,14 @@ def traced_once(trace: Callable[[], T], code: tuple[Any, ...], numbers: tuple[An
     return found
 
 
-def _is_ours(part: Any) -> bool:
+def is_ours(part: Any) -> bool:
     """Whether it is made only of plain values and of the library's functions, with no closure."""
     if isinstance(part, tuple):
-        return all(map(_is_ours, part))
+        return all(map(is_ours, part))
     if isinstance(part, types.FunctionType):
         return part.__globals__.get("__name__", "").startswith(_PACKAGE) and not part.__closure__
     if dataclasses.is_dataclass(part) and type(part).__module__.startswith(_PACKAGE):
-        return _is_ours(tuple(vars(part).values()))
+        return is_ours(tuple(vars(part).values()))
     return isinstance(part, int | float | str | None)
 
 

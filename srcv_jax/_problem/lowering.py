@@ -13,8 +13,15 @@ import numpy as np
 from jax import Array
 
 from srcv_jax._problem.correlation import correlation_factor
-from srcv_jax._problem.definition import SDE, Problem, declarations_of, is_float, is_valid
-from srcv_jax._problem.discounting import ShortRate, deterministic_rate, has_short_rate
+from srcv_jax._problem.definition import (
+    SDE,
+    Problem,
+    coefficient_args,
+    declarations_of,
+    is_float,
+    is_valid,
+)
+from srcv_jax._problem.discounting import deterministic_rate, discounting_features
 from srcv_jax._problem.feature import Feature
 from srcv_jax._problem.functions import floats, integral, refilled, traced
 from srcv_jax._problem.known_traces import traced_once
@@ -46,14 +53,15 @@ def lower_as_written(problem: Problem) -> Task:
 
 def renumbered(task: Task, problem: Problem) -> Task:
     """Returns `lower(problem)` without tracing, given the task of a problem with other floats."""
-    valid, new = is_valid(problem), _refilled(task, problem)
-    sde = _with_numbers(problem, task.sde.m, new.sde.drift, new.sde.diffusion)
+    valid, args = is_valid(problem), coefficient_args(problem.sde)
+    new = _refilled(task, problem, args)
+    sde = _with_numbers(problem, args, task.sde.m, new.sde.drift, new.sde.diffusion)
     return assembled(problem, valid, sde, payoff_functions(new), new.features)
 
 
 def stepwise_functions_at(task: Task, problem: Problem) -> list[Function]:
     """Returns the task's `stepwise_functions` on the problem's floats, which are not checked."""
-    return _refilled(task, problem).stepwise_functions
+    return _refilled(task, problem, coefficient_args(problem.sde)).stepwise_functions
 
 
 def payoff_functions(task: Task) -> PayoffFunctions:
@@ -98,13 +106,13 @@ def assembled(
 def _features_of(problem: Problem) -> list[Feature]:
     """Returns those of the SDE, the discounting and the payoff, before they are lowered."""
     declared = [declaration._feature() for declaration in declarations_of(problem.sde)]
-    discounting = [ShortRate()] * has_short_rate(problem)
+    discounting = discounting_features(problem)
     return [*declared, *problem.sde._model.features, *discounting, *problem.payoff.features]
 
 
-def _refilled(task: Task, problem: Problem) -> Task:
+def _refilled(task: Task, problem: Problem, args: Any) -> Task:
     """Gives the problem's floats to the coefficients, the features and the payoff's functions."""
-    sde, args = task.sde, problem.sde.args
+    sde = task.sde
     drift, diffusion = refilled(sde.drift, args), refilled(sde.diffusion, args)
     return dataclasses.replace(
         task,
@@ -133,13 +141,13 @@ def _start(x0: Any) -> Any:
 
 
 def _dynamics(problem: Problem, x0: Array) -> Dynamics:
-    sde = problem.sde
-    code, numbers = (sde.drift, sde.diffusion), (sde.args, x0, sde.corr)
-    m, *functions = traced_once(lambda: _coefficients(sde, x0), code, numbers)
-    return _with_numbers(problem, m, *(refilled(each, sde.args) for each in functions))
+    sde, args = problem.sde, coefficient_args(problem.sde)
+    code, numbers = (sde.drift, sde.diffusion), (args, x0, sde.corr)
+    m, *functions = traced_once(lambda: _coefficients(sde, args, x0), code, numbers)
+    return _with_numbers(problem, args, m, *(refilled(each, args) for each in functions))
 
 
-def _coefficients(sde: SDE, x0: Array) -> tuple[int, Function, Function]:
+def _coefficients(sde: SDE, args: Any, x0: Array) -> tuple[int, Function, Function]:
     """Returns the number of Brownian motions, and the traced drift and diffusion."""
     d, shapes = len(x0), {}
 
@@ -150,7 +158,7 @@ def _coefficients(sde: SDE, x0: Array) -> tuple[int, Function, Function]:
             shapes[name] = value.shape
             return value
 
-        return traced(name, d, call, sde.args, floats(0.0), x0)
+        return traced(name, d, call, args, floats(0.0), x0)
 
     drift, diffusion = coefficient("drift"), coefficient("diffusion")
     if shapes["drift"] != (d,):
@@ -168,12 +176,12 @@ def _coefficients(sde: SDE, x0: Array) -> tuple[int, Function, Function]:
     return m, drift, diffusion
 
 
-def _with_numbers(problem: Problem, m: int, drift: Function, diffusion: Function) -> Dynamics:
+def _with_numbers(
+    problem: Problem, args: Any, m: int, drift: Function, diffusion: Function
+) -> Dynamics:
     sde = problem.sde
     factor = None if sde.corr is None else floats(correlation_factor(sde.corr))
-    return Dynamics(
-        drift, diffusion, factor, jax.tree.map(_numeric, sde.args), floats(problem.x0), m
-    )
+    return Dynamics(drift, diffusion, factor, jax.tree.map(_numeric, args), floats(problem.x0), m)
 
 
 def _numeric(leaf: Any) -> Any:

@@ -13,10 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from srcv_jax._problem.bonds import lending_bonds
 from srcv_jax._problem.definition import Payoff, Problem
 from srcv_jax._problem.discounting import deterministic_rate, has_short_rate
-from srcv_jax._problem.functions import floats, integral, refilled, traced
-from srcv_jax._problem.known_traces import traced_once
+from srcv_jax._problem.functions import floats, integral, reads, refilled, traced
+from srcv_jax._problem.known_traces import is_ours, traced_once
 from srcv_jax._problem.packing import (
     ONE_NUMBER,
     Packing,
@@ -87,7 +88,7 @@ class PayoffFunctions(NamedTuple):
 
     def refilled(self, problem: Problem) -> "PayoffFunctions":
         """Returns the same code on the numbers of another problem."""
-        args = shared_args(problem.payoff)
+        args = _args(problem)
         return self._replace(
             init=refilled(self.init, args),
             update=self.update and refilled(self.update, _update_args(problem)),
@@ -103,8 +104,16 @@ def trace_payoff(problem: Problem) -> PayoffFunctions:
     """
     payoff = problem.payoff
     code = payoff.init, payoff.update, payoff.final, payoff.many, payoff.pays_on_dates
-    numbers = payoff.args, problem.x0, _update_args(problem)[1]
-    functions = traced_once(lambda: _trace(problem), (*code, has_short_rate(problem)), numbers)
+    market = has_short_rate(problem), problem.sde._model.bond
+    numbers = payoff.args, problem.x0, *_update_args(problem)[1:]
+    functions = traced_once(lambda: _trace(problem), (*code, *market), numbers)
+    is_built_in = is_ours(code) and bool(payoff.args or payoff.init)
+    if problem.sde._model.bond and is_built_in and not reads(functions.final, _args(problem), 1):
+        raise ValueError(
+            "payoff reads coordinate 0 as a spot or a short rate, and in this model it is neither. "
+            "Write the contract with models.bond_price. A zero-coupon bond is a constant payoff, "
+            "with discount=models.short_rate."
+        )
     return functions.refilled(problem)
 
 
@@ -129,9 +138,14 @@ def output_entries(payoff: Payoff, packing: Packing) -> Any:
     return floats(0.0) if packing == ONE_NUMBER else np.arange(packing.size, dtype=np.int32)
 
 
-def _update_args(problem: Problem) -> tuple[Any, Any]:
-    payoff = problem.payoff
-    return shared_args(payoff), deterministic_rate(problem) if payoff.pays_on_dates else None
+def _args(problem: Problem) -> tuple[Any, Any]:
+    """Returns the numbers that `init` and `final` get: their own, and those behind bond prices."""
+    return shared_args(problem.payoff), problem.sde.args if problem.sde._model.bond else None
+
+
+def _update_args(problem: Problem) -> tuple[Any, Any, Any]:
+    """Returns those of `update`, which also discounts whatever it pays."""
+    return *_args(problem), deterministic_rate(problem) if problem.payoff.pays_on_dates else None
 
 
 class _Tracer:
@@ -144,7 +158,7 @@ class _Tracer:
         self._packing = ONE_NUMBER
 
     def functions(self) -> PayoffFunctions:
-        payoff, args, update = self._payoff, shared_args(self._payoff), None
+        payoff, args, update = self._payoff, _args(self._problem), None
         init = self._traced("init", self._init, args, self._x0)
         number, z = (jax.ShapeDtypeStruct(x, self._x0.dtype) for x in ((), (self._form.size,)))
         # A state that starts as 0 or False may become a float, so its dtypes are found by trial.
@@ -162,7 +176,12 @@ class _Tracer:
         return PayoffFunctions(init, update, final, self._form, packing)
 
     def _traced(self, name: str, function: Callable[..., Any], *args: Any) -> Function:
-        return traced(name, self._form.d, function, *args)
+        def call(*inputs: Any) -> Any:
+            own, of_the_model, *others = inputs[-1]
+            with lending_bonds(self._problem.sde._model.bond, of_the_model):
+                return function(*inputs[:-1], own, *others)
+
+        return traced(name, self._form.d, call, *args)
 
     def _init(self, x: Array, args: Any) -> Array:
         form, init = self._form, self._payoff.init
@@ -172,8 +191,8 @@ class _Tracer:
         parts = [x, jnp.zeros(form.first - form.d), packed(state)]
         return jnp.concatenate([x for x in parts if x.size]) if form.size > form.d else x
 
-    def _update(self, t: Array, weight: Array, z: Array, numbers: tuple[Any, Any]) -> Array:
-        (args, rate), form, update = numbers, self._form, self._payoff.update
+    def _update(self, t: Array, weight: Array, z: Array, args: Any, rate: Any) -> Array:
+        form, update = self._form, self._payoff.update
         assert update is not None
         if self._payoff.pays_on_dates:
             weight = jnp.exp(-integral(rate, t)) * form.path_factor(z)

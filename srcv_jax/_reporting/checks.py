@@ -62,8 +62,8 @@ def require_all(conditions: Mapping[str, Numbers]) -> Numbers:
     return functools.reduce(operator.and_, flags, True)
 
 
-def numbers(name: str, value: Any, max_ndim: int = 0) -> Numbers:
-    """Returns `value` as an array of floats, with at most `max_ndim` axes.
+def numbers(name: str, value: Any, max_ndim: int | None = 0, may_be_nan: bool = False) -> Numbers:
+    """Returns `value` as an array of floats, with at most `max_ndim` axes unless that is None.
 
     It raises `TypeError` if the value is not numeric, and `ValueError` if it is empty, has too many
     axes or is known to contain NaN. A concrete value becomes a NumPy array, so that it can still be
@@ -77,10 +77,11 @@ def numbers(name: str, value: Any, max_ndim: int = 0) -> Numbers:
         raise TypeError(
             f"{name} must be a number or a regular array of numbers; got {shown(value)}."
         )
-    if array.ndim > max_ndim or array.size == 0:
+    if max_ndim is not None and (array.ndim > max_ndim or array.size == 0):
         wanted = ("one number", "a number or a vector", "a matrix")[max_ndim]
         raise ValueError(f"{name} must be {wanted}; got shape {array.shape}.")
-    not_nan(name, array)
+    if not may_be_nan:
+        not_nan(name, array)
     return array
 
 

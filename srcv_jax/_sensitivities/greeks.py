@@ -107,6 +107,8 @@ def greeks(
 
     numbers = Numbers(problem)
     names = _names(wrt, numbers)
+    if gamma and "x0" not in numbers.values:
+        raise ValueError("gamma is the second derivative by x0, which cannot move in this model.")
     print_some_paths(key, problem, numbers.task)
     if exact := exactly_stepped(problem, numbers.task, method, scheme):
         problem, numbers = exact, Numbers(exact)

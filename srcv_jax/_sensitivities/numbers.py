@@ -70,7 +70,8 @@ class Numbers:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.task = problem, lower(problem)
         paths, self._structure = jax.tree.flatten_with_path(problem, is_leaf=is_piecewise)
-        self._leaves, self._places = [leaf for _, leaf in paths], _places(paths, self.task)
+        self._leaves = [leaf for _, leaf in paths]
+        self._places = _places(paths, self.task, problem.sde._model.fixed)
         self._paths = {name: jax.tree_util.keystr(paths[i][0]) for name, i in self._places.items()}
         found = {name: self._leaves[i] for name, i in self._places.items()}
         self.values = {
@@ -325,11 +326,11 @@ class Numbers:
         return are_new(times, others, kink_precision(self.task.maturity))
 
 
-def _places(paths: list[tuple[Any, Any]], task: Task) -> dict[str, int]:
+def _places(paths: list[tuple[Any, Any]], task: Task, fixed: tuple[str, ...]) -> dict[str, int]:
     """Returns each number's name and its index among a problem's leaves, with "x0" first.
 
     `paths` holds the (path, leaf) pairs of the flattened problem. A name that is already taken gets
-    the problem's field as a prefix, as in "sde.rate".
+    the problem's field as a prefix, as in "sde.rate". The model leaves out the paths in `fixed`.
     """
     places: dict[str, int] = {}
     # In reverse, so that the problem's own fields keep their names where those clash.
@@ -337,6 +338,7 @@ def _places(paths: list[tuple[Any, Any]], task: Task) -> dict[str, int]:
         parts = jax.tree_util.keystr(path, simple=True, separator=".").split(".")
         text = jax.tree_util.keystr(path)
         is_fixed = _DATES.fullmatch(text) or any(x.holds_fixed(text) for x in task.features)
+        is_fixed = is_fixed or text.startswith(fixed)
         if (is_float(leaf) or is_piecewise(leaf)) and not is_fixed:
             name = ".".join(parts[2:] or parts[-1:])
             while name in places:

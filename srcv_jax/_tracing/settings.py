@@ -8,6 +8,7 @@ was traced under some settings must not be reused under others, so caches of suc
 
 import contextlib
 import functools
+import itertools
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar, cast
 
@@ -39,6 +40,14 @@ if "enable_x64" not in _SETTINGS:  # Older versions have it in `jax.experimental
 # These settings only report on compilations. They are left out of `cache_key`, or turning one on
 # would itself cause a compilation.
 _DIAGNOSTIC_SETTINGS = ("log_compiles", "explain_cache_misses", "no_tracing")
+
+# JAX traces a jitted function anew whenever this setting has a new value.
+_trace_number, _trace_numbers = jax.make_user_context(0), itertools.count(1)
+
+
+def fresh_traces() -> contextlib.AbstractContextManager[Any]:
+    """Returns a context in which no jitted function reuses a trace from before it."""
+    return _trace_number(next(_trace_numbers))
 
 
 def carried(function: F) -> F:

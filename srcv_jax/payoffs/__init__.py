@@ -11,6 +11,7 @@ from srcv_jax.payoffs._book import book
 from srcv_jax.payoffs._cash_flows import cancellable, cash_flows
 from srcv_jax.payoffs._lookbacks import fixed_lookback, floating_lookback
 from srcv_jax.payoffs._parts import path_dependent
+from srcv_jax.payoffs._swaptions import swaption
 from srcv_jax.payoffs._terminal import (
     asset_or_nothing,
     basket,
@@ -47,5 +48,6 @@ __all__ = [
     "min_put",
     "path_dependent",
     "put",
+    "swaption",
     "zero_bond",
 ]

@@ -64,6 +64,8 @@ class Scheme:
         conditional: the same step without the spot's own noise, for conditional Monte Carlo. It
             exists only if no other coordinate depends on the spot.
         is_lognormal: whether each coordinate's logarithm is a Brownian motion with drift.
+        lamperti: for a model of one coordinate, `lamperti(sde, t, spot)` returns ∫ dy / σ(t, y) up
+            to the spot. A barrier then has its distances from that, and not from σ at two points.
     """
 
     step: Step
@@ -74,6 +76,7 @@ class Scheme:
     surprise: Step = diffusion_term
     conditional: Conditional | None = None
     is_lognormal: bool = False
+    lamperti: Callable[[Dynamics, Array, Array], Array] | None = None
 
     @property
     def law(self) -> type[Law]:

@@ -121,13 +121,14 @@ def _lowered(problem: Problem, traces: dict[Hashable, PayoffFunctions]) -> Trade
     for feature in task.features:
         task = feature.adjusted(problem, task)
     task = dataclasses.replace(task, rate=None, discounting=None)  # type: ignore[arg-type]
+    reads = payoff.pays_on_dates, problem.sde._model.bond is not None
     if dates is None:
-        return Trade(task, None, np.int32(0), payoff.pays_on_dates)
+        return Trade(task, None, np.int32(0), *reads)
     # A date that is listed k times gets one call, with k times the weight.
     xp = namespace(dates)
     first, after = (xp.searchsorted(dates, dates, side) for side in ("left", "right"))
     weights = floats(xp.where(first == xp.arange(len(dates), dtype=first.dtype), after - first, 0))
-    return Trade(task, weights / len(dates), np.int32(len(dates)), payoff.pays_on_dates)
+    return Trade(task, weights / len(dates), np.int32(len(dates)), *reads)
 
 
 def _trace_key(payoff: Payoff) -> Hashable:

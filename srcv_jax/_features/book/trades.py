@@ -60,6 +60,7 @@ class Trade:
     weights: Any  # Those of the task's dates, with 0 for a repeat; or None without dates.
     count: Any  # How many dates come before the padding.
     pays_on_dates: bool = static()
+    has_bonds: bool = static()  # Whether its functions may ask for the model's bond prices.
 
     @property
     def is_dated(self) -> bool:
@@ -79,15 +80,17 @@ class Trade:
         """Returns its whole task, given the book's, whose last feature is the book itself."""
         task, (*shared, book) = self.task, market.features
         spare = book.step_variables - sum(each.step_variables for each in task.features)
-        update, discounting = task.update, integral(market.rate, task.maturity)
-        if self.pays_on_dates and update is not None:
-            # The discount rate is the last of the numbers that such an update closes over.
-            update, discounting = refilled(update, market.rate), 0 * discounting
+        # The last numbers that its functions close over are the market's; see `payoff_tracing`.
+        of_the_model = market.sde.args if self.has_bonds else None
+        rate = market.rate if self.pays_on_dates else None
+        discounting = integral(market.rate, task.maturity)
         return dataclasses.replace(
             task,
             **{name: getattr(market, name) for name in MARKET_FIELDS},
-            update=update,
-            discounting=discounting,
+            init=refilled(task.init, of_the_model),
+            update=task.update and refilled(task.update, (of_the_model, rate)),
+            final=refilled(task.final, of_the_model),
+            discounting=0 * discounting if self.pays_on_dates else discounting,
             features=(*shared, *task.features, SameNoise(spare, market.integrates_over_time)),
             own_step=market.own_step,
         )

@@ -1,9 +1,9 @@
 """Finds what coordinate 0 does between two nodes, from its Brownian bridge.
 
 Distances are measured in local standard deviations, ∫ dy / σ(y). For a lognormal spot that is the
-logarithm of a ratio, and the bridge is exact. Otherwise σ is taken as linear between the state and
-the barrier, and the other coordinates are taken halfway through the step and moved with the spot as
-they correlate. That is of weak order 1.
+logarithm of a ratio, and the bridge is exact. A model may give that integral. Otherwise σ is taken
+as linear between the state and the barrier, and the other coordinates are taken halfway through the
+step and moved with the spot as they correlate. That is of weak order 1.
 
 In those units, a bridge whose ends are a and b away from a barrier touches it with the chance
 exp(−2ab); see Glasserman (2004), Monte Carlo Methods in Financial Engineering, Section 6.4.
@@ -18,6 +18,7 @@ from jax import Array
 
 from srcv_jax._noise.normal import exponential
 from srcv_jax._problem.task import Task
+from srcv_jax.schemes import Scheme
 from srcv_jax.schemes._dynamics import safe_sqrt
 
 # Between two barriers, the chance of touching neither is a series of reflections in a corridor
@@ -41,7 +42,7 @@ class BridgeStep(NamedTuple):
     dt: Array
     before: Array
     after: Array
-    is_lognormal: bool
+    scheme: Scheme
 
     def survival(self, barriers: tuple[Any, ...]) -> Array:
         """Returns the chance of touching neither a lower nor an upper barrier. One may be None."""
@@ -63,16 +64,16 @@ class BridgeStep(NamedTuple):
         apart, twice = self._distance(side, inner, outer), 2 * exponential(xi)
         # It goes further than δ beyond the outer end with the chance exp(−2δ (δ + apart)).
         beyond = side * twice / (2 * (jnp.sqrt(apart**2 + twice) + apart))
-        if self.is_lognormal:
+        if self.scheme.is_lognormal:
             return outer * jnp.exp(jnp.sign(outer) * beyond * self._relative_spread())
         return outer + beyond * self._spread(outer + beyond * self._spread(outer) / 2)
 
     def _distance(self, side: int, level: Array, spot: Array) -> Array:
         """Returns how far `spot` is above `level` for `side` 1, or below it for −1; or else 0."""
         is_inside, reachable = side * (spot - level) > 0, jnp.isfinite(level)
-        if not self.is_lognormal:
-            level = jnp.where(reachable, level, spot)
-            distance = _over_mean(side * (spot - level), self._spread(spot), self._spread(level))
+        if not self.scheme.is_lognormal:
+            level = jnp.where(reachable, level, self.task.x0[0])
+            distance = self._between_two(side, level, spot)
             return jnp.where(is_inside, jnp.where(reachable, distance, _FAR), 0.0)
         # A lognormal spot keeps its sign, even where it has underflowed to 0.
         start = self.task.x0[0]
@@ -84,6 +85,15 @@ class BridgeStep(NamedTuple):
         usable &= ratio < _FAR * spread
         distance = jnp.where(usable, ratio, _FAR) / jnp.where(usable, spread, 1.0)
         return jnp.where(is_inside, distance, 0.0)
+
+    def _between_two(self, side: int, level: Array, spot: Array) -> Array:
+        """Returns that distance for a finite level, and a spot that is not lognormal."""
+        if (lamperti := self.scheme.lamperti) is None:
+            return _over_mean(side * (spot - level), self._spread(spot), self._spread(level))
+        ends = [lamperti(self.task.sde, self.t + self.dt / 2, each) for each in (spot, level)]
+        root = safe_sqrt(self.dt)
+        per_unit = jnp.where(root > 0, 1 / jnp.where(root > 0, root, 1.0), _FAR)
+        return jnp.maximum(side * (ends[0] - ends[1]), 0.0) * per_unit
 
     def _relative_spread(self) -> Array:
         """Returns the step's standard deviation of the logarithm of a lognormal spot."""

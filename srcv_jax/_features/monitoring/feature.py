@@ -97,8 +97,7 @@ def _with_last(carried: Array, own: Array) -> Array:
 
 
 def _bridge(chain: Chain, move: Move) -> BridgeStep:
-    is_lognormal = chain.scheme.is_lognormal
-    return BridgeStep(chain.task, move.t, move.dt, move.before, move.after, is_lognormal)
+    return BridgeStep(chain.task, move.t, move.dt, move.before, move.after, chain.scheme)
 
 
 def _first_row(task: Task, spot: float) -> tuple[np.float64, np.float64]:

@@ -5,8 +5,8 @@ has. The same paths also show *ramps*: places where a continuous payoff rises so
 paths land there, as it does within a tight call spread. Take a path's mean slopes over three
 intervals in a row. If its payoff is smooth or has one kink, the middle slope lies between the outer
 two. So the mean amount by which it lies outside them estimates what narrower features contribute.
-A path is left out of that if the bump changes the outcome of one of its comparisons, or gives it
-another jump, since autodiff accounts for those.
+A path is left out of that if the bump changes the outcome of one of its comparisons, which autodiff
+accounts for. So is one whose x moves unevenly enough to explain it, as it does with another jump.
 """
 
 import dataclasses
@@ -28,8 +28,8 @@ from srcv_jax._solving.tails import TailPaths, Tails
 _ENDS = np.array([-1.0, 0.0, 0.5, 1.0])
 # What ramps contribute is allowed for this many times, since it is only a noisy estimate.
 _RAMP_MARGIN = 2
-# A state has had another jump if its own excess is this share of its whole change over the bumps.
-_JUMP_SHARE = 0.01
+# A payoff's slopes may differ by this many times the share by which those of x itself do.
+_UNEVEN_MARGIN = 1.5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,31 +75,27 @@ def survey(
         up, *others = (next(runs) for _ in line)
         ramps = np.zeros(len(up.payoff))
         if others:
-            ramps = _ramps([others[0], origin, others[1], up], task.d if task.events else 0)
+            ramps = _ramps([others[0], origin, others[1], up], task.d)
         bump = np.abs(line[0].amounts[entries.places[name]])
         tails = _changes(origin, up, simulator).tails
         found[name] = Unseen(Level(simulator), tails, ramps, np.where(bump > 0, bump, np.inf))
     return found
 
 
-def _ramps(runs: list[PathValues], jumping: int) -> np.ndarray:
-    """Returns what ramps add to each output's change over the bump, given the paths at `_ENDS`.
-
-    Args:
-        jumping: how many of the first entries of the state can have random jumps.
-    """
-    excess = _excess([each.payoff for each in runs])
-    outcomes = np.array([each.notes["outcomes"] for each in runs])
-    states = [each.notes["state"][:jumping] for each in runs]
-    has_jumped = np.abs(_excess(states)) > _JUMP_SHARE * np.abs(states[-1] - states[0])
-    excess = np.where(np.ptp(outcomes, axis=0).astype(bool) | has_jumped.any(axis=0), 0.0, excess)
-    return np.abs(np.nan_to_num(runs[1].weighted(excess), posinf=0, neginf=0).mean(axis=1))
+def _ramps(runs: list[PathValues], d: int) -> np.ndarray:
+    """Returns what ramps add to each output's change over the bump, given the paths at `_ENDS`."""
+    first, middle, last = slopes = _slopes([each.payoff for each in runs])
+    excess = middle - np.clip(middle, np.minimum(first, last), np.maximum(first, last))
+    of_x = _slopes([each.notes["state"][:d] for each in runs])
+    unevenness = np.nan_to_num(np.ptp(of_x, axis=0) / np.abs(of_x).max(axis=0)).max(axis=0)
+    counts = np.abs(excess) > _UNEVEN_MARGIN * unevenness * np.abs(slopes).max(axis=0)
+    counts &= np.ptp([each.notes["outcomes"] for each in runs], axis=0) == 0
+    weighted = runs[1].weighted(np.where(counts, excess, 0.0))
+    return np.abs(np.nan_to_num(weighted, posinf=0, neginf=0).mean(axis=1))
 
 
-def _excess(values: list[np.ndarray]) -> np.ndarray:
-    """Returns how far each path's middle slope lies outside the outer two."""
-    first, middle, last = np.diff(np.array(values, float), axis=0) / np.diff(_ENDS)[:, None, None]
-    return middle - np.clip(middle, np.minimum(first, last), np.maximum(first, last))
+def _slopes(values: list[np.ndarray]) -> np.ndarray:
+    return np.diff(np.array(values, np.float64), axis=0) / np.diff(_ENDS)[:, None, None]
 
 
 def _changes(origin: PathValues, bumped: PathValues, simulator: SlopeSimulator) -> TailPaths:

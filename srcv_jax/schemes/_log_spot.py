@@ -1,0 +1,107 @@
+"""A table of local volatilities, and a step of order 2 that needs none of its derivatives.
+
+The table is linear between its columns, so its second derivative is a sum of Dirac deltas, which a
+Taylor step would miss. This step takes differences over the width of its own noise instead, as the
+explicit order-2 weak scheme does (Kloeden and Platen, 15.1). It moves the logarithm of the spot by
+
+    (rate − dividend) Δ + α ξ + β (ξ² − 1) − log E exp(α ξ + β (ξ² − 1)).
+
+The last term is known in closed form. It replaces that scheme's drift, and keeps the forward exact.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from srcv_jax._noise.laws import Gaussian, Noise
+from srcv_jax._tracing.jaxprs import namespace
+from srcv_jax._tracing.tree import node
+from srcv_jax._tracing.workarounds import stored
+from srcv_jax.schemes._dynamics import Dynamics, safe_sqrt
+from srcv_jax.schemes._piecewise import Piecewise, values_at
+from srcv_jax.schemes._scheme import Scheme
+
+# The columns are evenly spaced in k / (scale + |k|), where k is the logarithm of the spot over the
+# forward. That crowds them near the money, where short expiries need them. There are this many,
+_COLUMNS = 513
+# and they end where k is this many scales. The table is flat beyond.
+_LAST_COLUMN = 9.0
+# The mean of exp(β ξ²) is infinite from β = ½ on. Only a step that is far too long meets this cap.
+_MOST_SKEW = 0.2
+
+
+@node
+class VolTable:
+    """A local volatility that is constant in time within each of some cells."""
+
+    vols: Piecewise  # A row for each cell, with an entry for each column.
+    integrals: Piecewise  # ∫ dk / vol from the middle column, in the same layout.
+    log_forwards: Piecewise  # Those in the middle of each cell.
+    scale: Any
+
+    @staticmethod
+    def of(ends: Any, vols: Any, log_forwards: Any, scale: Any) -> "VolTable":
+        """Makes the table whose cells end at these times."""
+        xp = namespace(vols, scale)
+        parts = 2 * xp.diff(VolTable.columns(scale))[None] / (vols[:, 1:] + vols[:, :-1])
+        integrals = xp.pad(xp.cumsum(parts, axis=1), ((0, 0), (1, 0)))
+        integrals -= integrals[:, _COLUMNS // 2, None]
+        return VolTable(
+            Piecewise(ends, vols), Piecewise(ends, integrals), Piecewise(ends, log_forwards), scale
+        )
+
+    @staticmethod
+    def columns(scale: Any) -> Any:
+        """Returns the k of each column."""
+        even = np.linspace(-1, 1, _COLUMNS) * _LAST_COLUMN / (1 + _LAST_COLUMN)
+        return scale * (even / (1 - np.abs(even))).astype(scale.dtype)
+
+    def __call__(self, t: Array, log_spot: Array) -> Array:
+        return _read(self.vols(t), (log_spot - self.log_forwards(t)) / self.scale)
+
+    def integral(self, t: Array, log_spot: Array) -> Array:
+        k, vols = (log_spot - self.log_forwards(t)) / self.scale, self.vols(t)
+        beyond = k - jnp.clip(k, -_LAST_COLUMN, _LAST_COLUMN)
+        slope = jnp.where(k > 0, self.scale / vols[-1], self.scale / vols[0])
+        return _read(self.integrals(t), k) + slope * beyond
+
+
+def _read(row: Array, k: Array) -> Array:
+    """Interpolates a row of the table, at a k that is in units of its scale."""
+    k = jnp.clip(k, -_LAST_COLUMN, _LAST_COLUMN)
+    place = stored((k / (1 + jnp.abs(k)) * (1 + 1 / _LAST_COLUMN) + 1) * ((_COLUMNS - 1) / 2))
+    # The conversion rounds down. The last column has a slope too, so none is out of range.
+    column = jnp.where(place > 0, place, 0.0).astype(np.int32)
+    low, slope = (
+        stored(each.at[column].get(mode="promise_in_bounds", wrap_negative_indices=False))
+        for each in (row, jnp.diff(row, append=row[-1:]))
+    )
+    return low + slope * (place - column.astype(place.dtype))
+
+
+def log_of_spot(x: Array) -> Array:
+    """Returns log x[0], which is finite even for a spot that a dividend has taken to 0."""
+    return stored(jnp.log(jnp.maximum(x[0], jnp.finfo(x.dtype).tiny)))
+
+
+def tabulated_step(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Array:
+    table, root, y, xi = sde.args["table"], safe_sqrt(dt), log_of_spot(x), noise.xi[0]
+    t += dt / 2  # A barrier reads the table at this time too, and so shares some of the work.
+    growth = (values_at(sde.args["rate"], t) - values_at(sde.args["dividend"], t)) * dt
+    spread = table(t, y) * root
+    up, down = (table(t, y + growth - spread**2 / 2 + each) * root for each in (spread, -spread))
+    beta = jnp.clip((up - down) / 4, -_MOST_SKEW, _MOST_SKEW)
+    # The last term is the part of the drift, −σ² Δ / 2, that moves with the noise.
+    alpha = (up + down + 2 * spread) / 4 - beta * spread
+    # E exp(α ξ + β ξ²) = exp(α² / (2 − 4β)) / √(1 − 2β).
+    exponent = growth + xi * (alpha + beta * xi) - alpha**2 / (2 - 4 * beta)
+    return x * jnp.exp(exponent) * jnp.sqrt(1 - 2 * beta)
+
+
+def _lamperti(sde: Dynamics, t: Array, spot: Array) -> Array:
+    return sde.args["table"].integral(t, log_of_spot(spot[None]))
+
+
+TABULATED = Scheme(tabulated_step, Gaussian.name, 2, model_only=True, lamperti=_lamperti)
