@@ -119,7 +119,8 @@ def main(names: list[str]) -> int:
         widest = max(np.max(x.error) for x in found.values())
         print(
             f"{name}: {seconds:.1f} s, errors up to {widest:.2g}"
-            f"{', NOT converged' * (not converged)}; by hand {theirs:.1f} s, {theirs / seconds:.1f} times ours",
+            f"{', NOT converged' * (not converged)}; by hand {theirs:.1f} s, "
+            f"{theirs / seconds:.1f} times ours",
             flush=True,
         )
         if job.truth:

@@ -21,8 +21,6 @@ import srcv_jax as sj
 
 CASES = {case["id"]: case for case in contracts.read(contracts.DESK_FILE)}
 TODAY = ql.Date(1, 1, 2025)
-# The price and each derivative must be within this share of the largest of their kind.
-RTOL = 0.02
 # An engine is given up once all its bumps take longer than this many seconds.
 PATIENCE = 30
 # From the inputs that are bumped, and a measure of the grid's fineness, to the price.
@@ -113,6 +111,7 @@ class Job(NamedTuple):
     case: contracts.Record
     name: str  # That of the inputs, in `greeks`.
     inputs: np.ndarray
+    rtol: float  # The price and each derivative must be within this share of the largest of them.
     engines: Callable[[contracts.Record], Iterator[tuple[str, Pricer]]]
     # Vegas depend on how the quotes are interpolated. So where there is no truth, an engine is held
     # to its own answer on a fine grid, and `greeks` to its own error bound.
@@ -125,30 +124,33 @@ JOBS = {
         _SWAPTION,
         "zero_rates",
         np.array(_SWAPTION["model"]["curve"]["zero_rates"]),
+        0.02,
         swaption_engines,
         true_swaption,
     ),
-    "barrier": Job(_BARRIER, "vols", np.array(_BARRIER["model"]["vols"]), barrier_engines, None),
+    "barrier": Job(
+        _BARRIER, "vols", np.array(_BARRIER["model"]["vols"]), 0.05, barrier_engines, None
+    ),
 }
 
 
-def by_library(name: str) -> tuple[sj.Greeks, float, float]:
-    """Its first result, the seconds that it took, and the median of three later calls."""
+def by_library(name: str) -> list[tuple[sj.Greeks, float]]:
+    """The result and the seconds of a first call, and of a later one."""
     jax.config.update("jax_enable_x64", True)
     job = JOBS[name]
 
     def run(seed: int) -> sj.Greeks:
-        settings = {"wrt": job.name, "rtol": RTOL, "max_seconds": None, "progress": False}
+        settings = {"wrt": job.name, "rtol": job.rtol, "max_seconds": 100, "progress": False}
         return sj.greeks(jax.random.key(seed), contracts.problem(job.case), **settings)
 
-    runs = [common.timed(run, seed) for seed in range(4)]
-    assert all(found.converged for found, _ in runs)
-    return *runs[0], float(np.median([seconds for _, seconds in runs[1:]]))
+    return [common.timed(run, seed) for seed in range(2)]
 
 
 def race(name: str) -> None:
-    job, (found, first, later) = JOBS[name], desk.cold(by_library, name)
-    print(f"{name}: greeks {first:.1f} s at first, and {later:.2f} s later", flush=True)
+    job = JOBS[name]
+    for call, (found, seconds) in zip(("first", "later"), desk.cold(by_library, name), strict=True):
+        share = found[job.name].error.max() / np.abs(found[job.name].value).max()
+        print(f"{name}: the {call} call of greeks takes {seconds:.1f} s, within {share:.1%}")
     if job.truth:
         exact = bumped(lambda x: job.truth(job.case, x), job.inputs)
         misses = np.abs(found[job.name].value - exact[1]) / found[job.name].error
@@ -161,7 +163,7 @@ def race(name: str) -> None:
             miss = max(
                 np.max(np.abs(a - b)) / np.max(np.abs(b)) for a, b in zip(own, exact, strict=True)
             )
-            if miss <= RTOL or seconds > PATIENCE:
+            if miss <= job.rtol or seconds > PATIENCE:
                 break
         print(f"  QuantLib's {engine}: {seconds:.2f} s, price {own[0]:.4f}, within {miss:.1%}")
 

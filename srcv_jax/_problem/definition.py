@@ -43,6 +43,8 @@ class TermStructure:
 class Tabulated(abc.ABC):
     """A diffusion that reads a table, which is made from the SDE's `args` once for all paths."""
 
+    fixed: tuple[str, ...] = ()  # As for a `Model`: the `args` that only say how the table is made.
+
     @abc.abstractmethod
     def with_table(self, args: Any) -> Any:
         """Returns the `args` with their table, as the SDE's coefficients and its step get them."""
@@ -188,6 +190,11 @@ def as_payoff(payoff: Any) -> Payoff:
 def coefficient_args(sde: SDE) -> Any:
     """Returns the SDE's `args`, with any table that its diffusion reads."""
     return sde.diffusion.with_table(sde.args) if isinstance(sde.diffusion, Tabulated) else sde.args
+
+
+def fixed_paths(sde: SDE) -> tuple[str, ...]:
+    """Returns the pytree paths of the floats in a problem that `greeks` must leave out."""
+    return sde._model.fixed + (sde.diffusion.fixed if isinstance(sde.diffusion, Tabulated) else ())
 
 
 def declarations_of(sde: SDE) -> list[Declaration]:

@@ -22,7 +22,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from srcv_jax._problem.definition import DATE_TOLERANCE, Problem, is_float
+from srcv_jax._problem.definition import DATE_TOLERANCE, Problem, fixed_paths, is_float
 from srcv_jax._problem.grid import Landmarks
 from srcv_jax._problem.lowering import lower, renumbered, stepwise_functions_at
 from srcv_jax._problem.task import Task
@@ -71,7 +71,7 @@ class Numbers:
         self.problem, self.task = problem, lower(problem)
         paths, self._structure = jax.tree.flatten_with_path(problem, is_leaf=is_piecewise)
         self._leaves = [leaf for _, leaf in paths]
-        self._places = _places(paths, self.task, problem.sde._model.fixed)
+        self._places = _places(paths, self.task, fixed_paths(problem.sde))
         self._paths = {name: jax.tree_util.keystr(paths[i][0]) for name, i in self._places.items()}
         found = {name: self._leaves[i] for name, i in self._places.items()}
         self.values = {

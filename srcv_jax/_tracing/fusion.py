@@ -30,8 +30,8 @@ _CHEAP = frozenset(
 _FREE = frozenset(
     {"broadcast_in_dim", "copy", "name", "reshape", "slice", "squeeze", "stop_gradient"}
 )
-# A stored value costs a kernel, a division and a pass over memory, which on a block of a thousand
-# paths takes as long as about this many products.
+# A stored value costs a kernel, a pass over memory and the division in `stored`. On a block of a
+# thousand paths that takes about as long as this many products, in a profile of a backward step.
 _COST_OF_STORING = 40
 # The search ends after so many candidates in a row have saved nothing.
 _PATIENCE = 8
@@ -91,13 +91,13 @@ def _copies(program: Program, chosen: set[Instruction]) -> dict[Instruction, int
 def _guessed_savings(
     program: Program, copies: dict[Instruction, int], rejected: set[Instruction]
 ) -> dict[Instruction, int]:
-    """Returns what storing a value would save, if no kernel needed its ancestors for all else."""
+    """Returns what storing a value would save, assuming that its ancestors feed nothing else."""
     # For each slot, the repeated arithmetic that leads to it, as a set of bits.
     ancestors, savings = dict[int, int](), {}
     for number, each in enumerate(program.instructions):
         if copies[each] < 2:
             continue
-        own = 1 << number if _cost(each) > 1 else 0
+        own = 1 << number if _cost(each) > 1 else 0  # Arithmetic on scalars is negligible.
         for slot in each.inputs:
             own |= ancestors.get(slot, 0)
         ancestors[each.outputs[0]] = own

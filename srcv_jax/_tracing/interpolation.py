@@ -1,6 +1,6 @@
 """A form of `jnp.interp` that is quick on a block of paths, and quick to differentiate.
 
-A table of local volatilities is read on every step of every path. JAX's own code searches the knots
+A user's drift or diffusion may call it on every step of every path. JAX's code searches the knots
 in a loop, and then works out the slope of each path's cell. Here the slopes are worked out once for
 all paths, and a short table is searched by counting, which XLA fuses into one vectorised kernel.
 The step's derivatives by x then share a single lookup, and reverse mode needs only two scatters.

@@ -65,7 +65,8 @@ _ENTIRE = """
 _STEEP = ("sqrt", "rsqrt", "cbrt", "pow", "log", "log1p", "acos", "acosh", "asin")
 # The other functions of one number that may change much faster than a parabola does.
 _CURVED = """
-    asinh atan atanh cos cosh erf erf_inv erfc exp exp2 expm1 integer_pow logistic sin sinh tan tanh
+    asinh atan atanh cos cosh erf erf_inv erfc exp exp2 expm1 integer_pow logistic sin sinh square
+    tan tanh
 """.split()  # noqa: SIM905
 # The primitives that are linear in any one of their operands.
 _LINEAR = """
@@ -250,18 +251,23 @@ def has_roots(function: Function) -> bool:
 
 
 def is_curved(function: Function) -> bool:
-    """Returns whether it does more to its arguments than add, multiply, compare and choose."""
-
-    def curves(each: Instruction) -> bool:
-        if each.name == "div":
-            return each.inputs[1] in varying
-        is_listed = each.name in _CURVED or each.name in _STEEP
-        return is_listed or any(is_curved(flatten(body)) for body in each.bodies)
-
+    """Returns whether it has a root, an exponential or the like, or compares a product."""
     program = function.program
-    reached = list(program.downstream(program.inputs))
-    varying = {*program.inputs, *(slot for each in reached for slot in each.outputs)}
-    return any(map(curves, reached))
+    # The degree of each slot as a polynomial in the arguments. A comparison's result has none.
+    degrees = dict.fromkeys(program.inputs, 1)
+    for each in program.downstream(program.inputs):
+        operands = [degrees.get(slot, 0) for slot in each.inputs]
+        if (
+            each.name in (*_CURVED, *_STEEP)
+            or (each.name == "div" and operands[1])
+            or (each.name in COMPARISONS and max(operands) > 1)
+            or any(is_curved(flatten(body)) for body in each.bodies)
+        ):
+            return True
+        is_discrete = each.name in COMPARISONS or marks.is_mark(each, "discrete")
+        degree = 0 if is_discrete else sum(operands) if each.name == "mul" else max(operands)
+        degrees.update(dict.fromkeys(each.outputs, degree))
+    return False
 
 
 def hides_derivatives(function: Function) -> bool:

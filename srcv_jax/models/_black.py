@@ -5,12 +5,12 @@ x = −|log(F / K)| and on the total volatility s = σ √T. With h = x / s and 
 
     b = ν · (Y(h + t) − Y(h − t)),    where    ν = ∂b/∂s = exp(−(h² + t²) / 2) / √(2π),
 
-and Y = Φ / φ is Mills's ratio. What it lacks of its upper bound is ν · (Y(−h − t) + Y(h − t)). In
-both forms the factor ν, which may underflow, is known by its logarithm.
+and Y(z) = Φ(z) / φ(z) is Mills's ratio at −z. What b lacks of its upper bound, its *shortfall*, is
+ν · (Y(−h − t) + Y(h − t)). In both the factor ν, which may underflow, is known by its logarithm.
 
 The function s ν is log-concave in log s, and so are its integrals from either end, which are those
-two quantities. So Newton's method on the logarithm of the smaller one, started on the side where
-that is too small, converges without ever overshooting.
+two quantities. So Newton's method in log s, on the logarithm of the smaller one, converges without
+overshooting if it starts on the side where that one is too small.
 """
 
 import functools
@@ -45,9 +45,9 @@ def implied_vol(
 ) -> Array:
     """Returns the volatility at which Black's formula gives an undiscounted `price`.
 
-    It is accurate to rounding, however far the option is in or out of the money. The arguments are
-    broadcast together, and it works under `jit`, `vmap` and `grad`. Its derivatives are those of
-    the implicit function, and do not pass through the iteration.
+    It is accurate to a few roundings, or to what one rounding of the price allows if that is less,
+    as it is deep in the money. The arguments are broadcast together, and it works under `jit`,
+    `vmap` and `grad`. Its derivatives are those of the implicit function.
 
     Args:
         price: the option's price divided by its discount factor. At the intrinsic value the result

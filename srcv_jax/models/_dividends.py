@@ -36,6 +36,8 @@ def with_dividends(sde: SDE, times: Numbers, amounts: Numbers) -> SDE:
     95
     """
     checks.instance("sde", sde, SDE, "an srcv_jax.SDE, or a model from srcv_jax.models")
+    if sde._model.term_structure:
+        raise ValueError("sde must be a model of a spot, and not a model of interest rates.")
     if sde.dated_jumps is not None or not isinstance(sde.args, dict | None):
         raise ValueError("sde must have a dict as its args, and no dated jumps or dividends yet.")
     times, amounts = checks.numbers("times", times, 1), checks.numbers("amounts", amounts, 2)

@@ -21,7 +21,8 @@ def swaption(
 
     A payer's swap is then worth 1 − P(t, uₙ) − strike · Σ (uᵢ − uᵢ₋₁) P(t, uᵢ), where u₁ … uₙ are
     the payment dates after t, and u₀ is t. It is exercised at the problem's maturity, or on the
-    dates of a `bermudan` that wraps it. The model must have bond prices.
+    dates of a `bermudan` that wraps it. So the swap always starts at t, however long its first
+    period then is, and it is worth nothing from the last date on. The model must have bond prices.
 
     Args:
         strike: the fixed rate, or a vector of them.

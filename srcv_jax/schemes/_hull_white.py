@@ -12,7 +12,7 @@ Adding c to the rate is what makes the model reprice its curve. A bond then cost
 
     P(t, u) = P(0, u) / P(0, t) · exp(−B(u − t) (x(t) + c(t)) − B(u − t)² y(t) / 2).
 
-Nothing here divides by a, so the mean reversion may be 0, or negative.
+Series replace the closed forms near a τ = 0, so the mean reversion may be 0, or negative.
 """
 
 import math
@@ -80,10 +80,10 @@ def rate_integral(t: Array, dt: Array, before: Array, after: Array, xi: Array, a
     """
     a, vol = args["mean_reversion"], values_at(args["vol"], t + dt / 2)
     # These are B(Δ) / Δ, the end's variance over σ² Δ, and v over σ² Δ³.
-    decay, spread, square = _mean_decay(a * dt), _mean_decay(2 * a * dt), _mean_square(a * dt)
+    decay, variance, square = _mean_decay(a * dt), _mean_decay(2 * a * dt), _mean_square(a * dt)
     mean = vol**2 * dt**3 * square / 2 - _log_bond(t, before, t + dt, args)
-    explained = dt * decay**2 / (2 * spread) * (after - jnp.exp(-a * dt) * before)
-    return mean + explained + vol * dt * safe_sqrt(dt * (square - decay**4 / (4 * spread))) * xi
+    explained = dt * decay**2 / (2 * variance) * (after - jnp.exp(-a * dt) * before)
+    return mean + explained + vol * dt * safe_sqrt(dt * (square - decay**4 / (4 * variance))) * xi
 
 
 def factor_step(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Array:
@@ -112,14 +112,14 @@ def _integral(curve: Piecewise, start: Array, ends: Array) -> Array:
 
 
 def _moments(t: Array, args: Args) -> tuple[Array, Array]:
-    """Returns y(t) and c(t). Each piece of the vol adds the change in a primitive over its span."""
+    """Returns y(t) and c(t). Each piece of the vol adds the change in an antiderivative."""
     a, vol = args["mean_reversion"], args["vol"]
     starts, vols = (vol.times[:-1], vol.values) if is_piecewise(vol) else (jnp.zeros(0), vol[None])
     ages = jnp.maximum(t - jnp.pad(starts, (1, 0)), 0.0)
-    primitives = jnp.stack(
+    antiderivatives = jnp.stack(
         [ages * _mean_decay(2 * a * ages), (ages * _mean_decay(a * ages)) ** 2 / 2]
     )
-    variance, covariance = -jnp.diff(primitives, append=0.0) @ vols**2
+    variance, covariance = -jnp.diff(antiderivatives, append=0.0) @ vols**2
     return variance, covariance
 
 

@@ -1,11 +1,12 @@
 """A table of local volatilities, and a step of order 2 that needs none of its derivatives.
 
-The table is linear between its columns, so its second derivative is a sum of Dirac deltas, which a
-Taylor step would miss. This step takes differences over the width of its own noise instead, as the
+The table has a kink at each column, so its second derivative holds Dirac deltas, which a Taylor
+step would miss. This step takes differences over the width of its own noise instead, as the
 explicit order-2 weak scheme does (Kloeden and Platen, 15.1). It moves the logarithm of the spot by
 
     (rate − dividend) Δ + α ξ + β (ξ² − 1) − log E exp(α ξ + β (ξ² − 1)).
 
+Here ξ is standard normal, α is about σ √Δ, and β is Milstein's σ σ′ Δ / 2, with σ′ by the log-spot.
 The last term is known in closed form. It replaces that scheme's drift, and keeps the forward exact.
 """
 
@@ -24,9 +25,9 @@ from srcv_jax.schemes._piecewise import Piecewise, values_at
 from srcv_jax.schemes._scheme import Scheme
 
 # The columns are evenly spaced in k / (scale + |k|), where k is the logarithm of the spot over the
-# forward. That crowds them near the money, where short expiries need them. There are this many,
+# forward. That crowds them near the money, where short expiries need them.
 _COLUMNS = 513
-# and they end where k is this many scales. The table is flat beyond.
+# The outermost columns are where k is this many scales. The table is flat beyond them.
 _LAST_COLUMN = 9.0
 # The mean of exp(β ξ²) is infinite from β = ½ on. Only a step that is far too long meets this cap.
 _MOST_SKEW = 0.2
@@ -36,20 +37,26 @@ _MOST_SKEW = 0.2
 class VolTable:
     """A local volatility that is constant in time within each of some cells."""
 
-    vols: Piecewise  # A row for each cell, with an entry for each column.
+    # 1 / vol², with a row for each cell and an entry for each column. Dupire's formula makes that
+    # nearly linear between strikes. Interpolating the vol itself would raise a jagged one's mean.
+    precisions: Piecewise
     integrals: Piecewise  # ∫ dk / vol from the middle column, in the same layout.
     log_forwards: Piecewise  # Those in the middle of each cell.
     scale: Any
 
     @staticmethod
-    def of(ends: Any, vols: Any, log_forwards: Any, scale: Any) -> "VolTable":
+    def of(ends: Any, precisions: Any, log_forwards: Any, scale: Any) -> "VolTable":
         """Makes the table whose cells end at these times."""
-        xp = namespace(vols, scale)
-        parts = 2 * xp.diff(VolTable.columns(scale))[None] / (vols[:, 1:] + vols[:, :-1])
+        xp = namespace(precisions, scale)
+        inverses = xp.sqrt(precisions)
+        parts = xp.diff(VolTable.columns(scale))[None] * (inverses[:, 1:] + inverses[:, :-1]) / 2
         integrals = xp.pad(xp.cumsum(parts, axis=1), ((0, 0), (1, 0)))
         integrals -= integrals[:, _COLUMNS // 2, None]
         return VolTable(
-            Piecewise(ends, vols), Piecewise(ends, integrals), Piecewise(ends, log_forwards), scale
+            Piecewise(ends, precisions),
+            Piecewise(ends, integrals),
+            Piecewise(ends, log_forwards),
+            scale,
         )
 
     @staticmethod
@@ -59,12 +66,13 @@ class VolTable:
         return scale * (even / (1 - np.abs(even))).astype(scale.dtype)
 
     def __call__(self, t: Array, log_spot: Array) -> Array:
-        return _read(self.vols(t), (log_spot - self.log_forwards(t)) / self.scale)
+        k = (log_spot - self.log_forwards(t)) / self.scale
+        return 1 / jnp.sqrt(_read(self.precisions(t), k))
 
     def integral(self, t: Array, log_spot: Array) -> Array:
-        k, vols = (log_spot - self.log_forwards(t)) / self.scale, self.vols(t)
+        k, row = (log_spot - self.log_forwards(t)) / self.scale, self.precisions(t)
         beyond = k - jnp.clip(k, -_LAST_COLUMN, _LAST_COLUMN)
-        slope = jnp.where(k > 0, self.scale / vols[-1], self.scale / vols[0])
+        slope = jnp.where(k > 0, self.scale * jnp.sqrt(row[-1]), self.scale * jnp.sqrt(row[0]))
         return _read(self.integrals(t), k) + slope * beyond
 
 
@@ -72,7 +80,7 @@ def _read(row: Array, k: Array) -> Array:
     """Interpolates a row of the table, at a k that is in units of its scale."""
     k = jnp.clip(k, -_LAST_COLUMN, _LAST_COLUMN)
     place = stored((k / (1 + jnp.abs(k)) * (1 + 1 / _LAST_COLUMN) + 1) * ((_COLUMNS - 1) / 2))
-    # The conversion rounds down. The last column has a slope too, so none is out of range.
+    # The conversion rounds down. The last column's slope is padded with 0, so its index is valid.
     column = jnp.where(place > 0, place, 0.0).astype(np.int32)
     low, slope = (
         stored(each.at[column].get(mode="promise_in_bounds", wrap_negative_indices=False))

@@ -1,17 +1,18 @@
 """Dupire's model against its own quotes, by a forward equation and on paths."""
 
+import dataclasses
+
 import contracts
 import jax
 import market_truth
 import numpy as np
 import pytest
-import scipy.interpolate
+import repricing
 import truth
 from checking import assert_near
 
 import srcv_jax as sj
 from srcv_jax._problem.definition import coefficient_args
-from srcv_jax.schemes._log_spot import VolTable
 
 CASES = {case["id"]: case for case in contracts.read(contracts.DESK_FILE)}
 EXPIRIES = np.array([1 / 12, 0.25, 0.5, 1.0, 2.0, 5.0])
@@ -31,31 +32,8 @@ def model(vols, expiries=EXPIRIES, strikes=STRIKES):
     return sj.models.dupire(100, RATE, expiries, strikes, vols, DIVIDEND)
 
 
-def repriced(sde, expiries, strikes):
-    """Returns the model's implied vols by Dupire's forward equation, which has no noise."""
-    table = coefficient_args(sde)["table"]
-    columns, ends = VolTable.columns(table.scale), table.vols.times
-
-    def local_vol(t, k):
-        cell = np.searchsorted(ends[:-1], t)
-        shift = np.log(forwards(t)) - table.log_forwards.values[cell]
-        return np.interp(k + shift, columns, table.vols.values[cell])
-
-    found = market_truth.time_values(local_vol, ends, 5.0)
-    k = np.log(strikes / forwards(expiries)[:, None])
-    rows = (found[ends[np.abs(ends - t).argmin()]] for t in expiries)
-    calls = [
-        scipy.interpolate.CubicSpline(grid, prices + np.maximum(-np.expm1(grid), 0))(own)
-        for (grid, prices), own in zip(rows, k, strict=True)
-    ]
-    return np.asarray(sj.implied_vol(np.array(calls), 1, np.exp(k), expiries[:, None]))
-
-
 def worst_miss(vols, expiries=EXPIRIES, strikes=STRIKES):
-    """In vol points, among the quotes within four deviations, where that equation is accurate."""
-    deviations = np.log(strikes / forwards(expiries)[:, None]) / vols / expiries[:, None] ** 0.5
-    misses = repriced(model(vols, expiries, strikes), expiries, strikes) - vols
-    return 100 * np.abs(misses[np.abs(deviations) < 4]).max()
+    return np.nanmax(np.abs(repricing.misses(model(vols, expiries, strikes))))
 
 
 def with_gaps():
@@ -103,7 +81,7 @@ def test_paths_reprice_a_row_of_quotes(key):
 
 def test_a_listed_barrier_on_the_coarsest_grid(key):
     case = CASES["local_vol_up_out_a"]
-    found = sj.estimate(key, contracts.problem(case), method=sj.methods.sobol(), steps=20)
+    found = sj.estimate(key, contracts.problem(case), method=sj.methods.sobol(), steps=26)
     assert_near(found, case["value"], case["abs_tol"])
     assert found.stderr < 0.01
 
@@ -128,13 +106,20 @@ def test_the_vega_of_a_vanilla_is_blacks_and_falls_on_its_own_quote(key, monkeyp
 def test_traced_quotes_give_the_same_table_and_an_arbitrage_gives_nan():
     @jax.jit
     def table(vols):
-        return coefficient_args(model(vols))["table"].vols.values
+        return coefficient_args(model(vols))["table"].precisions(np.array([0.01, 0.3, 1.2, 2.1]))
 
     vols = quotes()
     vols[0, :2] = np.nan
     np.testing.assert_allclose(table(vols), table.__wrapped__(vols), rtol=1e-8)
+    assert np.isnan(table(np.full(vols.shape, 20.0))).all()
     vols[2, 5] += 0.03
     assert np.isnan(table(vols)).all()
+
+
+def test_with_jumps_added_it_still_has_only_its_own_numbers():
+    jumping = dataclasses.replace(model(quotes()), jumps=sj.Jumps(1.0, lambda t, x, z, _: -x / 10))
+    with pytest.raises(ValueError, match=r"It has x0, dividend, rate, spot, vols, intensity, "):
+        sj.greeks(jax.random.key(0), sj.Problem(jumping, lambda x: x[0], 100, 1), wrt="nothing")
 
 
 def test_autodiff_refuses_a_second_derivative(key):

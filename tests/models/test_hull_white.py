@@ -170,6 +170,7 @@ SWAPTION = priced(sj.payoffs.swaption(0.03, [2]), 1)
         ),
         (lambda: solved(priced(sj.payoffs.zero_bond(), 1, discount=0)), "it is neither"),
         (lambda: solved(priced(sj.payoffs.call(0.03), 1)), "it is neither"),
+        (lambda: sj.models.with_dividends(curve(), [1], [0.01]), "not a model of interest rates"),
         (lambda: bond_price(0, 0, 1), "needs the model as sde"),
         (lambda: sj.payoffs.swaption(0.03, [2, 1]), "payment_dates must be in increasing"),
         (lambda: sj.greeks(jax.random.key(0), SWAPTION, gamma=True), "x0, which cannot move"),

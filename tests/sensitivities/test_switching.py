@@ -256,7 +256,7 @@ def delta_of(key, payoff):
     "payoff",
     [
         at_maturity(root_above),
-        at_maturity(lambda x: (x - 100) ** 3 > 0),
+        at_maturity(lambda x: (x - 100) * (x - 100) * (x - 100) > 0),
         on_a_date(lambda x: jnp.where(x > 100, jnp.exp(-jnp.abs(x - 100)), 0.0)),
         from_a_record(lambda x: jnp.sqrt(jnp.maximum(x - 100, 1e-9))),
     ],

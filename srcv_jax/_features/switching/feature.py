@@ -181,11 +181,10 @@ class _Shadowing(Observer):
 
         def outcomes(one: Chain) -> Array:
             every = jnp.concatenate([gaps, comparisons.on_block(one.task.payoff, z)[1]])
-            return np.sqrt(np.arange(2, 2 + len(every), dtype=every.dtype)) @ (every > 0).astype(
-                float
-            )
+            weights = np.random.default_rng(0).uniform(1, 2, len(every)).astype(every.dtype)
+            return weights @ (every > 0).astype(float)
 
-        # This number differs between two paths if any of their comparisons came out differently.
+        # This is a hash of how each path's comparisons came out.
         return ending._replace(payoffs=payoffs).noting(outcomes=chain.each_output(outcomes))
 
     def _record(self, step: Step) -> tuple[Lanes, Array]:

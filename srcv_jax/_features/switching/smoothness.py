@@ -1,9 +1,10 @@
 """Refuses plain autodiff where a kernel would be biased, which `jax.grad` has no way to report.
 
-A kernel extrapolates two things from its whole reach to the comparison's level: the density of the
-compared value, and the *effect* on the payoff of reversing the comparison. Both must be smooth on
-each side. They are if the payoff is made of sums, products and kinks, which `bandwidths` keeps
-clear of. They need not be if it has a root or an exponential, as a payment of √(x − k) above k has.
+A comparison such as x > k adds to a derivative the density of x at k, times the *effect* on the
+payoff of reversing the comparison there. A kernel estimates both from the paths within its *reach*
+of k, so both must be smooth on each side. They are if the payoff is linear but for its kinks, which
+`bandwidths` keeps clear of. They need not be otherwise: a payment of √(x − k) above k is not, and
+nor is the density of (x − k)³.
 
 So for such payoffs both are measured twice on the pilot's paths, within the whole reach and within
 an eighth of it, and the two must agree. On a date, the effect is the change in what the payoff's
@@ -128,14 +129,18 @@ def _is_biased(kernels: Kernels, gaps: Array, effects: Array, size: Array) -> Ar
     def on_a_side(reach: Array, scale: Array, distances: Array, effects: Array) -> Array:
         u = jnp.where((distances > 0) & jnp.isfinite(effects), distances / reach, jnp.inf)
         wide, _, count = _intercept(u, effects)
-        narrow, stderr, few = _intercept(u / _NARROW, effects)
-        # An error in the effect, times this, is one in the derivative as a share of a typical one.
+        narrow, stderr, narrow_count = _intercept(u / _NARROW, effects)
+        # This is density × spread / size, for this side's half of the kernel. It turns an error in
+        # the effect into one in the derivative, as a share of the typical size / spread.
         weight = count / len(u) / (2 * reach) * scale / REACH_IN_SPREADS / size
         is_curved = weight * (jnp.abs(wide - narrow) - _STDERRS * stderr) > _TOLERANCE
-        low, high = jnp.minimum(few, _NARROW * count), jnp.maximum(few, _NARROW * count)
+        low, high = (
+            jnp.minimum(narrow_count, _NARROW * count),
+            jnp.maximum(narrow_count, _NARROW * count),
+        )
         is_uneven = high > _DENSITY_RATIO * low + _STDERRS * jnp.sqrt(high)
         matters = weight * jnp.abs(wide) > _TOLERANCE
-        return (is_curved & (few >= _FEWEST_PATHS)) | (is_uneven & matters)
+        return (is_curved & (narrow_count >= _FEWEST_PATHS)) | (is_uneven & matters)
 
     each_gap = jax.vmap(on_a_side)
     above, below = (

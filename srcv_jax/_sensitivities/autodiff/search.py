@@ -51,7 +51,7 @@ class Search:
     def within_tolerance(self) -> Searching:
         try:
             self._extend_bulk(self.goal.paths or 0)
-            while self._improved():
+            while self._take_the_next_action():
                 yield
             stop = ""
         except StoppedError as error:
@@ -66,7 +66,9 @@ class Search:
         """Gives the bulk its paths, and the other samples enough not to add much to its noise."""
         paths, stop = self.goal.paths or DEFAULT_PATHS, ""
         try:
-            while self._narrowed(bound := bound_of(self.estimates), self._expected(bound, paths)):
+            while self._try_narrowing(
+                bound := bound_of(self.estimates), self._expected(bound, paths)
+            ):
                 yield
             self._extend_bulk(paths)
             bound, bulk = bound_of(self.estimates), self.estimates.bulk
@@ -85,7 +87,7 @@ class Search:
         bound = bound_of(self.estimates, grid=0)
         return bound, np.full(bound.error.shape, stop, object)
 
-    def _improved(self) -> bool:
+    def _take_the_next_action(self) -> bool:
         """Takes the most useful next action, or returns False if no entry needs one."""
         bound = self._with_the_settled(bound_of(self.estimates, self._tolerances_of_this_stage))
         tolerances = self._tolerances_of_this_stage(bound.mean, bound.error)
@@ -110,22 +112,27 @@ class Search:
         is_left = self._is_deferred & (bound.error > tolerances)
         self._earlier, self._is_settled, self._is_deferred = bound, ~is_left, np.False_
         tolerances = np.where(is_left, tolerances, np.inf)
-        if self._narrowed(bound, _SMOOTHING_SHARE * tolerances):
+        if self._try_narrowing(bound, _SMOOTHING_SHARE * tolerances):
             return
-        # More paths may have shown that a bias is not so large. The stage then just carries on.
         if np.any(bound.stepping > BIAS_SHARE * tolerances):
             self._start_again(old.levels.finer, old.scale)
-        elif is_left.any():
+        elif is_left.any():  # More paths have shown that the bias is not so large after all.
             self._add_paths(bound, tolerances)
 
     def _with_the_settled(self, bound: Bound) -> Bound:
         return bound.where(self._is_settled, self._earlier) if self._earlier else bound
 
     def _whole_bound(self) -> Bound:
-        """Returns every entry's bound in full. An earlier stage's stands if it is still better."""
-        bound, earlier = bound_of(self.estimates), self._earlier
-        is_better = earlier and ~self._is_deferred & (earlier.error < bound.error)
-        return bound.where(self._is_settled | is_better, earlier) if earlier else bound
+        """Returns every entry's bound in full, without the rough errors that save time.
+
+        A cap may stop a stage on its first paths, so an earlier stage's bound stands if it is under
+        half as wide. Choosing between two that are closer would favour the luckier one.
+        """
+        bound = bound_of(self.estimates)
+        if self._earlier is None:
+            return bound
+        is_better = ~self._is_deferred & (2 * self._earlier.error < bound.error)
+        return bound.where(self._is_settled | is_better, self._earlier)
 
     def _tolerances_of_this_stage(self, means: np.ndarray, errors: np.ndarray) -> np.ndarray:
         if self._earlier:
@@ -143,7 +150,7 @@ class Search:
         growth = np.clip(bound.parts[sample][worst] / tolerances[worst], 1.01, MOST_GROWTH)
         old.extend(sample, growth * sample.rounds)
 
-    def _narrowed(self, bound: Bound, allowed: np.ndarray) -> bool:
+    def _try_narrowing(self, bound: Bound, allowed: np.ndarray) -> bool:
         """Starts again with narrower smoothing, if its bias is clearly more than is `allowed`."""
         old, allowed = self.estimates, np.maximum(allowed, 2 * bound.rounding)
         if not (excess := np.nan_to_num(bound.smoothing / allowed).max()) > 1:

@@ -6,7 +6,7 @@ paths land there, as it does within a tight call spread. Take a path's mean slop
 intervals in a row. If its payoff is smooth or has one kink, the middle slope lies between the outer
 two. So the mean amount by which it lies outside them estimates what narrower features contribute.
 A path is left out of that if the bump changes the outcome of one of its comparisons, which autodiff
-accounts for. So is one whose x moves unevenly enough to explain it, as it does with another jump.
+acis_ramp for. So is one whose x moves unevenly enough to explain it, as when it gains a jump.
 """
 
 import dataclasses
@@ -29,6 +29,7 @@ _ENDS = np.array([-1.0, 0.0, 0.5, 1.0])
 # What ramps contribute is allowed for this many times, since it is only a noisy estimate.
 _RAMP_MARGIN = 2
 # A payoff's slopes may differ by this many times the share by which those of x itself do.
+# It is 1 for a payoff with one kink, and the rest allows for some curvature.
 _UNEVEN_MARGIN = 1.5
 
 
@@ -88,9 +89,9 @@ def _ramps(runs: list[PathValues], d: int) -> np.ndarray:
     excess = middle - np.clip(middle, np.minimum(first, last), np.maximum(first, last))
     of_x = _slopes([each.notes["state"][:d] for each in runs])
     unevenness = np.nan_to_num(np.ptp(of_x, axis=0) / np.abs(of_x).max(axis=0)).max(axis=0)
-    counts = np.abs(excess) > _UNEVEN_MARGIN * unevenness * np.abs(slopes).max(axis=0)
-    counts &= np.ptp([each.notes["outcomes"] for each in runs], axis=0) == 0
-    weighted = runs[1].weighted(np.where(counts, excess, 0.0))
+    is_ramp = np.abs(excess) > _UNEVEN_MARGIN * unevenness * np.abs(slopes).max(axis=0)
+    is_ramp &= np.ptp([each.notes["outcomes"] for each in runs], axis=0) == 0
+    weighted = runs[1].weighted(np.where(is_ramp, excess, 0.0))
     return np.abs(np.nan_to_num(weighted, posinf=0, neginf=0).mean(axis=1))
 
 

@@ -26,8 +26,9 @@ def check(quotes: Quotes, surface: Slice, columns: np.ndarray) -> None:
             _calendar(quotes, surface, i)
             or _butterfly(quotes, i)
             or f"vols are too steep or too jagged at expiry {quotes.expiries[i]:g}, near strike "
-            f"{strikes[misses[i].argmax() if is_sound else nearest]:g}: any smooth surface through "
-            "them has a butterfly arbitrage there. Check those quotes, or set them to NaN."
+            f"{strikes[misses[i].argmax() if is_sound else nearest]:g}: each smooth surface that "
+            "was tried has a butterfly arbitrage there, or nearly. Check those quotes, or set them "
+            "to NaN."
         )
     if misses.max() > TICK:
         i, j = np.unravel_index(misses.argmax(), misses.shape)
@@ -42,7 +43,7 @@ def check(quotes: Quotes, surface: Slice, columns: np.ndarray) -> None:
 
 def _calendar(quotes: Quotes, surface: Slice, i: int) -> str:
     """Describes the quote of expiry i whose total variance has fallen most, if any clearly has."""
-    falls = -surface.lacking[i] / (2 * quotes.vols[i] * quotes.expiries[i])  # In units of vol.
+    falls = -surface.increments[i] / (2 * quotes.vols[i] * quotes.expiries[i])  # In units of vol.
     j = np.argmax(falls := np.where(quotes.is_quoted[i], falls, 0))
     if not falls[j] > TICK:
         return ""

@@ -23,23 +23,17 @@ from srcv_jax._tracing.jaxprs import is_known, is_traced, known, namespace
 from srcv_jax._tracing.tree import node
 from srcv_jax.models._domains import Args, Conditions, domain, parameters
 from srcv_jax.models._dupire import arbitrage, surface
+from srcv_jax.models._dupire.cells import Cells
 from srcv_jax.schemes import Scheme
 from srcv_jax.schemes._log_spot import TABULATED, VolTable, log_of_spot
 from srcv_jax.schemes._piecewise import Piecewise, is_piecewise, values_at
 
 # The smoothing lengths that are tried, in standard deviations of the logarithm of the spot.
 _LENGTHS = np.append(0, 0.02 * 1.4 ** np.arange(14))
-# The table is constant in time within a cell, which costs the quotes the square of its length. The
-# first expiry has this many even cells.
-_FIRST_CELLS = 6
-# Each later cell ends at most this many times as late as it starts.
-_CELL_RATIO = 1.2
-# Traced expiries cannot decide a shape. Each then has this many, enough for a ninefold ratio.
-_CELLS_IF_TRACED = 12
-# Changed quotes keep their smoothing, and are refused once g is below this. It is also g's floor,
-# far out where the surface is not checked.
+# Bumped quotes reuse the smoothing lengths, and are refused once the denominator g of Dupire's
+# formula is below this. It is also the floor on g far out, where the surface is not checked.
 _LEAST_MARGIN = surface.SOUND_MARGIN / 4
-# The least forward variance, which only rounding can undercut. Its root has a finite slope.
+# The least forward variance, which only rounding can undercut.
 _TINY = 1e-12
 # No market has a typical vol above this, so such a number is a percentage.
 _PERCENT = 3.0
@@ -55,8 +49,8 @@ def dupire(
 ) -> SDE:
     """dS = (rate − dividend) S dt + σ(t, S) S dW, with the σ that reprices a grid of implied vols.
 
-    Quotes that are rounded or a little noisy are smoothed as far as it takes to free them of
-    arbitrage. It warns if that moves one by over 0.1 vol points, and raises beyond 0.25.
+    Quotes that are rounded or a little noisy are smoothed, if they have an arbitrage or would give
+    a jagged σ. It warns if that moves one by over 0.1 vol points, and raises beyond 0.25.
 
     Args:
         spot: the spot at which the vols were quoted. Pass it as x0 too.
@@ -107,14 +101,14 @@ def _checked(spot: Any, expiries: Any, strikes: Any, vols: Any) -> Any:
             f"vols must have a row for each of {len(expiries)} expiries and a column for each of "
             f"{len(strikes)} strikes; got shape {vols.shape}."
         )
-    if (values := known(vols)) is not None:
-        checks.require(~np.isnan(values).all(), "vols has no quotes; every entry is NaN.")
-        checks.require(
-            np.nanmedian(values) <= _PERCENT,
-            f"vols seem to be in percent, since they reach {np.nanmax(values):g}. Divide them by "
-            "100, so that 20% is 0.2.",
-        )
-    conditions = {"vols must be positive, or NaN where there is no quote.": ~(vols <= 0)}
+    is_quoted = vols == vols
+    conditions = {
+        "vols has no quotes; every entry is NaN.": is_quoted.any(),
+        "vols seem to be in percent. Divide them by 100, so that 20% is 0.2.": (
+            2 * (vols > _PERCENT).sum() <= is_quoted.sum()
+        ),
+        "vols must be positive, or NaN where there is no quote.": ~(vols <= 0),
+    }
     for name, x in {"spot": spot[None], "expiries": expiries, "strikes": strikes}.items():
         conditions[f"{name} must be positive and finite."] = (x > 0) & (x < math.inf)
         conditions[f"{name} must be in increasing order, each once."] = x[1:] > x[:-1]
@@ -138,17 +132,8 @@ def _choices(args: Args) -> tuple[dict[str, Any], Any]:
         arbitrage.check(quotes, fitted, columns)
     fits = fitted.margins.min() >= surface.SOUND_MARGIN
     fits &= abs(fitted.misses).max() <= arbitrage.MOST_MISS
-    return {"lengths": fitted.length, "scale": scale, **_cells(quotes.expiries)}, fits
-
-
-def _cells(expiries: Any) -> dict[str, np.ndarray]:
-    """Returns, for each cell, the number of the expiry after it, its own among them, and theirs."""
-    counts = np.array([_FIRST_CELLS, *[_CELLS_IF_TRACED] * (len(expiries) - 1)])
-    if (times := known(expiries)) is not None:
-        counts[1:] = np.ceil(np.diff(np.log(times)) / math.log(_CELL_RATIO))
-    expiry = np.repeat(np.arange(len(counts)), counts)
-    place = np.arange(len(expiry)) - np.searchsorted(expiry, expiry)
-    return {"cells": np.stack([expiry, place, counts[expiry]]).astype(np.int32)}
+    cells = Cells.of(quotes.expiries, quotes.log_strikes, at_the_money[:, 0])
+    return {"lengths": fitted.length, "scale": scale, "cells": cells}, fits
 
 
 def _quotes(args: Args) -> surface.Quotes:
@@ -176,29 +161,22 @@ def _table(args: Args) -> VolTable:
         ~(fitted.margins < _LEAST_MARGIN),
         "vols have an arbitrage after this change. Pass the new numbers to models.dupire.",
     )
-    expiry, (starts, ends) = layout["cells"][0], _cell_times(quotes.expiries, layout["cells"])
+    expiry, (starts, ends) = layout["cells"].expiry, layout["cells"].times(quotes.expiries)
     variances = xp.pad(fitted.variance, ((1, 0), (0, 0), (0, 0)))
     rates = xp.diff(variances, axis=0) / xp.diff(quotes.expiries, prepend=0.0)[:, None, None]
     times, rates = (starts + ends) / 2, rates[expiry]
     remaining = xp.asarray(quotes.expiries)[expiry] - times
     middles = variances[expiry + 1] - rates * remaining[:, None, None]
     g = surface.denominator(columns[None], middles.swapaxes(0, 1))
-    vols = xp.sqrt(xp.maximum(rates[:, 0], _TINY) / xp.maximum(g, _LEAST_MARGIN))
-    vols = xp.where(is_sound, vols, np.nan)
-    return VolTable.of(ends, vols, _log_forwards(args, times), layout["scale"])
-
-
-def _cell_times(expiries: Any, cells: Any) -> tuple[Any, Any]:
-    """Returns when each cell starts and ends. That stays known if only the quotes are traced."""
-    xp, (expiry, place, count) = namespace(expiries, cells), cells
-    before, after = xp.pad(expiries, (1, 0), "edge")[expiry], xp.asarray(expiries)[expiry]
-    left = (count - 1 - place).astype(after.dtype) / count.astype(after.dtype)
-    ends = after * xp.where(expiry > 0, (before / after) ** left, 1 - left)
-    return xp.pad(ends[:-1], (1, 0)), ends
+    precisions = xp.maximum(g, _LEAST_MARGIN) / xp.maximum(rates[:, 0], _TINY)
+    precisions = xp.where(is_sound, precisions, np.nan)
+    return VolTable.of(ends, precisions, _log_forwards(args, times), layout["scale"])
 
 
 @dataclasses.dataclass(frozen=True)
 class _LocalDiffusion(Tabulated):
+    fixed = (".sde.args['layout']",)
+
     def with_table(self, args: Args) -> Args:
         with np.errstate(all="ignore"):
             return args | {"table": _table(args)}
@@ -245,4 +223,4 @@ def _carry(p: Args) -> tuple[Any, Any]:
     return p["rate"], p["dividend"]
 
 
-_MODEL = Model(TABULATED, _domain, _start, _carry, (_Kinks(),), fixed=(".sde.args['layout']",))
+_MODEL = Model(TABULATED, _domain, _start, _carry, (_Kinks(),))

@@ -23,7 +23,7 @@ def fitting_matrices(nodes: Any, has_data: Any, lengths: Any) -> Any:
     xp, count, widths = namespace(nodes, has_data, lengths), len(nodes), nodes[1:] - nodes[:-1]
     identity, halves = np.eye(count, dtype=nodes.dtype), xp.pad(widths, 1) / 2
     spacings, steps = halves[1:] + halves[:-1], np.diff(identity, axis=0)
-    # This maps the values at the nodes to the jump in a broken line's slope at each.
+    # These are Reinsch's Q and R. The first maps values to the jumps in a broken line's slope.
     bends = -steps.T @ (steps / widths[:, None])
     overlaps = abs(steps).T @ (abs(steps) * widths[:, None]) / 6 + xp.diag(spacings) / 3
     # The unknowns are f and h² f″, which have like sizes. At each inner node the slope is
@@ -34,7 +34,7 @@ def fitting_matrices(nodes: Any, has_data: Any, lengths: Any) -> Any:
         np.hstack([0 * identity, identity]),
         spacings[:, None] * xp.hstack([bends, -overlaps / spacings[None] ** 2]),
     )
-    # A node with data misses them in proportion to the jump in f‴. At any other, f‴ has no jump.
+    # At a node with data the residual is proportional to the jump in f‴. Elsewhere it has none.
     jumps = xp.hstack([0 * identity, bends / spacings[None] ** 2])[None, None]
     weights = lengths[..., None, None] ** 4 / spacings[None, None, :, None]
     with_data = np.hstack([identity, 0 * identity])[None, None] + weights * jumps

@@ -8,7 +8,7 @@ Dupire's local variance is (∂w/∂t) / g, where, with primes for derivatives b
 The surface has no calendar arbitrage if ∂w/∂t > 0, and no butterfly arbitrage if g > 0.
 
 Here w is linear in t between expiries. Each expiry adds an *increment* to the w of the one before.
-That is a cubic spline in k, through whatever its own quotes still lack. Beyond those quotes it
+That is a cubic spline in k, through its quotes less that earlier w. Beyond those quotes it
 levels off smoothly, so it stays positive and bounded, and no two expiries cross out there.
 
 Rounded quotes on close strikes would make w″ jagged, and g negative. So each spline is tried with
@@ -31,18 +31,20 @@ from srcv_jax.models._dupire import splines
 _MOST_RISE, _MOST_FALL = 2.0, 0.5
 # A spline is fitted to forward variances of at least this share of the implied variance.
 _LEAST_FORWARD_SHARE = 0.01
-# A surface is *sound* if g is at least this, which keeps the local vol within 5 times the forward
-# vol, and if its forward variance is at least this times the share above.
+# A surface is *sound* if it has no arbitrage, with a margin: g must be at least this, which keeps
+# the local vol within 5 times the forward vol. Its forward variance must be at least this times
+# `_LEAST_FORWARD_SHARE` of the implied variance.
 SOUND_MARGIN = 0.04
-# That is checked wherever there are quotes, and out to this many standard deviations.
+# Soundness is checked between the quotes, and out to this many standard deviations.
 _CHECKED_DEVIATIONS = 6.0
-# It is *regular* if also, between the quotes, concavity takes no more than this share of g,
+# A surface is *jagged* if, between the quotes, a negative w″ takes more than this share of g.
 _MOST_CONCAVITY = 0.5
-# and no forward variance is below this share of the implied variance.
+# It is also jagged if a forward variance there is below this share of the implied variance.
 _REGULAR_FORWARD_SHARE = 0.1
-# Smoothing is welcome if it moves no quote by more than this, which is just under half a tick of
-# 0.1 vol points. A regular surface is still preferred to a jagged one within a whole tick.
-_HALF_A_TICK, TICK = 4.5e-4, 1e-3
+# Quotes are rounded to a *tick* of 0.1 vol points, or finer.
+TICK = 1e-3
+# This is just under the most by which that rounding moves a quote.
+_HALF_A_TICK = 4.5e-4
 
 
 class Quotes(NamedTuple):
@@ -65,7 +67,7 @@ class Slice(NamedTuple):
     length: Any  # The smoothing length that was chosen.
     variance: Any  # (3, columns): w, w′ and w″.
     misses: Any  # (strikes,): its vols less the quoted ones, or 0 where there is no quote.
-    lacking: Any  # (strikes,): the total variance that the quotes add to the expiry before.
+    increments: Any  # (strikes,): the total variance that the quotes add to the expiry before.
     # (columns,): g, or the scaled forward variance if that is less, or 1 where it is not checked.
     margins: Any
 
@@ -77,12 +79,13 @@ def fit(quotes: Quotes, lengths: Any, columns: Any) -> Slice:
         lengths: (expiries, candidates), the smoothing lengths to choose from, in increasing order.
     """
     xp = namespace(quotes, lengths, columns)
-    # A node more on each side gives every spline enough nodes. A lone quote is repeated at one.
+    # A node more on each side gives every spline enough nodes. A lone quote is copied to the left
+    # one, so that its spline is flat.
     strikes, is_quoted = quotes.log_strikes, quotes.is_quoted
-    known = namespace(strikes, is_quoted)
-    nodes = known.concatenate([strikes[:1] - 0.1, strikes, strikes[-1:] + 0.1])
+    of_strikes = namespace(strikes, is_quoted)
+    nodes = of_strikes.concatenate([strikes[:1] - 0.1, strikes, strikes[-1:] + 0.1])
     is_alone = is_quoted.sum(axis=1, keepdims=True) == 1
-    has_data = known.hstack([is_alone, is_quoted, is_alone & False])
+    has_data = of_strikes.hstack([is_alone, is_quoted, of_strikes.zeros_like(is_alone)])
     matrices = splines.fitting_matrices(nodes, has_data, lengths)
     points = xp.concatenate([columns, quotes.moneyness.ravel()])
     rows = np.arange(len(lengths)), xp.diff(quotes.expiries, prepend=0.0), lengths, matrices
@@ -109,10 +112,11 @@ def _add_an_expiry(quotes: Quotes, nodes: Any, points: Any, before: Any, row: An
     ends = xp.where(is_quoted, own, xp.inf).min(), xp.where(is_quoted, own, -xp.inf).max()
     is_inside = (k >= ends[0]) & (k <= ends[1])
     earlier = before[0, count:].reshape(quotes.vols.shape)[i]
-    lacking = vols**2 * expiry - earlier
-    data = xp.where(is_quoted, xp.maximum(lacking, _LEAST_FORWARD_SHARE * vols**2 * duration), 0)
+    increments = vols**2 * expiry - earlier
+    data = xp.where(is_quoted, xp.maximum(increments, _LEAST_FORWARD_SHARE * vols**2 * duration), 0)
 
     def candidate(length: Any, matrix: Any) -> tuple[Any, Slice, Any]:
+        # The left padding node is read only if there is a lone quote, which is then the sum.
         spline = matrix @ xp.concatenate([data.sum()[None], data, 0 * data[:1]])
         after = before + _increment(nodes - quotes.log_forwards[i], spline, ends, points)
         fitted = xp.sqrt(xp.maximum(earlier + spline[0, 1:-1], 0) / expiry)
@@ -125,7 +129,7 @@ def _add_an_expiry(quotes: Quotes, nodes: Any, points: Any, before: Any, row: An
         is_jagged = -end[2] / 2 > _MOST_CONCAVITY * (denominator(k, end) - end[2] / 2)
         is_regular = ~xp.any(is_inside & (is_jagged | (share < _REGULAR_FORWARD_SHARE)))
         misses = xp.where(is_quoted, fitted - vols, 0.0)
-        return after, Slice(length, end, misses, lacking, margins), is_regular
+        return after, Slice(length, end, misses, increments, margins), is_regular
 
     if len(lengths) == 1:
         return candidate(lengths[0], matrices[0])[:2]
@@ -139,7 +143,11 @@ def _add_an_expiry(quotes: Quotes, nodes: Any, points: Any, before: Any, row: An
 
 
 def _chosen(candidates: Slice, are_regular: Any) -> Any:
-    """Returns the first candidate that meets the best of four standards, or else the very first."""
+    """Returns the index of the least smoothing that gives a sound surface of the best kind.
+
+    From the best kind down, a surface misses its quotes by at most half a tick and is not jagged;
+    does so but is jagged; misses by at most a tick and is not jagged; or is merely sound.
+    """
     xp, misses = namespace(candidates), abs(candidates.misses).max(axis=1)
     are_sound = candidates.margins.min(axis=1) >= SOUND_MARGIN
     standards = [
@@ -155,7 +163,8 @@ def _increment(nodes: Any, spline: Any, ends: tuple[Any, Any], points: Any) -> A
     """Returns the increment and its first two derivatives, of shape (3, points).
 
     At a distance d beyond an end, where the spline has the value v and the slope s, it is
-    v (1 + A tanh(s d / A v)). Its second derivative starts at 0, which is where the spline's ends.
+    v (1 + A tanh(s d / (A v))), where A is `_MOST_RISE` or `_MOST_FALL`. That matches the spline's
+    value, its slope, and its second derivative of 0.
     """
     xp = namespace(nodes, spline, ends, points)
     inside = xp.where(points < ends[0], ends[0], xp.where(points > ends[1], ends[1], points))
