@@ -30,8 +30,7 @@ def misses(sde: sj.SDE) -> np.ndarray:
 
     def local_vol(t: float, k: np.ndarray) -> np.ndarray:
         cell = np.searchsorted(ends[:-1], t)
-        shift = np.log(forwards(args, t)) - table.log_forwards.values[cell]
-        return np.interp(k + shift, columns, table.precisions.values[cell]) ** -0.5
+        return np.interp(k, columns, table.precisions.values[cell]) ** -0.5
 
     found = market_truth.time_values(local_vol, ends, 5.0)
     k = np.log(args["layout"]["strikes"] / forwards(args, expiries)[:, None])

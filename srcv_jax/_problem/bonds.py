@@ -37,6 +37,11 @@ def lending_bonds(bond: Bond, args: Any) -> Iterator[None]:
         _lent.reset(token)
 
 
+def lent() -> tuple[Bond, Any] | None:
+    """Returns what has been lent to the payoff that is being traced, or None outside a payoff."""
+    return _lent.get()
+
+
 def bond_price(t: Numbers, x: Numbers, maturity: Numbers, sde: SDE | None = None) -> Array:
     """Returns P(t, maturity): the model's price at time t, in state x, of 1 paid at `maturity`.
 
@@ -55,15 +60,15 @@ def bond_price(t: Numbers, x: Numbers, maturity: Numbers, sde: SDE | None = None
     >>> round(float(sj.models.bond_price(0.0, 0.0, 2.0, model)), 4)
     0.8
     """
-    lent = _lent.get()
-    if lent is None and sde is None:
+    model = lent()
+    if model is None and sde is None:
         raise ValueError("bond_price needs the model as sde, unless a payoff calls it.")
-    if lent is not None and sde is not None:
+    if model is not None and sde is not None:
         raise ValueError("bond_price takes no sde inside a payoff. It uses the problem's model.")
     if sde is not None:
         checks.instance("sde", sde, SDE, "a model from srcv_jax.models")
-        lent = sde._model.bond, sde.args
-    if lent is None or lent[0] is None:
+        model = sde._model.bond, sde.args
+    if model is None or model[0] is None:
         raise ValueError("bond_price needs a model that has bond prices, as models.hull_white has.")
     t, x, maturity = (jnp.asarray(each, float) for each in (t, x, maturity))
     if t.ndim or x.size != 1:
@@ -71,4 +76,4 @@ def bond_price(t: Numbers, x: Numbers, maturity: Numbers, sde: SDE | None = None
             f"bond_price takes one time t and one path's state x; got shapes {t.shape} and "
             f"{x.shape}. Use jax.vmap for more."
         )
-    return lent[0](t, x.reshape(1), jnp.maximum(maturity, t), lent[1])
+    return model[0](t, x.reshape(1), jnp.maximum(maturity, t), model[1])

@@ -12,9 +12,8 @@ from srcv_jax._problem.bonds import bond_price
 from srcv_jax.models._diffusions import cev, cir, gbm, heston, local_vol, sabr, vasicek
 from srcv_jax.models._dividends import with_dividends
 from srcv_jax.models._dupire.model import dupire
-from srcv_jax.models._hull_white import hull_white
+from srcv_jax.models._hull_white import hull_white, short_rate
 from srcv_jax.models._jumps import bates, kou, merton
-from srcv_jax.schemes._hull_white import short_rate
 
 __all__ = [
     "bates",

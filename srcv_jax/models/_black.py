@@ -78,9 +78,11 @@ def implied_vol(
 @compiled("sign")
 def _implied_vol(*inputs: Array, sign: int) -> Array:
     price, forward, strike, maturity = jnp.broadcast_arrays(*(x.astype(float) for x in inputs))
-    vol = _total_vol(sign, price, forward, strike) / jnp.sqrt(maturity)
-    # Traced terms could not be checked.
-    return jnp.where((forward > 0) & (strike > 0) & (maturity > 0), vol, jnp.nan)
+    total = _total_vol(sign, price, forward, strike)
+    # Traced terms could not be checked. An entry that is NaN must not spoil the others' gradient.
+    is_valid = (forward > 0) & (strike > 0) & (maturity > 0) & ~jnp.isnan(total)
+    vol = jnp.where(is_valid, total, 0.0) / jnp.sqrt(jnp.where(is_valid, maturity, 1.0))
+    return jnp.where(is_valid, vol, jnp.nan)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -119,7 +121,8 @@ def _implicit_rule(sign: int, primals: Any, tangents: Any) -> tuple[Array, Array
         -sign * _mills(sign * d1)[0] / forward,
         sign * _mills(sign * d2)[0] / strike,
     )
-    changes = (a * b for a, b in zip(slopes, tangents, strict=True) if is_moved(b))
+    pairs = zip(slopes, tangents, strict=True)
+    changes = (jnp.where(jnp.isnan(s), 0.0, a) * b for a, b in pairs if is_moved(b))
     return s, sum(changes, jnp.zeros_like(s))
 
 

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from srcv_jax._paths.chain import Chain, Move
+from srcv_jax._problem import bonds
 from srcv_jax._problem.definition import SDE, Model, TermStructure, built_in, parameter
 from srcv_jax._problem.feature import Feature
 from srcv_jax._problem.task import Task
@@ -62,6 +63,33 @@ def hull_white(
     return built_in(_MODEL, SDE(_drift, _diffusion, args))
 
 
+def short_rate(t: Numbers, x: Numbers, args: Args | None = None) -> Array:
+    """Returns the short rate of `hull_white` at time t in state x. Pass it as `discount`.
+
+    The rate is then integrated exactly. To discount at a spread, pass a function of your own that
+    calls this one, as in `lambda t, x, args: short_rate(t, x, args) + 0.01`.
+
+    Args:
+        t: one time.
+        x: the state of one path at that time.
+        args: the model's `args`. Leave them out in a payoff, where it uses the model of the problem
+            that is being priced, as `bond_price` does.
+
+    >>> model = hull_white([1.0], zero_rates=[0.03], mean_reversion=0.1, vol=0.01)
+    >>> round(float(short_rate(0.0, 0.0, model.args)), 4)
+    0.03
+    """
+    if model := bonds.lent():
+        if args is not None:
+            raise ValueError(
+                "short_rate takes no args inside a payoff. It uses the problem's model."
+            )
+        args = model[1]
+    if not (isinstance(args, dict) and "mean_reversion" in args):
+        raise ValueError("short_rate is that of models.hull_white, and needs that model.")
+    return _hull_white.rate(jnp.asarray(t, float), jnp.asarray(x, float).reshape(1), args)
+
+
 @node
 class ExactDiscounting(Feature):
     """Draws the integral of the short rate over each step, as the first entry after x."""
@@ -96,6 +124,9 @@ def _domain(p: Args) -> Conditions:
             (curve.times > 0) & (curve.times < math.inf)
         ),
         "times must be in increasing order, each once.": curve.times[1:] > curve.times[:-1],
+        "zero_rates seem to be in percent. Divide them by 100, or pass discount_factors.": (
+            (2 * (abs(curve.values) > 1).sum() <= len(curve.values)) | ("zero_rates" not in p)
+        ),
         "discount_factors must be positive.": (curve.values > 0) | ("zero_rates" in p),
     }
     return conditions | domain(p)
@@ -110,6 +141,6 @@ _MODEL = Model(
     _hull_white.HULL_WHITE,
     _domain,
     _start,
-    term_structure=TermStructure(_hull_white.bond, _hull_white.short_rate, ExactDiscounting()),
+    term_structure=TermStructure(_hull_white.bond, short_rate, ExactDiscounting()),
     fixed=(".x0",),
 )

@@ -45,26 +45,8 @@ def forward_curve(args: Args) -> Piecewise:
     return Piecewise(curve.times, xp.diff(logs, prepend=0.0) / xp.diff(curve.times, prepend=0.0))
 
 
-def short_rate(t: Array, x: Array, args: Args) -> Array:
-    """Returns the short rate of `hull_white` at time t in state x. Pass it as `discount`.
-
-    The rate is then integrated exactly. To discount at a spread, pass a function of your own that
-    calls this one, as in `lambda t, x, args: short_rate(t, x, args) + 0.01`.
-
-    Args:
-        t: one time.
-        x: the state of one path at that time.
-        args: the model's `args`.
-
-    >>> import srcv_jax as sj
-    >>> model = sj.models.hull_white([1.0], zero_rates=[0.03], mean_reversion=0.1, vol=0.01)
-    >>> round(float(short_rate(0.0, [0.0], model.args)), 4)
-    0.03
-    """
-    if not (isinstance(args, dict) and "mean_reversion" in args):
-        raise ValueError("short_rate is that of models.hull_white, and needs that model's args.")
-    t = jnp.asarray(t, float)
-    return jnp.asarray(x, float).reshape(()) + forward_curve(args)(t) + _moments(t, args)[1]
+def rate(t: Array, x: Array, args: Args) -> Array:
+    return x[0] + forward_curve(args)(t) + _moments(t, args)[1]
 
 
 def bond(t: Array, x: Array, maturity: Array, args: Args) -> Array:

@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array
 
 from srcv_jax._noise.laws import Gaussian, Noise
+from srcv_jax._tracing import marks
 from srcv_jax._tracing.jaxprs import namespace
 from srcv_jax._tracing.tree import node
 from srcv_jax._tracing.workarounds import stored
@@ -35,17 +36,17 @@ _MOST_SKEW = 0.2
 
 @node
 class VolTable:
-    """A local volatility that is constant in time within each of some cells."""
+    """A local volatility that, for a given k, is constant in time within each of some cells."""
 
     # 1 / vol², with a row for each cell and an entry for each column. Dupire's formula makes that
     # nearly linear between strikes. Interpolating the vol itself would raise a jagged one's mean.
     precisions: Piecewise
     integrals: Piecewise  # ∫ dk / vol from the middle column, in the same layout.
-    log_forwards: Piecewise  # Those in the middle of each cell.
+    lines: Piecewise  # Within each cell, the intercept and the slope of the log-forward in t.
     scale: Any
 
     @staticmethod
-    def of(ends: Any, precisions: Any, log_forwards: Any, scale: Any) -> "VolTable":
+    def of(ends: Any, precisions: Any, lines: Any, scale: Any) -> "VolTable":
         """Makes the table whose cells end at these times."""
         xp = namespace(precisions, scale)
         inverses = xp.sqrt(precisions)
@@ -55,7 +56,7 @@ class VolTable:
         return VolTable(
             Piecewise(ends, precisions),
             Piecewise(ends, integrals),
-            Piecewise(ends, log_forwards),
+            Piecewise(ends, lines),
             scale,
         )
 
@@ -66,14 +67,19 @@ class VolTable:
         return scale * (even / (1 - np.abs(even))).astype(scale.dtype)
 
     def __call__(self, t: Array, log_spot: Array) -> Array:
-        k = (log_spot - self.log_forwards(t)) / self.scale
+        k = self._moneyness(t, log_spot)
         return 1 / jnp.sqrt(_read(self.precisions(t), k))
 
     def integral(self, t: Array, log_spot: Array) -> Array:
-        k, row = (log_spot - self.log_forwards(t)) / self.scale, self.precisions(t)
+        k, row = self._moneyness(t, log_spot), self.precisions(t)
         beyond = k - jnp.clip(k, -_LAST_COLUMN, _LAST_COLUMN)
         slope = jnp.where(k > 0, self.scale * jnp.sqrt(row[-1]), self.scale * jnp.sqrt(row[0]))
         return _read(self.integrals(t), k) + slope * beyond
+
+    def _moneyness(self, t: Array, log_spot: Array) -> Array:
+        """Returns k in units of the scale. The mark spares a search for breaks in this use of t."""
+        intercept, slope = self.lines(t)
+        return (log_spot - intercept - slope * marks.mark(t, "clock")) / self.scale
 
 
 def _read(row: Array, k: Array) -> Array:
@@ -96,7 +102,7 @@ def log_of_spot(x: Array) -> Array:
 
 def tabulated_step(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Array:
     table, root, y, xi = sde.args["table"], safe_sqrt(dt), log_of_spot(x), noise.xi[0]
-    t += dt / 2  # A barrier reads the table at this time too, and so shares some of the work.
+    t += dt / 2  # Freezing the coefficients in the middle of the step keeps the order at 2.
     growth = (values_at(sde.args["rate"], t) - values_at(sde.args["dividend"], t)) * dt
     spread = table(t, y) * root
     up, down = (table(t, y + growth - spread**2 / 2 + each) * root for each in (spread, -spread))

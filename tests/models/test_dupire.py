@@ -58,6 +58,47 @@ def test_rounded_quotes_on_close_strikes_are_smoothed_within_a_tick():
     assert worst_miss(vols, expiries, strikes) < 0.1
 
 
+def test_a_lone_quote_just_before_a_skewed_smile_is_no_calendar_arbitrage():
+    vols = quotes(expiries := np.array([0.9, 1.0]))
+    vols[0, STRIKES != 100] = np.nan
+    assert worst_miss(vols, expiries) < 0.05
+
+
+def test_a_smile_of_rare_large_jumps_whose_density_has_a_deep_dip():
+    """These are Merton's, at a vol of 0.12, with 0.1 jumps a year of mean −0.2 and spread 0.15."""
+    vols = [
+        [0.2732, 0.2393, 0.2035, 0.1685, 0.1428, 0.1307, 0.1259, 0.1239, 0.1232, 0.1234, 0.1261]
+    ]
+    sde = sj.models.dupire(100, 0, [1 / 12], np.arange(85, 111, 2.5), vols)
+    assert np.nanmax(np.abs(repricing.misses(sde))) < 0.05
+
+
+def test_a_forward_that_moves_far_within_a_cell():
+    expiries, strikes = np.array([1.0, 5.0]), np.array([100.0, 140, 200, 300, 400, 500, 700])
+    vols = market_truth.ssvi(expiries, strikes, 100 * np.exp(0.3 * expiries))
+    assert (
+        np.nanmax(np.abs(repricing.misses(sj.models.dupire(100, 0.3, expiries, strikes, vols))))
+        < 0.05
+    )
+
+
+def test_rounded_quotes_leave_no_ripples_that_all_the_grids_would_miss_alike():
+    expiries, strikes = np.array([1 / 52, 1 / 12, 0.25, 1.0]), np.arange(70.0, 131.0)
+    vols = quotes(expiries, strikes)
+    vols[np.abs(np.log(strikes / 100)) > 3 * vols * expiries[:, None] ** 0.5] = np.nan
+    rounded, exact = (
+        coefficient_args(model(x, expiries, strikes))["table"] for x in (vols.round(3), vols)
+    )
+    spots = np.log(np.linspace(85, 110, 200))
+    ratios = np.array([rounded(t, spots) / exact(t, spots) for t in (0.15, 0.24, 0.6, 0.99)])
+    assert np.mean((ratios - 1) ** 2) < 0.04**2
+
+
+def test_strikes_that_are_shares_of_the_spot_are_refused():
+    with pytest.raises(ValueError, match="units of the spot"):
+        model(np.full((2, 3), 0.2), [0.5, 1.0], [0.9, 1.0, 1.1])
+
+
 def test_the_local_volatility_is_positive_and_bounded_everywhere():
     for vols in (quotes(), with_gaps()):
         sde = model(vols)

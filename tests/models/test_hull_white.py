@@ -95,16 +95,19 @@ def test_the_greeks_of_a_book_follow_the_curve_and_the_vol_into_its_payoffs(key,
         assert np.all(g[name].error < 10 * slack)
 
 
-def test_autodiff_by_a_traced_curve_of_discount_factors(key):
+def test_autodiff_by_a_traced_curve_reaches_the_bond_and_the_rate_in_a_payoff(key):
     def price(factors, key):
         sde = sj.models.hull_white(TIMES, discount_factors=factors, mean_reversion=0.1, vol=0.01)
-        problem = priced(lambda x: bond_price(2, x, 5), 2, sde)
+        problem = priced(lambda x: bond_price(2, x, 5) + short_rate(2, x), 2, sde)
         return sj.estimate(key, problem, method=sj.methods.smc(), steps=1, paths=2**12).mean
+
+    def value(p):
+        """P(0, 5) + P(0, 2) f(0, 2). Each time is halfway between two nodes."""
+        return (p[1] * p[2]) ** 0.5 + (p[0] * p[1]) ** 0.5 * jnp.log(p[0] / p[1]) / 2
 
     factors, slopes = np.exp(-TIMES * RATES), jax.jit(jax.grad(price))
     found = [slopes(factors, each) for each in jax.random.split(key, 16)]
-    root = (factors[1] * factors[2]) ** 0.5  # P(0, 5), halfway between the nodes at 3 and 7.
-    assert_mean_near(found, [0, root / factors[1] / 2, root / factors[2] / 2, 0], 0)
+    assert_mean_near(found, jax.grad(value)(factors), 0)
 
 
 def test_a_spread_is_integrated_along_the_path_and_the_rate_is_normal(key):
@@ -171,6 +174,8 @@ SWAPTION = priced(sj.payoffs.swaption(0.03, [2]), 1)
         (lambda: solved(priced(sj.payoffs.zero_bond(), 1, discount=0)), "it is neither"),
         (lambda: solved(priced(sj.payoffs.call(0.03), 1)), "it is neither"),
         (lambda: sj.models.with_dividends(curve(), [1], [0.01]), "not a model of interest rates"),
+        (lambda: solved(priced(lambda x: short_rate(1, x, curve().args), 1)), "takes no args"),
+        (lambda: curve(zero_rates=[2, 3]), "in percent"),
         (lambda: bond_price(0, 0, 1), "needs the model as sde"),
         (lambda: sj.payoffs.swaption(0.03, [2, 1]), "payment_dates must be in increasing"),
         (lambda: sj.greeks(jax.random.key(0), SWAPTION, gamma=True), "x0, which cannot move"),

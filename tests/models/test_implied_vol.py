@@ -72,6 +72,8 @@ def test_the_bounds_of_arbitrage():
         sj.implied_vol([-1e-9, 0, 91], 100, 90, 1, "put"), [np.nan, 0, np.nan]
     )
     assert np.isnan(jax.jit(sj.implied_vol)(5.0, 100.0, 100.0, -1.0))
+    total = jax.grad(lambda p, prices: jnp.nansum(sj.implied_vol(prices, p[0], 90, p[1])))
+    np.testing.assert_allclose(*(total(np.array([100.0, 2]), x) for x in ([15, np.nan], [15])))
 
 
 @pytest.mark.parametrize("kind", ["call", "put"])

@@ -268,7 +268,7 @@ def test_what_is_rough_beside_a_level_is_refused(key, payoff):
 
 def test_a_rough_payment_is_nan_under_jit_and_curves_that_do_no_harm_are_not(key):
     def harmless(x):
-        steep = jnp.tanh(x - 100)
+        steep = jnp.tanh(x - 100) + jnp.where((x / 100) ** 16 > 0.3, 5.0, 0.0)
         return jnp.where(jnp.log(x / 100) > 0, 50 * jnp.sqrt(x) + (x - 100) ** 3, 0.0) + 99 * steep
 
     assert np.isnan(jax.jit(delta_of(key, at_maturity(root_above)))(100.0))

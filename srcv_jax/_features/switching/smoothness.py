@@ -38,8 +38,10 @@ _FEWEST_PATHS = 12
 # A kernel's bias may be this share of a typical derivative, which is the payoff's mean absolute
 # deviation over the spread of the compared value.
 _TOLERANCE = 0.01
-# A smooth density differs between the two windows by less than this factor.
-_DENSITY_RATIO = 1.5
+# A smooth density is less than this many times higher in an eighth of the narrow window,
+_MOST_DENSITY = 1.5
+# and in the narrow window it is at least this share of what it is in the whole reach.
+_LEAST_DENSITY = 0.15
 # A difference between the windows counts only beyond this many standard errors.
 _STDERRS = 5.0
 
@@ -134,11 +136,10 @@ def _is_biased(kernels: Kernels, gaps: Array, effects: Array, size: Array) -> Ar
         # the effect into one in the derivative, as a share of the typical size / spread.
         weight = count / len(u) / (2 * reach) * scale / REACH_IN_SPREADS / size
         is_curved = weight * (jnp.abs(wide - narrow) - _STDERRS * stderr) > _TOLERANCE
-        low, high = (
-            jnp.minimum(narrow_count, _NARROW * count),
-            jnp.maximum(narrow_count, _NARROW * count),
-        )
-        is_uneven = high > _DENSITY_RATIO * low + _STDERRS * jnp.sqrt(high)
+        nearest = jnp.sum(u < _NARROW**2).astype(u.dtype)
+        is_dense = nearest > _MOST_DENSITY * _NARROW * narrow_count + _STDERRS * jnp.sqrt(nearest)
+        expected = _LEAST_DENSITY * _NARROW * count
+        is_uneven = is_dense | (narrow_count < expected - 2 * jnp.sqrt(expected))
         matters = weight * jnp.abs(wide) > _TOLERANCE
         return (is_curved & (narrow_count >= _FEWEST_PATHS)) | (is_uneven & matters)
 

@@ -47,11 +47,14 @@ def _calendar(quotes: Quotes, surface: Slice, i: int) -> str:
     j = np.argmax(falls := np.where(quotes.is_quoted[i], falls, 0))
     if not falls[j] > TICK:
         return ""
+    earlier = quotes.is_quoted[i - 1]
+    advice = "Correct one of those quotes, or set it to NaN."
+    if not (earlier[: j + 1].any() and earlier[j:].any()):
+        advice = "The earlier smile is extrapolated there, so it may help to give it a quote."
     return (
         f"vols have a calendar arbitrage at expiry {quotes.expiries[i]:g} and strike "
         f"{math.exp(quotes.log_strikes[j]):g}: vol² × expiry is less than at expiry "
-        f"{quotes.expiries[i - 1]:g}, for the same ratio of strike to forward. Correct one of "
-        "those quotes, or set it to NaN."
+        f"{quotes.expiries[i - 1]:g}, for the same ratio of strike to forward. {advice}"
     )
 
 

@@ -28,13 +28,13 @@ from srcv_jax.schemes import Scheme
 from srcv_jax.schemes._log_spot import TABULATED, VolTable, log_of_spot
 from srcv_jax.schemes._piecewise import Piecewise, is_piecewise, values_at
 
-# The smoothing lengths that are tried, in standard deviations of the logarithm of the spot.
-_LENGTHS = np.append(0, 0.02 * 1.4 ** np.arange(14))
 # Bumped quotes reuse the smoothing lengths, and are refused once the denominator g of Dupire's
 # formula is below this. It is also the floor on g far out, where the surface is not checked.
 _LEAST_MARGIN = surface.SOUND_MARGIN / 4
 # The least forward variance, which only rounding can undercut.
 _TINY = 1e-12
+# No market quotes only strikes that are over this many standard deviations from the forward.
+_FAR_STRIKES = 8.0
 # No market has a typical vol above this, so such a number is a percentage.
 _PERCENT = 3.0
 
@@ -124,13 +124,17 @@ def _choices(args: Args) -> tuple[dict[str, Any], Any]:
     distances = xp.where(quotes.is_quoted, abs(quotes.moneyness), xp.inf)
     at_the_money = xp.take_along_axis(quotes.vols, distances.argmin(axis=1)[:, None], axis=1)
     deviations = at_the_money * xp.sqrt(quotes.expiries)[:, None]
+    is_near = checks.require(
+        xp.any(distances < _FAR_STRIKES * deviations),
+        "strikes must be in the units of the spot; none of them is anywhere near the forward.",
+    )
     # Half of the columns then lie within this scale, and the last is at six deviations or more.
     scale = xp.maximum(xp.where(quotes.is_quoted, distances, 0).max() / 2, 0.7 * deviations.max())
     columns = VolTable.columns(scale)
-    fitted = surface.fit(quotes, deviations * _LENGTHS[None].astype(scale.dtype), columns)
+    fitted = surface.fit(quotes, deviations * surface.LENGTHS[None].astype(scale.dtype), columns)
     if xp is np:
         arbitrage.check(quotes, fitted, columns)
-    fits = fitted.margins.min() >= surface.SOUND_MARGIN
+    fits = is_near & (fitted.margins.min() >= surface.SOUND_MARGIN)
     fits &= abs(fitted.misses).max() <= arbitrage.MOST_MISS
     cells = Cells.of(quotes.expiries, quotes.log_strikes, at_the_money[:, 0])
     return {"lengths": fitted.length, "scale": scale, "cells": cells}, fits
@@ -143,7 +147,23 @@ def _quotes(args: Args) -> surface.Quotes:
         for x in (args["vols"].times, args["vols"].values, layout["is_quoted"])
     )
     strikes = namespace(layout["strikes"]).log(layout["strikes"])
+    if not is_traced(is_quoted):
+        vols, is_quoted = _with_borrowed_smiles(strikes, vols, is_quoted)
     return surface.Quotes(expiries, strikes, _log_forwards(args, expiries), vols, is_quoted)
+
+
+def _with_borrowed_smiles(log_strikes: Any, vols: Any, is_quoted: np.ndarray) -> tuple[Any, Any]:
+    """Gives an expiry with a lone quote the shape of the next smile, scaled to that quote.
+
+    A flat smile could lie above a wing of the next one, which would be a calendar arbitrage.
+    """
+    xp, rows, is_quoted = namespace(log_strikes, vols), list(vols), is_quoted.copy()
+    for i in reversed(np.flatnonzero(is_quoted[:-1].sum(axis=1) == 1)):
+        own, later = is_quoted[i].argmax(), np.flatnonzero(is_quoted[i + 1])
+        shape = xp.interp(log_strikes, log_strikes[later], rows[i + 1][later])
+        rows[i] = shape * rows[i][own] / shape[own]
+        is_quoted[i, later] = True
+    return xp.stack(rows), is_quoted
 
 
 def _log_forwards(args: Args, times: Any) -> Any:
@@ -170,7 +190,10 @@ def _table(args: Args) -> VolTable:
     g = surface.denominator(columns[None], middles.swapaxes(0, 1))
     precisions = xp.maximum(g, _LEAST_MARGIN) / xp.maximum(rates[:, 0], _TINY)
     precisions = xp.where(is_sound, precisions, np.nan)
-    return VolTable.of(ends, precisions, _log_forwards(args, times), layout["scale"])
+    first, last = (_log_forwards(args, each) for each in (starts, ends))
+    slopes = (last - first) / (ends - starts)
+    lines = xp.stack([first - slopes * starts, slopes], axis=1)
+    return VolTable.of(ends, precisions, lines, layout["scale"])
 
 
 @dataclasses.dataclass(frozen=True)

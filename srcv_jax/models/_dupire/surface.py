@@ -32,19 +32,26 @@ _MOST_RISE, _MOST_FALL = 2.0, 0.5
 # A spline is fitted to forward variances of at least this share of the implied variance.
 _LEAST_FORWARD_SHARE = 0.01
 # A surface is *sound* if it has no arbitrage, with a margin: g must be at least this, which keeps
-# the local vol within 5 times the forward vol. Its forward variance must be at least this times
+# the local vol within 10 times the forward vol. Its forward variance must be at least this times
 # `_LEAST_FORWARD_SHARE` of the implied variance.
-SOUND_MARGIN = 0.04
+SOUND_MARGIN = 0.01
 # Soundness is checked between the quotes, and out to this many standard deviations.
 _CHECKED_DEVIATIONS = 6.0
-# A surface is *jagged* if, between the quotes, a negative w″ takes more than this share of g.
-_MOST_CONCAVITY = 0.5
+# The smoothing lengths that are tried, in standard deviations of the logarithm of the spot.
+LENGTHS = np.append(0, 0.02 * 1.4 ** np.arange(14))
+# Time steps cannot follow ripples in g that are much shorter than this one of those lengths.
+_RESOLVED = int(np.searchsorted(LENGTHS, 0.1))
+# A surface is *jagged* if smoothing over that length would change g by more than this share, in the
+# root mean square between the quotes. Unresolved ripples bias the variance by about its square.
+_MOST_RIPPLE = 0.07
 # It is also jagged if a forward variance there is below this share of the implied variance.
 _REGULAR_FORWARD_SHARE = 0.1
 # Quotes are rounded to a *tick* of 0.1 vol points, or finer.
 TICK = 1e-3
 # This is just under the most by which that rounding moves a quote.
 _HALF_A_TICK = 4.5e-4
+# A smooth curve through many rounded quotes misses some by up to about this.
+_MOST_OF_A_TICK = 7.5e-4
 
 
 class Quotes(NamedTuple):
@@ -76,7 +83,8 @@ def fit(quotes: Quotes, lengths: Any, columns: Any) -> Slice:
     """Returns the surface at the k of the `columns`.
 
     Args:
-        lengths: (expiries, candidates), the smoothing lengths to choose from, in increasing order.
+        lengths: (expiries, candidates), the smoothing lengths. They are either one for each
+            expiry, or `LENGTHS` in the units of k, to choose from.
     """
     xp = namespace(quotes, lengths, columns)
     # A node more on each side gives every spline enough nodes. A lone quote is copied to the left
@@ -126,32 +134,34 @@ def _add_an_expiry(quotes: Quotes, nodes: Any, points: Any, before: Any, row: An
         margins = xp.minimum(g, share / _LEAST_FORWARD_SHARE)
         is_near = (k + end[0] / 2) ** 2 <= _CHECKED_DEVIATIONS**2 * end[0]
         margins = xp.where(is_inside | is_near, margins, 1.0)
-        is_jagged = -end[2] / 2 > _MOST_CONCAVITY * (denominator(k, end) - end[2] / 2)
-        is_regular = ~xp.any(is_inside & (is_jagged | (share < _REGULAR_FORWARD_SHARE)))
+        is_steady = ~xp.any(is_inside & (share < _REGULAR_FORWARD_SHARE))
         misses = xp.where(is_quoted, fitted - vols, 0.0)
-        return after, Slice(length, end, misses, increments, margins), is_regular
+        return after, Slice(length, end, misses, increments, margins), is_steady
 
     if len(lengths) == 1:
         return candidate(lengths[0], matrices[0])[:2]
-    afters, slices, are_regular = (
+    afters, slices, are_steady = (
         _stacked(list(map(candidate, lengths, matrices)))
         if xp is np
         else jax.vmap(candidate)(lengths, matrices)
     )
-    choice = _chosen(slices, are_regular)
+    g = denominator(k[None], slices.variance.swapaxes(0, 1))
+    ripples = xp.where(is_inside[None], g / g[_RESOLVED][None] - 1, 0.0) ** 2
+    are_smooth = ripples.sum(axis=1) <= _MOST_RIPPLE**2 * is_inside.astype(k.dtype).sum()
+    choice = _chosen(slices, are_steady & (are_smooth | (np.arange(len(lengths)) >= _RESOLVED)))
     return jax.tree.map(lambda stack: stack[choice], (afters, slices))
 
 
 def _chosen(candidates: Slice, are_regular: Any) -> Any:
     """Returns the index of the least smoothing that gives a sound surface of the best kind.
 
-    From the best kind down, a surface misses its quotes by at most half a tick and is not jagged;
-    does so but is jagged; misses by at most a tick and is not jagged; or is merely sound.
+    Of two kinds that miss their quotes by about as much, the one that is not jagged is better.
     """
     xp, misses = namespace(candidates), abs(candidates.misses).max(axis=1)
     are_sound = candidates.margins.min(axis=1) >= SOUND_MARGIN
     standards = [
         are_regular & (misses <= _HALF_A_TICK),
+        are_regular & (misses <= _MOST_OF_A_TICK),
         misses <= _HALF_A_TICK,
         are_regular & (misses <= TICK),
         are_sound,
