@@ -122,7 +122,7 @@ def test_paths_reprice_a_row_of_quotes(key):
 
 def test_a_listed_barrier_on_the_coarsest_grid(key):
     case = CASES["local_vol_up_out_a"]
-    found = sj.estimate(key, contracts.problem(case), method=sj.methods.sobol(), steps=26)
+    found = sj.estimate(key, contracts.problem(case), method=sj.methods.sobol(), steps=28)
     assert_near(found, case["value"], case["abs_tol"])
     assert found.stderr < 0.01
 

@@ -12,7 +12,7 @@ import numpy as np
 from srcv_jax._tracing.jaxprs import known, namespace
 
 # The time to the first expiry is cut into this many even cells.
-_FIRST_CELLS = 6
+_FIRST_CELLS = 8
 # Each later cell ends at most this many times as late as it starts. With these two numbers, the
 # surfaces of `benchmarks/repricing.py` are missed by about 0.01 vol points.
 _RATIO = 1.2

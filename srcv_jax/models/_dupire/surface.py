@@ -11,8 +11,8 @@ Here w is linear in t between expiries. Each expiry adds an *increment* to the w
 That is a cubic spline in k, through its quotes less that earlier w. Beyond those quotes it
 levels off smoothly, so it stays positive and bounded, and no two expiries cross out there.
 
-Rounded quotes on close strikes would make w″ jagged, and g negative. So each spline is tried with
-several smoothing lengths, from 0 upward, and `_chosen` takes the least that will do.
+Rounded quotes on close strikes would make w″ jagged, and g negative. So each expiry's quotes are
+first smoothed over several lengths, from 0 upward, and `_chosen` takes the least that will do.
 """
 
 import functools
@@ -40,7 +40,7 @@ _CHECKED_DEVIATIONS = 6.0
 # The smoothing lengths that are tried, in standard deviations of the logarithm of the spot.
 LENGTHS = np.append(0, 0.02 * 1.4 ** np.arange(14))
 # Time steps cannot follow ripples in g that are much shorter than this one of those lengths.
-_RESOLVED = int(np.searchsorted(LENGTHS, 0.1))
+_RESOLVED = int(np.searchsorted(LENGTHS, 0.2))
 # A surface is *jagged* if smoothing over that length would change g by more than this share, in the
 # root mean square between the quotes. Unresolved ripples bias the variance by about its square.
 _MOST_RIPPLE = 0.07
@@ -95,8 +95,12 @@ def fit(quotes: Quotes, lengths: Any, columns: Any) -> Slice:
     is_alone = is_quoted.sum(axis=1, keepdims=True) == 1
     has_data = of_strikes.hstack([is_alone, is_quoted, of_strikes.zeros_like(is_alone)])
     matrices = splines.fitting_matrices(nodes, has_data, lengths)
+    interpolators = splines.fitting_matrices(
+        nodes, has_data, np.zeros((len(lengths), 1), nodes.dtype)
+    )
     points = xp.concatenate([columns, quotes.moneyness.ravel()])
-    rows = np.arange(len(lengths)), xp.diff(quotes.expiries, prepend=0.0), lengths, matrices
+    durations = xp.diff(quotes.expiries, prepend=0.0)
+    rows = np.arange(len(lengths)), durations, lengths, matrices, interpolators[:, 0]
     add = functools.partial(_add_an_expiry, jax.tree.map(xp.asarray, quotes), nodes, points)
     nothing = xp.zeros((3, len(points)), points.dtype)
     return _scan(add, nothing, rows) if xp is np else lax.scan(add, nothing, rows)[1]
@@ -113,7 +117,8 @@ def _add_an_expiry(quotes: Quotes, nodes: Any, points: Any, before: Any, row: An
 
     The points are the columns, and then the k of every quote, where later expiries will need w.
     """
-    (i, duration, lengths, matrices), xp = row, namespace(quotes, points, before, row)
+    i, duration, lengths, matrices, interpolator = row
+    xp = namespace(quotes, points, before, row)
     expiry, vols, is_quoted = quotes.expiries[i], quotes.vols[i], quotes.is_quoted[i]
     count = len(points) - quotes.vols.size
     k, own = points[:count], quotes.moneyness[i]
@@ -121,11 +126,17 @@ def _add_an_expiry(quotes: Quotes, nodes: Any, points: Any, before: Any, row: An
     is_inside = (k >= ends[0]) & (k <= ends[1])
     earlier = before[0, count:].reshape(quotes.vols.shape)[i]
     increments = vols**2 * expiry - earlier
-    data = xp.where(is_quoted, xp.maximum(increments, _LEAST_FORWARD_SHARE * vols**2 * duration), 0)
+    least = _LEAST_FORWARD_SHARE * vols**2 * duration
+
+    def padded(values: Any) -> Any:
+        # The left padding node is read only if there is a lone quote, which is then the sum.
+        values = xp.where(is_quoted, values, 0)
+        return xp.concatenate([values.sum()[None], values, 0 * values[:1]])
 
     def candidate(length: Any, matrix: Any) -> tuple[Any, Slice, Any]:
-        # The left padding node is read only if there is a lone quote, which is then the sum.
-        spline = matrix @ xp.concatenate([data.sum()[None], data, 0 * data[:1]])
+        # Smoothing the increment instead would hand every earlier expiry's ripples on to this one.
+        smoothed = matrix[0, 1:-1] @ padded(vols**2 * expiry)
+        spline = interpolator @ padded(xp.maximum(smoothed - earlier, least))
         after = before + _increment(nodes - quotes.log_forwards[i], spline, ends, points)
         fitted = xp.sqrt(xp.maximum(earlier + spline[0, 1:-1], 0) / expiry)
         start, end = before[:, :count], after[:, :count]
