@@ -127,6 +127,13 @@ def test_a_listed_barrier_on_the_coarsest_grid(key):
     assert found.stderr < 0.01
 
 
+def test_the_table_is_not_taken_for_a_reflected_root_whose_bias_hardly_falls(key):
+    """That would make the error about 35 standard errors wide, and not about 5."""
+    case = CASES["local_vol_down_out_a"]
+    found = sj.solve(key, contracts.problem(case), atol=0.3, rtol=0, max_paths=3e4)
+    assert found.converged and abs(found.mean - case["value"]) < 2 * found.error
+
+
 def test_the_vega_of_a_vanilla_is_blacks_and_falls_on_its_own_quote(key, monkeypatch):
     monkeypatch.setattr("srcv_jax._sensitivities.bumping.Bumper.derivative", None)
     expiries, strikes = np.array([0.5, 1.0]), np.array([70.0, 85, 100, 115, 140])
