@@ -6,7 +6,7 @@ paths land there, as it does within a tight call spread. Take a path's mean slop
 intervals in a row. If its payoff is smooth or has one kink, the middle slope lies between the outer
 two. So the mean amount by which it lies outside them estimates what narrower features contribute.
 A path is left out of that if the bump changes the outcome of one of its comparisons, which autodiff
-acis_ramp for. So is one whose x moves unevenly enough to explain it, as when it gains a jump.
+accounts for. So is one whose x moves unevenly enough to explain it, as when it gains a jump.
 """
 
 import dataclasses
