@@ -130,15 +130,20 @@ def main() -> None:
         if not max(found.values()) <= 1.5 or np.isnan(rows[-1]).any():
             print(f"problem {number}: {found}", flush=True)
     *ratios, converged, seconds = np.transpose(rows)
+    missing = np.isnan(ratios)  # `greeks` says that it has no value for these.
+    ratios = np.asarray(ratios)[~missing]
     print(
         f"{options.count} payoffs, {converged.sum():.0f} converged in "
         f"a median {np.median(seconds):.1f} s; "
         f"{np.mean(np.less_equal(ratios, 1)):.1%} of {np.size(ratios)} Greeks covered, and the "
-        f"worst miss is {np.max(ratios):.2f} bars"
+        f"worst miss is {np.max(ratios):.2f} bars; {missing.sum()} more are not available"
     )
     if options.dated and options.autodiff:
         biases = [autodiff_bias(options.seed, number) for number in range(options.autodiff)]
-        print(f"jax.grad on {len(biases)} of them: the largest bias is {np.max(biases):.2%}")
+        print(
+            f"jax.grad on {len(biases)} of them: it refuses {np.isnan(biases).sum()}, and the "
+            f"largest bias of the others is {np.nanmax(biases):.2%}"
+        )
 
 
 if __name__ == "__main__":

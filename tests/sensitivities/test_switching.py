@@ -273,3 +273,14 @@ def test_a_rough_payment_is_nan_under_jit_and_curves_that_do_no_harm_are_not(key
 
     assert np.isnan(jax.jit(delta_of(key, at_maturity(root_above)))(100.0))
     assert np.isfinite(jax.jit(delta_of(key, at_maturity(harmless)))(100.0))
+
+
+def test_a_rare_effect_of_a_comparison_is_not_taken_for_a_rough_one(key):
+    """A count between close levels seldom reaches 2, so most reversed outcomes change nothing."""
+
+    def price(p, key):
+        problem = dated_payoffs.problem(ON_LEVELS["integer_counter"], p)
+        return sj.estimate(key, problem, method=SMC, paths=64).mean
+
+    gradient, point = jax.jit(jax.grad(price)), np.array([100.0, 0.4, 70.0, 73.5])
+    assert all(np.isfinite(gradient(point, each)).all() for each in jax.random.split(key, 8))

@@ -130,8 +130,10 @@ def _is_biased(kernels: Kernels, gaps: Array, effects: Array, size: Array) -> Ar
 
     def on_a_side(reach: Array, scale: Array, distances: Array, effects: Array) -> Array:
         u = jnp.where((distances > 0) & jnp.isfinite(effects), distances / reach, jnp.inf)
-        wide, _, count = _intercept(u, effects)
+        wide, wide_stderr, count = _intercept(u, effects)
         narrow, stderr, narrow_count = _intercept(u / _NARROW, effects)
+        # A rare effect may be 0 on all of the narrow window's few paths, which then show no noise.
+        stderr = jnp.maximum(stderr, wide_stderr * jnp.sqrt(count / narrow_count))
         # This is density × spread / size, for this side's half of the kernel. It turns an error in
         # the effect into one in the derivative, as a share of the typical size / spread.
         weight = count / len(u) / (2 * reach) * scale / REACH_IN_SPREADS / size
