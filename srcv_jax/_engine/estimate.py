@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -84,11 +85,9 @@ def evaluate(
     average = functools.partial(
         phases.average, paths=paths, mesh=mesh, samples=bool(samples), packing=task.packing
     )
-    if is_traced(chain) and has_switches(chain, control.method):
-        average = functools.partial(with_switches, average)
-    result = average(key, chain, control)
     if is_traced(chain):
-        result = _guarded(key, problem, chain, result)
+        average = functools.partial(_differentiable, average, problem)
+    result = average(key, chain, control)
     if not is_traced(result) and (lost := tables.entries(result.nonfinite)).any():
         whose = f" for {task.label(int(lost.argmax()))}" if task.outputs.ndim else ""
         warnings.warn(
@@ -138,13 +137,20 @@ def estimate(
     return evaluate(key, problem, control, paths=paths, samples=samples, mesh=mesh)
 
 
-def _guarded(key: Array, problem: Problem, chain: Chain, result: Estimate) -> Estimate:
-    """Returns the result, made to refuse the derivatives that autodiff would get wrong."""
-    task, values = chain.task, (result.mean, result.samples)
-    if chain.scheme.has_density:
-        zero = 0.0 if problem.sde._model.is_continuous else continuity.guard(key, chain)
-        zero += smoothness.guard(key, chain) if task.is_paid_as_written else 0.0
-        values = jax.tree.map(lambda x: x + zero, values)
+def _differentiable(
+    average: Callable[..., Estimate], problem: Problem, key: Array, chain: Chain, control: Control
+) -> Estimate:
+    """Returns the `average`, whose derivatives include any switches or else are refused."""
+    task, guards = chain.task, []
+    if has_switches(chain, control.method):
+        average = functools.partial(with_switches, average)
+    elif task.is_paid_as_written:
+        guards.append(smoothness.guard)
+    if not problem.sde._model.is_continuous:
+        guards.append(continuity.guard)
+    result = average(key, chain, control)
+    zero = sum(guard(key, chain) for guard in guards if chain.scheme.has_density)
+    values = jax.tree.map(lambda x: x + zero, (result.mean, result.samples))
     for feature in task.features:
         values = feature.guarded(task, values, weighted=True)
     return dataclasses.replace(result, mean=values[0], samples=values[1])

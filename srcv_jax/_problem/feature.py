@@ -66,6 +66,8 @@ class Feature:
     allows_parity = False
     # A sentence for the warning about paths that are not finite, if it can be their cause.
     explains_nan = ""
+    # As for a `Model`: the pytree paths, in a problem, of the floats that `greeks` must leave out.
+    fixed: ClassVar[tuple[str, ...]] = ()
 
     # Lowering.
 
@@ -219,10 +221,6 @@ class Feature:
             weighted: whether the paths behind the values are weighted by their likelihood.
         """
         return values
-
-    def holds_fixed(self, path: str) -> bool:
-        """Whether `greeks` must leave out the number at this pytree `path` of the problem."""
-        return False
 
 
 class Events(Feature, abc.ABC):

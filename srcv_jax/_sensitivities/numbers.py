@@ -333,12 +333,12 @@ def _places(paths: list[tuple[Any, Any]], task: Task, fixed: tuple[str, ...]) ->
     the problem's field as a prefix, as in "sde.rate". The model leaves out the paths in `fixed`.
     """
     places: dict[str, int] = {}
+    fixed += tuple(path for feature in task.features for path in feature.fixed)
     # In reverse, so that the problem's own fields keep their names where those clash.
     for i, (path, leaf) in reversed(list(enumerate(paths))):
         parts = jax.tree_util.keystr(path, simple=True, separator=".").split(".")
         text = jax.tree_util.keystr(path)
-        is_fixed = _DATES.fullmatch(text) or any(x.holds_fixed(text) for x in task.features)
-        is_fixed = is_fixed or text.startswith(fixed)
+        is_fixed = _DATES.fullmatch(text) or text.startswith(fixed)
         if (is_float(leaf) or is_piecewise(leaf)) and not is_fixed:
             name = ".".join(parts[2:] or parts[-1:])
             while name in places:

@@ -32,7 +32,7 @@ _PROBE_MARGIN = 2
 # Paths cross a root often if this share of them end beyond it. Under Feller's condition that share
 # falls faster than the step does, and is below this on the first grids.
 _CROSSING_SHARE = 0.02
-# What is under a root nears 0 if its least value is below this share of its mean.
+# What is under a root nears 0 if it falls below this share of its mean.
 _NEAR_ZERO = 0.1
 # The share is measured on a fixed number of the tail paths, so that it compiles just once.
 _SIGNED_PATHS = 8192
@@ -241,16 +241,17 @@ def _steps_needed(rates: Rates, chances: np.ndarray) -> np.ndarray:
 
 
 def _cross_a_root(task: Task, ends: np.ndarray, chances: np.ndarray) -> bool:
-    """Whether the diffusion has a root like √|y|, which nears 0, and y often takes each sign."""
+    """Whether the diffusion has a root like √|y|, which nears 0 with y, and y takes each sign."""
     functions = roughness.roots_of_absolute_values(task.sde.diffusion.partial(task.maturity))
     if not functions[0].program.outputs:
         return False
     states = np.resize(ends.T, (_SIGNED_PATHS, len(ends))).astype(task.x0.dtype)
     inner, under_roots = (np.asarray(_on_each(each, states)).T for each in functions)
     weights = np.resize(chances, _SIGNED_PATHS)
-    shares = [_dot(sign * inner > 0, weights / weights.sum()) for sign in (1, -1)]
-    vanishes = under_roots.min(axis=1) <= _NEAR_ZERO * _dot(under_roots, weights / weights.sum())
-    return bool(vanishes.any() and np.any(np.minimum(*shares) > _CROSSING_SHARE))
+    weights = weights / weights.sum()
+    crosses = np.minimum(*(_dot(sign * inner > 0, weights) for sign in (1, -1))) > _CROSSING_SHARE
+    where_y_vanishes = under_roots[:, np.abs(inner[crosses]).argmin(axis=1)]
+    return bool(np.any(where_y_vanishes <= _NEAR_ZERO * _dot(under_roots, weights)[:, None]))
 
 
 @compiled()

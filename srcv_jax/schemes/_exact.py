@@ -11,8 +11,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from srcv_jax._noise.laws import Gaussian, Noise
+from srcv_jax._tracing.elementary import horner
 from srcv_jax.schemes._dynamics import Dynamics
 from srcv_jax.schemes._scheme import Scheme
+
+# Below this size of κ Δ the closed forms and their derivatives cancel, and series take over.
+SMALL_DECAY = 0.5
+# These coefficients, the highest power first, reach rounding in float64.
+_DECAY_SERIES = tuple((-1) ** n / math.factorial(n + 1) for n in reversed(range(14)))
 
 
 def decay_time(kappa: Array, dt: Array) -> Array:
@@ -22,9 +28,9 @@ def decay_time(kappa: Array, dt: Array) -> Array:
 
 def mean_decay(z: Array) -> Array:
     """Returns (1 − exp(−z)) / z, the mean of exp(−s) over [0, z], by its series near z = 0."""
-    tiny = jnp.abs(z) < 1e-4
-    safe = jnp.where(tiny, 1.0, z)
-    return jnp.where(tiny, 1 - z / 2 + z**2 / 6, -jnp.expm1(-safe) / safe)
+    is_small = jnp.abs(z) < SMALL_DECAY
+    small, large = jnp.where(is_small, z, 0.0), jnp.where(is_small, 1.0, z)
+    return jnp.where(is_small, horner(_DECAY_SERIES, small), -jnp.expm1(-large) / large)
 
 
 def growth_rates(sde: Dynamics, t: Array, x: Array) -> Array:

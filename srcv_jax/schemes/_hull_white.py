@@ -25,15 +25,13 @@ from srcv_jax._noise.laws import Gaussian, Noise
 from srcv_jax._tracing.elementary import horner
 from srcv_jax._tracing.jaxprs import namespace
 from srcv_jax.schemes._dynamics import Dynamics, safe_sqrt
+from srcv_jax.schemes._exact import SMALL_DECAY, mean_decay
 from srcv_jax.schemes._piecewise import Piecewise, is_piecewise, values_at
 from srcv_jax.schemes._scheme import Scheme
 
 # The model's `args`. The curve is a `Piecewise` only so that its times are not differentiated.
 Args = dict[str, Any]
-# Below this size of a τ the closed forms cancel, and series in a τ take over.
-_SMALL = 0.5
-# These are the series' coefficients, the highest power first. They reach rounding in float64.
-_DECAY = tuple((-1) ** n / math.factorial(n + 1) for n in reversed(range(14)))
+# These are the coefficients of a series in a τ, the highest power first.
 _SQUARE = tuple((-1) ** n * (2 ** (n + 2) - 2) / math.factorial(n + 3) for n in reversed(range(16)))
 
 
@@ -62,7 +60,7 @@ def rate_integral(t: Array, dt: Array, before: Array, after: Array, xi: Array, a
     """
     a, vol = args["mean_reversion"], values_at(args["vol"], t + dt / 2)
     # These are B(Δ) / Δ, the end's variance over σ² Δ, and v over σ² Δ³.
-    decay, variance, square = _mean_decay(a * dt), _mean_decay(2 * a * dt), _mean_square(a * dt)
+    decay, variance, square = mean_decay(a * dt), mean_decay(2 * a * dt), _mean_square(a * dt)
     mean = vol**2 * dt**3 * square / 2 - _log_bond(t, before, t + dt, args)
     explained = dt * decay**2 / (2 * variance) * (after - jnp.exp(-a * dt) * before)
     return mean + explained + vol * dt * safe_sqrt(dt * (square - decay**4 / (4 * variance))) * xi
@@ -74,23 +72,15 @@ def factor_step(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> A
 
 
 def _surprise(sde: Dynamics, t: Array, x: Array, dt: Array, noise: Noise) -> Array:
-    variance = dt * _mean_decay(2 * sde.args["mean_reversion"] * dt)
+    variance = dt * mean_decay(2 * sde.args["mean_reversion"] * dt)
     return sde.diffusion(t, x) * safe_sqrt(variance) * noise.xi
 
 
 def _log_bond(t: Array, x: Array, maturity: Array, args: Args) -> Array:
     forwards, (variance, covariance) = forward_curve(args), _moments(t, args)
-    duration = (maturity - t) * _mean_decay(args["mean_reversion"] * (maturity - t))
+    duration = (maturity - t) * mean_decay(args["mean_reversion"] * (maturity - t))
     convexity = duration * (covariance + duration * variance / 2)
-    return -_integral(forwards, t, maturity) - convexity - duration * x
-
-
-def _integral(curve: Piecewise, start: Array, ends: Array) -> Array:
-    """Returns a curve's integral from `start` to each of the `ends`, piece by piece."""
-    lows = jnp.maximum(jnp.pad(curve.times[:-1], (1, 0)), start)
-    highs = jnp.pad(curve.times[:-1], (0, 1), constant_values=jnp.inf)
-    lows, highs, ends = jnp.broadcast_arrays(lows, highs, ends[..., None])
-    return jnp.maximum(jnp.minimum(highs, ends) - lows, 0.0) @ curve.values
+    return -forwards.integral(maturity, t) - convexity - duration * x
 
 
 def _moments(t: Array, args: Args) -> tuple[Array, Array]:
@@ -99,22 +89,15 @@ def _moments(t: Array, args: Args) -> tuple[Array, Array]:
     starts, vols = (vol.times[:-1], vol.values) if is_piecewise(vol) else (jnp.zeros(0), vol[None])
     ages = jnp.maximum(t - jnp.pad(starts, (1, 0)), 0.0)
     antiderivatives = jnp.stack(
-        [ages * _mean_decay(2 * a * ages), (ages * _mean_decay(a * ages)) ** 2 / 2]
+        [ages * mean_decay(2 * a * ages), (ages * mean_decay(a * ages)) ** 2 / 2]
     )
     variance, covariance = -jnp.diff(antiderivatives, append=0.0) @ vols**2
     return variance, covariance
 
 
-def _mean_decay(z: Array) -> Array:
-    """Returns (1 − exp(−z)) / z. Unlike `mean_decay`, its derivative keeps its digits near 0."""
-    is_small = jnp.abs(z) < _SMALL
-    small, large = jnp.where(is_small, z, 0.0), jnp.where(is_small, 1.0, z)
-    return jnp.where(is_small, horner(_DECAY, small), -jnp.expm1(-large) / large)
-
-
 def _mean_square(z: Array) -> Array:
     """Returns ∫₀^τ B(s)² ds / τ³ for z = a τ, which is 1 / 3 at z = 0."""
-    is_small = jnp.abs(z) < _SMALL
+    is_small = jnp.abs(z) < SMALL_DECAY
     small, large = jnp.where(is_small, z, 0.0), jnp.where(is_small, 1.0, z)
     closed = (large + 2 * jnp.expm1(-large) - jnp.expm1(-2 * large) / 2) / large**3
     return jnp.where(is_small, horner(_SQUARE, small), closed)

@@ -85,9 +85,7 @@ class VolTable:
 def _read(row: Array, k: Array) -> Array:
     """Interpolates a row of the table, at a k that is in units of its scale."""
     k = jnp.clip(k, -_LAST_COLUMN, _LAST_COLUMN)
-    # `solve` would take an `abs` before a root for a square-root process that is reflected at 0.
-    size = jnp.maximum(k, -k)
-    place = stored((k / (1 + size) * (1 + 1 / _LAST_COLUMN) + 1) * ((_COLUMNS - 1) / 2))
+    place = stored((k / (1 + jnp.abs(k)) * (1 + 1 / _LAST_COLUMN) + 1) * ((_COLUMNS - 1) / 2))
     # The conversion rounds down. The last column's slope is padded with 0, so its index is valid.
     column = jnp.where(place > 0, place, 0.0).astype(np.int32)
     low, slope = (

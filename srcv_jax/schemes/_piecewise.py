@@ -34,12 +34,12 @@ class Piecewise:
         t, ends = jnp.broadcast_arrays(jnp.asarray(t, float)[..., None], times[:-1])
         return jnp.asarray(self.values)[jnp.sum(t > ends, axis=-1)]
 
-    def integral(self, t: Numbers) -> Numbers:
-        """Returns the integral from 0 to `t`, or to each entry of `t`."""
-        xp = namespace(self, t)
-        t, times = xp.broadcast_arrays(xp.asarray(t)[..., None], self.times)
+    def integral(self, t: Numbers, start: Numbers = 0.0) -> Numbers:
+        """Returns the integral from `start` to a later `t`, or to each entry of `t`."""
+        xp = namespace(self, t, start)
+        t, times = xp.broadcast_arrays(xp.asarray(t)[..., None], xp.maximum(self.times, start))
         ends = xp.concatenate([xp.minimum(times, t)[..., :-1], t[..., :1]], axis=-1)
-        return xp.diff(ends, prepend=0.0) @ self.values
+        return xp.diff(ends, prepend=start) @ self.values
 
     def conditions(self) -> dict[str, Numbers]:
         """Returns the conditions for valid input, each under the error message for its failure."""

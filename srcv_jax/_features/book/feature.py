@@ -43,6 +43,9 @@ def padded(count: int) -> int:
 class Book(TradeList):
     """It is the last feature of its task, whose own payoff it replaces."""
 
+    # Only the market moves. The problem's maturity is just a limit on those of the trades.
+    fixed = ".payoff", ".maturity"
+
     dates: Any  # Every time at which a listed trade needs a node.
     valid: Any  # False if a traced number of some trade is out of range.
 
@@ -224,10 +227,6 @@ class Book(TradeList):
             for feature in kind.task.features:
                 values = feature.guarded(trade, values, weighted)
         return values
-
-    def holds_fixed(self, path: str) -> bool:
-        """Only the market moves. The problem's maturity is just a limit on those of the trades."""
-        return path.startswith((".payoff", ".maturity"))
 
 
 def _each(kind: Trade) -> list[Trade]:

@@ -12,10 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from srcv_jax._features.switching.bandwidths import Bandwidths, fit_bandwidths
+from srcv_jax._features.switching.bandwidths import Bandwidths, fit_pilot
 from srcv_jax._features.switching.kernel import Kernels
 from srcv_jax._features.switching.looks import looking_steps, update_compares
+from srcv_jax._features.switching.pilot import Seen, run_pilot
 from srcv_jax._features.switching.shadow import Look, Shadows, Ties, before_any_look, drawn
+from srcv_jax._features.switching.smoothness import refuse_if_rough
 from srcv_jax._noise.normal import normal
 from srcv_jax._noise.source import Branch, Source
 from srcv_jax._paths.chain import Chain
@@ -67,7 +69,9 @@ def _differentiable(average: Callable[..., Any], key: Array, chain: Chain, contr
 
 def _rule(average: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
     key, chain, _ = primals
-    bandwidths = checked_bandwidths(key, chain.frozen())
+    bandwidths, seen = _checked_fit(key, frozen := chain.frozen())
+    is_sound = bandwidths.is_sound & ~refuse_if_rough(frozen, seen, bandwidths)
+    bandwidths = bandwidths._replace(is_sound=is_sound)
 
     def switching(key: Array, chain: Chain, control: Any) -> Any:
         return average(key, with_shadows(chain, bandwidths), control)
@@ -86,8 +90,12 @@ def with_shadows(chain: Chain, bandwidths: Bandwidths) -> Chain:
 
 def checked_bandwidths(key: Array, chain: Chain) -> Bandwidths:
     """Fits the kernels, or raises `NotDifferentiableError` if shadows cannot follow the payoff."""
+    return _checked_fit(key, chain)[0]
+
+
+def _checked_fit(key: Array, chain: Chain) -> tuple[Bandwidths, Seen]:
     _check(chain)
-    bandwidths = fit_bandwidths(key, chain)
+    bandwidths = fit_pilot(seen := run_pilot(key, chain))
     if known(~bandwidths.is_sound):
         raise NotDifferentiableError(
             "the payoff writes one condition in three different ways or at a new scale on each "
@@ -95,7 +103,7 @@ def checked_bandwidths(key: Array, chain: Chain) -> Bandwidths:
             "puts on either side of its level. "
             f"{_USE_GREEKS}, or write the condition in one way, with a small margin."
         )
-    return bandwidths
+    return bandwidths, seen
 
 
 def _check(chain: Chain) -> None:

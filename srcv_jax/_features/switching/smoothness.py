@@ -20,10 +20,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from srcv_jax._features.switching.bandwidths import REACH_IN_SPREADS, fit_pilot
+from srcv_jax._features.switching.bandwidths import REACH_IN_SPREADS, Bandwidths, fit_pilot
 from srcv_jax._features.switching.kernel import Kernels
 from srcv_jax._features.switching.looks import looking_steps
-from srcv_jax._features.switching.pilot import IS_ORDINARY, run_pilot
+from srcv_jax._features.switching.pilot import IS_ORDINARY, Seen, run_pilot
 from srcv_jax._paths.chain import Chain
 from srcv_jax._tracing import comparisons, roughness
 from srcv_jax._tracing.compiling import compiled
@@ -47,13 +47,30 @@ _STDERRS = 5.0
 
 
 def guard(key: Array, chain: Chain) -> Any:
-    """Returns a zero whose derivative is refused, or NaN under `jit`, if a kernel is biased."""
+    """Returns a zero whose derivative is refused, or NaN under `jit`, if a kernel is biased.
+
+    A payoff that has shadows needs no such guard, since they call `refuse_if_rough` on their pilot.
+    """
+    return _zero(key, chain.frozen(), chain) if _may_be_rough(chain) else 0.0
+
+
+def refuse_if_rough(chain: Chain, seen: Seen, bandwidths: Bandwidths) -> Any:
+    """Raises if a kernel is known to be biased. Under `jit`, it returns whether one is."""
+    is_rough = _is_rough(chain, seen, bandwidths) if _may_be_rough(chain) else np.False_
+    if known(is_rough):
+        raise NotDifferentiableError(
+            "what the payoff pays, or the density of a value that it compares, changes too fast "
+            "beside the level of that comparison, so a smoothed derivative would be biased. Use "
+            "srcv_jax.greeks, which bounds that bias."
+        )
+    return is_rough
+
+
+def _may_be_rough(chain: Chain) -> bool:
     task = chain.task
     functions = [task.payoff, *([] if task.update is None else [chain.looks(0)[0][0]])]
     counts = [len(comparisons.are_equalities(each)) for each in functions]
-    if not (0 < max(counts) <= comparisons.MAX_GAPS and any(map(roughness.is_curved, functions))):
-        return 0.0
-    return _zero(key, chain.frozen(), chain)
+    return 0 < max(counts) <= comparisons.MAX_GAPS and any(map(roughness.is_curved, functions))
 
 
 @jax.custom_jvp
@@ -62,13 +79,8 @@ def _zero(key: Array, frozen: Chain, live: Chain) -> Array:
 
 
 def _rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    is_rough = _is_rough(*primals[:2])
-    if known(is_rough):
-        raise NotDifferentiableError(
-            "what the payoff pays, or the density of a value that it compares, changes too fast "
-            "beside the level of that comparison, so a smoothed derivative would be biased. Use "
-            "srcv_jax.greeks, which bounds that bias."
-        )
+    key, chain, _ = primals
+    is_rough = refuse_if_rough(chain, seen := run_pilot(key, chain), fit_pilot(seen))
     change = sum(jnp.sum(x).astype(float) for x in jax.tree.leaves(tangents[2]) if is_moved(x))
     return jnp.zeros(()), jnp.where(is_rough, jnp.nan, 0.0) * change
 
@@ -77,10 +89,9 @@ _zero.defjvp(_rule, symbolic_zeros=True)
 
 
 @compiled()
-def _is_rough(key: Array, chain: Chain) -> Array:
+def _is_rough(chain: Chain, seen: Seen, bandwidths: Bandwidths) -> Array:
     """Whether any kernel of the payoff has a bias that matters to any of its outputs."""
-    seen = run_pilot(key, chain)
-    bandwidths, first = fit_pilot(seen), chain.task.form.first
+    first = chain.task.form.first
 
     def of_an_output(one: Chain, final_kernels: Kernels) -> Array:
         paid = jax.vmap(one.task.payoff, 1)
