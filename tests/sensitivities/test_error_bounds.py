@@ -52,3 +52,17 @@ def test_gamma_does_not_depend_on_the_units_in_float32(key, float32, unit):
     call = common.black_scholes(sj.payoffs.call(100 * unit), spot=100 * unit)
     gamma = sj.greeks(key, call, gamma=True, paths=2**13).gamma
     assert abs(gamma.value.item() * unit - 0.018762017) < 2.5 * gamma.error.item() * unit < 2e-3
+
+
+def test_a_table_that_is_finer_than_the_smoothing_is_within_its_errors(key):
+    """The payoff is 1 if W, plus some narrow bumps of no height, is above 0."""
+    centres, width = np.linspace(-1.0, 1.0, 141), 0.15
+
+    def final(t, x, _, heights):
+        return x[0] + heights @ jnp.exp(-(((x[0] - centres) / width) ** 2)) > 0
+
+    sde = sj.SDE(lambda t, x, _: 0 * x, lambda t, x, _: 1 + 0 * x)
+    problem = sj.Problem(sde, sj.payoffs.Payoff(final, np.zeros(len(centres))), 0.0, 1.0)
+    found = sj.greeks(key, problem, wrt="args", atol=0.02)["args"]
+    exact = np.exp(-((centres / width) ** 2)) / np.sqrt(2 * np.pi)
+    assert np.max(np.abs(found.value - exact) / found.error) < 2

@@ -13,6 +13,11 @@ a kernel and 4 for a bump, if all is smooth within their reach. The bound takes 
 
 - at most `Derivative.most_growth`, which leaves a margin;
 - at least 4 while the first change is lost in its noise, and at least 2 once it is not.
+
+If ρ is clearly below half of that most for any entry of a name, the smoothing is wider than some
+detail of that name's derivatives, as it may be for the columns of a table. A bias can then change
+sign with the width, so that an entry's first change is small by chance. So each entry of such a name
+is allowed the whole of the larger of its two changes.
 """
 
 import dataclasses
@@ -103,9 +108,12 @@ def _smoothing_bias(estimates: Estimates) -> np.ndarray:
     change = estimates.values(wide)[0] - estimates.values(narrow, wide.rounds)[0]
     further = estimates.values(widest)[0] - estimates.values(wide, widest.rounds)[0]
     size, stderr = np.abs(change.mean(axis=0)), stderr_of(change)
-    least = np.where(size > _threshold(size.size) * stderr, WIDER, WIDER**2)
-    growth = np.fmax(np.abs(further.mean(axis=0)) / (size + 2 * stderr), least)
-    return change / (np.minimum(growth, estimates.derivative.most_growth) - 1)
+    later, most = np.abs(further.mean(axis=0)), estimates.derivative.most_growth
+    clear = size - _threshold(size.size) * stderr
+    growth = np.fmax(later / (size + 2 * stderr), np.where(clear > 0, WIDER, WIDER**2))
+    is_too_wide = estimates.derivative.largest(later + 2 * stderr_of(further) < most / 2 * clear)
+    larger = np.where(later > size, further, change)
+    return np.where(is_too_wide, larger, change / (np.minimum(growth, most) - 1))
 
 
 def _with_time_steps(
