@@ -13,6 +13,7 @@ first words of a path become its coarse noise in four stages:
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from statistics import NormalDist
 from typing import Any, ClassVar, NamedTuple
 
@@ -28,7 +29,7 @@ from srcv_jax._paths.bridge import Bridge, Layout, Substeps, most_bins
 from srcv_jax._paths.chain import Chain
 from srcv_jax._paths.importance import DriftSampler, gaussian_log_ratios
 from srcv_jax._paths.independent import Sampling
-from srcv_jax._paths.walk import Driver, Ending, Step
+from srcv_jax._paths.walk import Driver, Ending, InnerNodes, Step
 from srcv_jax._tracing.lanes import Lanes
 from srcv_jax._tracing.operations import repeated
 from srcv_jax._tracing.tree import node
@@ -195,7 +196,8 @@ class BridgedDriver(Driver):
 
     def step(self, own: Any, step: Step) -> tuple[Any, Step]:
         left, gaussian = self.noise_of_step(step.j, own)
-        return left, self.diffused(step, self.chain.noise_of(step.j, gaussian))
+        step = self.diffused(step, self.chain.noise_of(step.j, gaussian))
+        return left, step._replace(inner_nodes=self._inner_nodes(step.j, own, gaussian))
 
     def finish(self, own: Any, ending: Ending) -> Ending:
         return ending._replace(log_weight=self.coarse.log_weight).noting(coarse=self.coarse.noise)
@@ -213,6 +215,26 @@ class BridgedDriver(Driver):
         with repeated("substeps"):
             nothing = jnp.zeros(left.shape)
             return lax.fori_loop(substeps.firsts[j], substeps.firsts[j + 1], add, (left, nothing))
+
+    def _inner_nodes(self, j: Any, left: Array, whole: Array) -> InnerNodes | None:
+        """Returns a way to draw the substeps of step j again, given the `whole` that they made."""
+        if (substeps := self.layout.substeps) is None:
+            return None
+        first, last = substeps.firsts[j], substeps.firsts[j + 1]
+        left, whole = lax.stop_gradient((left, whole))
+
+        def fold(body: Callable[..., Any], carry: Any) -> Any:
+            def substep(k: Array, so_far: Any) -> Any:
+                (left, path, start, carry), weight = so_far, substeps.weights[k].astype(float)
+                left, part = self.draw(0, k, k, left)
+                path, end = path + weight * part, start + weight**2
+                return left, path, end, body(carry, start, end, path - end * whole)
+
+            with repeated("substeps"):
+                nothing = jnp.zeros_like(whole), jnp.zeros(())
+                return lax.fori_loop(first, last, substep, (left, *nothing, carry))[-1]
+
+        return InnerNodes(last - first - 1, fold)
 
     def last_substep(self, j: Any) -> Any:
         """Returns the number of the first bridge's last draw in step j."""

@@ -21,6 +21,16 @@ from srcv_jax._paths.chain import Chain
 from srcv_jax._tracing.lanes import Lanes
 
 
+class InnerNodes(NamedTuple):
+    """The nodes of other grids that lie within a step, where grids share one Brownian path."""
+
+    count: Any
+    # `fold(body, carry)` calls `body(carry, start, end, bridge)` for each substep in turn. It gets
+    # the shares of the step that it lies between, and the step's standard Brownian bridge at `end`,
+    # with a row for each variable of the noise.
+    fold: Callable[[Callable[..., Any], Any], Any]
+
+
 class Step(NamedTuple):
     """Step j on a block of paths, as far as it has got."""
 
@@ -30,6 +40,7 @@ class Step(NamedTuple):
     noise: Any = None  # The driver sets this and the next two.
     diffused: Any = None  # The state after the diffusion.
     end: Any = None  # The state at node j + 1, after any jump on that date and the payoff's update.
+    inner_nodes: InnerNodes | None = None  # The driver sets this too, if the step may have any.
     # What is to be stacked over the steps into `Ending.history`, by name.
     records: dict[str, Any] = {}  # noqa: RUF012
 

@@ -255,6 +255,7 @@ class Estimator:
         repeats = {
             "steps": float(steps),
             "substeps": 1.0 if nodes is None else (len(nodes) - 1) / steps,
+            "coupling": float(nodes is not None),
             "lines": float(self._lines),
             "importance": 0.0 if self.drifts.is_idle else float(SCRAMBLES),
             "sampling_control": float(self.sampling_control is not None),

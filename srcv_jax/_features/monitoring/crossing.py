@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from srcv_jax._features.monitoring.interpolation import Approach
 from srcv_jax._noise.normal import exponential
 from srcv_jax._problem.task import Task
 from srcv_jax.schemes import Scheme
@@ -46,15 +47,18 @@ class BridgeStep(NamedTuple):
 
     def survival(self, barriers: tuple[Any, ...]) -> Array:
         """Returns the chance of touching neither a lower nor an upper barrier. One may be None."""
-        distances = [
-            self._distance(side, level, x[0])
+        low, *others = self.approaches(barriers)
+        return _between(*low[:2], *others[0][:2]) if others else low.survival
+
+    def approaches(self, barriers: tuple[Any, ...]) -> list[Approach]:
+        """Returns how the step lies to each of those barriers that is not None."""
+        row = self.task.sde.matrix(self.t + self.dt / 2, (self.before + self.after) / 2)[0]
+        ends = self.before[0], self.after[0]
+        return [
+            Approach(*(self._distance(side, level, spot) for spot in ends), side * row)
             for side, level in zip((1, -1), barriers, strict=True)
             if level is not None
-            for x in (self.before, self.after)
         ]
-        if len(distances) == 2:
-            return -jnp.expm1(-2 * distances[0] * distances[1])
-        return _between(*distances)
 
     def extreme(self, side: int, xi: Array) -> Array:
         """Draws the highest spot for `side` 1, or the lowest for −1, from a normal `xi`."""

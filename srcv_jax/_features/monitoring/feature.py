@@ -10,7 +10,10 @@ import numpy as np
 from jax import Array
 
 from srcv_jax._features.monitoring.crossing import BridgeStep
+from srcv_jax._features.monitoring.interpolation import Approach, interpolated
+from srcv_jax._noise.source import Source
 from srcv_jax._paths.chain import Chain, Move
+from srcv_jax._paths.walk import Observer, Step
 from srcv_jax._problem.definition import Problem
 from srcv_jax._problem.feature import Feature
 from srcv_jax._problem.functions import floats, value_at
@@ -52,6 +55,9 @@ class Barriers(_Monitoring):
     def within_step(self, chain: Chain, move: Move, carried: Array) -> Array:
         return _with_last(carried, carried[-1:] * _bridge(chain, move).survival(self.levels))
 
+    def observer(self, chain: Chain, source: Source, variables: Array | None) -> Observer:
+        return _InterpolatingBarriers(chain, self.levels)
+
     def steps_to_resolve(self, task: Task) -> tuple[float, str]:
         """Asks for enough steps that the diffusion changes little within one's reach of a barrier.
 
@@ -68,6 +74,26 @@ class Barriers(_Monitoring):
                 if abs(2 * drift / slope - 1) < 0.5:
                     needed = max(needed, float(task.maturity) * slope**2 / (4 * at_level))
         return needed, "the diffusion fades at the barrier"
+
+
+class _InterpolatingBarriers(Observer):
+    """Where grids are coupled, it watches the barriers at the other grids' nodes too."""
+
+    def __init__(self, chain: Chain, levels: tuple[Any, ...]) -> None:
+        self._chain, self._levels = chain, levels
+
+    def step(self, own: None, step: Step) -> tuple[None, Step]:
+        task, grid = self._chain.task, self._chain.grid
+        times = grid.start(step.j), grid.lengths[step.j]
+
+        def approaches(before: Array, after: Array) -> list[Approach]:
+            bridge = BridgeStep(task, *times, before[: task.d], after[: task.d], self._chain.scheme)
+            return bridge.approaches(self._levels)
+
+        def amend(before: Array, end: Array, factor: Array) -> Array:
+            return _with_last(end, end[-1:] * factor)
+
+        return own, interpolated(step, approaches, amend)
 
 
 @node

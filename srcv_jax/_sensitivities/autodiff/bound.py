@@ -16,8 +16,8 @@ a kernel and 4 for a bump, if all is smooth within their reach. The bound takes 
 
 If ρ is clearly below half of that most for any entry of a name, the smoothing is wider than some
 detail of that name's derivatives, as it may be for the columns of a table. A bias can then change
-sign with the width, so that an entry's first change is small by chance. So each entry of such a name
-is allowed the whole of the larger of its two changes.
+sign with the width, so that an entry's first change is small by chance. So each entry of such a
+name is allowed the whole of the larger of its two changes.
 """
 
 import dataclasses
