@@ -4,6 +4,8 @@ BIN := $(VENV)/bin
 # Colab has Python 3.13, and the newest JAX no longer installs on 3.11.
 RECENT_PYTHON ?= $(shell PYENV_VERSION=3.13 python3.13 -c "import sys; print(sys.executable)" \
 	2>/dev/null || echo $(PYTHON))
+# Packages are installed without bytecode, so Python must be free to write it on first use.
+unexport PYTHONDONTWRITEBYTECODE
 PYTEST := -m pytest -n 2 --dist worksteal
 
 .PHONY: demo test test-versions smoke lint

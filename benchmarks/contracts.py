@@ -1,6 +1,8 @@
 """Reads a file of contracts, in the schema that docs/benchmarks.md gives, into problems."""
 
+import functools
 import json
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -31,8 +33,6 @@ def read(path: str | Path) -> list[Record]:
 
 def problem(case: Record) -> sj.Problem:
     """The problem of one case. It reads only `model`, `payoff` and `maturity`."""
-    if case.get("statistic"):
-        raise ValueError("only means are offered, and this case asks for another statistic")
     try:
         model = dict(case["model"])
         dividends = model.pop("cash_dividends", None)
@@ -45,9 +45,20 @@ def problem(case: Record) -> sj.Problem:
             discount = sj.models.short_rate
             if case["payoff"]["name"] == "zero_bond":
                 payoff = sj.payoffs.Payoff(lambda t, x, _, terms: terms["notional"], payoff.args)
+        if case["payoff"]["name"] == "exit_time":
+            discount = 0.0
         return sj.Problem(sde, payoff, x0, case["maturity"], discount)
     except KeyError as error:
         raise ValueError(f"the key {error} is missing") from None
+
+
+def solver(case: Record) -> Callable[..., sj.Solution]:
+    """The function that finds the value of one case, from a key, its problem and any keywords."""
+    if not (statistic := case.get("statistic")):
+        return sj.solve
+    if statistic.get("name") not in ("quantile", "shortfall") or "level" not in statistic:
+        raise ValueError("statistic must have a level, and the name 'quantile' or 'shortfall'")
+    return functools.partial(getattr(sj, statistic["name"]), level=statistic["level"])
 
 
 def _curve(value: Any) -> Any:
@@ -87,6 +98,8 @@ def _payoff(p: Record, maturity: float) -> sj.payoffs.Payoff:
     make, name = sj.payoffs, p["name"]
     if name == "zero_bond":
         return make.zero_bond(p["notional"])
+    if name == "exit_time":
+        return _exit_time(p["lower"], p["upper"])
     if written := (notes.BY_NAME | rate_contracts.BY_NAME).get(name):
         return written(p, maturity)
     kind, strike = p.get("kind"), p.get("strike")
@@ -131,3 +144,11 @@ def _payoff(p: Record, maturity: float) -> sj.payoffs.Payoff:
         case "lookback_fixed":
             return make.fixed_lookback(strike, watched, kind)
     raise ValueError(f"unknown payoff {name!r}")
+
+
+def _exit_time(lower: float | None, upper: float | None) -> sj.payoffs.Payoff:
+    """A null leaves that side open."""
+    sides = [(sign, x) for sign, x in ((1, lower), (-1, upper)) if x is not None]
+    if not sides:
+        raise ValueError("exit_time needs a lower or an upper level")
+    return sj.payoffs.first_exit(lambda x: [sign * (x[0] - level) for sign, level in sides])

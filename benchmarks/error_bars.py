@@ -1,7 +1,7 @@
-"""How often the error bar of `solve` covers the truth, on seeded random problems.
+"""How often the error bar of `solve`, `quantile` or `shortfall` covers the truth.
 
-The exit status is 1 unless at least 95% of the problems are covered, and none that converged
-misses by 3 bars or more.
+The problems are random, and seeded. The exit status is 1 unless at least 95% of them are covered,
+and none that converged misses by 3 bars or more.
 """
 
 import argparse
@@ -15,12 +15,13 @@ import families
 import jax
 import numpy as np
 from mixed_families import ABSOLUTE_TOLERANCES, MIXED_FAMILIES
+from risk_families import RISK_FAMILIES
 from wide_families import WIDE_FAMILIES
 
 import srcv_jax as sj
 
 # A family's position seeds its problems, so new families go at the end.
-FAMILIES = families.FAMILIES | MIXED_FAMILIES | WIDE_FAMILIES
+FAMILIES = families.FAMILIES | MIXED_FAMILIES | WIDE_FAMILIES | RISK_FAMILIES
 # The share of the problems that must be covered, which is what `solve` promises.
 COVERAGE = 0.95
 # Three 95% bars are about six standard errors, so a miss of this many bars is not chance.
@@ -52,11 +53,12 @@ def solve_one(name: str, bits: int, index: int, seed: int) -> Outcome:
     """Draws one problem of a family and its tolerance, and solves it in the given precision."""
     jax.config.update("jax_enable_x64", bits == 64)
     rng = np.random.default_rng([seed, list(FAMILIES).index(name), bits, index])
-    problem, value = FAMILIES[name](rng)
+    problem, value, *statistic = FAMILIES[name](rng)
     # A bond's price is all but 1, so it takes a tighter tolerance to see a fault.
     rtol = families.decades(rng, 2e-3, 2e-2) / (10 if name == "forward_curve" else 1)
     key, atol = jax.random.key(rng.integers(2**31)), ABSOLUTE_TOLERANCES.get(name)
-    found = sj.solve(key, problem, atol=atol, rtol=rtol, max_seconds=30, progress=False)
+    solve = statistic[0] if statistic else sj.solve
+    found = solve(key, problem, atol=atol, rtol=rtol, max_seconds=30, progress=False)
     return Outcome(found, value)
 
 
@@ -95,7 +97,7 @@ def main() -> int:
     options = parser.parse_args()
     if options.each < 1:
         parser.error("--each must be at least 1")
-    warnings.filterwarnings("default" if options.verbose else "ignore", "solve stopped")
+    warnings.filterwarnings("default" if options.verbose else "ignore", r"\w+ stopped")
     everything, run_start = [], time.perf_counter()
     for name in FAMILIES:
         if name not in (options.only or FAMILIES):

@@ -1,4 +1,4 @@
-"""Prices a file of contracts with `solve`, and prints one JSON line for each."""
+"""Prices a file of contracts with `solve`, `quantile` or `shortfall`, a JSON line for each."""
 
 import argparse
 import json
@@ -9,12 +9,10 @@ import time
 import contracts
 import jax
 
-import srcv_jax as sj
-
 
 def price(case: contracts.Record, rtol: float, seed: int) -> contracts.Record:
     start = time.perf_counter()
-    found = sj.solve(jax.random.key(seed), contracts.problem(case), rtol=rtol)
+    found = contracts.solver(case)(jax.random.key(seed), contracts.problem(case), rtol=rtol)
     numbers = {"mean": found.mean, "error": found.error}
     numbers |= {"lower": found.lower, "upper": found.upper} if found.upper > found.lower else {}
     return {

@@ -9,6 +9,7 @@ from srcv_jax._engine.storage import load, save
 from srcv_jax._features.dated_jumps.feature import DatedJumps
 from srcv_jax._features.jumps.declaration import Jumps
 from srcv_jax._problem.definition import SDE, Problem
+from srcv_jax._risk.statistics import quantile, shortfall
 from srcv_jax._sensitivities.calibrate import Calibration, calibrate
 from srcv_jax._sensitivities.greeks import greeks
 from srcv_jax._sensitivities.results import Greeks, Sensitivity
@@ -47,8 +48,10 @@ __all__ = [
     "models",
     "payoffs",
     "piecewise",
+    "quantile",
     "save",
     "schemes",
+    "shortfall",
     "simulate",
     "solve",
 ]

@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 
 SEED = int(os.environ.get("SEED", 0))
+OPTIMISED_PROGRAMS = {}
 
 
 def pytest_addoption(parser):
@@ -34,14 +35,26 @@ def pytest_configure(config):
     if config.getoption("--as-shipped"):
         config.option.markexpr = config.option.markexpr or "core"
         return
-    # These flags cut it fourfold. An unknown flag is fatal, and later versions lack the last.
-    flags = ["--xla_backend_optimization_level=0", "--xla_llvm_disable_expensive_passes=true"]
-    flags += ["--xla_cpu_parallel_codegen_split_count=1"]
+    # These settings cut it fourfold. An unknown flag is fatal, and later versions lack the last.
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "true"
+    jax.config.update("jax_disable_most_optimizations", True)
+    flags = ["--xla_cpu_parallel_codegen_split_count=1"]
     flags += ["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11))
     os.environ.setdefault("XLA_FLAGS", " ".join(flags))
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_numpy_rank_promotion", "raise")
     jax.config.update("jax_numpy_dtype_promotion", "strict")
+
+
+@pytest.fixture(autouse=True)
+def optimiser(request, monkeypatch):
+    """Turns XLA's optimiser on for a test that is marked `many_paths`, which then ends sooner."""
+    before = jax.config.read("jax_disable_most_optimizations")
+    if before and request.node.get_closest_marker("many_paths"):
+        monkeypatch.setattr("srcv_jax._tracing.compiling._programs", OPTIMISED_PROGRAMS)
+        jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
 
 
 @pytest.fixture

@@ -48,7 +48,24 @@ def fit(
     paths: float | None = None,
     mesh: Mesh | None = None,
 ) -> Control:
-    """The training phase: fits a control variate on `paths` paths. See `estimate` for the rest."""
+    """Fits a control variate, which `evaluate` can then use many times. This is the training phase.
+
+    Args:
+        key: a random key.
+        problem: what the control is for.
+        method: as in `estimate`.
+        scheme: as in `estimate`.
+        steps: as in `estimate`.
+        paths: the training paths; by default what the method asks for.
+        mesh: devices to share the paths among.
+
+    >>> import jax, srcv_jax as sj
+    >>> key = jax.random.key(0)
+    >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), sj.payoffs.call(100.0), 100.0, 1.0, 0.05)
+    >>> control = sj.fit(key, problem, method=sj.methods.sobol())
+    >>> round(float(sj.evaluate(key, problem, control).mean), 2)
+    10.45
+    """
     return _fit(key, problem, mesh, method, scheme, steps, paths, "paths")
 
 
@@ -62,10 +79,23 @@ def evaluate(
     samples: bool = False,
     mesh: Mesh | None = None,
 ) -> Estimate:
-    """The testing phase: averages payoff minus control. See `estimate` for the keywords.
+    """Averages the payoff less a control variate, on fresh paths. This is the testing phase.
 
-    The paths are independent of the training paths even if `key` is the same. `problem` may differ
-    from the one that `control` was fitted to, in anything but its dimensions.
+    Args:
+        key: a random key. The paths are independent of the training paths even if it is the same.
+        problem: it may differ from the one that `control` was fitted to, in anything but its
+            dimensions.
+        control: what `fit` or `load` returns.
+        paths: as in `estimate`.
+        samples: as in `estimate`.
+        mesh: as in `estimate`.
+
+    >>> import jax, srcv_jax as sj
+    >>> key = jax.random.key(0)
+    >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), sj.payoffs.call(100.0), 100.0, 1.0, 0.05)
+    >>> control = sj.fit(key, problem, method=sj.methods.sobol())
+    >>> round(float(sj.evaluate(key, problem, control).mean), 2)
+    10.45
     """
     key, paths, mesh = (
         checks.random_key(key),
@@ -131,6 +161,13 @@ def estimate(
         paths: the paper's N₀, the testing paths. Memory does not grow with it.
         samples: whether to keep every path's summand.
         mesh: devices to share the paths among. The result is the same, to rounding.
+
+    >>> import jax, srcv_jax as sj
+    >>> def price(spot):
+    ...     call = sj.Problem(sj.models.gbm(0.05, 0.2), sj.payoffs.call(100.0), spot, 1.0, 0.05)
+    ...     return sj.estimate(jax.random.key(0), call, method=sj.methods.sobol()).mean
+    >>> round(float(jax.jit(jax.grad(price))(100.0)), 2)
+    0.64
     """
     checks.count("paths", paths)
     control = _fit(key, problem, mesh, method, scheme, steps, train_paths)

@@ -51,14 +51,19 @@ def simulate(
     """Independent paths, of shape (paths, times, d). Works under `jit`, `vmap` and `grad`.
 
     Args:
+        key: a random key.
+        sde: a model, or your own `SDE`.
+        x0: the state at time 0.
         times: increasing times, evenly spaced or not. They may include 0.
+        paths: how many independent paths.
         scheme: by default that of `solve`: the model's own step or one of order 2, on normal noise.
         steps: up to the last time. By default there is one a time if they are exact. Otherwise
             each interval gets enough that pilot paths show no change in a mean or a standard
             deviation when they are halved, and a warning says if that cannot be done.
 
     >>> import jax, srcv_jax as sj
-    >>> simulate(jax.random.key(0), sj.models.gbm(0.05, 0.2), 100.0, [0, 0.5, 1], paths=4).shape
+    >>> model = sj.models.gbm(0.05, 0.2)
+    >>> sj.simulate(jax.random.key(0), model, 100.0, [0, 0.5, 1], paths=4).shape
     (4, 3, 1)
     """
     key, paths = checks.random_key(key), checks.count("paths", paths)

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from srcv_jax._paths.chain import Chain
-from srcv_jax._paths.walk import Ending, Fault, Observer, Step
+from srcv_jax._paths.walk import STEPS_RUN, Ending, Fault, Observer, Step
 from srcv_jax._tracing import dependence, modes
 from srcv_jax._tracing.lanes import SPLIT_LIMIT, Lanes, over_paths
 from srcv_jax.schemes._taylor import own_slopes, slopes
@@ -52,6 +52,8 @@ class StepChecks(Observer):
     Its state is how many moves have diverged on each path, and where it is measured. A
     model's own step is sound on any grid, so under that it keeps nothing, and measures at the end.
     """
+
+    allows_early_end = True
 
     def __init__(self, chain: Chain) -> None:
         self._chain = chain
@@ -97,6 +99,8 @@ class StepChecks(Observer):
         steps = self._measured_steps(states.paths)
         times = Lanes.of(grid.start(steps) + grid.lengths[steps] / 2)
         found = over_paths(self._rates, times, states).array
+        if STEPS_RUN in ending.notes:  # A path that has stopped no longer feels the SDE.
+            found = jnp.where((steps.astype(float) < ending.notes[STEPS_RUN])[None], found, 0.0)
         horizons = grid.lengths[steps] * jnp.asarray(grid.steps, float)
         rates = jnp.vstack([found, horizons, _progress(states.paths).astype(found.dtype)])
         faults = {} if own is None else {_DIVERGED: own[0] > 0}
@@ -120,11 +124,12 @@ def _progress(paths: int) -> np.ndarray:
 def slope_rates(chain: Chain, t: Array, x: Array) -> Array:
     """Returns the rates of the drift and of the diffusion.
 
-    Both are 0 for an exact step. Of a large state it gives only the drift's `own_slopes`. The
-    default step damps no others, so those make the paths blow up, which is noticed too.
+    Both are 0 for an exact step, unless a Brownian bridge stands for the path between its nodes. Of
+    a large state it gives only the drift's `own_slopes`. The default step damps no others, so those
+    make the paths blow up, which is noticed too.
     """
     sde = chain.task.sde
-    if chain.scheme.order == np.inf:
+    if chain.scheme.order == np.inf and not chain.task.monitors_between_nodes:
         return jnp.zeros(2)
     if not all(modes.has_second_derivatives(f, t, x) for f in (sde.drift, sde.diffusion)):
         return jnp.zeros(2)

@@ -63,7 +63,21 @@ _LATER_STEPS = tuple(_STEPS[name].step for name in ("cev2", "hull_white", "dupir
 
 
 def save(path: str | os.PathLike[str], control: Control) -> None:
-    """Writes a control. The file appears whole or not at all, and holds no code."""
+    """Writes a control. The file appears whole or not at all, and holds no code.
+
+    Args:
+        path: the file to write, which is a NumPy archive.
+        control: what `fit` returns.
+
+    >>> import tempfile, jax, srcv_jax as sj
+    >>> key = jax.random.key(0)
+    >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), sj.payoffs.call(100.0), 100.0, 1.0, 0.05)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     sj.save(f"{folder}/call.npz", sj.fit(key, problem, method=sj.methods.sobol()))
+    ...     control = sj.load(f"{folder}/call.npz", problem)
+    >>> round(float(sj.evaluate(key, problem, control).mean), 2)
+    10.45
+    """
     checks.instance("control", control, Control, "what srcv_jax.fit returns")
     path, scheme = Path(path), control.scheme
     step = next((name for name, own in _STEPS.items() if own.step is scheme.step), _USERS_OWN)
@@ -102,9 +116,19 @@ def load(
     """Reads a control that `save` wrote.
 
     Args:
+        path: the file to read.
         problem: if given, the control is checked against it now rather than by `evaluate`.
         scheme: your own step or scheme, if the control was fitted with one.
         basis: your own basis, if the control was fitted with one.
+
+    >>> import tempfile, jax, srcv_jax as sj
+    >>> key = jax.random.key(0)
+    >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), sj.payoffs.call(100.0), 100.0, 1.0, 0.05)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     sj.save(f"{folder}/call.npz", sj.fit(key, problem, method=sj.methods.sobol()))
+    ...     control = sj.load(f"{folder}/call.npz", problem)
+    >>> round(float(sj.evaluate(key, problem, control).mean), 2)
+    10.45
     """
     header, arrays = archive.read(Path(path))
     tree = _tree(arrays, header.get("empty", ()))

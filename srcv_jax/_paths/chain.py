@@ -44,6 +44,7 @@ class Move(NamedTuple):
     before: Array
     after: Array
     variables: Array  # The feature's own `step_variables`.
+    carried: Array  # All of z after x, as it was before the move.
 
 
 @node
@@ -136,7 +137,7 @@ class Chain:
         x, brownian = z[: task.d], self._brownian(noise)
         moved = step(task.sde.for_stepping(), t, x, dt, brownian)
         for feature in task.features:
-            move = Move(t, dt, x, moved, self.variables_of(feature, noise.xi))
+            move = Move(t, dt, x, moved, self.variables_of(feature, noise.xi), z[task.d :])
             moved = feature.diffused(self, j, move, brownian.xi)
         return self.moved(t, dt, z, moved, noise.xi)
 
@@ -144,7 +145,7 @@ class Chain:
         """Returns one path's state once it has moved from `z` to `x`, as the features see that."""
         task, carried = self.task, z[self.task.d :]
         for feature in task.features:
-            move = Move(t, dt, z[: task.d], x, self.variables_of(feature, xi))
+            move = Move(t, dt, z[: task.d], x, self.variables_of(feature, xi), z[task.d :])
             carried = feature.within_step(self, move, carried)
         return jnp.concatenate([x, carried]) if task.is_path_dependent else x
 

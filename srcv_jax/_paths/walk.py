@@ -13,12 +13,16 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from srcv_jax._noise.laws import Sampler
 from srcv_jax._noise.source import Source
 from srcv_jax._paths.chain import Chain
 from srcv_jax._tracing.lanes import Lanes
+from srcv_jax._tracing.workarounds import any_of
+
+# The note of how many steps each path took before it stopped, if paths can stop.
+STEPS_RUN = "steps_run"
 
 
 class InnerNodes(NamedTuple):
@@ -88,6 +92,9 @@ class Ending(NamedTuple):
 class Observer:
     """Follows a block of paths through a walk. Its own state may be any pytree."""
 
+    # If a caller of `walk` passes it: whether it has no use for steps after all paths have stopped.
+    allows_early_end = False
+
     def init(self, z: Lanes) -> Any:
         """Returns its state, given the paths' state at time 0."""
         return None
@@ -102,6 +109,10 @@ class Observer:
 
     def finish(self, own: Any, ending: Ending) -> Ending:
         return ending
+
+    def is_running(self, z: Lanes) -> Array | None:
+        """Returns whether further steps could change each path's payoff, if it knows."""
+        return None
 
 
 class Driver(Observer):
@@ -148,6 +159,7 @@ class Walker:
                 None, [feature.observer(driver.chain, driver.source, variables)]
             )
         self.observers += observers
+        self._may_end_early = all(observer.allows_early_end for observer in observers)
 
     def init(self, z: Lanes) -> tuple[Lanes, list[Any]]:
         return z, [observer.init(z) for observer in self.observers]
@@ -159,6 +171,14 @@ class Walker:
         return step, states
 
     def step(self, carry: tuple[Lanes, list[Any]], j: Any) -> tuple[Any, dict[str, Any]]:
+        """Takes step j, unless all the paths have stopped."""
+        flags = (observer.is_running(carry[0]) for observer in self.observers)
+        is_running = next((each for each in flags if each is not None), None)
+        if is_running is None or not self._may_end_early:
+            return self._step(carry, j)
+        return lax.cond(any_of(is_running), self._step, lambda carry, j: (carry, {}), carry, j)
+
+    def _step(self, carry: tuple[Lanes, list[Any]], j: Any) -> tuple[Any, dict[str, Any]]:
         step, states = self.first_half(carry, j)
         for i, observer in enumerate(self.observers):
             states[i], step = observer.step(states[i], step)

@@ -1,6 +1,7 @@
 """What users describe: an SDE, a payoff and the problem that joins them."""
 
 import abc
+import copy
 import dataclasses
 import functools
 import operator
@@ -132,6 +133,8 @@ class Payoff:
     # weight, and `final` returns what has been paid, in money of time 0. If the flows can be
     # cancelled, `final` is the amount for cancelling them, and that feature knows what was paid.
     pays_on_dates: bool = static(default=False, repr=False)
+    # For such a payoff: `at_maturity(t, x, state, args)` is paid then too, if it is given.
+    at_maturity: Callable[..., Any] | None = static(default=None, repr=False)
     # Makes the variant that can be taken before maturity, if `final` as it stands would be wrong.
     # The last entry of that variant's state is the same on all paths.
     if_stopped: Callable[["Payoff"], "Payoff"] | None = static(default=None, repr=False)
@@ -185,6 +188,18 @@ def as_payoff(payoff: Any) -> Payoff:
     if not callable(payoff):
         raise TypeError("payoff must be a function of x, or come from srcv_jax.payoffs.")
     return Payoff(_Plain(payoff))
+
+
+def with_terms(problem: Problem, payoff: Payoff, maturity: Numbers) -> Problem:
+    """Returns the problem with another payoff and maturity, without checking it again."""
+    other = copy.copy(problem)
+    assign(other, payoff=payoff, maturity=maturity)
+    return other
+
+
+def with_drawn_features(payoff: Payoff) -> Payoff:
+    """Returns the payoff that pays each path a draw from its law; see `Feature.drawn`."""
+    return dataclasses.replace(payoff, features=tuple(each.drawn() for each in payoff.features))
 
 
 def coefficient_args(sde: SDE) -> Any:
@@ -257,7 +272,7 @@ def payoff_is_valid(payoff: Payoff, maturity: Numbers) -> Numbers:
     valid = _no_nan("payoff args", payoff.args) & _curves_are_valid(payoff.args)
     if payoff.dates is not None:
         valid &= dates_are_valid(payoff.dates, maturity)
-    if payoff.pays_on_dates:
+    if payoff.pays_on_dates and payoff.dates is not None:
         valid &= dates_are_apart(payoff.dates, maturity)
     return functools.reduce(operator.and_, (x.is_valid(maturity) for x in payoff.features), valid)
 

@@ -1,11 +1,10 @@
 """The one interface through which anything beyond a plain diffusion plugs into the pipeline.
 
-Jumps, dividends, early exercise, continuous monitoring, books, the exact step of a linear SDE and
-Heston's deferred noise are each a `Feature`, in a folder of `_features/`. So is what autodiff adds
-for a payoff that compares on its dates, and so is a short rate, which `discounting` beside this
-holds, since lowering makes it. An SDE or a payoff lists its features,
-lowering puts them in the `Task`, and the rest of the code calls the hooks below on whatever it
-finds there.
+Jumps, dividends, early exercise, continuous monitoring, first exits, books, the exact step of a
+linear SDE and Heston's deferred noise are each a `Feature`, in a folder of `_features/`. So is what
+autodiff adds for a payoff that compares on its dates, and so is a short rate, which `discounting`
+beside this holds, since lowering makes it. An SDE or a payoff lists its features, lowering puts
+them in the `Task`, and the rest of the code calls the hooks below on whatever it finds there.
 
 A feature overrides only what concerns it. The defaults forbid every shortcut and promise only weak
 order 1. But they allow all derivatives and any grid, so the author of a feature must think about
@@ -42,6 +41,9 @@ MAX_INNER_DRAWS = 2**12
 # `Events.mean_gain` uses this many first dimensions of the Sobol points. Its `gain` gets the rest.
 EVENT_DIMENSIONS = 4
 
+# The edges of some cells in time, and the steps that are needed a unit of time in each.
+Mesh = tuple[np.ndarray, np.ndarray]
+
 
 class Feature:
     """Something that a problem does besides diffusing and paying at maturity.
@@ -74,6 +76,14 @@ class Feature:
     def is_valid(self, maturity: Any) -> Any:
         """Raises for a value that is known to be wrong, and returns a flag for the traced ones."""
         return True
+
+    def drawn(self) -> Feature:
+        """Returns the feature as `quantile` needs it, before it is lowered.
+
+        A mean may pay each path a conditional mean, as by a barrier's chance of survival. Under the
+        result, each path is paid a draw from the contract's own law.
+        """
+        return self
 
     def lowered(self, problem: Problem) -> Feature:
         """Returns the feature with the problem's numbers, and with any of its functions traced.
@@ -189,9 +199,9 @@ class Feature:
         """Returns the steps below which its bias follows no power law, and the reason."""
         return 0.0, ""
 
-    def step_density(self) -> tuple[np.ndarray, np.ndarray] | None:
-        """Returns the edges of some cells in time and the steps it needs a unit of time in each."""
-        return None
+    def step_densities(self, task: Task) -> list[Mesh]:
+        """Returns any demands on the coarsest grid's steps. The densest at each time is met."""
+        return []
 
     def parts(self, task: Task) -> list[Task]:
         """Returns any tasks within it that act at every step."""

@@ -88,10 +88,10 @@ class PayoffFunctions(NamedTuple):
 
     def refilled(self, problem: Problem) -> "PayoffFunctions":
         """Returns the same code on the numbers of another problem."""
-        args = _args(problem)
+        args = _paying_args(problem)
         return self._replace(
-            init=refilled(self.init, args),
-            update=self.update and refilled(self.update, _update_args(problem)),
+            init=refilled(self.init, _args(problem)),
+            update=self.update and refilled(self.update, args),
             final=refilled(self.final, args),
         )
 
@@ -103,12 +103,13 @@ def trace_payoff(problem: Problem) -> PayoffFunctions:
     vector. If the functions fail on that, they get the pytree as `init` returned it.
     """
     payoff = problem.payoff
-    code = payoff.init, payoff.update, payoff.final, payoff.many, payoff.pays_on_dates
-    market = has_short_rate(problem), problem.sde._model.bond
-    numbers = payoff.args, problem.x0, *_update_args(problem)[1:]
+    written = payoff.init, payoff.update, payoff.final, payoff.at_maturity
+    code = *written, payoff.many, payoff.pays_on_dates
+    market, args = (has_short_rate(problem), problem.sde._model.bond), _paying_args(problem)
+    numbers = payoff.args, problem.x0, *args[1:]
     functions = traced_once(lambda: _trace(problem), (*code, *market), numbers)
-    is_built_in = is_ours(code) and bool(payoff.args or payoff.init)
-    if problem.sde._model.bond and is_built_in and not reads(functions.final, _args(problem), 1):
+    is_built_in = is_ours(code) and bool(payoff.args or (payoff.init and not payoff.at_maturity))
+    if problem.sde._model.bond and is_built_in and not reads(functions.final, args, 1):
         raise ValueError(
             "payoff reads coordinate 0 as a spot or a short rate, and in this model it is neither. "
             "Write the contract with models.bond_price. A zero-coupon bond is a constant payoff, "
@@ -139,12 +140,12 @@ def output_entries(payoff: Payoff, packing: Packing) -> Any:
 
 
 def _args(problem: Problem) -> tuple[Any, Any]:
-    """Returns the numbers that `init` and `final` get: their own, and those behind bond prices."""
+    """Returns the numbers that `init` gets: the payoff's own, and those behind bond prices."""
     return shared_args(problem.payoff), problem.sde.args if problem.sde._model.bond else None
 
 
-def _update_args(problem: Problem) -> tuple[Any, Any, Any]:
-    """Returns those of `update`, which also discounts whatever it pays."""
+def _paying_args(problem: Problem) -> tuple[Any, Any, Any]:
+    """Returns those of `update` and `final`, which may also discount what they pay."""
     return *_args(problem), deterministic_rate(problem) if problem.payoff.pays_on_dates else None
 
 
@@ -158,16 +159,14 @@ class _Tracer:
         self._packing = ONE_NUMBER
 
     def functions(self) -> PayoffFunctions:
-        payoff, args, update = self._payoff, _args(self._problem), None
-        init = self._traced("init", self._init, args, self._x0)
+        payoff, args, update = self._payoff, _paying_args(self._problem), None
+        init = self._traced("init", self._init, _args(self._problem), self._x0)
         number, z = (jax.ShapeDtypeStruct(x, self._x0.dtype) for x in ((), (self._form.size,)))
         # A state that starts as 0 or False may become a float, so its dtypes are found by trial.
         dtypes = None
         while payoff.update is not None and dtypes != self._form.dtypes:
             dtypes, name = self._form.dtypes, "flow" if payoff.pays_on_dates else "update"
-            update = self._traced(
-                name, self._update, _update_args(self._problem), number, number, z
-            )
+            update = self._traced(name, self._update, args, number, number, z)
         final = self._traced("payoff", self._final, args, number, number, z)
         if self._packing != ONE_NUMBER:
             index = jax.ShapeDtypeStruct((), np.int32)
@@ -202,10 +201,14 @@ class _Tracer:
         self._form = dataclasses.replace(form, dtypes=tuple(dtypes))
         return jnp.concatenate([z[: form.first], packed(state)])
 
-    def _final(self, t: Array, output: Array, z: Array, args: Any) -> Array:
+    def _final(self, t: Array, output: Array, z: Array, args: Any, rate: Any) -> Array:
         payoff, form = self._payoff, self._form
         args = {**args, "strike": output} if payoff.many else args
         found = as_outputs("payoff", payoff.final(t, *form.split(z), args))
+        if payoff.at_maturity is not None:
+            factor = jnp.exp(-integral(rate, t)) * form.path_factor(z)
+            last = payoff.at_maturity(t, *form.split(z), args)
+            found = jax.tree.map(lambda paid, amount: paid + factor * amount, found, last)
         self._packing = Packing.of(found)
         if payoff.many and self._packing != ONE_NUMBER:
             raise ValueError("payoff must return one number for each of its strikes.")

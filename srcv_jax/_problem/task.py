@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import itertools
+import math
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -47,6 +48,8 @@ class Task:
     packing: Packing = static()  # How the user's results hold the outputs.
     # What messages call an entry of `outputs`.
     output_name: str = static(default="output")
+    # A bound on the size of every payoff, if one is known without reading its code.
+    largest_payment: float = static(default=math.inf)
     # A user's own step, (sde, t, x, dt, noise) -> x, and the fingerprint of their own basis.
     own_step: Function | None = None
     own_basis: Hashable = static(default=None)

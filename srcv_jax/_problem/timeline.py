@@ -79,7 +79,7 @@ def survey(task: Task, otherwise: Timeline | None = None, max_kinks: int = _MAX_
     tasks = [task] * any(map(needs_search, task.stepwise_functions))
     if any(needs_search(x) for feature in task.features for x in feature.inner_updates):
         tasks += [part for part in task.parts if any(map(needs_search, part.stepwise_updates))]
-    meshes = [mesh for x in task.features if (mesh := x.step_density()) is not None]
+    meshes = [mesh for feature in task.features for mesh in feature.step_densities(task)]
     inputs = [(_parts_of(each), each.maturity) for each in tasks]
     # A feature whose times are traced cannot say what it needs.
     if otherwise is not None and not is_known((inputs, task.stops)):

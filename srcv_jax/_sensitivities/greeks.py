@@ -65,7 +65,7 @@ def greeks(
     mesh: Mesh | None = None,
     progress: bool = True,
 ) -> Greeks:
-    """The price and its derivative by each number in `problem`, under that number's name.
+    """Returns the price and its derivative by each number in `problem`, under that number's name.
 
     The names are "x0", "maturity", "discount", "corr" and those in the `args` of the SDE and the
     payoff, such as "vol" and "strike". The derivatives come from one pass of autodiff, which is
@@ -74,23 +74,27 @@ def greeks(
     NaN, with a warning.
 
     Args:
+        key: a random key.
+        problem: what to differentiate.
         wrt: the names to differentiate by; by default all of them.
         gamma: whether to add the second derivatives by `x0`.
-        atol, rtol: it runs until each entry's `error` is within max(atol, rtol · size). The size is
-            that of the largest entry of the same name and output, so a table's tiny entries do not
-            hold it up. With neither, it runs at a fixed budget.
+        atol: it runs until each entry's `error` is within max(atol, rtol · size). With neither
+            tolerance, it runs at a fixed budget.
+        rtol: the size is that of the largest entry of the same name and output, so a table's tiny
+            entries do not hold it up.
         max_seconds: a cap on wall time: by default 60 with a tolerance, and otherwise None, for no
             cap. It is kept as in `solve`. An entry that it leaves no time to start is NaN.
         method: by default Sobol points. Any other is used as in `solve`.
         steps: at a fixed budget, as in `estimate`. With a tolerance, the fewest of the finest grid.
         paths: by default 2¹⁷, or 2¹⁹ if the result is noisy. With a tolerance, the fewest.
+        scheme: as in `solve`.
+        train_paths: as in `estimate`.
+        mesh: devices to share the paths among.
         progress: whether a long run shows a progress bar.
-
-    The other keywords are those of `estimate`.
 
     >>> import jax, srcv_jax as sj
     >>> digital = sj.Problem(sj.models.gbm(0.0, 0.2), lambda x: x[0] > 110, 100.0, 1.0)
-    >>> round(float(greeks(jax.random.key(0), digital, rtol=1e-3)["x0"].value[0]), 4)
+    >>> round(float(sj.greeks(jax.random.key(0), digital, rtol=1e-3)["x0"].value[0]), 4)
     0.0169
     """
     if is_tracing():

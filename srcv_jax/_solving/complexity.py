@@ -18,13 +18,17 @@ class Complexity(NamedTuple):
 
 
 def complexity(epsilon: float, kappa: float, m: int = 1, c_kappa: float = 1.0) -> Complexity:
-    """The cheapest J, K, N and N₀ for a root-mean-square error of order `epsilon`.
+    """Returns the cheapest J, K, N and N₀ for a root-mean-square error of order `epsilon`.
 
     Args:
         epsilon: the error, between 0 and 1.
         kappa: the rate in assumption A4, that K features leave a squared error of `c_kappa` / K^κ.
         m: the number of Brownian motions.
         c_kappa: the constant in assumption A4.
+
+    >>> import srcv_jax as sj
+    >>> sj.complexity(epsilon=1e-3, kappa=9).steps
+    ?
     """
     epsilon, kappa = checks.positive("epsilon", epsilon), float(checks.numbers("kappa", kappa))
     checks.require(epsilon < 1, f"epsilon must be below 1; got {epsilon}.")

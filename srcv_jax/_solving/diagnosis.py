@@ -52,7 +52,10 @@ def _steps_needed(grids: Hierarchy, for_slopes: float) -> tuple[float, str]:
     events = max(estimator.events, found.events)
     return max(
         (0.0 if exact else for_slopes, "the SDE changes with x"),
-        (STEPS_PER_DETAIL * float(estimator.marks.timeline.resolution), "the SDE changes with t"),
+        (
+            STEPS_PER_DETAIL * float(estimator.marks.timeline.resolution),
+            "the problem changes in time",
+        ),
         *((events, f"the SDE {each.verb}") for each in task.events if each in biased),
         *estimator.steps_to_resolve,
     )

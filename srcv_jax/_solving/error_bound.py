@@ -114,6 +114,7 @@ def hidden_payment(grids: Hierarchy) -> float:
     """Returns the most that an event which no path of any kind has met is assumed to pay."""
     tails, gain, task = grids.tails, grids.finest.estimator.gain, grids.plain.task
     assumed = max(abs(tails.usual), gain * float(np.abs(task.x0).max())) or gain
+    assumed = min(assumed, gain * task.largest_payment)
     if tails.hits >= ENOUGH_HITS:
         return assumed
     # Hardly a tail path saw the payoff vary, but its code may show a payment between or beyond

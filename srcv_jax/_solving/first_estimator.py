@@ -16,7 +16,7 @@ from srcv_jax._problem.task import Task
 from srcv_jax._solving import steps
 from srcv_jax._solving.drifts import Drifts
 from srcv_jax._solving.estimator import Estimator
-from srcv_jax._solving.search import COARSEST_STEPS
+from srcv_jax._solving.hierarchy import COARSEST_STEPS
 from srcv_jax.methods._method import Smc
 
 # The first grids are not planned against the caps, so detail beyond this waits for the later ones.

@@ -33,7 +33,7 @@ def grows(task: Task, output: int, runaway: np.ndarray) -> bool:
         runaway: of shape (2, d), whether each coordinate does so upward and downward.
     """
     if task.is_path_dependent:
-        return True
+        return task.largest_payment == np.inf
     up, down = runaway
     low = np.where(down, -_REACH, np.where(up, 1 / _REACH, -_OTHERS))
     high = np.where(up, _REACH, np.where(down, -1 / _REACH, _OTHERS))
@@ -53,8 +53,8 @@ def largest_payment_near(task: Task, output: int, extent: np.ndarray) -> float:
 
 def _largest_payment(task: Task, output: int, low: np.ndarray, high: np.ndarray) -> float:
     """Bounds the payoff's absolute value on all the states from `low` to `high`."""
-    if not task.is_paid_as_written:
-        return np.inf
+    if task.largest_payment < np.inf or not task.is_paid_as_written:
+        return task.largest_payment
     payoff = task.with_output(np.ravel(task.outputs)[output]).payoff
     return float(enclose(payoff, Enclosure(low, high)).magnitude)
 

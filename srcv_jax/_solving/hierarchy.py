@@ -22,6 +22,8 @@ from srcv_jax._solving.sample import Sample
 from srcv_jax._solving.simulator import SharedNoise, Simulator, new_key
 from srcv_jax._solving.tails import TailPaths, Tails
 
+# The coarsest of three grids has at least this many steps.
+COARSEST_STEPS = 4
 # A new level starts with this many paths, 512 for each scramble. Small fits and trials get twice
 # that.
 PILOT_PATHS = 2**13
@@ -82,6 +84,11 @@ class Hierarchy:
         # The last coupled levels. Those that did not pay for one output may pay for the next.
         self._coupled: list[Level] = []
         self._tail_count = tail_path_count(self._drifts)
+
+    @property
+    def first_refinement(self) -> int:
+        """The lowest refinement that its finest grid may have."""
+        return 0 if self.size == 1 else self.plain.refinement(COARSEST_STEPS) + self.size - 1
 
     @property
     def finest(self) -> Level:

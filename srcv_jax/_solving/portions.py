@@ -38,16 +38,28 @@ class Portion(NamedTuple):
     alone: Callable[[int], "Portion"] | None = None
 
 
+def one_output(problem: Problem, task: Task, output: int) -> tuple[Problem, Task, int]:
+    """Returns the simplest problem that has this output, its task, and the output's number."""
+    if (trades := _listed_trades(problem)) is None:
+        return problem, task, output
+    one = trades.alone(problem, output)
+    return one, lower(one), 0
+
+
+def _listed_trades(problem: Problem) -> WrittenBook | None:
+    """Returns the problem's book, if it has one with an output for each trade."""
+    books = (each for each in problem.payoff.features if isinstance(each, WrittenBook))
+    return next((book for book in books if book.weights is None), None)
+
+
 def portions_of(problem: Problem, task: Task, method: Any) -> list[Portion]:
     book = task.features[-1] if task.features else None
-    if not isinstance(book, Book) or book.weights is not None:
+    if not isinstance(book, Book) or (trades := _listed_trades(problem)) is None:
         whole = range(task.outputs.size)
         return [Portion(whole, lambda: (problem, task), not isinstance(book, Book))]
-    trades = next(each for each in problem.payoff.features if isinstance(each, WrittenBook))
 
     def alone(number: int) -> Portion:
-        one = trades.alone(problem, number)
-        return Portion([number], lambda: (one, lower(one)))
+        return Portion([number], lambda: one_output(problem, task, number)[:2])
 
     def batch(numbers: Sequence[int], among: Sequence[int]) -> tuple[Problem, Task]:
         features = *task.features[:-1], book.selected(numbers, among, min(len(among), _BATCH))

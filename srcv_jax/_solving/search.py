@@ -23,8 +23,6 @@ from srcv_jax._solving.planner import Planner
 from srcv_jax._solving.report import Actions, Report, conclude, from_tail_paths, without_method
 from srcv_jax._solving.sample import ENOUGH_HITS
 
-# The coarsest of three grids has at least this many steps.
-COARSEST_STEPS = 4
 # Paths that go NaN on a grid of this many steps are the problem's fault, and not the grid's.
 _SOUND_STEPS = 200
 # Paths with a `Fault`, which finer grids are known to cure, are followed up to this many steps.
@@ -55,6 +53,8 @@ class Search:
     count: int | None = None  # How many of the first outputs it is for, if not for all.
     # The value and its error, when they were last found wanting.
     latest: tuple[float, float] = (0.0, math.inf)
+    # What stopped its work on the latest output, if anything did.
+    stop: StoppedError | None = None
     # Why no grid so far gives a bound, whatever its paths say; or else "".
     _no_bound: str = ""
     _least: int = 0  # The refinement that the finest grid starts at, and never goes below.
@@ -70,8 +70,7 @@ class Search:
             least: the lowest refinement that the finest grid may have.
         """
         grids, wanted = self.grids, control if required else None
-        finest = 0 if grids.size == 1 else grids.plain.refinement(COARSEST_STEPS) + grids.size - 1
-        finest = self._least = max(finest, least)
+        finest = self._least = max(grids.first_refinement, least)
         grids.survey_tails(finest)
         try:
             self._try_parity(finest)
@@ -102,7 +101,7 @@ class Search:
         later = self._ordinary[self._ordinary.index(output) :] if output in self._ordinary else []
         planner = Planner(self.grids, control, max(len(later), 1))
         narrower = GapNarrower(self.grids)
-        stop, self._no_bound = None, ""
+        self.stop, self._no_bound = None, ""
         try:
             self._mend()
             if wanted:
@@ -114,10 +113,10 @@ class Search:
             while not self._improve(planner, narrower):
                 yield
         except StoppedError as error:
-            stop = error
-        report = self._report(stop)
+            self.stop = error
+        report = self._report(self.stop)
         if wanted and not self.grids.finest.estimator.has_control:
-            return without_method(report, wanted, stop)
+            return without_method(report, wanted, self.stop)
         return report
 
     def _couple_for(self, hardest: int) -> None:

@@ -1,7 +1,9 @@
 """`solve`: a value to a stated tolerance, with an error that includes the time-step bias."""
 
+import contextlib
 import math
 import warnings
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -12,6 +14,7 @@ from jax.sharding import Mesh
 from srcv_jax._engine.debugging import print_some_paths
 from srcv_jax._problem.definition import Problem
 from srcv_jax._problem.lowering import lower
+from srcv_jax._problem.packing import Packing
 from srcv_jax._problem.task import Task
 from srcv_jax._reporting import checks
 from srcv_jax._reporting.digits import plus_minus
@@ -47,7 +50,7 @@ def solve(
     mesh: Mesh | None = None,
     progress: bool = True,
 ) -> Solution:
-    """Runs until its 95% error bound is within max(atol, rtol · |mean|).
+    """Returns the mean discounted payoff, with a 95% error bound within max(atol, rtol · |mean|).
 
     It makes its choices in Python, so it cannot be jitted or differentiated; `estimate` can.
 
@@ -69,9 +72,41 @@ def solve(
             Gaussian throughout except under a control that you pass as `method`.
         mesh: devices to share the paths among.
         progress: whether a long run shows a progress bar.
+
+    >>> import jax, srcv_jax as sj
+    >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), sj.payoffs.call(100.0), 100.0, 1.0, 0.05)
+    >>> found = sj.solve(jax.random.key(0), problem, atol=1e-3)
+    >>> round(found.mean, 2), found.error <= 1e-3
+    (10.45, True)
+    """
+    options = atol, rtol, max_seconds, max_paths, method, scheme, mesh, progress
+    with prepared("solve", key, problem, *options) as (rng, problem, task, settings, bar):
+        found = take_turns(rng, portions_of(problem, task, method), settings, bar)
+    warn("solve", found, task.label if task.outputs.ndim else None, stacklevel=4)
+    return gathered(task.packing, found)
+
+
+@contextlib.contextmanager
+def prepared(
+    name: str,
+    key: Array,
+    problem: Problem,
+    atol: float | None,
+    rtol: float | None,
+    max_seconds: float | None,
+    max_paths: float | None,
+    method: Any,
+    scheme: Any,
+    mesh: Mesh | None,
+    progress: bool,
+) -> Iterator[tuple[np.random.Generator, Problem, Task, Settings, Any]]:
+    """Checks the arguments of `solve`, or of another function of this `name` that has them.
+
+    It gives the random generator, the problem and its task, the settings and a progress bar.
     """
     if is_tracing():
-        raise TypeError("solve cannot run under jit, vmap or grad; use estimate there.")
+        instead = "; use estimate there" * (name == "solve")
+        raise TypeError(f"{name} cannot run under jit, vmap or grad{instead}.")
     key, mesh = checks.random_key(key), devices.flatten(mesh)
     if isinstance(problem, list | tuple):
         raise TypeError(
@@ -84,7 +119,7 @@ def solve(
         math.inf if max_seconds is None else checks.positive("max_seconds", max_seconds),
         math.inf if max_paths is None else checks.count("max_paths", max_paths),
     )
-    with progress_bar("solve", 1.0, progress) as bar:
+    with progress_bar(name, 1.0, progress) as bar:
         budget = Budget(*caps, shared=mesh is not None)
         task = lower(problem)
         print_some_paths(key, problem, task)
@@ -92,26 +127,28 @@ def solve(
             problem, task = exact, lower(exact)
         rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
         settings = Settings(tolerance, budget, method, scheme, mesh, lambda: bar.update(0))
-        found = take_turns(rng, portions_of(problem, task, method), settings, bar)
-    _warn(task, found)
-    return _gathered(task, [report.solution for report in found])
+        yield rng, problem, task, settings, bar
 
 
-def _gathered(task: Task, solutions: list[Solution]) -> Solution:
-    """Returns one solution whose fields have the structure of the payoff's outputs."""
+def gathered(packing: Packing, found: list[Report], shape: tuple[int, ...] = ()) -> Solution:
+    """Returns one solution whose fields have the outputs' structure, and then axes of `shape`."""
 
     def field(values: tuple[Any, ...]) -> Any:
-        tree = task.packing.unpack(np.array(values))
+        tree = packing.unpack(np.reshape(values, (-1, *shape)))
         return jax.tree.map(lambda leaf: leaf if leaf.ndim else leaf.item(), tree)
 
-    return Solution(*map(field, zip(*(vars(each).values() for each in solutions), strict=True)))
+    rows = (vars(report.solution).values() for report in found)
+    return Solution(*map(field, zip(*rows, strict=True)))
 
 
-def _warn(task: Task, found: list[Report]) -> None:
-    stopped = [(output, report) for output, report in enumerate(found) if report.why]
-    for count, (output, (solution, why, *_)) in enumerate(stopped[:_MAX_WARNINGS], 1):
+def warn(
+    name: str, found: list[Report], label: Callable[[int], str] | None, stacklevel: int
+) -> None:
+    """Warns of each report that has stopped short. `label` names it, given its number."""
+    stopped = [(number, report) for number, report in enumerate(found) if report.why]
+    for count, (number, (solution, why, *_)) in enumerate(stopped[:_MAX_WARNINGS], 1):
         value = plus_minus(solution.mean, solution.error)
-        value += f" for {task.label(output)}" if task.outputs.ndim else ""
+        value += f" for {label(number)}" if label else ""
         if count == _MAX_WARNINGS and (others := len(stopped) - count):
             why += f" It also stopped short on {others:,} more; see `converged`."
-        warnings.warn(f"solve stopped at {value}: {why}", RuntimeWarning, stacklevel=4)
+        warnings.warn(f"{name} stopped at {value}: {why}", RuntimeWarning, stacklevel=stacklevel)

@@ -37,13 +37,47 @@ class Settings(NamedTuple):
     tick: Callable[[], None]
 
 
-# Work that yields its search after each action, and ends with a report for each of its outputs.
-_Work = Generator[Search, None, list[Report]]
+class Progress(NamedTuple):
+    """The latest estimate of the output that is being worked on."""
+
+    mean: float
+    error: float
+    tolerance: float
+
+
+# Work that yields after each action, and ends with a report for each of its outputs.
+Work = Generator[Progress, None, list[Report]]
+
+
+def solved(rng: np.random.Generator, portion: Portion, settings: Settings) -> Work:
+    """Finds the mean of each of a portion's outputs."""
+    tolerance, budget, method, scheme, mesh, tick = settings
+    try:
+        budget.check()
+        problem, task = portion.lowered()
+        marks = Landmarks.of(task, survey(task))
+        first, control = first_estimator(problem, task, marks, method, scheme, mesh)
+        required = method is not None and control is not None
+        kind = _BatchSearch if portion.alone else Search
+        search = kind(Hierarchy(rng, first, budget, tick), tolerance, budget)
+        search.count = len(portion.outputs)
+        actions = search.run(control if required or portion.tries_a_control else None, required)
+        while True:
+            next(actions)
+            yield Progress(*search.latest, tolerance(search.latest[0]))
+    except StopIteration as end:
+        return end.value
+    except CapError as stop:
+        return [without_bound(math.nan, str(stop))._replace(is_capped=True)] * len(portion.outputs)
 
 
 @np.errstate(all="ignore")  # Paths that overflow are counted, and reported in words.
 def take_turns(
-    rng: np.random.Generator, portions: Sequence[Portion], settings: Settings, bar: Any
+    rng: np.random.Generator,
+    portions: Sequence[Portion],
+    settings: Settings,
+    bar: Any,
+    start: Callable[[np.random.Generator, Portion, Settings], Work] = solved,
 ) -> list[Report]:
     """Returns a report for each output. A turn lasts for an even share of what the caps leave."""
     count, found = sum(len(portion.outputs) for portion in portions), dict[int, Report]()
@@ -51,7 +85,7 @@ def take_turns(
     # A trade that goes on alone gets a stream by its number, whenever its turn comes.
     seed = rng.bit_generator.seed_seq.generate_state(4).tolist()  # type: ignore[attr-defined]
     waiting = collections.deque(
-        (portion, _work(own, portion, settings))
+        (portion, start(own, portion, settings))
         for portion, own in zip(portions, streams, strict=True)
     )
     while waiting:
@@ -68,35 +102,14 @@ def take_turns(
                 found[output] = _better(found.get(output), report)
                 if portion.alone and not (report.solution.converged or report.is_capped):
                     one, own = portion.alone(output), np.random.default_rng([*seed, output])
-                    waiting.append((one, _work(own, one, settings)))
+                    waiting.append((one, start(own, one, settings)))
     return [found[output] for output in range(count)]
 
 
-def _work(rng: np.random.Generator, portion: Portion, settings: Settings) -> _Work:
-    tolerance, budget, method, scheme, mesh, tick = settings
-    try:
-        budget.check()
-        problem, task = portion.lowered()
-        marks = Landmarks.of(task, survey(task))
-        first, control = first_estimator(problem, task, marks, method, scheme, mesh)
-        required = method is not None and control is not None
-        kind = _BatchSearch if portion.alone else Search
-        search = kind(Hierarchy(rng, first, budget, tick), tolerance, budget)
-        search.count = len(portion.outputs)
-        actions = search.run(control if required or portion.tries_a_control else None, required)
-        while True:
-            next(actions)
-            yield search
-    except StopIteration as end:
-        return end.value
-    except CapError as stop:
-        return [without_bound(math.nan, str(stop))._replace(is_capped=True)] * len(portion.outputs)
-
-
-def _show(search: Search, done: float, share: float, bar: Any) -> None:
+def _show(progress: Progress, done: float, share: float, bar: Any) -> None:
     """Moves the progress bar, given the shares of the outputs that are done and in this search."""
-    mean, error = search.latest
-    bar.n = min(done + share * min(search.tolerance(mean) / error, 1.0) ** 2, 1.0)
+    mean, error, tolerance = progress
+    bar.n = min(done + share * (1.0 if error <= tolerance else tolerance / error) ** 2, 1.0)
     bar.set_postfix_str(plus_minus(mean, error), refresh=False)
 
 

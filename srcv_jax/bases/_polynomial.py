@@ -79,18 +79,37 @@ class PiecewisePolynomial(Basis):
 
 
 def polynomial(degree: int = 1, with_payoff: bool = True) -> Basis:
-    """Returns the basis of all monomials of total degree up to `degree`, the paper's p.
+    """Returns the basis of all monomials up to a total degree.
 
-    With `with_payoff`, the payoff function is one more feature.
+    Args:
+        degree: that degree, the paper's p.
+        with_payoff: whether the payoff function is one more feature.
+
+    >>> import jax, srcv_jax as sj
+    >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), sj.payoffs.call(100.0), 100.0, 1.0, 0.05)
+    >>> method = sj.methods.srcv(sj.bases.polynomial(1))
+    >>> found = sj.estimate(jax.random.key(0), problem, method=method, steps=4, paths=1e4)
+    >>> bool(found.variance < found.plain_variance / 5)
+    True
     """
     return Polynomial(checks.count("degree", degree, 0), bool(with_payoff))
 
 
 def piecewise_polynomial(degree: int = 1, pieces: int = 8, with_payoff: bool = True) -> Basis:
-    """Returns a basis with a separate polynomial of this `degree` in each of piecesᵈ boxes.
+    """Returns a basis with a separate polynomial in each of piecesᵈ boxes.
 
-    Each of the d coordinates is cut into `pieces` intervals, at the quantiles of each step's
-    training states. With `with_payoff`, the payoff function is one more feature.
+    Args:
+        degree: the total degree of each polynomial.
+        pieces: how many intervals each of the d coordinates is cut into, at the quantiles of each
+            step's training states.
+        with_payoff: whether the payoff function is one more feature.
+
+    >>> import jax, srcv_jax as sj
+    >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), sj.payoffs.call(100.0), 100.0, 1.0, 0.05)
+    >>> method = sj.methods.srcv(sj.bases.piecewise_polynomial(1, pieces=4))
+    >>> found = sj.estimate(jax.random.key(0), problem, method=method, steps=4, paths=1e4)
+    >>> bool(found.variance < found.plain_variance / 5)
+    True
     """
     return PiecewisePolynomial(
         checks.count("degree", degree, 0), checks.count("pieces", pieces), bool(with_payoff)

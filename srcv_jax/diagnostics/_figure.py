@@ -32,6 +32,16 @@ def figure(key: Array, experiments: Sequence[Experiment]) -> Any:
     The top row shows the first regression of RCV, RRCV and SRCV on `gbm_1d`. They work backward, so
     it belongs to the last time step. The bottom row shows, for each of the `experiments`, the
     empirical distribution functions of the log-scaled samples of SMC and SRCV.
+
+    Args:
+        key: a random key.
+        experiments: a list of what `reproduce` returns.
+
+    >>> import jax, srcv_jax as sj
+    >>> key = jax.random.key(0)
+    >>> run = sj.diagnostics.reproduce(key, "gbm_1d", train_paths=2e3, paths=2e3)
+    >>> len(sj.diagnostics.figure(key, [run]).axes)
+    ?
     """
     try:
         from matplotlib.figure import Figure

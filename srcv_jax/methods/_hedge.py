@@ -29,6 +29,7 @@ class Hedge(Observer):
     ) -> None:
         self._chain, self._source = driver.chain, driver.source
         self._method, self._fitted = method, (parameters, weight)
+        self.allows_early_end = method.allows_early_end
 
     def init(self, z: Lanes) -> Any:
         return self._each(lambda one, fitted, _: self._method.start(one, fitted[0], z), None)

@@ -69,6 +69,9 @@ class Method(abc.ABC):
     decides_payoff = False
     # Whether it needs short steps even where long ones are exact, as a hedge does.
     needs_short_steps = True
+    # Whether a block may end once all its paths have stopped. A control would then depend on the
+    # other paths of its block.
+    allows_early_end = False
     # The inner draws of each step that `solve` starts with, if the method takes any.
     first_draws = 0
 
@@ -205,6 +208,7 @@ def at_step(parameters: Parameters, j: Any) -> Parameters:
 @dataclasses.dataclass(frozen=True)
 class Smc(Method):
     name = "smc"
+    allows_early_end = True
 
     def train(self, training: Training) -> Parameters:
         return {}
@@ -219,5 +223,12 @@ class Smc(Method):
 
 
 def smc() -> Method:
-    """Standard Monte Carlo: the control with no terms."""
+    """Returns standard Monte Carlo: pseudorandom paths, and no control variate.
+
+    >>> import jax, srcv_jax as sj
+    >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), sj.payoffs.call(100.0), 100.0, 1.0, 0.05)
+    >>> found = sj.estimate(jax.random.key(0), problem, method=sj.methods.smc(), paths=1e4)
+    >>> round(float(found.stderr), 1)
+    0.1
+    """
     return Smc()

@@ -41,6 +41,17 @@ def rcv(basis: BasisLike = None, terms: str | None = None, truncate: float | Non
     """Regression-based control variates: aⱼₖ(x) ≈ E[f(X_T) termₖ(ξⱼ) | Xⱼ₋₁ = x].
 
     The regressions are noisy, so this is the paper's baseline rather than a method to price with.
-    The arguments are those of `srcv`; `truncate` bounds each aⱼₖ.
+
+    Args:
+        basis: as in `srcv`.
+        terms: as in `srcv`.
+        truncate: a bound on the size of each aⱼₖ.
+
+    >>> import jax, srcv_jax as sj
+    >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), sj.payoffs.call(100.0), 100.0, 1.0, 0.05)
+    >>> method = sj.methods.rcv(sj.bases.polynomial(1))
+    >>> found = sj.estimate(jax.random.key(0), problem, method=method, steps=4, paths=1e4)
+    >>> bool(found.variance < found.plain_variance / 2)
+    True
     """
     return Rcv(*options(basis, terms, truncate))

@@ -48,7 +48,18 @@ def rrcv(
 ) -> Method:
     """Recursive RCV: fits qⱼ(x) = E[f(X_T) | Xⱼ = x], and gets the aⱼₖ by Proposition 1 or 2.
 
-    Testing steps every path into every stratum, so it is slow for many Brownian motions. The
-    arguments are those of `srcv`; `truncate` bounds each qⱼ.
+    Testing steps every path into every stratum, so it is slow for many Brownian motions.
+
+    Args:
+        basis: as in `srcv`.
+        terms: as in `srcv`.
+        truncate: a bound on the size of each qⱼ.
+
+    >>> import jax, srcv_jax as sj
+    >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), sj.payoffs.call(100.0), 100.0, 1.0, 0.05)
+    >>> method = sj.methods.rrcv(sj.bases.polynomial(1))
+    >>> found = sj.estimate(jax.random.key(0), problem, method=method, steps=4, paths=1e4)
+    >>> bool(found.variance < found.plain_variance / 5)
+    True
     """
     return Rrcv(*options(basis, terms, truncate))

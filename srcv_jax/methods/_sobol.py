@@ -73,7 +73,7 @@ def sobol() -> Method:
 
     >>> import jax, srcv_jax as sj
     >>> call = sj.Problem(sj.models.gbm(0.05, 0.2), sj.payoffs.call(100.0), 100.0, 1.0, 0.05)
-    >>> round(float(sj.estimate(jax.random.key(0), call, method=sobol()).mean), 2)
+    >>> round(float(sj.estimate(jax.random.key(0), call, method=sj.methods.sobol()).mean), 2)
     10.45
     """
     return Rotated()

@@ -118,5 +118,12 @@ def srcv(
         terms: "full" for all cₘ − 1 terms, or "simplified" for those in a single variable. The
             default is "full" up to 32 strata.
         truncate: the level A of assumption A3, at which each h̃ is clipped.
+
+    >>> import jax, srcv_jax as sj
+    >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), sj.payoffs.call(100.0), 100.0, 1.0, 0.05)
+    >>> method = sj.methods.srcv(sj.bases.polynomial(1))
+    >>> found = sj.estimate(jax.random.key(0), problem, method=method, steps=4, paths=1e4)
+    >>> bool(found.variance < found.plain_variance / 5)
+    True
     """
     return Srcv(*options(basis, terms, truncate))

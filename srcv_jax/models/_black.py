@@ -53,10 +53,13 @@ def implied_vol(
         price: the option's price divided by its discount factor. At the intrinsic value the result
             is 0, and at the upper bound (the forward for a call, the strike for a put) it is
             infinite. Outside those bounds it is NaN.
-        forward, strike, maturity: positive numbers.
+        forward: the forward price, which must be positive, as the next two must.
+        strike: the strike.
+        maturity: the time to expiry.
         kind: "call" or "put".
 
-    >>> round(float(implied_vol(7.965567, 100.0, 100.0, 1.0)), 5)
+    >>> import srcv_jax as sj
+    >>> round(float(sj.implied_vol(7.965567, 100.0, 100.0, 1.0)), 5)
     0.2
     """
     sign = 1 if checks.choice("kind", kind, ("call", "put")) == "call" else -1

@@ -126,9 +126,22 @@ _CIR = Model(_square_root.CIR, square_root_domain, not_negative)
 
 
 def gbm(rate: Numbers, vol: Numbers, dividend: Numbers = 0.0, corr: Numbers = None) -> SDE:
-    """dSᵢ = (rate − dividendᵢ) Sᵢ dt + volᵢ Sᵢ dWᵢ, for as many assets as x0 has.
+    """Returns Black and Scholes's model, dSᵢ = (rate − dividendᵢ) Sᵢ dt + volᵢ Sᵢ dWᵢ.
 
-    Each parameter is one number or one for each asset. The default step is exact.
+    It has as many assets as x0 has entries. Each parameter is one number, or one for each asset.
+    The default step is exact.
+
+    Args:
+        rate: the growth rate of the spot before dividends, which is the interest rate for a price.
+        vol: the volatility.
+        dividend: the dividend yield.
+        corr: the assets' correlation matrix. Without it they are independent.
+
+    >>> import jax, srcv_jax as sj
+    >>> model = sj.models.gbm(rate=0.05, vol=0.2)
+    >>> problem = sj.Problem(model, sj.payoffs.call(100.0), 100.0, 1.0, 0.05)
+    >>> round(sj.solve(jax.random.key(0), problem).mean, 2)
+    ?
     """
     args = parameters(1, rate=rate, vol=vol, dividend=dividend)
     return built_in(_GBM, SDE(_carry, _gbm_diffusion, args, corr))
@@ -142,27 +155,69 @@ def heston(
     rho: Numbers,
     dividend: Numbers = 0.0,
 ) -> SDE:
-    """dS = (rate − dividend) S dt + √v S dW, dv = kappa (theta − v) dt + xi √v dZ.
+    """Returns Heston's model of a spot S and its variance v. The state is (S, v).
 
-    The state is (S, v), and W and Z have correlation `rho`. The default step is Andersen's QE. The
-    coefficients read v⁺, so `schemes.weak_euler()` on this model is the paper's truncated step.
+        dS = (rate − dividend) S dt + √v S dW,    dv = kappa (theta − v) dt + xi √v dZ.
+
+    The default step is Andersen's quadratic-exponential one. The coefficients read v⁺, so
+    `schemes.weak_euler()` on this model is the paper's truncated step.
+
+    Args:
+        rate: the growth rate of the spot before dividends, which is the interest rate for a price.
+        kappa: the variance's rate of mean reversion.
+        theta: its long-run mean.
+        xi: its volatility.
+        rho: the correlation of W and Z.
+        dividend: the dividend yield.
+
+    >>> import jax, srcv_jax as sj
+    >>> model = sj.models.heston(rate=0.05, kappa=2.0, theta=0.04, xi=0.3, rho=-0.7)
+    >>> problem = sj.Problem(model, sj.payoffs.call(100.0), [100.0, 0.04], 1.0, 0.05)
+    >>> round(sj.solve(jax.random.key(0), problem).mean, 1)
+    ?
     """
     args = parameters(rate=rate, kappa=kappa, theta=theta, xi=xi, rho=rho, dividend=dividend)
     return built_in(_HESTON, SDE(_heston_drift, _heston_diffusion, args))
 
 
 def cev(rate: Numbers, vol: Numbers, beta: Numbers, dividend: Numbers = 0.0) -> SDE:
-    """dS = (rate − dividend) S dt + vol S^beta dW, absorbed at 0. `beta` may be negative."""
+    """Returns the model of constant elasticity, dS = (rate − dividend) S dt + vol S^beta dW.
+
+    The spot is absorbed at 0.
+
+    Args:
+        rate: the growth rate of the spot before dividends, which is the interest rate for a price.
+        vol: the scale of the noise. The lognormal volatility at S is vol S^(beta − 1).
+        beta: the elasticity, which may be negative.
+        dividend: the dividend yield.
+
+    >>> import jax, srcv_jax as sj
+    >>> model = sj.models.cev(rate=0.05, vol=2.0, beta=0.5)
+    >>> problem = sj.Problem(model, sj.payoffs.call(100.0), 100.0, 1.0, 0.05)
+    >>> round(sj.solve(jax.random.key(0), problem, rtol=3e-3).mean)
+    ?
+    """
     args = parameters(rate=rate, vol=vol, beta=beta, dividend=dividend)
     return built_in(_CEV, SDE(_cev_drift, _cev_diffusion, args))
 
 
 def sabr(beta: Numbers, rho: Numbers, nu: Numbers, shift: Numbers = None) -> SDE:
-    """dF = a (F + shift)^beta dW, da = nu a dZ, with F absorbed at −shift.
+    """Returns the SABR model, dF = a (F + shift)^beta dW and da = nu a dZ.
 
-    The state is (F, a), so x0 is (forward, alpha). W and Z have correlation `rho`. A `shift` lets
-    the forward be negative, as rates may be, and payoffs still read F itself. It is one number, and
-    is among `args` only if it is given.
+    The state is (F, a), so x0 is (forward, alpha). The forward is absorbed at −shift.
+
+    Args:
+        beta: the elasticity.
+        rho: the correlation of W and Z.
+        nu: the volatility of the volatility.
+        shift: one number, which lets the forward be negative, as rates may be. Payoffs still read F
+            itself. It is among `args` only if it is given.
+
+    >>> import jax, srcv_jax as sj
+    >>> model = sj.models.sabr(beta=0.5, rho=-0.3, nu=0.4)
+    >>> problem = sj.Problem(model, sj.payoffs.call(100.0), [100.0, 2.0], 1.0, 0.05)
+    >>> round(sj.solve(jax.random.key(0), problem, rtol=3e-3).mean, 1)
+    ?
     """
     args = parameters(beta=beta, rho=rho, nu=nu)
     args |= {} if shift is None else {"shift": checks.numbers("shift", shift)}
@@ -170,7 +225,19 @@ def sabr(beta: Numbers, rho: Numbers, nu: Numbers, shift: Numbers = None) -> SDE
 
 
 def local_vol(rate: Numbers, vol: Callable[[Array, Array], Any], dividend: Numbers = 0.0) -> SDE:
-    """dS = (rate − dividend) S dt + vol(t, S) S dW, where `vol` takes and returns numbers."""
+    """Returns the model dS = (rate − dividend) S dt + vol(t, S) S dW, for your own function `vol`.
+
+    Args:
+        rate: the growth rate of the spot before dividends, which is the interest rate for a price.
+        vol: a function of two numbers, the time and the spot, that returns one.
+        dividend: the dividend yield.
+
+    >>> import jax, srcv_jax as sj
+    >>> model = sj.models.local_vol(0.05, lambda t, spot: 0.1 + 10 / (spot + 20))
+    >>> problem = sj.Problem(model, sj.payoffs.call(100.0), 100.0, 1.0, 0.05)
+    >>> round(sj.solve(jax.random.key(0), problem, rtol=3e-3).mean, 1)
+    ?
+    """
     if is_piecewise(vol):
         return gbm(rate, vol, dividend)
     if not callable(vol):
@@ -179,12 +246,38 @@ def local_vol(rate: Numbers, vol: Callable[[Array, Array], Any], dividend: Numbe
 
 
 def vasicek(kappa: Numbers, theta: Numbers, vol: Numbers) -> SDE:
-    """dr = kappa (theta − r) dt + vol dW. The default step is exact."""
+    """Returns Vasicek's model, dr = kappa (theta − r) dt + vol dW. The default step is exact.
+
+    Args:
+        kappa: the rate of mean reversion.
+        theta: the long-run mean.
+        vol: the normal volatility.
+
+    >>> import jax, srcv_jax as sj
+    >>> model = sj.models.vasicek(kappa=0.5, theta=0.04, vol=0.01)
+    >>> problem = sj.Problem(model, sj.payoffs.zero_bond(100.0), 0.03, 5.0)
+    >>> round(sj.solve(jax.random.key(0), problem).mean)
+    ?
+    """
     args = parameters(kappa=kappa, theta=theta, vol=vol)
     return built_in(_VASICEK, SDE(_reversion, _vasicek_diffusion, args))
 
 
 def cir(kappa: Numbers, theta: Numbers, vol: Numbers) -> SDE:
-    """dr = kappa (theta − r) dt + vol √r dW. The default step is Andersen's QE."""
+    """Returns Cox, Ingersoll and Ross's model, dr = kappa (theta − r) dt + vol √r dW.
+
+    The default step is Andersen's quadratic-exponential one, which keeps r from going negative.
+
+    Args:
+        kappa: the rate of mean reversion.
+        theta: the long-run mean.
+        vol: the scale of the noise.
+
+    >>> import jax, srcv_jax as sj
+    >>> model = sj.models.cir(kappa=0.5, theta=0.04, vol=0.05)
+    >>> problem = sj.Problem(model, sj.payoffs.zero_bond(100.0), 0.03, 5.0)
+    >>> round(sj.solve(jax.random.key(0), problem).mean)
+    ?
+    """
     args = parameters(kappa=kappa, theta=theta, vol=vol)
     return built_in(_CIR, SDE(_cir_drift, _cir_diffusion, args))

@@ -31,7 +31,7 @@ def with_dividends(sde: SDE, times: Numbers, amounts: Numbers) -> SDE:
             time and a column for each asset. In any other SDE only coordinate 0 pays.
 
     >>> import jax, srcv_jax as sj
-    >>> stock = with_dividends(sj.models.gbm(0.0, 0.2), [0.25, 0.75], [2.0, 3.0])
+    >>> stock = sj.models.with_dividends(sj.models.gbm(0.0, 0.2), [0.25, 0.75], [2.0, 3.0])
     >>> round(sj.solve(jax.random.key(0), sj.Problem(stock, lambda x: x, 100.0, 1.0)).mean)
     95
     """

@@ -41,7 +41,7 @@ def hull_white(
         vol: the normal volatility of the rate: a number, or `piecewise`.
 
     >>> import jax, srcv_jax as sj
-    >>> model = hull_white([1, 10], zero_rates=[0.02, 0.03], mean_reversion=0.05, vol=0.01)
+    >>> model = sj.models.hull_white([1, 10], zero_rates=[0.02, 0.03], mean_reversion=0.05, vol=0.01)
     >>> bond = sj.Problem(model, lambda x: 100.0, 0.0, 10.0, sj.models.short_rate)
     >>> round(sj.solve(jax.random.key(0), bond, atol=0.005).mean, 1)  # 100 exp(−0.3)
     74.1
@@ -75,8 +75,9 @@ def short_rate(t: Numbers, x: Numbers, args: Args | None = None) -> Array:
         args: the model's `args`. Leave them out in a payoff, where it uses the model of the problem
             that is being priced, as `bond_price` does.
 
-    >>> model = hull_white([1.0], zero_rates=[0.03], mean_reversion=0.1, vol=0.01)
-    >>> round(float(short_rate(0.0, 0.0, model.args)), 4)
+    >>> import srcv_jax as sj
+    >>> model = sj.models.hull_white([1.0], zero_rates=[0.03], mean_reversion=0.1, vol=0.01)
+    >>> round(float(sj.models.short_rate(0.0, 0.0, model.args)), 4)
     0.03
     """
     if model := bonds.lent():

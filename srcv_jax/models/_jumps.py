@@ -82,14 +82,22 @@ def merton(
     jump_vol: Numbers,
     dividend: Numbers = 0.0,
 ) -> SDE:
-    """`gbm` for one asset, with `intensity` jumps a year. The default step is exact.
+    """Returns Merton's model: `gbm` for one asset, whose spot each jump multiplies by e^Y.
 
-    Y is normal, with mean `jump_mean` and standard deviation `jump_vol`.
+    Y is normal, and the drift compensates for the jumps. The default step is exact.
+
+    Args:
+        rate: the growth rate of the spot before dividends, which is the interest rate for a price.
+        vol: the volatility between jumps.
+        intensity: the mean number of jumps in a year.
+        jump_mean: the mean of Y.
+        jump_vol: the standard deviation of Y.
+        dividend: the dividend yield.
 
     >>> import jax, srcv_jax as sj
-    >>> sde = merton(0.05, 0.15, intensity=0.1, jump_mean=-0.9, jump_vol=0.45)
-    >>> call = sj.Problem(sde, sj.payoffs.call(100.0), 100.0, 0.25, 0.05)
-    >>> round(sj.solve(jax.random.key(0), call).mean, 2)
+    >>> model = sj.models.merton(0.05, 0.15, intensity=0.1, jump_mean=-0.9, jump_vol=0.45)
+    >>> problem = sj.Problem(model, sj.payoffs.call(100.0), 100.0, 0.25, 0.05)
+    >>> round(sj.solve(jax.random.key(0), problem).mean, 2)
     4.39
     """
     terms = {"intensity": intensity, "jump_mean": jump_mean, "jump_vol": jump_vol}
@@ -105,9 +113,24 @@ def kou(
     eta_down: Numbers,
     dividend: Numbers = 0.0,
 ) -> SDE:
-    """Like `merton`, but with the chance `p_up` Y is exponential with mean 1 / `eta_up`.
+    """Returns Kou's model: `gbm` for one asset, whose spot each jump multiplies by e^Y.
 
-    Otherwise −Y is, with mean 1 / `eta_down`.
+    Y is exponential on each side of 0, and the drift compensates for the jumps.
+
+    Args:
+        rate: the growth rate of the spot before dividends, which is the interest rate for a price.
+        vol: the volatility between jumps.
+        intensity: the mean number of jumps in a year.
+        p_up: the chance that Y is positive.
+        eta_up: 1 over the mean of a positive Y.
+        eta_down: 1 over the mean size of a negative Y.
+        dividend: the dividend yield.
+
+    >>> import jax, srcv_jax as sj
+    >>> model = sj.models.kou(0.05, 0.16, intensity=1.0, p_up=0.4, eta_up=10.0, eta_down=5.0)
+    >>> problem = sj.Problem(model, sj.payoffs.call(100.0), 100.0, 1.0, 0.05)
+    >>> round(sj.solve(jax.random.key(0), problem, rtol=3e-3).mean, 1)
+    ?
     """
     terms = {"intensity": intensity, "p_up": p_up, "eta_up": eta_up, "eta_down": eta_down}
     diffusing = gbm(rate, vol, dividend)
@@ -125,6 +148,24 @@ def bates(
     jump_vol: Numbers,
     dividend: Numbers = 0.0,
 ) -> SDE:
-    """`heston`, with the jumps of `merton` in its spot. The state is (S, v)."""
+    """Returns Bates's model: `heston`, with the jumps of `merton` in its spot. The state is (S, v).
+
+    Args:
+        rate: the growth rate of the spot before dividends, which is the interest rate for a price.
+        kappa: the variance's rate of mean reversion.
+        theta: its long-run mean.
+        xi: its volatility.
+        rho: the correlation of the spot's noise with the variance's.
+        intensity: the mean number of jumps in a year.
+        jump_mean: the mean of Y.
+        jump_vol: the standard deviation of Y.
+        dividend: the dividend yield.
+
+    >>> import jax, srcv_jax as sj
+    >>> model = sj.models.bates(0.05, 2.0, 0.04, 0.3, -0.7, 0.5, jump_mean=-0.1, jump_vol=0.1)
+    >>> problem = sj.Problem(model, sj.payoffs.call(100.0), [100.0, 0.04], 1.0, 0.05)
+    >>> round(sj.solve(jax.random.key(0), problem, rtol=3e-3).mean, 1)
+    ?
+    """
     terms = {"intensity": intensity, "jump_mean": jump_mean, "jump_vol": jump_vol}
     return _with_jumps(heston(rate, kappa, theta, xi, rho, dividend), _NORMAL, terms)

@@ -9,6 +9,7 @@ from srcv_jax.payoffs._averages import asian, zero_bond
 from srcv_jax.payoffs._barriers import barrier, double_barrier
 from srcv_jax.payoffs._book import book
 from srcv_jax.payoffs._cash_flows import cancellable, cash_flows
+from srcv_jax.payoffs._exits import first_exit
 from srcv_jax.payoffs._lookbacks import fixed_lookback, floating_lookback
 from srcv_jax.payoffs._parts import path_dependent
 from srcv_jax.payoffs._swaptions import swaption
@@ -40,6 +41,7 @@ __all__ = [
     "digital_call",
     "digital_put",
     "double_barrier",
+    "first_exit",
     "fixed_lookback",
     "floating_lookback",
     "max_call",

@@ -1,6 +1,7 @@
 """Vanilla options that a barrier knocks in or out."""
 
 import dataclasses
+import functools
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,6 +10,7 @@ from srcv_jax._features.monitoring.feature import Barriers
 from srcv_jax._problem.definition import Payoff
 from srcv_jax._reporting import checks
 from srcv_jax._reporting.checks import Numbers
+from srcv_jax.payoffs._exits import stopped, stopped_on_dates
 from srcv_jax.payoffs._parts import (
     Args,
     bind,
@@ -32,20 +34,37 @@ def barrier(
     direction: str = "down",
     knock: str = "out",
     rebate: Numbers = 0.0,
+    rebate_at: str = "maturity",
 ) -> Payoff:
-    """A vanilla option, knocked "in" or "out" if S is at or beyond the barrier on any date.
+    """Returns a vanilla option that a barrier knocks in or out.
 
-    Without `dates` the barrier is watched at all times. `direction` is "down" or "up". An option
-    that ends up dead pays `rebate` at maturity.
+    Args:
+        strike: a number, or a vector of strikes.
+        barrier: the option is knocked if the spot is at or beyond this level.
+        dates: the times at which the barrier is watched. Without them it is watched at all times.
+        kind: "call" or "put".
+        direction: "down" or "up".
+        knock: "out" or "in".
+        rebate: what an option that ends up dead pays instead.
+        rebate_at: "maturity", or "hit" for a knock-out that pays its rebate when it is knocked.
+
+    >>> import jax, srcv_jax as sj
+    >>> payoff = sj.payoffs.barrier(100.0, 90.0, direction="down", knock="out")
+    >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), payoff, 100.0, 1.0, 0.05)
+    >>> round(sj.solve(jax.random.key(0), problem).mean, 1)
+    ?
     """
     up = checks.choice("direction", direction, ("up", "down")) == "up"
     names = (None, "barrier") if up else ("barrier", None)
+    terms = {"barrier": barrier, "rebate": rebate}
+    if _is_paid_at_the_hit(knock, rebate_at):
+        return _with_terms(_ended_by_a_hit(names, kind, dates), names, strike, **terms)
     if dates is None:
-        return _monitored(names, strike, kind, knock, barrier=barrier, rebate=rebate)
+        return _monitored(names, strike, kind, knock, **terms)
     side = 1 if up else -1
     final = bind(_knocked, side, _is_out(knock), sign_of(kind))
     payoff = path_dependent(bind(_far_side, side, "barrier"), bind(extreme, side), final, dates)
-    return _with_terms(payoff, names, strike, barrier=barrier, rebate=rebate)
+    return _with_terms(payoff, names, strike, **terms)
 
 
 def double_barrier(
@@ -56,15 +75,68 @@ def double_barrier(
     kind: str = "call",
     knock: str = "out",
     rebate: Numbers = 0.0,
+    rebate_at: str = "maturity",
 ) -> Payoff:
-    """Like `barrier`, but knocked if S is at or below `lower`, or at or above `upper`."""
+    """Returns a vanilla option that either of two barriers knocks in or out.
+
+    Args:
+        strike: a number, or a vector of strikes.
+        lower: the option is knocked if the spot is at or below this level,
+        upper: or if it is at or above this one.
+        dates: the times at which they are watched. Without them they are watched at all times.
+        kind: "call" or "put".
+        knock: "out" or "in".
+        rebate: what an option that ends up dead pays instead.
+        rebate_at: "maturity", or "hit" for a knock-out that pays its rebate when it is knocked.
+
+    >>> import jax, srcv_jax as sj
+    >>> payoff = sj.payoffs.double_barrier(100.0, lower=80.0, upper=130.0)
+    >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), payoff, 100.0, 1.0, 0.05)
+    >>> round(sj.solve(jax.random.key(0), problem).mean, 1)
+    ?
+    """
     ordered = checks.numbers("lower", lower) < checks.numbers("upper", upper)
     checks.require(ordered, "lower must be below upper.")
     names, terms = ("lower", "upper"), {"lower": lower, "upper": upper, "rebate": rebate}
+    if _is_paid_at_the_hit(knock, rebate_at):
+        return _with_terms(_ended_by_a_hit(names, kind, dates), names, strike, **terms)
     if dates is None:
         return _monitored(names, strike, kind, knock, **terms)
     final = bind(_knocked_by_either, _is_out(knock), sign_of(kind))
     return _with_terms(path_dependent(_far_sides, _extremes, final, dates), names, strike, **terms)
+
+
+def _is_paid_at_the_hit(knock: str, rebate_at: str) -> bool:
+    at_the_hit = checks.choice("rebate_at", rebate_at, ("maturity", "hit")) == "hit"
+    if at_the_hit and not _is_out(knock):
+        raise ValueError(
+            'rebate_at must be "maturity" for a knock-in, whose rebate is paid if there is no hit.'
+        )
+    return at_the_hit
+
+
+def _ended_by_a_hit(names: _Names, kind: str, dates: Numbers) -> Payoff:
+    distance, vanilla = bind(_inside, names), bind(_vanilla, sign_of(kind))
+    if dates is None:
+        return stopped(distance, _rebate, vanilla)
+    dates = checks.numbers("dates", dates, 1).reshape(-1)
+    return stopped_on_dates(distance, _rebate, vanilla, dates)
+
+
+def _inside(names: _Names, x: Array, p: Args) -> Array:
+    """Returns how far the spot is from the nearest barrier. An infinite one is merely very far."""
+    far = jnp.finfo(x.dtype).max ** 0.25
+    pairs = zip((1, -1), names, strict=True)
+    sides = [side * (x[0] - jnp.clip(p[name], -far, far)) for side, name in pairs if name]
+    return functools.reduce(jnp.minimum, sides)
+
+
+def _rebate(t: Array, x: Array, p: Args) -> Array:
+    return p["rebate"]
+
+
+def _vanilla(sign: int, t: Array, x: Array, p: Args) -> Array:
+    return option(spot, sign, t, x, None, p)
 
 
 def _is_out(knock: str) -> bool:

@@ -25,7 +25,7 @@ def book(trades: Iterable[tuple[Any, Numbers]], weights: Numbers = None) -> Payo
 
     >>> import jax, srcv_jax as sj
     >>> trades = [(sj.payoffs.call(100.0), 0.5), (sj.payoffs.put(90.0), 1.0)]
-    >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), book(trades), 100.0, 1.0, 0.05)
+    >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), sj.payoffs.book(trades), 100.0, 1.0, 0.05)
     >>> sj.solve(jax.random.key(0), problem, atol=1e-3).mean.round(2)
     array([6.89, 2.31])
     """

@@ -19,7 +19,7 @@ from srcv_jax._problem.packing import as_outputs, real_arrays, require_same
 from srcv_jax._reporting import checks
 from srcv_jax._reporting.checks import Numbers
 from srcv_jax._tracing.jaxprs import is_traced
-from srcv_jax.payoffs._parts import bind
+from srcv_jax.payoffs._parts import bind, paid_so_far
 
 State = dict[str, Any]
 
@@ -43,7 +43,9 @@ def cash_flows(
     This note pays 5 each year in which the spot is above 100:
 
     >>> import jax, srcv_jax as sj
-    >>> note = cash_flows(lambda t, x, state, args: (5.0 * (x[0] > 100), state), [1, 2, 3])
+    >>> def flow(t, x, state, args):
+    ...     return 5.0 * (x[0] > 100), state
+    >>> note = sj.payoffs.cash_flows(flow, [1, 2, 3])
     >>> problem = sj.Problem(sj.models.gbm(0.02, 0.2), note, 100.0, 3.0, 0.02)
     >>> round(sj.solve(jax.random.key(0), problem).mean, 1)
     7.2
@@ -53,7 +55,7 @@ def cash_flows(
             raise TypeError(f"{name} must be a function; got {checks.shown(function)}.")
     dates = checks.numbers("dates", dates, 1).reshape(-1)
     return Payoff(
-        _paid, args, bind(_start, flow, init), bind(_pay, flow), dates, pays_on_dates=True
+        paid_so_far, args, bind(_start, flow, init), bind(_pay, flow), dates, pays_on_dates=True
     )
 
 
@@ -73,8 +75,21 @@ def cancellable(
         dates: the increasing times at which it may be ended. They need not be those of the flows.
         amount: a number, or a function `amount(t, x, state, args)` of the flows' state and `args`.
         by: "issuer", who ends it so as to make its value least, or "holder", who makes it greatest.
+
+    Its issuer ends this costly annuity at once, for 5:
+
+    >>> import jax, srcv_jax as sj
+    >>> annuity = sj.payoffs.cash_flows(lambda t, x, state, args: (x[0], state), [1, 2])
+    >>> payoff = sj.payoffs.cancellable(annuity, dates=[0.5], amount=5.0)
+    >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), payoff, 100.0, 2.0, 0.05)
+    >>> round(sj.solve(jax.random.key(0), problem, atol=0.01).mean, 2)
+    4.88
     """
-    if not (isinstance(flows, Payoff) and flows.pays_on_dates and not flows.features):
+    if (
+        not (isinstance(flows, Payoff) and flows.pays_on_dates)
+        or flows.features
+        or flows.at_maturity
+    ):
         raise TypeError(
             f"flows must be what payoffs.cash_flows returns; got {checks.shown(flows)}."
         )
@@ -106,10 +121,6 @@ def _flow(flow: Callable[..., Any], t: Array, x: Array, memory: Any, args: Any) 
         raise TypeError("flow must return a pair (amount, state), even if the state is None.")
     require_same("flow", memory, after := real_arrays("flow", found[1]))
     return as_outputs("flow", found[0]), after
-
-
-def _paid(t: Array, x: Array, state: State, args: Any) -> Any:
-    return state["paid"]
 
 
 def _constant(value: float, *_: Any) -> float:

@@ -31,12 +31,37 @@ def _floating(sign: int, t: Array, x: Array, extreme: Array, p: Args) -> Array:
 
 
 def floating_lookback(dates: Numbers = None, kind: str = "call") -> Payoff:
-    """S − min S for a call and max S − S for a put: over the spot and `dates`, or all times."""
+    """Returns a lookback that pays S − min S for a call, or max S − S for a put.
+
+    Args:
+        dates: the times at which the spot is seen, besides time 0. Without them it is seen at all
+            times.
+        kind: "call" or "put".
+
+    >>> import jax, srcv_jax as sj
+    >>> payoff = sj.payoffs.floating_lookback()
+    >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), payoff, 100.0, 1.0, 0.05)
+    >>> round(sj.solve(jax.random.key(0), problem).mean, 1)
+    ?
+    """
     sign = sign_of(kind)
     return _of_extreme(-sign, bind(_floating, sign), dates)
 
 
 def fixed_lookback(strike: Numbers, dates: Numbers = None, kind: str = "call") -> Payoff:
-    """(max S − strike)⁺ for a call and (strike − min S)⁺ for a put, likewise."""
+    """Returns a lookback that pays (max S − strike)⁺ for a call, or (strike − min S)⁺ for a put.
+
+    Args:
+        strike: a number, or a vector to price several strikes on the same paths.
+        dates: the times at which the spot is seen, besides time 0. Without them it is seen at all
+            times.
+        kind: "call" or "put".
+
+    >>> import jax, srcv_jax as sj
+    >>> payoff = sj.payoffs.fixed_lookback(100.0)
+    >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), payoff, 100.0, 1.0, 0.05)
+    >>> round(sj.solve(jax.random.key(0), problem).mean, 1)
+    ?
+    """
     sign = sign_of(kind)
     return struck(_of_extreme(sign, bind(option, carried, sign), dates), strike)

@@ -40,6 +40,17 @@ def path_dependent(
         dates: increasing times, evenly spaced or not. The grid lands on each exactly. A date
             that is listed k times gets one call, with k times the weight.
         args: any pytree of parameters.
+
+    This is the mean of the spot on two dates:
+
+    >>> import jax, srcv_jax as sj
+    >>> def update(t, weight, x, mean, args):
+    ...     return mean + weight * x[0]
+    >>> init, final = lambda x0, args: 0.0, lambda t, x, mean, args: mean
+    >>> payoff = sj.payoffs.path_dependent(init, update, final, dates=[0.5, 1.0])
+    >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), payoff, 100.0, 1.0)
+    >>> round(sj.solve(jax.random.key(0), problem, atol=0.01).mean, 1)
+    103.8
     """
     for name, function in {"init": init, "update": update, "final": final}.items():
         if not callable(function):
@@ -101,6 +112,11 @@ def spot(x: Array, *_: Any) -> Array:
 def carried(x: Array, state: Array, p: Args) -> Array:
     """Returns the state carried along the path, as an underlying."""
     return state
+
+
+def paid_so_far(t: Array, x: Array, state: dict[str, Any], p: Any) -> Any:
+    """Returns the discounted sum that a payoff which pays before maturity keeps in its state."""
+    return state["paid"]
 
 
 def extreme(sign: int, t: Array, weight: Array, x: Array, reached: Array, p: Args) -> Array:

@@ -32,7 +32,7 @@ def swaption(
 
     >>> import jax, srcv_jax as sj
     >>> model = sj.models.hull_white([10], zero_rates=[0.03], mean_reversion=0.05, vol=0.01)
-    >>> option = swaption(0.03, [3, 4, 5], notional=100)
+    >>> option = sj.payoffs.swaption(0.03, [3, 4, 5], notional=100)
     >>> problem = sj.Problem(model, option, 0.0, 2.0, sj.models.short_rate)
     >>> round(sj.solve(jax.random.key(0), problem).mean, 1)
     1.4

@@ -100,6 +100,17 @@ def custom(step: Step, noise: str = "two_point", order: float = 1) -> Scheme:
         noise: "two_point" or "gaussian"; or "three_point" or "gaussian_pairs", which also fill
             `noise.v` with a sign for each pair of Brownian motions.
         order: the weak order, which `solve` expects of the bias.
+
+    This is Euler's step:
+
+    >>> import jax, srcv_jax as sj
+    >>> def step(sde, t, x, dt, noise):
+    ...     return x + sde.drift(t, x) * dt + sde.shock(t, x, noise.xi * dt**0.5)
+    >>> scheme = sj.schemes.custom(step, noise="gaussian")
+    >>> key, model = jax.random.key(0), sj.models.gbm(0.1, 0.2)
+    >>> paths = sj.simulate(key, model, 100.0, [1.0], scheme=scheme, steps=8)
+    >>> round(float(paths.mean()), -1)
+    110.0
     """
     if not callable(step):
         raise TypeError(
@@ -127,6 +138,16 @@ def smoothed(scheme: Scheme | Step) -> Scheme:
     oscillates with the number of steps. A Gaussian step before maturity, and before each date of a
     path-dependent payoff, restores the scheme's order. Every method but `smc` averages the last
     step over several stratified draws.
+
+    Args:
+        scheme: a scheme, or a step function.
+
+    >>> import jax, srcv_jax as sj
+    >>> scheme = sj.schemes.smoothed(sj.schemes.weak_euler())
+    >>> key, model = jax.random.key(0), sj.models.gbm(0.1, 0.2)
+    >>> paths = sj.simulate(key, model, 100.0, [1.0], scheme=scheme, steps=8)
+    >>> round(float(paths.mean()), -1)
+    110.0
     """
     return dataclasses.replace(as_scheme(scheme), smoothed=True)
 
@@ -135,6 +156,16 @@ def gaussian(scheme: Scheme | Step) -> Scheme:
     """Returns `scheme` with Gaussian noise in every step.
 
     Control variates then expand in Hermite polynomials of the noise.
+
+    Args:
+        scheme: a scheme, or a step function.
+
+    >>> import jax, srcv_jax as sj
+    >>> scheme = sj.schemes.gaussian(sj.schemes.weak_euler())
+    >>> key, model = jax.random.key(0), sj.models.gbm(0.1, 0.2)
+    >>> paths = sj.simulate(key, model, 100.0, [1.0], scheme=scheme, steps=8)
+    >>> round(float(paths.mean()), -1)
+    110.0
     """
     scheme = as_scheme(scheme)
     return dataclasses.replace(scheme, noise=scheme.law.continuous().name)

@@ -73,6 +73,7 @@ def test_each_interval_gets_the_steps_that_it_needs(key):
         assert_mean_near((x - first) ** 3, third - 3 * first * second + 2 * first**3)
 
 
+@pytest.mark.many_paths
 def test_hestons_spot_spreads_as_it_should_under_fast_reversion(key):
     """From v = θ, log S is −½ ∫v dt + ∫√v dW, whose variance follows from the covariance of v."""
     kappa, theta, xi, rho, maturity = 5.0, 0.04, 1.0, -0.9, 30.0
@@ -84,6 +85,7 @@ def test_hestons_spot_spreads_as_it_should_under_fast_reversion(key):
     assert_mean_near((logs + theta * maturity / 2) ** 2, variance)
 
 
+@pytest.mark.many_paths
 def test_an_oscillator_keeps_its_phase(key):
     sde = sj.SDE(lambda t, x, _: jnp.array([x[1], -x[0]]), lambda t, x, _: jnp.array([0, 0.01]))
     ends = sj.simulate(key, sde, [1.0, 0.0], [12.0], paths=200)[:, 0]

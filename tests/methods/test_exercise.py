@@ -70,6 +70,7 @@ def test_the_bounds_on_a_tree(key, complete):
 
 
 @pytest.mark.core
+@pytest.mark.many_paths
 def test_solve_brackets_the_value(key):
     """All of these share one compilation."""
     for market in ({}, {"spot": 80.0, "vol": 0.1}, {"dates": [0.0, 0.5, 1.0], "spot": 70.0}):
@@ -80,6 +81,7 @@ def test_solve_brackets_the_value(key):
 
 
 @pytest.mark.core
+@pytest.mark.many_paths
 def test_a_far_strike_gets_a_finite_bound(key):
     """These share the compilation of the test above."""
     for strike in np.arange(48.0, 66.0, 2):

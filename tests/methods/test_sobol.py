@@ -32,6 +32,7 @@ def test_a_call_takes_one_exact_step_and_is_far_more_accurate_than_plain_paths(k
 @pytest.mark.parametrize(
     "kind", [sj.payoffs.call, sj.payoffs.digital_call, sj.payoffs.asset_or_nothing]
 )
+@pytest.mark.many_paths
 def test_the_standard_error_is_honest_wherever_the_strike_lies_in_the_strata(key, kind):
     strikes = np.linspace(80, 130, 50)
     problem = common.black_scholes(kind(strikes))

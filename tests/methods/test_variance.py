@@ -9,6 +9,7 @@ import srcv_jax as sj
 SMC, EULER = sj.methods.smc(), sj.schemes.weak_euler()
 
 
+@pytest.mark.many_paths
 def test_gbm_1d_is_exact(key):
     found = sj.estimate(key, sj.examples.gbm_1d(), train_paths=1e5, paths=1e6, **common.PAPER)
     assert found.mean == pytest.approx((0.99**2 + 0.16) ** 100, rel=1e-9)

@@ -99,6 +99,7 @@ def test_solve_finds_a_jump_that_no_sample_would_meet(key):
     assert found.converged and abs(found.mean - value) < 2.5 * found.error
 
 
+@pytest.mark.many_paths
 def test_greeks(key):
     found = sj.greeks(key, common.merton(), rtol=0.1, max_seconds=None)
     for name in ("intensity", "jump_mean"):

@@ -53,6 +53,7 @@ def test_the_waits_and_the_marks_are_independent_and_have_their_laws(
 
 
 @pytest.mark.core
+@pytest.mark.many_paths
 def test_a_call_under_very_many_jumps_needs_few_paths(key):
     problem, value = cliffs.many_jumps()
     found = sj.solve(key, problem)
@@ -60,6 +61,7 @@ def test_a_call_under_very_many_jumps_needs_few_paths(key):
     assert found.paths < 100_000
 
 
+@pytest.mark.many_paths
 def test_an_intensity_may_outrun_the_segments_or_fall_short_of_them(key):
     """Each individual gives birth at the rate b, so their mean number grows as exp(b t)."""
     for change in (1.0, -1.0):
@@ -70,6 +72,7 @@ def test_an_intensity_may_outrun_the_segments_or_fall_short_of_them(key):
         assert abs(found.mean - 20 * np.exp(change * np.array([0.4, 1])).sum()) < 3 * found.error
 
 
+@pytest.mark.many_paths
 def test_the_derivative_by_a_large_intensity(key):
     terms = {"jump_mean": -0.02, "jump_vol": 0.03}
     problem = common.merton(intensity=30.0, **terms)
@@ -85,6 +88,7 @@ def test_the_derivative_by_a_large_intensity(key):
 
 
 @pytest.mark.parametrize("intensity", [0.5, 4.0, 20.0])
+@pytest.mark.many_paths
 def test_a_huge_jump_on_a_rare_mark_is_allowed_for_whichever_jump_it_is(key, intensity):
     """The size is smooth, and four fifths of its mean come from marks of a chance of 2e-8."""
 
@@ -99,6 +103,7 @@ def test_a_huge_jump_on_a_rare_mark_is_allowed_for_whichever_jump_it_is(key, int
 
 
 @pytest.mark.parametrize("intensity", [10.0, 30.0])
+@pytest.mark.many_paths
 def test_a_rare_mark_that_matters_only_late_is_allowed_for(key, intensity):
     def size(t, x, z, _):
         return 0.1 + jnp.where((z > 5) & (t > 0.7), 1e6, 0.0)
@@ -110,6 +115,7 @@ def test_a_rare_mark_that_matters_only_late_is_allowed_for(key, intensity):
     assert abs(found.mean - value) < 3 * found.error < 50 * value
 
 
+@pytest.mark.many_paths
 def test_a_payment_on_a_rare_number_of_few_jumps_is_found(key):
     jumps = sj.Jumps(8.0, lambda t, x, z, _: 1.0)
     sde = sj.SDE(lambda t, x, _: 0 * x, lambda t, x, _: 0 * x, jumps=jumps)

@@ -26,12 +26,14 @@ def plain(key, problem, steps=50):
 
 @pytest.mark.parametrize("name", SAMPLE.split())
 @pytest.mark.core
+@pytest.mark.many_paths
 def test_published_price(key, name):
     found, value = plain(key, contracts.problem(CASES[name])), CASES[name]["value"]
     assert abs(found.mean - value) < 5 * found.stderr + 3e-4 * value
 
 
 @pytest.mark.parametrize("name", ["kou_call_1y", "bates_call_broadie_kaya", "sabr_lewis_beta1"])
+@pytest.mark.many_paths
 def test_published_price_by_solve(key, name):
     found = sj.solve(key, contracts.problem(CASES[name]), rtol=5e-3, max_seconds=None)
     assert found.converged and abs(found.mean - CASES[name]["value"]) < 2.5 * found.error

@@ -71,6 +71,7 @@ def test_a_path_that_is_all_but_absorbed_has_finite_derivatives(key, float32, na
 
 
 @pytest.mark.parametrize("beta", [-2.5, -1.5, 0.4])
+@pytest.mark.many_paths
 def test_the_bias_of_cev_is_small_on_a_fine_grid(key, beta):
     """A step with the wrong skew and the wrong chance of absorption leaves over 1% for β < −1."""
     problem, value = families.cev_call(0.4, beta, 1.1, 2.0)

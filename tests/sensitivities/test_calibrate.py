@@ -35,6 +35,7 @@ def test_calibrate_finds_a_volatility_and_obeys_weights(key, optimizer):
     assert found.losses[-1] < 1e-3 * found.losses[0]
 
 
+@pytest.mark.many_paths
 def test_prices_residuals_and_standard_errors_describe_the_fitted_model(key):
     """The last quote is 5 too high and has no weight, so its residual must show that."""
     quotes, misses = QUOTES + np.array([0, 0, 5.0]), []
@@ -48,6 +49,7 @@ def test_prices_residuals_and_standard_errors_describe_the_fitted_model(key):
     assert 0.1 < np.mean(np.square(misses)) < 5
 
 
+@pytest.mark.many_paths
 def test_the_fit_is_as_accurate_as_all_its_paths_allow(key):
     """The optimiser sees a 32nd of the paths, which alone would miss by 5.7 standard errors."""
     misses = []

@@ -60,6 +60,7 @@ def test_two_assets_up_to_the_edge_of_the_correlations(key):
         assert g["corr"].value[0, 0] == 0
 
 
+@pytest.mark.many_paths
 def test_the_errors_cover_random_piecewise_payoffs():
     rows = [piecewise_payoffs.misses(SEED, number, 1e3)[0] for number in (0, 1, 2, 5, 6, 9)]
     # The Greeks of one payoff are all but multiples of two of them.
@@ -80,6 +81,7 @@ def test_the_checks_notice_a_jump_or_a_kink_anywhere_within_reach(order, side):
             assert not bias or sum(checks) > 0
 
 
+@pytest.mark.many_paths
 def test_an_autocallable(key):
     def update(t, weight, x, paid, _):
         return jnp.where((paid == 0) & (x[0] >= 100), 100 + 8 * t, paid)
@@ -115,6 +117,7 @@ def test_heston_on_the_edge_of_its_domain(key):
     assert_matches(found, (inside - edge) / 1e-4, within=0.1)
 
 
+@pytest.mark.many_paths
 def test_numbers_that_move_a_jump_in_time_or_hide_one(key):
     def drift(t, x, p):
         return jnp.where(t > p["start"], 1.0, 0.0) + jnp.where(t > 0.73, p["extra"], 0.0) + 0 * x
@@ -169,6 +172,7 @@ def test_under_a_control(key):
     assert_matches(g["vol"], jax.grad(truth.call, 3)(100.0, 100.0, 0.05, 0.2))
 
 
+@pytest.mark.many_paths
 def test_mixed_second_derivatives_share_the_program_of_the_other_differences(key, monkeypatch):
     compiled, compile_ = [], compiling._compile
     monkeypatch.setattr(compiling, "_programs", {})

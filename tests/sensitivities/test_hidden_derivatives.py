@@ -34,6 +34,7 @@ def assert_matches(found, value, within):
     ],
     ids=["a jump", "mixed with x", "faint", "a kink"],
 )
+@pytest.mark.many_paths
 def test_an_early_break_in_a_long_horizon(key, drift, value):
     problem = sj.Problem(sj.SDE(drift, unit, {"start": 0.1}), lambda x: x[0], 0, 30)
     found = sj.greeks(key, problem, wrt="start", paths=2**13)["start"]
@@ -83,6 +84,7 @@ def test_a_wide_bump_is_not_undone_by_a_shift_that_no_path_would_make(key):
     assert_matches(found["x0"], delta, 0.1 * delta)
 
 
+@pytest.mark.many_paths
 def test_the_levels_at_which_a_diffusion_rises(key):
     """To first order in the rises r, E X² gains 2 r times the time spent above each level."""
     args = {"levels": np.array([-0.5, 0.1, 0.6]), "rises": np.full(3, 0.02)}
@@ -108,6 +110,7 @@ def test_a_large_derivative_does_not_mask_a_hidden_one(key):
     assert_matches(sj.greeks(key, problem, paths=2**13)["args"][1:], np.array([1, -1]), 0.1)
 
 
+@pytest.mark.many_paths
 def test_no_name_changes_an_answer(key):
     def slopes(name):
         args = {name: np.array([[-1.0, 0.3], [0.2, -0.5]])}
@@ -132,6 +135,7 @@ def test_a_correlation_stays_one_beside_a_number_of_its_name(key):
 
 @pytest.mark.usefixtures("either_way")
 @pytest.mark.parametrize("periods", [8, 16, 32])
+@pytest.mark.many_paths
 def test_a_price_that_is_periodic_in_a_number_does_not_pass_for_flat(key, periods):
     """The first width is an eighth of the number, which here is a whole number of periods."""
     speed = 2 * np.pi * periods

@@ -40,6 +40,7 @@ def test_the_gradient_through_carried_outcomes(key, name):
     assert stderr[2] < 0.03 * abs(exact[2])
 
 
+@pytest.mark.many_paths
 def test_a_level_just_beside_one_for_a_running_maximum(key):
     point = np.array([100.0, 0.25, 105.0, 106.0])
     found = slopes(on(dated_payoffs.capped), point, key, paths=2**17)

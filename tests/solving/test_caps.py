@@ -118,6 +118,7 @@ def test_a_large_table_neither_overruns_the_cap_nor_starves_delta(key, clock, se
 
 
 @pytest.mark.parametrize(("maturity", "within"), [(3, 0.1), (5, 0.9)])
+@pytest.mark.many_paths
 def test_a_cap_before_the_grids_can_hold_the_jumps_leaves_a_finite_estimate(key, maturity, within):
     births = sj.Jumps(lambda t, x, _: 1.2 * x[0], lambda t, x, z, _: 1.0)
     sde = sj.SDE(lambda t, x, _: 0 * x, lambda t, x, _: 0 * x, jumps=births)

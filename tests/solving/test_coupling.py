@@ -116,3 +116,26 @@ def test_the_bulk_and_the_differences_give_the_mean_on_each_grid(rng):
     stderrs = np.linalg.norm(means.errors, axis=0)
     assert np.all(np.abs(means.scrambles.mean(axis=1) - (1 + 1 / steps) ** steps) < 6 * stderrs)
     assert stderrs.max() < 0.01 and grids.bulk.paths > grids.finest.paths
+
+
+def test_coupled_grids_watch_a_barrier_at_the_same_times(rng):
+    """A Brownian motion's bridge is exact, so the grids then agree on every path."""
+    sde = sj.SDE(lambda t, x, _: 0 * x, lambda t, x, _: 1 + 0 * x)
+    payoff = sj.payoffs.barrier(1e9, 0.7, direction="up", rebate=1.0)
+    grids = coupled(rng, sj.Problem(sde, payoff, 0.0, 1.0))
+    scrambles, sample = np.array([each.scrambles for each in grids.samples]), grids.samples[-1]
+    assert np.ptp(scrambles, axis=0).max() < 1e-3 * sample.stderr
+    assert abs(sample.mean - 2 * scipy.stats.norm.sf(0.7)) < 7 * sample.stderr
+
+
+def test_watching_at_the_other_grids_nodes_changes_no_mean(rng):
+    """The bridges are far from exact here, and each step sees two barriers and two noises."""
+    sde = sj.SDE(
+        lambda t, x, _: -x, lambda t, x, _: jnp.array([[2 + jnp.sin(3 * x[0]), -1.0], [0.0, 1.0]]) / 2
+    )
+    payoff = sj.payoffs.double_barrier(1e9, -0.6, 0.8, rebate=1.0)
+    grids = coupled(rng, sj.Problem(sde, payoff, [0.0, 0.0], 1.0))
+    for level in (grids.levels[0], grids.bulk):
+        grids.extend(2**16, level if level is grids.bulk else None)
+    own, alone = grids.samples[0], grids.bulk.sample(0)
+    assert abs(own.mean - alone.mean) < 6 * np.hypot(own.stderr, alone.stderr) < 0.01

@@ -45,6 +45,7 @@ def test_a_bonus_beyond_the_reach_of_the_paths_is_within_the_error_at_a_cap(key)
 
 
 @pytest.mark.parametrize(("rate", "count"), [(2e-6, 256), (0.05, 256), (1e-4, 2048)])
+@pytest.mark.many_paths
 def test_float32_rounding_that_goes_one_way_at_every_step_is_within_the_error(
     key, float32, rate, count
 ):

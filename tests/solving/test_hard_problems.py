@@ -100,6 +100,7 @@ HARD = {
 
 @pytest.mark.core
 @pytest.mark.parametrize("name", HARD)
+@pytest.mark.many_paths
 def test_converges_to_the_right_value(key, name):
     problem, value, rtol = HARD[name]
     found = sj.solve(key, problem, rtol=rtol, max_seconds=None)

@@ -25,6 +25,7 @@ CASES = {
 
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.core
+@pytest.mark.many_paths
 def test_the_error_bar_covers_the_truth(key, name, pytestconfig):
     problem, value = CASES[name]
     # Sampling is many times slower with XLA's optimiser off.
@@ -135,6 +136,7 @@ def test_maturity_zero(key):
     assert found.converged and found.mean == pytest.approx(10, abs=1e-9)
 
 
+@pytest.mark.many_paths
 def test_an_explicit_scheme_leaves_unstable_grids_behind(key):
     problem = sj.Problem(
         scalar_sde(lambda t, x: -(x**3), lambda t, x: 0.0), lambda x: x[0], 12.0, 1.0

@@ -67,6 +67,7 @@ def test_a_linear_step_keeps_a_decayed_coordinate_and_equal_ones():
 
 
 @pytest.mark.parametrize("d", [1, 4])
+@pytest.mark.many_paths
 def test_a_users_square_root_process_that_fails_fellers_condition(key, d):
     """Its Laplace transform is that of a noncentral chi-squared law."""
     sde = sj.SDE(lambda t, x, _: 0.04 - x, lambda t, x, _: jnp.sqrt(jnp.maximum(x, 1e-12)))
@@ -170,6 +171,7 @@ def test_many_assets_under_local_volatility_need_few_steps(key):
 
 
 @pytest.mark.parametrize("coupling", [0.0, 1.0])
+@pytest.mark.many_paths
 def test_a_wide_stiff_system_is_stable_and_gets_a_step_for_each_relaxation(key, coupling):
     """The weak cubic term leaves the law as it is, but hides that the drift is linear."""
     rates = np.geomspace(1, 150, 14)
@@ -186,6 +188,7 @@ def test_a_wide_stiff_system_is_stable_and_gets_a_step_for_each_relaxation(key, 
     assert sj.estimate(key, problem, method=sj.methods.smc(), steps=8, paths=1e3).mean < 3 * value
 
 
+@pytest.mark.many_paths
 def test_a_large_bias_brings_in_the_general_step_of_order_two(key, monkeypatch):
     """Euler's bias would need some 10,000 steps, while the noise needs few paths."""
     orders, start_again = [], Hierarchy.start_again

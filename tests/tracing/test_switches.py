@@ -24,6 +24,7 @@ LAMBDAS = {
 
 @pytest.mark.core
 @pytest.mark.smoke
+@pytest.mark.many_paths
 def test_grad_of_a_lambda_digital_with_the_default_method(key):
     def price(p, key):
         problem = sj.Problem(sj.models.gbm(p[2], p[3]), LAMBDAS["digital"](p[1]), p[0], p[4], p[2])
@@ -36,6 +37,7 @@ def test_grad_of_a_lambda_digital_with_the_default_method(key):
 
 
 @pytest.mark.parametrize("kind", LAMBDAS)
+@pytest.mark.many_paths
 def test_hessian_and_vmap_through_a_lambda(key, kind):
     def price(p, key):
         problem = sj.Problem(sj.models.gbm(0.05, 0.2), LAMBDAS[kind](p[1]), p[0], 1.0, 0.05)

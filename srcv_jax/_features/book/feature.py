@@ -17,7 +17,7 @@ from srcv_jax._paths.chain import Chain
 from srcv_jax._paths.walk import Observer
 from srcv_jax._problem.curves import PLAIN_STEPS
 from srcv_jax._problem.definition import DATE_TOLERANCE, Problem, date_tolerance
-from srcv_jax._problem.feature import Feature
+from srcv_jax._problem.feature import Feature, Mesh
 from srcv_jax._problem.functions import floats
 from srcv_jax._problem.lowering import distinct
 from srcv_jax._problem.packing import Packing
@@ -210,13 +210,19 @@ class Book(TradeList):
                 needs.append((steps and steps * float(task.maturity / part.maturity), why))
         return max(needs)
 
-    def step_density(self) -> tuple[np.ndarray, np.ndarray] | None:
+    def step_densities(self, task: Task) -> list[Mesh]:
         """Asks for steps as short as each trade would have alone, until it matures."""
         if not is_known(maturities := self._maturities()):
-            return None
+            return []
         ends = np.unique(np.asarray(known(maturities), float))
         ends = ends[ends > DATE_TOLERANCE * ends[-1]]
-        return (np.append(0.0, ends), PLAIN_STEPS / ends) if len(ends) > 1 else None
+        meshes = [(np.append(0.0, ends), PLAIN_STEPS / ends)] if len(ends) > 1 else []
+        for part in self.parts(task) if self.monitors_between_nodes else ():
+            for edges, densities in (
+                x for each in part.features for x in each.step_densities(part)
+            ):
+                meshes.append((np.append(edges, ends[-1]), np.append(densities, 0.0)))
+        return meshes
 
     def guarded(self, task: Task, values: Any, weighted: bool) -> Any:
         for kind in (kind for kind in self.kinds if not kind.is_dated):

@@ -1,6 +1,5 @@
 """Lowers the trades that a user lists to a `Book`, in which those with equal code are stacked."""
 
-import copy
 import dataclasses
 import functools
 import operator
@@ -19,6 +18,8 @@ from srcv_jax._problem.definition import (
     Problem,
     is_float,
     payoff_is_valid,
+    with_drawn_features,
+    with_terms,
 )
 from srcv_jax._problem.discounting import deterministic_rate
 from srcv_jax._problem.feature import Feature
@@ -28,7 +29,7 @@ from srcv_jax._problem.payoff_tracing import PayoffFunctions, trace_payoff
 from srcv_jax._problem.task import Task
 from srcv_jax._tracing import kernels
 from srcv_jax._tracing.jaxprs import is_traced, namespace
-from srcv_jax._tracing.tree import assign, node
+from srcv_jax._tracing.tree import node
 
 _FIXED_DATES = (
     "the dates and the maturities in a book have no derivatives, since its trades share their "
@@ -61,6 +62,13 @@ class WrittenBook(Feature):
     def stops(self) -> Any:
         return self.dates
 
+    def drawn(self) -> "WrittenBook":
+        trades = []
+        for number, (payoff, maturity) in enumerate(self.trades):
+            with naming_trade(number):
+                trades.append((with_drawn_features(payoff), maturity))
+        return dataclasses.replace(self, trades=tuple(trades))
+
     def is_valid(self, maturity: Any) -> Any:
         inside = self.maturities <= maturity * (1 + DATE_TOLERANCE)
         if not is_traced(inside) and not inside.all():
@@ -92,9 +100,7 @@ class WrittenBook(Feature):
 
     def alone(self, problem: Problem, number: int) -> Problem:
         """Returns the problem of one trade, without checking it again."""
-        one, (payoff, maturity) = copy.copy(problem), self.trades[number]
-        assign(one, payoff=payoff, maturity=maturity)
-        return one
+        return with_terms(problem, *self.trades[number])
 
 
 def _lowered(problem: Problem, traces: dict[Hashable, PayoffFunctions]) -> Trade:
@@ -138,7 +144,15 @@ def _trace_key(payoff: Payoff) -> Hashable:
         np.shape(x) if is_float(x) else (type(x), x if isinstance(x, int | str) else id(x))
         for x in leaves
     ]
-    key = payoff.init, payoff.update, payoff.final, payoff.many, structure, *parts
+    key = (
+        payoff.init,
+        payoff.update,
+        payoff.final,
+        payoff.at_maturity,
+        payoff.many,
+        structure,
+        *parts,
+    )
     try:
         hash(key)
     except TypeError:

@@ -89,7 +89,7 @@ class Trade:
             **{name: getattr(market, name) for name in MARKET_FIELDS},
             init=refilled(task.init, of_the_model),
             update=task.update and refilled(task.update, (of_the_model, rate)),
-            final=refilled(task.final, of_the_model),
+            final=refilled(task.final, (of_the_model, rate)),
             discounting=0 * discounting if self.pays_on_dates else discounting,
             features=(*shared, *task.features, SameNoise(spare, market.integrates_over_time)),
             own_step=market.own_step,

@@ -40,6 +40,12 @@ class EarlyExercise(ExerciseTerms):
     def is_valid(self, maturity: Any) -> Any:
         return self.dates is None or dates_are_valid(self.dates, maturity)
 
+    def drawn(self) -> Self:
+        raise ValueError(
+            "payoff has a right of early exercise. What a path is paid then depends on the fitted "
+            "rule, and only its mean has an error bound. Write your rule into cash_flows instead."
+        )
+
     def lowered(self, problem: Problem) -> Self:
         written = next(x for x in problem.payoff.features if isinstance(x, ExerciseTerms))
         dates = floats(problem.payoff.dates if written.dates is None else written.dates)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import ndtr
 
 from srcv_jax._features.monitoring.crossing import BridgeStep
 from srcv_jax._features.monitoring.interpolation import Approach, interpolated
@@ -26,7 +27,9 @@ from srcv_jax.schemes import Scheme
 _NEAR = 1e-4
 
 
-class _Monitoring(Feature):
+class Monitoring(Feature):
+    """What is common to the features that follow a path between its nodes."""
+
     monitors_between_nodes = True
     keeps_payoff = True
     allows_averaged_last_step = True
@@ -41,7 +44,7 @@ class _Monitoring(Feature):
 
 
 @node
-class Barriers(_Monitoring):
+class Barriers(Monitoring):
     """The payoff carries the chance that the path has touched neither of two barriers so far."""
 
     # The names of the lower and the upper barrier in the payoff's `args`. Either may be None.
@@ -52,10 +55,13 @@ class Barriers(_Monitoring):
         levels = tuple(name and floats(problem.payoff.args[name]) for name in self.names)
         return dataclasses.replace(self, levels=levels)
 
+    def drawn(self) -> "Barriers":
+        return DrawnBarriers(self.names)
+
     def within_step(self, chain: Chain, move: Move, carried: Array) -> Array:
         return _with_last(carried, carried[-1:] * _bridge(chain, move).survival(self.levels))
 
-    def observer(self, chain: Chain, source: Source, variables: Array | None) -> Observer:
+    def observer(self, chain: Chain, source: Source, variables: Array | None) -> Observer | None:
         return _InterpolatingBarriers(chain, self.levels)
 
     def steps_to_resolve(self, task: Task) -> tuple[float, str]:
@@ -76,6 +82,24 @@ class Barriers(_Monitoring):
         return needed, "the diffusion fades at the barrier"
 
 
+@node
+class DrawnBarriers(Barriers):
+    """Draws whether each step touches a barrier, so that the carried chance is 0 or 1."""
+
+    step_variables = 1
+
+    def within_step(self, chain: Chain, move: Move, carried: Array) -> Array:
+        chance = 1 - _bridge(chain, move).survival(self.levels)
+        touches = (ndtr(-move.variables[0]) < chance) | (chance == 1)
+        return _with_last(carried, jnp.where(touches, 0.0, carried[-1:]))
+
+    def observer(self, chain: Chain, source: Source, variables: Array | None) -> None:
+        return None
+
+    def check_scheme(self, scheme: Scheme, name: str) -> None:
+        require_normal_noise(scheme, name, "a barrier without dates cannot draw its touches")
+
+
 class _InterpolatingBarriers(Observer):
     """Where grids are coupled, it watches the barriers at the other grids' nodes too."""
 
@@ -90,14 +114,14 @@ class _InterpolatingBarriers(Observer):
             bridge = BridgeStep(task, *times, before[: task.d], after[: task.d], self._chain.scheme)
             return bridge.approaches(self._levels)
 
-        def amend(before: Array, end: Array, factor: Array) -> Array:
+        def amend(before: Array, after: Array, end: Array, factor: Array) -> Array:
             return _with_last(end, end[-1:] * factor)
 
         return own, interpolated(step, approaches, amend)
 
 
 @node
-class Extreme(_Monitoring):
+class Extreme(Monitoring):
     """The payoff carries the highest spot so far if `side` is 1, or the lowest if it is −1."""
 
     step_variables = 1
@@ -110,11 +134,15 @@ class Extreme(_Monitoring):
         return _with_last(carried, further(carried[-1:], reached))
 
     def check_scheme(self, scheme: Scheme, name: str) -> None:
-        if not scheme.law.has_density:
-            raise ValueError(
-                f"{name} has discrete noise, from which a lookback without dates cannot draw its "
-                "extremes. Use schemes.gaussian(scheme), or leave scheme out."
-            )
+        require_normal_noise(scheme, name, "a lookback without dates cannot draw its extremes")
+
+
+def require_normal_noise(scheme: Scheme, name: str, otherwise: str) -> None:
+    if not scheme.law.has_density:
+        raise ValueError(
+            f"{name} has discrete noise, from which {otherwise}. Use schemes.gaussian(scheme), or "
+            "leave scheme out."
+        )
 
 
 def _with_last(carried: Array, own: Array) -> Array:

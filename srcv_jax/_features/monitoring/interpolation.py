@@ -46,8 +46,8 @@ def interpolated(step: Step, approaches: Approaches, amend: Callable[..., Array]
     """Returns the step, amended for what the path did at any nodes within it.
 
     Args:
-        amend: from one path's state before the step and at its end, and the factor on its chance of
-            survival, to its new state at the end.
+        amend: from one path's states before the diffusion, after it and at the end of the step, and
+            the factor on its chance of survival, to its new state at the end.
     """
     if (inner := step.inner_nodes) is None:
         return step
@@ -57,7 +57,8 @@ def interpolated(step: Step, approaches: Approaches, amend: Callable[..., Array]
 
     def amended() -> Lanes:
         found = over_paths(with_directions, step.before, step.diffused)
-        return over_paths(amend, step.before, step.end, Lanes.of(_factor(inner, found)))
+        factor = Lanes.of(_factor(inner, found))
+        return over_paths(amend, step.before, step.diffused, step.end, factor)
 
     with repeated("coupling"):
         return step._replace(end=lax.cond(inner.count > 0, amended, lambda: step.end))

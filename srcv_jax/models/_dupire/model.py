@@ -62,7 +62,8 @@ def dupire(
         dividend: the dividend yield: a number, or `piecewise`.
 
     >>> import jax, srcv_jax as sj
-    >>> model = dupire(100.0, 0.0, [0.5, 1], [80, 100, 120], [[0.26, 0.2, 0.18], [0.25, 0.2, 0.18]])
+    >>> vols = [[0.26, 0.2, 0.18], [0.25, 0.2, 0.18]]
+    >>> model = sj.models.dupire(100.0, 0.0, [0.5, 1], [80, 100, 120], vols)
     >>> call = sj.solve(jax.random.key(0), sj.Problem(model, sj.payoffs.call(120.0), 100.0, 1.0))
     >>> round(float(sj.implied_vol(call.mean, 100.0, 120.0, 1.0)), 3)
     0.18
