@@ -8,7 +8,7 @@ RECENT_PYTHON ?= $(shell PYENV_VERSION=3.13 python3.13 -c "import sys; print(sys
 unexport PYTHONDONTWRITEBYTECODE
 PYTEST := -m pytest -n 2 --dist worksteal
 
-.PHONY: demo test test-versions smoke lint
+.PHONY: demo test test-versions smoke lint docs
 
 demo: $(VENV)/.core
 	$(BIN)/python -m srcv_jax $(ARGS)
@@ -31,6 +31,9 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: $(VENV)/.dev
+	$(BIN)/mkdocs build --config-file .ci/mkdocs.yml
+
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
@@ -39,7 +42,7 @@ $(VENV)/.core: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --no-compile --editable ".[test,lint]"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[test,lint,docs]"
 	touch $@
 
 .venv-oldest/.test: PINS := --constraint .ci/oldest.txt

@@ -46,6 +46,12 @@ def pytest_configure(config):
     jax.config.update("jax_numpy_dtype_promotion", "strict")
 
 
+def pytest_sessionfinish():
+    # Pytest collects garbage five more times as it exits, and JAX's caches make each slow.
+    gc.collect()
+    gc.freeze()
+
+
 @pytest.fixture(autouse=True)
 def optimiser(request, monkeypatch):
     """Turns XLA's optimiser on for a test that is marked `many_paths`, which then ends sooner."""

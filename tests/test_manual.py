@@ -1,5 +1,6 @@
 """Runs the code in the README, the docs and the notebooks."""
 
+import inspect
 import re
 from pathlib import Path
 
@@ -17,6 +18,11 @@ PAGES = [
 ]
 
 
+def figures(text):
+    """Returns each value that is printed with an error, and that error."""
+    return [tuple(map(float, pair)) for pair in re.findall(r"(-?[\d.]+) ± ([\d.e-]+)", text)]
+
+
 @pytest.mark.core
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page, tmp_path, monkeypatch, capsys, pytestconfig):
@@ -26,21 +32,15 @@ def test_page(page, tmp_path, monkeypatch, capsys, pytestconfig):
     exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)), {})
     printed = capsys.readouterr().out
     assert printed and not re.search(r"\bnan\b|invalid|NOT converged", printed)
+    if shown := "".join(re.findall(r"```text\n(.*?)```", page.read_text("utf-8"), re.DOTALL)):
+        for (a, a_error), (b, b_error) in zip(figures(shown), figures(printed), strict=True):
+            assert abs(a - b) <= 2 * (a_error + b_error)
 
 
-def test_the_api_page_names_everything_public():
-    text = (ROOT / "docs/api.md").read_text("utf-8")
-    modules = (
-        sj,
-        sj.bases,
-        sj.diagnostics,
-        sj.examples,
-        sj.methods,
-        sj.models,
-        sj.payoffs,
-        sj.schemes,
-    )
-    assert [name for module in modules for name in module.__all__ if f"`{name}" not in text] == []
+def test_the_reference_has_a_page_for_each_public_module():
+    pages = "".join(page.read_text("utf-8") for page in ROOT.glob("docs/reference/*.md"))
+    modules = [x.__name__ for x in map(vars(sj).get, sj.__all__) if inspect.ismodule(x)]
+    assert sorted(re.findall(r"^::: (.*)", pages, re.M)) == ["srcv_jax", *sorted(modules)]
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)

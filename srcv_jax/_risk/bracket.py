@@ -8,6 +8,7 @@ the law of X, so it may have atoms and gaps.
 
 import copy
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -87,15 +88,15 @@ class BracketSearch(Search):
         if any(level.sample(0).nonfinite for level in grids.all_levels):
             return Bracket()
         # The chances fall as the thresholds rise, so only those near the crossing need a bound.
-        count = len(self._thresholds)
-        crossing = sum(self._rough_chance(k) > self.target for k in range(count))
-        sides = [self._side(k) for k in (crossing - 1, crossing) if 0 <= k < count]
-        lows, highs = range(crossing - 2, -1, -1), range(crossing + 1, count)
+        count, side = len(self._thresholds), functools.cache(self._side)
+        first = sum(self._rough_chance(k) > self.target for k in range(count))
+        while first and side(first - 1)[0] == "high":
+            first -= 1
+        high = next((k for k in range(first, count) if side(k)[0] == "high"), count)
+        low = next((k for k in reversed(range(high)) if side(k)[0] == "low"), -1)
         found = Bracket()
-        for name, further in (("low", lows), ("high", highs)):
-            candidates = (each for some in (sides, map(self._side, further)) for each in some)
-            if side := next((side for kind, side in candidates if kind == name), None):
-                found = found._replace(**{name: side})
+        found = found._replace(low=side(low)[1]) if low >= 0 else found
+        found = found._replace(high=side(high)[1]) if high < count else found
         return (found if found.width > 0 else Bracket()).within(self.earlier)
 
     def _rough_chance(self, number: int) -> float:

@@ -29,6 +29,8 @@ from srcv_jax.schemes._scheme import Step
 
 # Not knowing the quantile exactly may take this share of a shortfall's tolerance.
 _QUANTILE_SHARE = 0.15
+# A quantile may be an atom, such as a discounted cap, whose value has up to this many roundings.
+_ROUNDINGS = 8
 
 # The work on one output of a task at one level.
 _Statistic = Callable[[np.random.Generator, Problem, Task, int, float, Settings], Work]
@@ -157,15 +159,17 @@ def _quantile(
 ) -> Work:
     # No float lies between −tiny and 0, so a quantile that is proved to be between them is 0.
     tiny = float(np.finfo(task.x0.dtype).tiny)
+    rounding = _ROUNDINGS * float(np.finfo(task.x0.dtype).eps)
 
     def goal(sample: TailSample, bracket: Bracket) -> float:
         size = bracket.middle if bracket.width < math.inf else sample.quantile(level)
-        return max(2 * settings.tolerance(size), tiny)
+        return max(2 * (settings.tolerance(size) - rounding * abs(size)), tiny)
 
     bracket, guess, report = yield from narrowed(rng, problem, task, output, level, goal, settings)
     mean, error = (bracket.middle, bracket.width / 2) if bracket.width > tiny else (0.0, 0.0)
     if error == math.inf:
         mean = math.nan if math.isnan(report.solution.mean) else guess
+    error += rounding * abs(mean)
     # The standard error and the bias keep the shares that they have in the error of a chance.
     own = report.solution
     stderr, bias = (error * np.nan_to_num(x / own.error, nan=1.0) for x in (own.stderr, own.bias))

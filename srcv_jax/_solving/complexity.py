@@ -28,7 +28,7 @@ def complexity(epsilon: float, kappa: float, m: int = 1, c_kappa: float = 1.0) -
 
     >>> import srcv_jax as sj
     >>> sj.complexity(epsilon=1e-3, kappa=9).steps
-    ?
+    32
     """
     epsilon, kappa = checks.positive("epsilon", epsilon), float(checks.numbers("kappa", kappa))
     checks.require(epsilon < 1, f"epsilon must be below 1; got {epsilon}.")

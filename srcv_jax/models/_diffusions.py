@@ -141,7 +141,7 @@ def gbm(rate: Numbers, vol: Numbers, dividend: Numbers = 0.0, corr: Numbers = No
     >>> model = sj.models.gbm(rate=0.05, vol=0.2)
     >>> problem = sj.Problem(model, sj.payoffs.call(100.0), 100.0, 1.0, 0.05)
     >>> round(sj.solve(jax.random.key(0), problem).mean, 2)
-    ?
+    10.45
     """
     args = parameters(1, rate=rate, vol=vol, dividend=dividend)
     return built_in(_GBM, SDE(_carry, _gbm_diffusion, args, corr))
@@ -174,7 +174,7 @@ def heston(
     >>> model = sj.models.heston(rate=0.05, kappa=2.0, theta=0.04, xi=0.3, rho=-0.7)
     >>> problem = sj.Problem(model, sj.payoffs.call(100.0), [100.0, 0.04], 1.0, 0.05)
     >>> round(sj.solve(jax.random.key(0), problem).mean, 1)
-    ?
+    10.4
     """
     args = parameters(rate=rate, kappa=kappa, theta=theta, xi=xi, rho=rho, dividend=dividend)
     return built_in(_HESTON, SDE(_heston_drift, _heston_diffusion, args))
@@ -195,7 +195,7 @@ def cev(rate: Numbers, vol: Numbers, beta: Numbers, dividend: Numbers = 0.0) -> 
     >>> model = sj.models.cev(rate=0.05, vol=2.0, beta=0.5)
     >>> problem = sj.Problem(model, sj.payoffs.call(100.0), 100.0, 1.0, 0.05)
     >>> round(sj.solve(jax.random.key(0), problem, rtol=3e-3).mean)
-    ?
+    10
     """
     args = parameters(rate=rate, vol=vol, beta=beta, dividend=dividend)
     return built_in(_CEV, SDE(_cev_drift, _cev_diffusion, args))
@@ -217,7 +217,7 @@ def sabr(beta: Numbers, rho: Numbers, nu: Numbers, shift: Numbers = None) -> SDE
     >>> model = sj.models.sabr(beta=0.5, rho=-0.3, nu=0.4)
     >>> problem = sj.Problem(model, sj.payoffs.call(100.0), [100.0, 2.0], 1.0, 0.05)
     >>> round(sj.solve(jax.random.key(0), problem, rtol=3e-3).mean, 1)
-    ?
+    7.6
     """
     args = parameters(beta=beta, rho=rho, nu=nu)
     args |= {} if shift is None else {"shift": checks.numbers("shift", shift)}
@@ -236,7 +236,7 @@ def local_vol(rate: Numbers, vol: Callable[[Array, Array], Any], dividend: Numbe
     >>> model = sj.models.local_vol(0.05, lambda t, spot: 0.1 + 10 / (spot + 20))
     >>> problem = sj.Problem(model, sj.payoffs.call(100.0), 100.0, 1.0, 0.05)
     >>> round(sj.solve(jax.random.key(0), problem, rtol=3e-3).mean, 1)
-    ?
+    9.8
     """
     if is_piecewise(vol):
         return gbm(rate, vol, dividend)
@@ -257,7 +257,7 @@ def vasicek(kappa: Numbers, theta: Numbers, vol: Numbers) -> SDE:
     >>> model = sj.models.vasicek(kappa=0.5, theta=0.04, vol=0.01)
     >>> problem = sj.Problem(model, sj.payoffs.zero_bond(100.0), 0.03, 5.0)
     >>> round(sj.solve(jax.random.key(0), problem).mean)
-    ?
+    83
     """
     args = parameters(kappa=kappa, theta=theta, vol=vol)
     return built_in(_VASICEK, SDE(_reversion, _vasicek_diffusion, args))
@@ -277,7 +277,7 @@ def cir(kappa: Numbers, theta: Numbers, vol: Numbers) -> SDE:
     >>> model = sj.models.cir(kappa=0.5, theta=0.04, vol=0.05)
     >>> problem = sj.Problem(model, sj.payoffs.zero_bond(100.0), 0.03, 5.0)
     >>> round(sj.solve(jax.random.key(0), problem).mean)
-    ?
+    83
     """
     args = parameters(kappa=kappa, theta=theta, vol=vol)
     return built_in(_CIR, SDE(_cir_drift, _cir_diffusion, args))

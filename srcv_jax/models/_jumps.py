@@ -130,7 +130,7 @@ def kou(
     >>> model = sj.models.kou(0.05, 0.16, intensity=1.0, p_up=0.4, eta_up=10.0, eta_down=5.0)
     >>> problem = sj.Problem(model, sj.payoffs.call(100.0), 100.0, 1.0, 0.05)
     >>> round(sj.solve(jax.random.key(0), problem, rtol=3e-3).mean, 1)
-    ?
+    12.4
     """
     terms = {"intensity": intensity, "p_up": p_up, "eta_up": eta_up, "eta_down": eta_down}
     diffusing = gbm(rate, vol, dividend)
@@ -165,7 +165,7 @@ def bates(
     >>> model = sj.models.bates(0.05, 2.0, 0.04, 0.3, -0.7, 0.5, jump_mean=-0.1, jump_vol=0.1)
     >>> problem = sj.Problem(model, sj.payoffs.call(100.0), [100.0, 0.04], 1.0, 0.05)
     >>> round(sj.solve(jax.random.key(0), problem, rtol=3e-3).mean, 1)
-    ?
+    11.2
     """
     terms = {"intensity": intensity, "jump_mean": jump_mean, "jump_vol": jump_vol}
     return _with_jumps(heston(rate, kappa, theta, xi, rho, dividend), _NORMAL, terms)

@@ -52,7 +52,7 @@ def barrier(
     >>> payoff = sj.payoffs.barrier(100.0, 90.0, direction="down", knock="out")
     >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), payoff, 100.0, 1.0, 0.05)
     >>> round(sj.solve(jax.random.key(0), problem).mean, 1)
-    ?
+    8.7
     """
     up = checks.choice("direction", direction, ("up", "down")) == "up"
     names = (None, "barrier") if up else ("barrier", None)
@@ -93,7 +93,7 @@ def double_barrier(
     >>> payoff = sj.payoffs.double_barrier(100.0, lower=80.0, upper=130.0)
     >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), payoff, 100.0, 1.0, 0.05)
     >>> round(sj.solve(jax.random.key(0), problem).mean, 1)
-    ?
+    3.2
     """
     ordered = checks.numbers("lower", lower) < checks.numbers("upper", upper)
     checks.require(ordered, "lower must be below upper.")

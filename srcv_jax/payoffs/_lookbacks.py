@@ -42,7 +42,7 @@ def floating_lookback(dates: Numbers = None, kind: str = "call") -> Payoff:
     >>> payoff = sj.payoffs.floating_lookback()
     >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), payoff, 100.0, 1.0, 0.05)
     >>> round(sj.solve(jax.random.key(0), problem).mean, 1)
-    ?
+    17.2
     """
     sign = sign_of(kind)
     return _of_extreme(-sign, bind(_floating, sign), dates)
@@ -61,7 +61,7 @@ def fixed_lookback(strike: Numbers, dates: Numbers = None, kind: str = "call") -
     >>> payoff = sj.payoffs.fixed_lookback(100.0)
     >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), payoff, 100.0, 1.0, 0.05)
     >>> round(sj.solve(jax.random.key(0), problem).mean, 1)
-    ?
+    19.2
     """
     sign = sign_of(kind)
     return struck(_of_extreme(sign, bind(option, carried, sign), dates), strike)

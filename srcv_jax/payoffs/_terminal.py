@@ -145,7 +145,7 @@ def max_call(strike: Numbers) -> Payoff:
     >>> payoff = sj.payoffs.max_call(100.0)
     >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), payoff, [100.0, 100.0], 1.0, 0.05)
     >>> round(sj.solve(jax.random.key(0), problem).mean, 1)
-    ?
+    17.6
     """
     return on(_best, "call", strike)
 
@@ -160,7 +160,7 @@ def max_put(strike: Numbers) -> Payoff:
     >>> payoff = sj.payoffs.max_put(100.0)
     >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), payoff, [100.0, 100.0], 1.0, 0.05)
     >>> round(sj.solve(jax.random.key(0), problem).mean, 1)
-    ?
+    1.5
     """
     return on(_best, "put", strike)
 
@@ -175,7 +175,7 @@ def min_call(strike: Numbers) -> Payoff:
     >>> payoff = sj.payoffs.min_call(100.0)
     >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), payoff, [100.0, 100.0], 1.0, 0.05)
     >>> round(sj.solve(jax.random.key(0), problem).mean, 1)
-    ?
+    3.3
     """
     return on(_worst, "call", strike)
 
@@ -190,7 +190,7 @@ def min_put(strike: Numbers) -> Payoff:
     >>> payoff = sj.payoffs.min_put(100.0)
     >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), payoff, [100.0, 100.0], 1.0, 0.05)
     >>> round(sj.solve(jax.random.key(0), problem).mean, 1)
-    ?
+    9.7
     """
     return on(_worst, "put", strike)
 
@@ -210,7 +210,7 @@ def bermudan(payoff: Payoff | Callable[[Array], Any], dates: Numbers) -> Payoff:
     >>> payoff = sj.payoffs.bermudan(sj.payoffs.put(100.0), dates=[0.5, 1.0])
     >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), payoff, 100.0, 1.0, 0.05)
     >>> round(sj.solve(jax.random.key(0), problem, atol=0.01).mean, 1)
-    ?
+    5.8
     """
     payoff = as_payoff(payoff)
     if payoff.pays_on_dates:

@@ -131,7 +131,8 @@ def test_coupled_grids_watch_a_barrier_at_the_same_times(rng):
 def test_watching_at_the_other_grids_nodes_changes_no_mean(rng):
     """The bridges are far from exact here, and each step sees two barriers and two noises."""
     sde = sj.SDE(
-        lambda t, x, _: -x, lambda t, x, _: jnp.array([[2 + jnp.sin(3 * x[0]), -1.0], [0.0, 1.0]]) / 2
+        lambda t, x, _: -x,
+        lambda t, x, _: jnp.array([[2 + jnp.sin(3 * x[0]), -1.0], [0.0, 1.0]]) / 2,
     )
     payoff = sj.payoffs.double_barrier(1e9, -0.6, 0.8, rebate=1.0)
     grids = coupled(rng, sj.Problem(sde, payoff, [0.0, 0.0], 1.0))

@@ -44,7 +44,8 @@ class FirstExit(Monitoring):
     """Its traced functions are None until the problem is lowered."""
 
     # `distance(x, args)` and `pays(t, x, args)` as they were written, on the payoff's `args`.
-    written: tuple[Callable[..., Any], Callable[..., Any]] = static()
+    # Lowering drops them, or else each new lambda would be compiled anew.
+    written: tuple[Callable[..., Any], ...] = static()
     distance: Any = None  # x -> ()
     pays: Any = None  # (t, x) -> a vector
     has_bonds: bool = static(default=False)  # Whether `pays` may ask for the model's bond prices.
@@ -54,14 +55,14 @@ class FirstExit(Monitoring):
         both, x0 = (own, problem.sde.args if bond else None), floats(problem.x0)
         if self.distance is not None:
             functions = refilled(self.distance, own), refilled(self.pays, both)
-            return type(self)(self.written, *functions, self.has_bonds)
+            return type(self)((), *functions, self.has_bonds)
 
         def pays(t: Array, x: Array, args: Any) -> Array:
             with lending_bonds(bond, args[1]):
                 return packed(as_outputs("pays", self.written[1](t, x, args[0])))
 
         return type(self)(
-            self.written,
+            (),
             traced("distance", len(x0), self.written[0], own, x0),
             traced("pays", len(x0), pays, both, floats(0.0), x0),
             bond is not None,

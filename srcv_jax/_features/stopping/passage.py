@@ -86,7 +86,9 @@ class Passage(NamedTuple):
         t, root = t + dt / 2, safe_sqrt(dt)
         first, last = (Normal.at(distance, sde, t, x) for x in (before, after))
         is_first = jnp.abs(first.distance) < jnp.abs(last.distance)
-        x, near = jax.tree.map(lambda *both: jnp.where(is_first, *both), (before, first), (after, last))
+        x, near = jax.tree.map(
+            lambda *both: jnp.where(is_first, *both), (before, first), (after, last)
+        )
         reach = _REACH * near.vol * root
         normal = Normal.at(distance, sde, t, x - near.distance.clip(-reach, reach) * near.direction)
         # Newton's step may miss the boundary, so the vol is extrapolated the rest of the way.

@@ -38,7 +38,8 @@ _POINTS = 32
 _NEWTON_STEPS = 16
 # A point has reached the boundary if it is within this share of its first distance.
 _ON_THE_BOUNDARY = 1e-3
-# The gradient has changed once the noise of the distance has, by this share on average.
+# The gradient has changed once it has turned by about this many radians on average, or its
+# logarithm has grown by twice as much. A step allows for some growth; see `Passage.of`.
 _CHANGE = 0.5
 # The coarsest grid has this many steps in a time scale, and the finest has four times as many.
 _STEPS_PER_SCALE = 2
@@ -85,7 +86,9 @@ def _changes(distance: Function, sde: Dynamics, maturity: Array) -> Array:
 
     def change(x: Array, move: Array) -> Array:
         here, there = (jax.grad(distance)(each) @ sigma for each in (x, x + move))
-        return jnp.minimum(jnp.linalg.norm(there - here) / jnp.linalg.norm(here), 2.0)
+        before, after = jnp.linalg.norm(here), jnp.linalg.norm(there)
+        turn = jnp.linalg.norm(there / after - here / before)
+        return jnp.fmax(turn, jnp.minimum(jnp.abs(jnp.log(after / before)) / 2, 1.0))
 
     # The scatter of the points has every size, from that at maturity down.
     scatter = roots[:: len(roots) // _POINTS][:_POINTS, None] * first
