@@ -48,9 +48,10 @@ def _best_stock_call(x: Array) -> Array:
 def gbm_1d() -> Problem:
     """Returns the problem of E[X²] for a geometric Brownian motion of rate −1 and volatility 4.
 
-    >>> import srcv_jax as sj
-    >>> len(sj.examples.gbm_1d().x0)
-    1
+    Examples:
+        >>> import srcv_jax as sj
+        >>> len(sj.examples.gbm_1d().x0)
+        1
     """
     return Problem(models.gbm(rate=-1.0, vol=4.0), _square, x0=1.0, maturity=1.0)
 
@@ -58,9 +59,10 @@ def gbm_1d() -> Problem:
 def gbm_10d() -> Problem:
     """Returns a call on the maximum of ten assets of volatility 2, correlated in pairs.
 
-    >>> import srcv_jax as sj
-    >>> len(sj.examples.gbm_10d().x0)
-    10
+    Examples:
+        >>> import srcv_jax as sj
+        >>> len(sj.examples.gbm_10d().x0)
+        10
     """
     sde = models.gbm(rate=0.05, vol=2.0, corr=_correlation(10, {**_PAIRS, (8, 9): 0.8}))
     return Problem(sde, payoffs.max_call(1.0), x0=np.ones(10), maturity=1.0)
@@ -72,9 +74,10 @@ def heston_9d() -> Problem:
     The variance fails Feller's condition. The coefficients read max(v, 0), so
     `schemes.weak_euler()` is the paper's truncated step.
 
-    >>> import srcv_jax as sj
-    >>> len(sj.examples.heston_9d().x0)
-    9
+    Examples:
+        >>> import srcv_jax as sj
+        >>> len(sj.examples.heston_9d().x0)
+        9
     """
     with_variance = {(i, 8): 0.2 if i in (3, 7) else -0.2 for i in range(8)}
     args = {"rate": 0.05, "vol": 1.0, "kappa": 0.1, "theta": 4.0, "xi": 1.0}

@@ -59,12 +59,14 @@ def fit(
         paths: the training paths; by default what the method asks for.
         mesh: devices to share the paths among.
 
-    >>> import jax, srcv_jax as sj
-    >>> key = jax.random.key(0)
-    >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), sj.payoffs.call(100.0), 100.0, 1.0, 0.05)
-    >>> control = sj.fit(key, problem, method=sj.methods.sobol())
-    >>> round(float(sj.evaluate(key, problem, control).mean), 2)
-    10.45
+    Examples:
+        >>> import jax, srcv_jax as sj
+        >>> key = jax.random.key(0)
+        >>> model = sj.models.gbm(0.05, 0.2)
+        >>> problem = sj.Problem(model, sj.payoffs.call(100.0), 100.0, 1.0, 0.05)
+        >>> control = sj.fit(key, problem, method=sj.methods.sobol())
+        >>> round(float(sj.evaluate(key, problem, control).mean), 2)
+        10.45
     """
     return _fit(key, problem, mesh, method, scheme, steps, paths, "paths")
 
@@ -90,12 +92,14 @@ def evaluate(
         samples: as in `estimate`.
         mesh: as in `estimate`.
 
-    >>> import jax, srcv_jax as sj
-    >>> key = jax.random.key(0)
-    >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), sj.payoffs.call(100.0), 100.0, 1.0, 0.05)
-    >>> control = sj.fit(key, problem, method=sj.methods.sobol())
-    >>> round(float(sj.evaluate(key, problem, control).mean), 2)
-    10.45
+    Examples:
+        >>> import jax, srcv_jax as sj
+        >>> key = jax.random.key(0)
+        >>> model = sj.models.gbm(0.05, 0.2)
+        >>> problem = sj.Problem(model, sj.payoffs.call(100.0), 100.0, 1.0, 0.05)
+        >>> control = sj.fit(key, problem, method=sj.methods.sobol())
+        >>> round(float(sj.evaluate(key, problem, control).mean), 2)
+        10.45
     """
     key, paths, mesh = (
         checks.random_key(key),
@@ -162,12 +166,13 @@ def estimate(
         samples: whether to keep every path's summand.
         mesh: devices to share the paths among. The result is the same, to rounding.
 
-    >>> import jax, srcv_jax as sj
-    >>> def price(spot):
-    ...     call = sj.Problem(sj.models.gbm(0.05, 0.2), sj.payoffs.call(100.0), spot, 1.0, 0.05)
-    ...     return sj.estimate(jax.random.key(0), call, method=sj.methods.sobol()).mean
-    >>> round(float(jax.jit(jax.grad(price))(100.0)), 2)
-    0.64
+    Examples:
+        >>> import jax, srcv_jax as sj
+        >>> def price(spot):
+        ...     call = sj.Problem(sj.models.gbm(0.05, 0.2), sj.payoffs.call(100.0), spot, 1.0, 0.05)
+        ...     return sj.estimate(jax.random.key(0), call, method=sj.methods.sobol()).mean
+        >>> round(float(jax.jit(jax.grad(price))(100.0)), 2)
+        0.64
     """
     checks.count("paths", paths)
     control = _fit(key, problem, mesh, method, scheme, steps, train_paths)

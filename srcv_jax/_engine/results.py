@@ -134,12 +134,14 @@ def merge(*estimates: Estimate) -> Estimate:
     Args:
         *estimates: what `estimate` or `evaluate` has returned.
 
-    >>> import jax, srcv_jax as sj
-    >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), sj.payoffs.call(100.0), 100.0, 1.0, 0.05)
-    >>> keys, plain = jax.random.split(jax.random.key(0)), sj.methods.smc()
-    >>> runs = [sj.estimate(key, problem, method=plain, paths=1e4) for key in keys]
-    >>> int(sj.merge(*runs).paths)
-    20000
+    Examples:
+        >>> import jax, srcv_jax as sj
+        >>> model = sj.models.gbm(0.05, 0.2)
+        >>> problem = sj.Problem(model, sj.payoffs.call(100.0), 100.0, 1.0, 0.05)
+        >>> keys, plain = jax.random.split(jax.random.key(0)), sj.methods.smc()
+        >>> runs = [sj.estimate(key, problem, method=plain, paths=1e4) for key in keys]
+        >>> int(sj.merge(*runs).paths)
+        20000
     """
     if not estimates:
         raise ValueError("merge needs at least one estimate.")

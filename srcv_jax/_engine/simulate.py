@@ -61,10 +61,11 @@ def simulate(
             each interval gets enough that pilot paths show no change in a mean or a standard
             deviation when they are halved, and a warning says if that cannot be done.
 
-    >>> import jax, srcv_jax as sj
-    >>> model = sj.models.gbm(0.05, 0.2)
-    >>> sj.simulate(jax.random.key(0), model, 100.0, [0, 0.5, 1], paths=4).shape
-    (4, 3, 1)
+    Examples:
+        >>> import jax, srcv_jax as sj
+        >>> model = sj.models.gbm(0.05, 0.2)
+        >>> sj.simulate(jax.random.key(0), model, 100.0, [0, 0.5, 1], paths=4).shape
+        (4, 3, 1)
     """
     key, paths = checks.random_key(key), checks.count("paths", paths)
     times = checks.numbers("times", times, 1).reshape(-1)

@@ -1,4 +1,4 @@
-"""`save` and `load`, which hold a control as the header and arrays that docs/api.md specifies."""
+"""`save` and `load`, which hold a control as the header and arrays of docs/saved-controls.md."""
 
 import dataclasses
 import functools
@@ -69,14 +69,16 @@ def save(path: str | os.PathLike[str], control: Control) -> None:
         path: the file to write, which is a NumPy archive.
         control: what `fit` returns.
 
-    >>> import tempfile, jax, srcv_jax as sj
-    >>> key = jax.random.key(0)
-    >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), sj.payoffs.call(100.0), 100.0, 1.0, 0.05)
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     sj.save(f"{folder}/call.npz", sj.fit(key, problem, method=sj.methods.sobol()))
-    ...     control = sj.load(f"{folder}/call.npz", problem)
-    >>> round(float(sj.evaluate(key, problem, control).mean), 2)
-    10.45
+    Examples:
+        >>> import tempfile, jax, srcv_jax as sj
+        >>> key = jax.random.key(0)
+        >>> model = sj.models.gbm(0.05, 0.2)
+        >>> problem = sj.Problem(model, sj.payoffs.call(100.0), 100.0, 1.0, 0.05)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     sj.save(f"{folder}/call.npz", sj.fit(key, problem, method=sj.methods.sobol()))
+        ...     control = sj.load(f"{folder}/call.npz", problem)
+        >>> round(float(sj.evaluate(key, problem, control).mean), 2)
+        10.45
     """
     checks.instance("control", control, Control, "what srcv_jax.fit returns")
     path, scheme = Path(path), control.scheme
@@ -121,14 +123,16 @@ def load(
         scheme: your own step or scheme, if the control was fitted with one.
         basis: your own basis, if the control was fitted with one.
 
-    >>> import tempfile, jax, srcv_jax as sj
-    >>> key = jax.random.key(0)
-    >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), sj.payoffs.call(100.0), 100.0, 1.0, 0.05)
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     sj.save(f"{folder}/call.npz", sj.fit(key, problem, method=sj.methods.sobol()))
-    ...     control = sj.load(f"{folder}/call.npz", problem)
-    >>> round(float(sj.evaluate(key, problem, control).mean), 2)
-    10.45
+    Examples:
+        >>> import tempfile, jax, srcv_jax as sj
+        >>> key = jax.random.key(0)
+        >>> model = sj.models.gbm(0.05, 0.2)
+        >>> problem = sj.Problem(model, sj.payoffs.call(100.0), 100.0, 1.0, 0.05)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     sj.save(f"{folder}/call.npz", sj.fit(key, problem, method=sj.methods.sobol()))
+        ...     control = sj.load(f"{folder}/call.npz", problem)
+        >>> round(float(sj.evaluate(key, problem, control).mean), 2)
+        10.45
     """
     header, arrays = archive.read(Path(path))
     tree = _tree(arrays, header.get("empty", ()))

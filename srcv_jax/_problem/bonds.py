@@ -55,10 +55,11 @@ def bond_price(t: Numbers, x: Numbers, maturity: Numbers, sde: SDE | None = None
             matured is worth 1.
         sde: the model, for a call outside a payoff, as on the states from `simulate`.
 
-    >>> import srcv_jax as sj
-    >>> model = sj.models.hull_white([2.0], discount_factors=[0.8], mean_reversion=0, vol=0.01)
-    >>> round(float(sj.models.bond_price(0.0, 0.0, 2.0, model)), 4)
-    0.8
+    Examples:
+        >>> import srcv_jax as sj
+        >>> model = sj.models.hull_white([2.0], discount_factors=[0.8], mean_reversion=0, vol=0.01)
+        >>> round(float(sj.models.bond_price(0.0, 0.0, 2.0, model)), 4)
+        0.8
     """
     model = lent()
     if model is None and sde is None:

@@ -8,7 +8,7 @@ work is in the last round.
 import dataclasses
 import math
 from collections.abc import Callable, Generator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -53,8 +53,8 @@ class TailSample(NamedTuple):
         if odds < 1:
             place = np.searchsorted(np.cumsum(self.chances), odds / (1 + odds))
         else:
-            place = len(self.values) - 1
-            place -= np.searchsorted(np.cumsum(self.chances[::-1]), 1 / (1 + odds), "right")
+            above = np.searchsorted(np.cumsum(self.chances[::-1]), 1 / (1 + odds), "right")
+            place = len(self.values) - 1 - above
         return float(self.values[np.clip(place, 0, len(self.values) - 1)])
 
     def shortfall(self, level: float) -> float:
@@ -102,7 +102,7 @@ def narrowed(
     marks = Landmarks.of(task, survey(task))
     first, control = first_estimator(problem, task, marks, method or sobol(), scheme, mesh)
 
-    def search_of(thresholds: np.ndarray, sample: TailSample) -> BracketSearch:
+    def search_of(thresholds: Any, sample: TailSample) -> BracketSearch:
         estimator = dataclasses.replace(first, task=dataclasses.replace(task, outputs=thresholds))
         # A control that the user asks for is trained for all the thresholds.
         estimator = dataclasses.replace(estimator, plan=control or first.plan)

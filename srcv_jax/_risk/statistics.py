@@ -71,10 +71,11 @@ def quantile(
         mesh: as in `solve`.
         progress: as in `solve`.
 
-    >>> import jax, srcv_jax as sj
-    >>> call = sj.Problem(sj.models.gbm(0.0, 0.2), sj.payoffs.call(100.0), 100.0, 1.0)
-    >>> round(sj.quantile(jax.random.key(0), call, 0.99, atol=0.01).mean, 1)
-    56.1
+    Examples:
+        >>> import jax, srcv_jax as sj
+        >>> call = sj.Problem(sj.models.gbm(0.0, 0.2), sj.payoffs.call(100.0), 100.0, 1.0)
+        >>> round(sj.quantile(jax.random.key(0), call, 0.99, atol=0.01).mean, 1)
+        56.1
     """
     options = atol, rtol, max_seconds, max_paths, method, scheme, mesh, progress
     return _run("quantile", _quantile, key, problem, level, options)
@@ -113,10 +114,11 @@ def shortfall(
         mesh: as in `solve`.
         progress: as in `solve`.
 
-    >>> import jax, srcv_jax as sj
-    >>> call = sj.Problem(sj.models.gbm(0.0, 0.2), sj.payoffs.call(100.0), 100.0, 1.0)
-    >>> round(sj.shortfall(jax.random.key(0), call, 0.975, atol=0.01).mean, 1)
-    56.8
+    Examples:
+        >>> import jax, srcv_jax as sj
+        >>> call = sj.Problem(sj.models.gbm(0.0, 0.2), sj.payoffs.call(100.0), 100.0, 1.0)
+        >>> round(sj.shortfall(jax.random.key(0), call, 0.975, atol=0.01).mean, 1)
+        56.8
     """
     options = atol, rtol, max_seconds, max_paths, method, scheme, mesh, progress
     return _run("shortfall", _shortfall, key, problem, level, options)

@@ -124,13 +124,14 @@ def calibrate(
         paths: for each problem, behind the fit and again behind `prices`.
         progress: whether a long run shows a progress bar.
 
-    >>> import jax, srcv_jax as sj
-    >>> def build(p):
-    ...     model = sj.models.gbm(0.05, p["vol"])
-    ...     return sj.Problem(model, sj.payoffs.call(100.0), 100.0, 1.0, 0.05)
-    >>> found = sj.calibrate(jax.random.key(0), build, {"vol": 0.3}, [10.4506])
-    >>> round(float(found.params["vol"]), 3)
-    0.2
+    Examples:
+        >>> import jax, srcv_jax as sj
+        >>> def build(p):
+        ...     model = sj.models.gbm(0.05, p["vol"])
+        ...     return sj.Problem(model, sj.payoffs.call(100.0), 100.0, 1.0, 0.05)
+        >>> found = sj.calibrate(jax.random.key(0), build, {"vol": 0.3}, [10.4506])
+        >>> round(float(found.params["vol"]), 3)
+        0.2
     """
     key, box = checks.random_key(key), make_box(initial, bounds)
     iterations, paths = checks.count("iterations", iterations), checks.count("paths", paths)

@@ -92,10 +92,11 @@ def greeks(
         mesh: devices to share the paths among.
         progress: whether a long run shows a progress bar.
 
-    >>> import jax, srcv_jax as sj
-    >>> digital = sj.Problem(sj.models.gbm(0.0, 0.2), lambda x: x[0] > 110, 100.0, 1.0)
-    >>> round(float(sj.greeks(jax.random.key(0), digital, rtol=1e-3)["x0"].value[0]), 4)
-    0.0169
+    Examples:
+        >>> import jax, srcv_jax as sj
+        >>> digital = sj.Problem(sj.models.gbm(0.0, 0.2), lambda x: x[0] > 110, 100.0, 1.0)
+        >>> round(float(sj.greeks(jax.random.key(0), digital, rtol=1e-3)["x0"].value[0]), 4)
+        0.0169
     """
     if is_tracing():
         raise TypeError("greeks cannot run under jit, vmap or grad; differentiate estimate there.")

@@ -26,9 +26,10 @@ def complexity(epsilon: float, kappa: float, m: int = 1, c_kappa: float = 1.0) -
         m: the number of Brownian motions.
         c_kappa: the constant in assumption A4.
 
-    >>> import srcv_jax as sj
-    >>> sj.complexity(epsilon=1e-3, kappa=9).steps
-    32
+    Examples:
+        >>> import srcv_jax as sj
+        >>> sj.complexity(epsilon=1e-3, kappa=9).steps
+        32
     """
     epsilon, kappa = checks.positive("epsilon", epsilon), float(checks.numbers("kappa", kappa))
     checks.require(epsilon < 1, f"epsilon must be below 1; got {epsilon}.")

@@ -73,11 +73,13 @@ def solve(
         mesh: devices to share the paths among.
         progress: whether a long run shows a progress bar.
 
-    >>> import jax, srcv_jax as sj
-    >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), sj.payoffs.call(100.0), 100.0, 1.0, 0.05)
-    >>> found = sj.solve(jax.random.key(0), problem, atol=1e-3)
-    >>> round(found.mean, 2), found.error <= 1e-3
-    (10.45, True)
+    Examples:
+        >>> import jax, srcv_jax as sj
+        >>> model = sj.models.gbm(0.05, 0.2)
+        >>> problem = sj.Problem(model, sj.payoffs.call(100.0), 100.0, 1.0, 0.05)
+        >>> found = sj.solve(jax.random.key(0), problem, atol=1e-3)
+        >>> round(found.mean, 2), found.error <= 1e-3
+        (10.45, True)
     """
     options = atol, rtol, max_seconds, max_paths, method, scheme, mesh, progress
     with prepared("solve", key, problem, *options) as (rng, problem, task, settings, bar):

@@ -85,12 +85,15 @@ def polynomial(degree: int = 1, with_payoff: bool = True) -> Basis:
         degree: that degree, the paper's p.
         with_payoff: whether the payoff function is one more feature.
 
-    >>> import jax, srcv_jax as sj
-    >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), sj.payoffs.call(100.0), 100.0, 1.0, 0.05)
-    >>> method = sj.methods.srcv(sj.bases.polynomial(1))
-    >>> found = sj.estimate(jax.random.key(0), problem, method=method, steps=4, paths=1e4)
-    >>> bool(found.variance < found.plain_variance / 5)
-    True
+    Examples:
+        >>> import jax, srcv_jax as sj
+        >>> model = sj.models.gbm(0.05, 0.2)
+        >>> problem = sj.Problem(model, sj.payoffs.call(100.0), 100.0, 1.0, 0.05)
+        >>> method = sj.methods.srcv(sj.bases.polynomial(1))
+        >>> key = jax.random.key(0)
+        >>> found = sj.estimate(key, problem, method=method, steps=4, paths=1e4)
+        >>> bool(found.variance < found.plain_variance / 5)
+        True
     """
     return Polynomial(checks.count("degree", degree, 0), bool(with_payoff))
 
@@ -104,12 +107,15 @@ def piecewise_polynomial(degree: int = 1, pieces: int = 8, with_payoff: bool = T
             step's training states.
         with_payoff: whether the payoff function is one more feature.
 
-    >>> import jax, srcv_jax as sj
-    >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), sj.payoffs.call(100.0), 100.0, 1.0, 0.05)
-    >>> method = sj.methods.srcv(sj.bases.piecewise_polynomial(1, pieces=4))
-    >>> found = sj.estimate(jax.random.key(0), problem, method=method, steps=4, paths=1e4)
-    >>> bool(found.variance < found.plain_variance / 5)
-    True
+    Examples:
+        >>> import jax, srcv_jax as sj
+        >>> model = sj.models.gbm(0.05, 0.2)
+        >>> problem = sj.Problem(model, sj.payoffs.call(100.0), 100.0, 1.0, 0.05)
+        >>> method = sj.methods.srcv(sj.bases.piecewise_polynomial(1, pieces=4))
+        >>> key = jax.random.key(0)
+        >>> found = sj.estimate(key, problem, method=method, steps=4, paths=1e4)
+        >>> bool(found.variance < found.plain_variance / 5)
+        True
     """
     return PiecewisePolynomial(
         checks.count("degree", degree, 0), checks.count("pieces", pieces), bool(with_payoff)

@@ -76,10 +76,11 @@ def log_scaled(samples: Any) -> np.ndarray:
     Args:
         samples: the summands, along the last axis.
 
-    >>> import numpy as np, srcv_jax as sj
-    >>> samples = np.array([0.0, 1.0, 2.0])
-    >>> [round(float(x), 2) for x in sj.diagnostics.log_scaled(samples)]
-    [-0.69, 0.0, 0.41]
+    Examples:
+        >>> import numpy as np, srcv_jax as sj
+        >>> samples = np.array([0.0, 1.0, 2.0])
+        >>> [round(float(x), 2) for x in sj.diagnostics.log_scaled(samples)]
+        [-0.69, 0.0, 0.41]
     """
     if samples is None:
         raise ValueError("samples is None; pass samples=True to estimate or evaluate.")
@@ -99,9 +100,10 @@ def theta(variance: float, seconds: float, smc_variance: float, smc_seconds: flo
         smc_variance: that of the bare payoff.
         smc_seconds: standard Monte Carlo's time for as many paths.
 
-    >>> import srcv_jax as sj
-    >>> sj.diagnostics.theta(variance=1.0, seconds=4.0, smc_variance=100.0, smc_seconds=2.0)
-    0.02
+    Examples:
+        >>> import srcv_jax as sj
+        >>> sj.diagnostics.theta(variance=1.0, seconds=4.0, smc_variance=100.0, smc_seconds=2.0)
+        0.02
     """
     return float(variance / smc_variance * seconds / smc_seconds)
 
@@ -186,11 +188,12 @@ def reproduce(
         paths: the number of testing paths, by default the paper's.
         progress: whether to show a progress bar.
 
-    >>> import jax, srcv_jax as sj
-    >>> key = jax.random.key(0)
-    >>> run = sj.diagnostics.reproduce(key, "gbm_1d", train_paths=2e3, paths=2e3)
-    >>> bool(run.rows["srcv"]["variance"] < run.rows["smc"]["variance"])
-    True
+    Examples:
+        >>> import jax, srcv_jax as sj
+        >>> key = jax.random.key(0)
+        >>> run = sj.diagnostics.reproduce(key, "gbm_1d", train_paths=2e3, paths=2e3)
+        >>> bool(run.rows["srcv"]["variance"] < run.rows["smc"]["variance"])
+        True
     """
     names = list(PUBLISHED[checks.choice("example", example, tuple(PUBLISHED))])
     train_paths, paths = checks.count("train_paths", train_paths), checks.count("paths", paths, 2)

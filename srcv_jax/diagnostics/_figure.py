@@ -37,11 +37,12 @@ def figure(key: Array, experiments: Sequence[Experiment]) -> Any:
         key: a random key.
         experiments: a list of what `reproduce` returns.
 
-    >>> import jax, srcv_jax as sj
-    >>> key = jax.random.key(0)
-    >>> run = sj.diagnostics.reproduce(key, "gbm_1d", train_paths=2e3, paths=2e3)
-    >>> len(sj.diagnostics.figure(key, [run]).axes)
-    6
+    Examples:
+        >>> import jax, srcv_jax as sj
+        >>> key = jax.random.key(0)
+        >>> run = sj.diagnostics.reproduce(key, "gbm_1d", train_paths=2e3, paths=2e3)
+        >>> len(sj.diagnostics.figure(key, [run]).axes)
+        6
     """
     try:
         from matplotlib.figure import Figure

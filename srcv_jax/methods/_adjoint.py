@@ -159,11 +159,14 @@ def adjoint() -> Method:
     It hedges each step's shock with an estimate g of the value function's gradient, fitted
     coordinate by coordinate to the training paths' own gradients (their adjoints).
 
-    >>> import jax, srcv_jax as sj
-    >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), sj.payoffs.call(100.0), 100.0, 1.0, 0.05)
-    >>> method = sj.methods.adjoint()
-    >>> found = sj.estimate(jax.random.key(0), problem, method=method, steps=4, paths=1e4)
-    >>> bool(found.variance < found.plain_variance / 5)
-    True
+    Examples:
+        >>> import jax, srcv_jax as sj
+        >>> model = sj.models.gbm(0.05, 0.2)
+        >>> problem = sj.Problem(model, sj.payoffs.call(100.0), 100.0, 1.0, 0.05)
+        >>> method = sj.methods.adjoint()
+        >>> key = jax.random.key(0)
+        >>> found = sj.estimate(key, problem, method=method, steps=4, paths=1e4)
+        >>> bool(found.variance < found.plain_variance / 5)
+        True
     """
     return Adjoint()

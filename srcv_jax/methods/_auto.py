@@ -47,16 +47,19 @@ class Default(Method):
 
 
 def auto() -> Method:
-    """Returns the default: SRCV on `bases.auto()` in up to three dimensions, and `adjoint()` beyond.
+    """Returns the default: SRCV on `bases.auto()` in up to three dimensions, else `adjoint()`.
 
     The fitted control is then tried on fresh paths and scaled toward plain Monte Carlo if it
     does not help there.
 
-    >>> import jax, srcv_jax as sj
-    >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), sj.payoffs.call(100.0), 100.0, 1.0, 0.05)
-    >>> method = sj.methods.auto()
-    >>> found = sj.estimate(jax.random.key(0), problem, method=method, steps=4, paths=1e4)
-    >>> bool(found.variance < found.plain_variance / 20)
-    True
+    Examples:
+        >>> import jax, srcv_jax as sj
+        >>> model = sj.models.gbm(0.05, 0.2)
+        >>> problem = sj.Problem(model, sj.payoffs.call(100.0), 100.0, 1.0, 0.05)
+        >>> method = sj.methods.auto()
+        >>> key = jax.random.key(0)
+        >>> found = sj.estimate(key, problem, method=method, steps=4, paths=1e4)
+        >>> bool(found.variance < found.plain_variance / 20)
+        True
     """
     return Default()

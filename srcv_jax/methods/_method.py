@@ -225,10 +225,13 @@ class Smc(Method):
 def smc() -> Method:
     """Returns standard Monte Carlo: pseudorandom paths, and no control variate.
 
-    >>> import jax, srcv_jax as sj
-    >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), sj.payoffs.call(100.0), 100.0, 1.0, 0.05)
-    >>> found = sj.estimate(jax.random.key(0), problem, method=sj.methods.smc(), paths=1e4)
-    >>> round(float(found.stderr), 1)
-    0.1
+    Examples:
+        >>> import jax, srcv_jax as sj
+        >>> model = sj.models.gbm(0.05, 0.2)
+        >>> problem = sj.Problem(model, sj.payoffs.call(100.0), 100.0, 1.0, 0.05)
+        >>> key = jax.random.key(0)
+        >>> found = sj.estimate(key, problem, method=sj.methods.smc(), paths=1e4)
+        >>> round(float(found.stderr), 1)
+        0.1
     """
     return Smc()

@@ -208,11 +208,14 @@ def neural(hidden: int = 16, learning_rate: float = 1e-2) -> Method:
         hidden: the width of each layer.
         learning_rate: the peak of Adam's schedule.
 
-    >>> import jax, srcv_jax as sj
-    >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), sj.payoffs.call(100.0), 100.0, 1.0, 0.05)
-    >>> method = sj.methods.neural(hidden=4)
-    >>> found = sj.estimate(jax.random.key(0), problem, method=method, steps=2, train_paths=2e3)
-    >>> bool(found.variance < found.plain_variance / 5)
-    True
+    Examples:
+        >>> import jax, srcv_jax as sj
+        >>> model = sj.models.gbm(0.05, 0.2)
+        >>> problem = sj.Problem(model, sj.payoffs.call(100.0), 100.0, 1.0, 0.05)
+        >>> method = sj.methods.neural(hidden=4)
+        >>> key = jax.random.key(0)
+        >>> found = sj.estimate(key, problem, method=method, steps=2, train_paths=2e3)
+        >>> bool(found.variance < found.plain_variance / 5)
+        True
     """
     return Neural(checks.count("hidden", hidden), checks.positive("learning_rate", learning_rate))

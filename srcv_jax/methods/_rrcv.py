@@ -55,11 +55,14 @@ def rrcv(
         terms: as in `srcv`.
         truncate: a bound on the size of each qⱼ.
 
-    >>> import jax, srcv_jax as sj
-    >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), sj.payoffs.call(100.0), 100.0, 1.0, 0.05)
-    >>> method = sj.methods.rrcv(sj.bases.polynomial(1))
-    >>> found = sj.estimate(jax.random.key(0), problem, method=method, steps=4, paths=1e4)
-    >>> bool(found.variance < found.plain_variance / 5)
-    True
+    Examples:
+        >>> import jax, srcv_jax as sj
+        >>> model = sj.models.gbm(0.05, 0.2)
+        >>> problem = sj.Problem(model, sj.payoffs.call(100.0), 100.0, 1.0, 0.05)
+        >>> method = sj.methods.rrcv(sj.bases.polynomial(1))
+        >>> key = jax.random.key(0)
+        >>> found = sj.estimate(key, problem, method=method, steps=4, paths=1e4)
+        >>> bool(found.variance < found.plain_variance / 5)
+        True
     """
     return Rrcv(*options(basis, terms, truncate))

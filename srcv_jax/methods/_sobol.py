@@ -71,9 +71,10 @@ def sobol() -> Method:
     independent scrambles, so `paths` is rounded up to a multiple of 16, and a power of two is
     best. `variance` is `paths` × `stderr`², which falls as `paths` grows.
 
-    >>> import jax, srcv_jax as sj
-    >>> call = sj.Problem(sj.models.gbm(0.05, 0.2), sj.payoffs.call(100.0), 100.0, 1.0, 0.05)
-    >>> round(float(sj.estimate(jax.random.key(0), call, method=sj.methods.sobol()).mean), 2)
-    10.45
+    Examples:
+        >>> import jax, srcv_jax as sj
+        >>> call = sj.Problem(sj.models.gbm(0.05, 0.2), sj.payoffs.call(100.0), 100.0, 1.0, 0.05)
+        >>> round(float(sj.estimate(jax.random.key(0), call, method=sj.methods.sobol()).mean), 2)
+        10.45
     """
     return Rotated()

@@ -119,11 +119,14 @@ def srcv(
             default is "full" up to 32 strata.
         truncate: the level A of assumption A3, at which each h̃ is clipped.
 
-    >>> import jax, srcv_jax as sj
-    >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), sj.payoffs.call(100.0), 100.0, 1.0, 0.05)
-    >>> method = sj.methods.srcv(sj.bases.polynomial(1))
-    >>> found = sj.estimate(jax.random.key(0), problem, method=method, steps=4, paths=1e4)
-    >>> bool(found.variance < found.plain_variance / 5)
-    True
+    Examples:
+        >>> import jax, srcv_jax as sj
+        >>> model = sj.models.gbm(0.05, 0.2)
+        >>> problem = sj.Problem(model, sj.payoffs.call(100.0), 100.0, 1.0, 0.05)
+        >>> method = sj.methods.srcv(sj.bases.polynomial(1))
+        >>> key = jax.random.key(0)
+        >>> found = sj.estimate(key, problem, method=method, steps=4, paths=1e4)
+        >>> bool(found.variance < found.plain_variance / 5)
+        True
     """
     return Srcv(*options(basis, terms, truncate))

@@ -58,9 +58,10 @@ def implied_vol(
         maturity: the time to expiry.
         kind: "call" or "put".
 
-    >>> import srcv_jax as sj
-    >>> round(float(sj.implied_vol(7.965567, 100.0, 100.0, 1.0)), 5)
-    0.2
+    Examples:
+        >>> import srcv_jax as sj
+        >>> round(float(sj.implied_vol(7.965567, 100.0, 100.0, 1.0)), 5)
+        0.2
     """
     sign = 1 if checks.choice("kind", kind, ("call", "put")) == "call" else -1
     terms = {"forward": forward, "strike": strike, "maturity": maturity}

@@ -137,11 +137,12 @@ def gbm(rate: Numbers, vol: Numbers, dividend: Numbers = 0.0, corr: Numbers = No
         dividend: the dividend yield.
         corr: the assets' correlation matrix. Without it they are independent.
 
-    >>> import jax, srcv_jax as sj
-    >>> model = sj.models.gbm(rate=0.05, vol=0.2)
-    >>> problem = sj.Problem(model, sj.payoffs.call(100.0), 100.0, 1.0, 0.05)
-    >>> round(sj.solve(jax.random.key(0), problem).mean, 2)
-    10.45
+    Examples:
+        >>> import jax, srcv_jax as sj
+        >>> model = sj.models.gbm(rate=0.05, vol=0.2)
+        >>> problem = sj.Problem(model, sj.payoffs.call(100.0), 100.0, 1.0, 0.05)
+        >>> round(sj.solve(jax.random.key(0), problem).mean, 2)
+        10.45
     """
     args = parameters(1, rate=rate, vol=vol, dividend=dividend)
     return built_in(_GBM, SDE(_carry, _gbm_diffusion, args, corr))
@@ -170,11 +171,12 @@ def heston(
         rho: the correlation of W and Z.
         dividend: the dividend yield.
 
-    >>> import jax, srcv_jax as sj
-    >>> model = sj.models.heston(rate=0.05, kappa=2.0, theta=0.04, xi=0.3, rho=-0.7)
-    >>> problem = sj.Problem(model, sj.payoffs.call(100.0), [100.0, 0.04], 1.0, 0.05)
-    >>> round(sj.solve(jax.random.key(0), problem).mean, 1)
-    10.4
+    Examples:
+        >>> import jax, srcv_jax as sj
+        >>> model = sj.models.heston(rate=0.05, kappa=2.0, theta=0.04, xi=0.3, rho=-0.7)
+        >>> problem = sj.Problem(model, sj.payoffs.call(100.0), [100.0, 0.04], 1.0, 0.05)
+        >>> round(sj.solve(jax.random.key(0), problem).mean, 1)
+        10.4
     """
     args = parameters(rate=rate, kappa=kappa, theta=theta, xi=xi, rho=rho, dividend=dividend)
     return built_in(_HESTON, SDE(_heston_drift, _heston_diffusion, args))
@@ -191,11 +193,12 @@ def cev(rate: Numbers, vol: Numbers, beta: Numbers, dividend: Numbers = 0.0) -> 
         beta: the elasticity, which may be negative.
         dividend: the dividend yield.
 
-    >>> import jax, srcv_jax as sj
-    >>> model = sj.models.cev(rate=0.05, vol=2.0, beta=0.5)
-    >>> problem = sj.Problem(model, sj.payoffs.call(100.0), 100.0, 1.0, 0.05)
-    >>> round(sj.solve(jax.random.key(0), problem, rtol=3e-3).mean)
-    10
+    Examples:
+        >>> import jax, srcv_jax as sj
+        >>> model = sj.models.cev(rate=0.05, vol=2.0, beta=0.5)
+        >>> problem = sj.Problem(model, sj.payoffs.call(100.0), 100.0, 1.0, 0.05)
+        >>> round(sj.solve(jax.random.key(0), problem, rtol=3e-3).mean)
+        10
     """
     args = parameters(rate=rate, vol=vol, beta=beta, dividend=dividend)
     return built_in(_CEV, SDE(_cev_drift, _cev_diffusion, args))
@@ -213,11 +216,12 @@ def sabr(beta: Numbers, rho: Numbers, nu: Numbers, shift: Numbers = None) -> SDE
         shift: one number, which lets the forward be negative, as rates may be. Payoffs still read F
             itself. It is among `args` only if it is given.
 
-    >>> import jax, srcv_jax as sj
-    >>> model = sj.models.sabr(beta=0.5, rho=-0.3, nu=0.4)
-    >>> problem = sj.Problem(model, sj.payoffs.call(100.0), [100.0, 2.0], 1.0, 0.05)
-    >>> round(sj.solve(jax.random.key(0), problem, rtol=3e-3).mean, 1)
-    7.6
+    Examples:
+        >>> import jax, srcv_jax as sj
+        >>> model = sj.models.sabr(beta=0.5, rho=-0.3, nu=0.4)
+        >>> problem = sj.Problem(model, sj.payoffs.call(100.0), [100.0, 2.0], 1.0, 0.05)
+        >>> round(sj.solve(jax.random.key(0), problem, rtol=3e-3).mean, 1)
+        7.6
     """
     args = parameters(beta=beta, rho=rho, nu=nu)
     args |= {} if shift is None else {"shift": checks.numbers("shift", shift)}
@@ -232,11 +236,12 @@ def local_vol(rate: Numbers, vol: Callable[[Array, Array], Any], dividend: Numbe
         vol: a function of two numbers, the time and the spot, that returns one.
         dividend: the dividend yield.
 
-    >>> import jax, srcv_jax as sj
-    >>> model = sj.models.local_vol(0.05, lambda t, spot: 0.1 + 10 / (spot + 20))
-    >>> problem = sj.Problem(model, sj.payoffs.call(100.0), 100.0, 1.0, 0.05)
-    >>> round(sj.solve(jax.random.key(0), problem, rtol=3e-3).mean, 1)
-    9.8
+    Examples:
+        >>> import jax, srcv_jax as sj
+        >>> model = sj.models.local_vol(0.05, lambda t, spot: 0.1 + 10 / (spot + 20))
+        >>> problem = sj.Problem(model, sj.payoffs.call(100.0), 100.0, 1.0, 0.05)
+        >>> round(sj.solve(jax.random.key(0), problem, rtol=3e-3).mean, 1)
+        9.8
     """
     if is_piecewise(vol):
         return gbm(rate, vol, dividend)
@@ -253,11 +258,12 @@ def vasicek(kappa: Numbers, theta: Numbers, vol: Numbers) -> SDE:
         theta: the long-run mean.
         vol: the normal volatility.
 
-    >>> import jax, srcv_jax as sj
-    >>> model = sj.models.vasicek(kappa=0.5, theta=0.04, vol=0.01)
-    >>> problem = sj.Problem(model, sj.payoffs.zero_bond(100.0), 0.03, 5.0)
-    >>> round(sj.solve(jax.random.key(0), problem).mean)
-    83
+    Examples:
+        >>> import jax, srcv_jax as sj
+        >>> model = sj.models.vasicek(kappa=0.5, theta=0.04, vol=0.01)
+        >>> problem = sj.Problem(model, sj.payoffs.zero_bond(100.0), 0.03, 5.0)
+        >>> round(sj.solve(jax.random.key(0), problem).mean)
+        83
     """
     args = parameters(kappa=kappa, theta=theta, vol=vol)
     return built_in(_VASICEK, SDE(_reversion, _vasicek_diffusion, args))
@@ -273,11 +279,12 @@ def cir(kappa: Numbers, theta: Numbers, vol: Numbers) -> SDE:
         theta: the long-run mean.
         vol: the scale of the noise.
 
-    >>> import jax, srcv_jax as sj
-    >>> model = sj.models.cir(kappa=0.5, theta=0.04, vol=0.05)
-    >>> problem = sj.Problem(model, sj.payoffs.zero_bond(100.0), 0.03, 5.0)
-    >>> round(sj.solve(jax.random.key(0), problem).mean)
-    83
+    Examples:
+        >>> import jax, srcv_jax as sj
+        >>> model = sj.models.cir(kappa=0.5, theta=0.04, vol=0.05)
+        >>> problem = sj.Problem(model, sj.payoffs.zero_bond(100.0), 0.03, 5.0)
+        >>> round(sj.solve(jax.random.key(0), problem).mean)
+        83
     """
     args = parameters(kappa=kappa, theta=theta, vol=vol)
     return built_in(_CIR, SDE(_cir_drift, _cir_diffusion, args))

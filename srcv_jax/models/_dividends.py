@@ -30,10 +30,11 @@ def with_dividends(sde: SDE, times: Numbers, amounts: Numbers) -> SDE:
         amounts: one for each time. Under `gbm` or `local_vol` with several assets, a row for each
             time and a column for each asset. In any other SDE only coordinate 0 pays.
 
-    >>> import jax, srcv_jax as sj
-    >>> stock = sj.models.with_dividends(sj.models.gbm(0.0, 0.2), [0.25, 0.75], [2.0, 3.0])
-    >>> round(sj.solve(jax.random.key(0), sj.Problem(stock, lambda x: x, 100.0, 1.0)).mean)
-    95
+    Examples:
+        >>> import jax, srcv_jax as sj
+        >>> stock = sj.models.with_dividends(sj.models.gbm(0.0, 0.2), [0.25, 0.75], [2.0, 3.0])
+        >>> round(sj.solve(jax.random.key(0), sj.Problem(stock, lambda x: x, 100.0, 1.0)).mean)
+        95
     """
     checks.instance("sde", sde, SDE, "an srcv_jax.SDE, or a model from srcv_jax.models")
     if sde._model.term_structure:

@@ -40,11 +40,13 @@ def hull_white(
         mean_reversion: one number, which may be 0.
         vol: the normal volatility of the rate: a number, or `piecewise`.
 
-    >>> import jax, srcv_jax as sj
-    >>> model = sj.models.hull_white([1, 10], zero_rates=[0.02, 0.03], mean_reversion=0.05, vol=0.01)
-    >>> bond = sj.Problem(model, lambda x: 100.0, 0.0, 10.0, sj.models.short_rate)
-    >>> round(sj.solve(jax.random.key(0), bond, atol=0.005).mean, 1)  # 100 exp(−0.3)
-    74.1
+    Examples:
+        >>> import jax, srcv_jax as sj
+        >>> times, rates = [1, 10], [0.02, 0.03]
+        >>> model = sj.models.hull_white(times, zero_rates=rates, mean_reversion=0.05, vol=0.01)
+        >>> bond = sj.Problem(model, lambda x: 100.0, 0.0, 10.0, sj.models.short_rate)
+        >>> round(sj.solve(jax.random.key(0), bond, atol=0.005).mean, 1)  # 100 exp(−0.3)
+        74.1
     """
     if (zero_rates is None) == (discount_factors is None):
         raise TypeError("hull_white needs its curve as either zero_rates or discount_factors.")
@@ -75,10 +77,11 @@ def short_rate(t: Numbers, x: Numbers, args: Args | None = None) -> Array:
         args: the model's `args`. Leave them out in a payoff, where it uses the model of the problem
             that is being priced, as `bond_price` does.
 
-    >>> import srcv_jax as sj
-    >>> model = sj.models.hull_white([1.0], zero_rates=[0.03], mean_reversion=0.1, vol=0.01)
-    >>> round(float(sj.models.short_rate(0.0, 0.0, model.args)), 4)
-    0.03
+    Examples:
+        >>> import srcv_jax as sj
+        >>> model = sj.models.hull_white([1.0], zero_rates=[0.03], mean_reversion=0.1, vol=0.01)
+        >>> round(float(sj.models.short_rate(0.0, 0.0, model.args)), 4)
+        0.03
     """
     if model := bonds.lent():
         if args is not None:

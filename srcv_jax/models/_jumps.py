@@ -94,11 +94,12 @@ def merton(
         jump_vol: the standard deviation of Y.
         dividend: the dividend yield.
 
-    >>> import jax, srcv_jax as sj
-    >>> model = sj.models.merton(0.05, 0.15, intensity=0.1, jump_mean=-0.9, jump_vol=0.45)
-    >>> problem = sj.Problem(model, sj.payoffs.call(100.0), 100.0, 0.25, 0.05)
-    >>> round(sj.solve(jax.random.key(0), problem).mean, 2)
-    4.39
+    Examples:
+        >>> import jax, srcv_jax as sj
+        >>> model = sj.models.merton(0.05, 0.15, intensity=0.1, jump_mean=-0.9, jump_vol=0.45)
+        >>> problem = sj.Problem(model, sj.payoffs.call(100.0), 100.0, 0.25, 0.05)
+        >>> round(sj.solve(jax.random.key(0), problem).mean, 2)
+        4.39
     """
     terms = {"intensity": intensity, "jump_mean": jump_mean, "jump_vol": jump_vol}
     return _with_jumps(gbm(rate, vol, dividend), _NORMAL, terms, start=one_spot)
@@ -126,11 +127,12 @@ def kou(
         eta_down: 1 over the mean size of a negative Y.
         dividend: the dividend yield.
 
-    >>> import jax, srcv_jax as sj
-    >>> model = sj.models.kou(0.05, 0.16, intensity=1.0, p_up=0.4, eta_up=10.0, eta_down=5.0)
-    >>> problem = sj.Problem(model, sj.payoffs.call(100.0), 100.0, 1.0, 0.05)
-    >>> round(sj.solve(jax.random.key(0), problem, rtol=3e-3).mean, 1)
-    12.4
+    Examples:
+        >>> import jax, srcv_jax as sj
+        >>> model = sj.models.kou(0.05, 0.16, intensity=1.0, p_up=0.4, eta_up=10.0, eta_down=5.0)
+        >>> problem = sj.Problem(model, sj.payoffs.call(100.0), 100.0, 1.0, 0.05)
+        >>> round(sj.solve(jax.random.key(0), problem, rtol=3e-3).mean, 1)
+        12.4
     """
     terms = {"intensity": intensity, "p_up": p_up, "eta_up": eta_up, "eta_down": eta_down}
     diffusing = gbm(rate, vol, dividend)
@@ -161,11 +163,12 @@ def bates(
         jump_vol: the standard deviation of Y.
         dividend: the dividend yield.
 
-    >>> import jax, srcv_jax as sj
-    >>> model = sj.models.bates(0.05, 2.0, 0.04, 0.3, -0.7, 0.5, jump_mean=-0.1, jump_vol=0.1)
-    >>> problem = sj.Problem(model, sj.payoffs.call(100.0), [100.0, 0.04], 1.0, 0.05)
-    >>> round(sj.solve(jax.random.key(0), problem, rtol=3e-3).mean, 1)
-    11.2
+    Examples:
+        >>> import jax, srcv_jax as sj
+        >>> model = sj.models.bates(0.05, 2.0, 0.04, 0.3, -0.7, 0.5, jump_mean=-0.1, jump_vol=0.1)
+        >>> problem = sj.Problem(model, sj.payoffs.call(100.0), [100.0, 0.04], 1.0, 0.05)
+        >>> round(sj.solve(jax.random.key(0), problem, rtol=3e-3).mean, 1)
+        11.2
     """
     terms = {"intensity": intensity, "jump_mean": jump_mean, "jump_vol": jump_vol}
     return _with_jumps(heston(rate, kappa, theta, xi, rho, dividend), _NORMAL, terms)

@@ -68,11 +68,12 @@ def asian(
         average: "arithmetic" or "geometric".
         past: the fixings already made. Each counts in the mean as one of `dates` does.
 
-    >>> import jax, srcv_jax as sj
-    >>> payoff = sj.payoffs.asian(100.0, dates=[0.25, 0.5, 0.75, 1.0])
-    >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), payoff, 100.0, 1.0, 0.05)
-    >>> round(sj.solve(jax.random.key(0), problem).mean, 1)
-    6.9
+    Examples:
+        >>> import jax, srcv_jax as sj
+        >>> payoff = sj.payoffs.asian(100.0, dates=[0.25, 0.5, 0.75, 1.0])
+        >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), payoff, 100.0, 1.0, 0.05)
+        >>> round(sj.solve(jax.random.key(0), problem).mean, 1)
+        6.9
     """
     geometric = checks.choice("average", average, ("arithmetic", "geometric")) == "geometric"
     made = {}
@@ -131,11 +132,12 @@ def zero_bond(notional: Numbers = 1.0) -> Payoff:
     Args:
         notional: the amount that is paid at maturity.
 
-    >>> import jax, srcv_jax as sj
-    >>> model = sj.models.vasicek(kappa=0.5, theta=0.04, vol=0.01)
-    >>> problem = sj.Problem(model, sj.payoffs.zero_bond(100.0), 0.03, 5.0)
-    >>> round(sj.solve(jax.random.key(0), problem).mean)
-    83
+    Examples:
+        >>> import jax, srcv_jax as sj
+        >>> model = sj.models.vasicek(kappa=0.5, theta=0.04, vol=0.01)
+        >>> problem = sj.Problem(model, sj.payoffs.zero_bond(100.0), 0.03, 5.0)
+        >>> round(sj.solve(jax.random.key(0), problem).mean)
+        83
     """
     args = {"notional": checks.numbers("notional", notional)}
     payoff = path_dependent(_zero, bind(_accumulate, False), _discounted, None, args)

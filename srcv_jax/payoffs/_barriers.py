@@ -48,11 +48,12 @@ def barrier(
         rebate: what an option that ends up dead pays instead.
         rebate_at: "maturity", or "hit" for a knock-out that pays its rebate when it is knocked.
 
-    >>> import jax, srcv_jax as sj
-    >>> payoff = sj.payoffs.barrier(100.0, 90.0, direction="down", knock="out")
-    >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), payoff, 100.0, 1.0, 0.05)
-    >>> round(sj.solve(jax.random.key(0), problem).mean, 1)
-    8.7
+    Examples:
+        >>> import jax, srcv_jax as sj
+        >>> payoff = sj.payoffs.barrier(100.0, 90.0, direction="down", knock="out")
+        >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), payoff, 100.0, 1.0, 0.05)
+        >>> round(sj.solve(jax.random.key(0), problem).mean, 1)
+        8.7
     """
     up = checks.choice("direction", direction, ("up", "down")) == "up"
     names = (None, "barrier") if up else ("barrier", None)
@@ -89,11 +90,12 @@ def double_barrier(
         rebate: what an option that ends up dead pays instead.
         rebate_at: "maturity", or "hit" for a knock-out that pays its rebate when it is knocked.
 
-    >>> import jax, srcv_jax as sj
-    >>> payoff = sj.payoffs.double_barrier(100.0, lower=80.0, upper=130.0)
-    >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), payoff, 100.0, 1.0, 0.05)
-    >>> round(sj.solve(jax.random.key(0), problem).mean, 1)
-    3.2
+    Examples:
+        >>> import jax, srcv_jax as sj
+        >>> payoff = sj.payoffs.double_barrier(100.0, lower=80.0, upper=130.0)
+        >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), payoff, 100.0, 1.0, 0.05)
+        >>> round(sj.solve(jax.random.key(0), problem).mean, 1)
+        3.2
     """
     ordered = checks.numbers("lower", lower) < checks.numbers("upper", upper)
     checks.require(ordered, "lower must be below upper.")

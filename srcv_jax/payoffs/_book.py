@@ -23,11 +23,13 @@ def book(trades: Iterable[tuple[Any, Numbers]], weights: Numbers = None) -> Payo
         weights: one for each trade. Without them the result has an entry for each trade. With them
             it is one number, the weighted sum, in which offsetting trades cancel path by path.
 
-    >>> import jax, srcv_jax as sj
-    >>> trades = [(sj.payoffs.call(100.0), 0.5), (sj.payoffs.put(90.0), 1.0)]
-    >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), sj.payoffs.book(trades), 100.0, 1.0, 0.05)
-    >>> sj.solve(jax.random.key(0), problem, atol=1e-3).mean.round(2)
-    array([6.89, 2.31])
+    Examples:
+        >>> import jax, srcv_jax as sj
+        >>> trades = [(sj.payoffs.call(100.0), 0.5), (sj.payoffs.put(90.0), 1.0)]
+        >>> model = sj.models.gbm(0.05, 0.2)
+        >>> problem = sj.Problem(model, sj.payoffs.book(trades), 100.0, 1.0, 0.05)
+        >>> sj.solve(jax.random.key(0), problem, atol=1e-3).mean.round(2)
+        array([6.89, 2.31])
     """
     if not isinstance(trades, Iterable) or isinstance(trades, dict | str):
         raise TypeError(f"trades must be a list of (payoff, maturity); got {checks.shown(trades)}.")

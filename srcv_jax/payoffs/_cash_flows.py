@@ -40,15 +40,16 @@ def cash_flows(
             booleans. Without it the state is None.
         args: any pytree of parameters.
 
-    This note pays 5 each year in which the spot is above 100:
+    Examples:
+        This note pays 5 each year in which the spot is above 100:
 
-    >>> import jax, srcv_jax as sj
-    >>> def flow(t, x, state, args):
-    ...     return 5.0 * (x[0] > 100), state
-    >>> note = sj.payoffs.cash_flows(flow, [1, 2, 3])
-    >>> problem = sj.Problem(sj.models.gbm(0.02, 0.2), note, 100.0, 3.0, 0.02)
-    >>> round(sj.solve(jax.random.key(0), problem).mean, 1)
-    7.2
+        >>> import jax, srcv_jax as sj
+        >>> def flow(t, x, state, args):
+        ...     return 5.0 * (x[0] > 100), state
+        >>> note = sj.payoffs.cash_flows(flow, [1, 2, 3])
+        >>> problem = sj.Problem(sj.models.gbm(0.02, 0.2), note, 100.0, 3.0, 0.02)
+        >>> round(sj.solve(jax.random.key(0), problem).mean, 1)
+        7.2
     """
     for name, function in {"flow": flow, "init": init or flow}.items():
         if not callable(function):
@@ -76,14 +77,15 @@ def cancellable(
         amount: a number, or a function `amount(t, x, state, args)` of the flows' state and `args`.
         by: "issuer", who ends it so as to make its value least, or "holder", who makes it greatest.
 
-    Its issuer ends this costly annuity at once, for 5:
+    Examples:
+        Its issuer ends this costly annuity at once, for 5:
 
-    >>> import jax, srcv_jax as sj
-    >>> annuity = sj.payoffs.cash_flows(lambda t, x, state, args: (x[0], state), [1, 2])
-    >>> payoff = sj.payoffs.cancellable(annuity, dates=[0.5], amount=5.0)
-    >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), payoff, 100.0, 2.0, 0.05)
-    >>> round(sj.solve(jax.random.key(0), problem, atol=0.01).mean, 2)
-    4.88
+        >>> import jax, srcv_jax as sj
+        >>> annuity = sj.payoffs.cash_flows(lambda t, x, state, args: (x[0], state), [1, 2])
+        >>> payoff = sj.payoffs.cancellable(annuity, dates=[0.5], amount=5.0)
+        >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), payoff, 100.0, 2.0, 0.05)
+        >>> round(sj.solve(jax.random.key(0), problem, atol=0.01).mean, 2)
+        4.88
     """
     if (
         not (isinstance(flows, Payoff) and flows.pays_on_dates)

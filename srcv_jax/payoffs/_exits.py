@@ -39,13 +39,15 @@ def first_exit(
             have many outputs. By default it is t. At an exit, x is just beyond the boundary, or
             wherever a jump has taken it.
 
-    A Brownian motion leaves the unit disc from its centre after a mean time of ½:
+    Examples:
+        A Brownian motion leaves the unit disc from its centre after a mean time of ½:
 
-    >>> import jax, jax.numpy as jnp, srcv_jax as sj
-    >>> brownian = sj.SDE(lambda t, x, _: jnp.zeros(2), lambda t, x, _: jnp.ones(2))
-    >>> problem = sj.Problem(brownian, sj.payoffs.first_exit(lambda x: 1 - x @ x), [0.0, 0.0], 10.0)
-    >>> round(sj.solve(jax.random.key(0), problem, atol=0.02).mean, 1)
-    0.5
+        >>> import jax, jax.numpy as jnp, srcv_jax as sj
+        >>> brownian = sj.SDE(lambda t, x, _: jnp.zeros(2), lambda t, x, _: jnp.ones(2))
+        >>> payoff = sj.payoffs.first_exit(lambda x: 1 - x @ x)
+        >>> problem = sj.Problem(brownian, payoff, [0.0, 0.0], 10.0)
+        >>> round(sj.solve(jax.random.key(0), problem, atol=0.02).mean, 1)
+        0.5
     """
     for name, function in {"distance": distance, "pays": _time if pays is None else pays}.items():
         if not callable(function):

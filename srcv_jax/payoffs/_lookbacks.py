@@ -38,11 +38,12 @@ def floating_lookback(dates: Numbers = None, kind: str = "call") -> Payoff:
             times.
         kind: "call" or "put".
 
-    >>> import jax, srcv_jax as sj
-    >>> payoff = sj.payoffs.floating_lookback()
-    >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), payoff, 100.0, 1.0, 0.05)
-    >>> round(sj.solve(jax.random.key(0), problem).mean, 1)
-    17.2
+    Examples:
+        >>> import jax, srcv_jax as sj
+        >>> payoff = sj.payoffs.floating_lookback()
+        >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), payoff, 100.0, 1.0, 0.05)
+        >>> round(sj.solve(jax.random.key(0), problem).mean, 1)
+        17.2
     """
     sign = sign_of(kind)
     return _of_extreme(-sign, bind(_floating, sign), dates)
@@ -57,11 +58,12 @@ def fixed_lookback(strike: Numbers, dates: Numbers = None, kind: str = "call") -
             times.
         kind: "call" or "put".
 
-    >>> import jax, srcv_jax as sj
-    >>> payoff = sj.payoffs.fixed_lookback(100.0)
-    >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), payoff, 100.0, 1.0, 0.05)
-    >>> round(sj.solve(jax.random.key(0), problem).mean, 1)
-    19.2
+    Examples:
+        >>> import jax, srcv_jax as sj
+        >>> payoff = sj.payoffs.fixed_lookback(100.0)
+        >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), payoff, 100.0, 1.0, 0.05)
+        >>> round(sj.solve(jax.random.key(0), problem).mean, 1)
+        19.2
     """
     sign = sign_of(kind)
     return struck(_of_extreme(sign, bind(option, carried, sign), dates), strike)

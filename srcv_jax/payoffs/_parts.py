@@ -41,16 +41,17 @@ def path_dependent(
             that is listed k times gets one call, with k times the weight.
         args: any pytree of parameters.
 
-    This is the mean of the spot on two dates:
+    Examples:
+        This is the mean of the spot on two dates:
 
-    >>> import jax, srcv_jax as sj
-    >>> def update(t, weight, x, mean, args):
-    ...     return mean + weight * x[0]
-    >>> init, final = lambda x0, args: 0.0, lambda t, x, mean, args: mean
-    >>> payoff = sj.payoffs.path_dependent(init, update, final, dates=[0.5, 1.0])
-    >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), payoff, 100.0, 1.0)
-    >>> round(sj.solve(jax.random.key(0), problem, atol=0.01).mean, 1)
-    103.8
+        >>> import jax, srcv_jax as sj
+        >>> def update(t, weight, x, mean, args):
+        ...     return mean + weight * x[0]
+        >>> init, final = lambda x0, args: 0.0, lambda t, x, mean, args: mean
+        >>> payoff = sj.payoffs.path_dependent(init, update, final, dates=[0.5, 1.0])
+        >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), payoff, 100.0, 1.0)
+        >>> round(sj.solve(jax.random.key(0), problem, atol=0.01).mean, 1)
+        103.8
     """
     for name, function in {"init": init, "update": update, "final": final}.items():
         if not callable(function):

@@ -30,12 +30,13 @@ def swaption(
         kind: "payer", who pays the fixed rate, or "receiver".
         notional: what the rates are paid on.
 
-    >>> import jax, srcv_jax as sj
-    >>> model = sj.models.hull_white([10], zero_rates=[0.03], mean_reversion=0.05, vol=0.01)
-    >>> option = sj.payoffs.swaption(0.03, [3, 4, 5], notional=100)
-    >>> problem = sj.Problem(model, option, 0.0, 2.0, sj.models.short_rate)
-    >>> round(sj.solve(jax.random.key(0), problem).mean, 1)
-    1.4
+    Examples:
+        >>> import jax, srcv_jax as sj
+        >>> model = sj.models.hull_white([10], zero_rates=[0.03], mean_reversion=0.05, vol=0.01)
+        >>> option = sj.payoffs.swaption(0.03, [3, 4, 5], notional=100)
+        >>> problem = sj.Problem(model, option, 0.0, 2.0, sj.models.short_rate)
+        >>> round(sj.solve(jax.random.key(0), problem).mean, 1)
+        1.4
     """
     sign = 1 if checks.choice("kind", kind, ("payer", "receiver")) == "payer" else -1
     dates = checks.numbers("payment_dates", payment_dates, 1).reshape(-1)

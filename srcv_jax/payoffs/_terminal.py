@@ -45,11 +45,12 @@ def call(strike: Numbers) -> Payoff:
     Args:
         strike: a number, or a vector to price several strikes on the same paths.
 
-    >>> import jax, srcv_jax as sj
-    >>> payoff = sj.payoffs.call(100.0)
-    >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), payoff, 100.0, 1.0, 0.05)
-    >>> round(sj.solve(jax.random.key(0), problem).mean, 2)
-    10.45
+    Examples:
+        >>> import jax, srcv_jax as sj
+        >>> payoff = sj.payoffs.call(100.0)
+        >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), payoff, 100.0, 1.0, 0.05)
+        >>> round(sj.solve(jax.random.key(0), problem).mean, 2)
+        10.45
     """
     return on(spot, "call", strike)
 
@@ -60,11 +61,12 @@ def put(strike: Numbers) -> Payoff:
     Args:
         strike: a number, or a vector to price several strikes on the same paths.
 
-    >>> import jax, srcv_jax as sj
-    >>> payoff = sj.payoffs.put(100.0)
-    >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), payoff, 100.0, 1.0, 0.05)
-    >>> round(sj.solve(jax.random.key(0), problem).mean, 2)
-    5.57
+    Examples:
+        >>> import jax, srcv_jax as sj
+        >>> payoff = sj.payoffs.put(100.0)
+        >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), payoff, 100.0, 1.0, 0.05)
+        >>> round(sj.solve(jax.random.key(0), problem).mean, 2)
+        5.57
     """
     return on(spot, "put", strike)
 
@@ -76,11 +78,12 @@ def digital_call(strike: Numbers, cash: Numbers = 1.0) -> Payoff:
         strike: a number, or a vector to price several strikes on the same paths.
         cash: the amount.
 
-    >>> import jax, srcv_jax as sj
-    >>> payoff = sj.payoffs.digital_call(100.0)
-    >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), payoff, 100.0, 1.0, 0.05)
-    >>> round(sj.solve(jax.random.key(0), problem).mean, 2)
-    0.53
+    Examples:
+        >>> import jax, srcv_jax as sj
+        >>> payoff = sj.payoffs.digital_call(100.0)
+        >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), payoff, 100.0, 1.0, 0.05)
+        >>> round(sj.solve(jax.random.key(0), problem).mean, 2)
+        0.53
     """
     return struck(Payoff(bind(_binary, 1)), strike, cash=checks.numbers("cash", cash))
 
@@ -92,11 +95,12 @@ def digital_put(strike: Numbers, cash: Numbers = 1.0) -> Payoff:
         strike: a number, or a vector to price several strikes on the same paths.
         cash: the amount.
 
-    >>> import jax, srcv_jax as sj
-    >>> payoff = sj.payoffs.digital_put(100.0)
-    >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), payoff, 100.0, 1.0, 0.05)
-    >>> round(sj.solve(jax.random.key(0), problem).mean, 2)
-    0.42
+    Examples:
+        >>> import jax, srcv_jax as sj
+        >>> payoff = sj.payoffs.digital_put(100.0)
+        >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), payoff, 100.0, 1.0, 0.05)
+        >>> round(sj.solve(jax.random.key(0), problem).mean, 2)
+        0.42
     """
     return struck(Payoff(bind(_binary, -1)), strike, cash=checks.numbers("cash", cash))
 
@@ -108,11 +112,12 @@ def asset_or_nothing(strike: Numbers, kind: str = "call") -> Payoff:
         strike: a number, or a vector to price several strikes on the same paths.
         kind: "call" or "put".
 
-    >>> import jax, srcv_jax as sj
-    >>> payoff = sj.payoffs.asset_or_nothing(100.0)
-    >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), payoff, 100.0, 1.0, 0.05)
-    >>> round(sj.solve(jax.random.key(0), problem).mean)
-    64
+    Examples:
+        >>> import jax, srcv_jax as sj
+        >>> payoff = sj.payoffs.asset_or_nothing(100.0)
+        >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), payoff, 100.0, 1.0, 0.05)
+        >>> round(sj.solve(jax.random.key(0), problem).mean)
+        64
     """
     return struck(Payoff(bind(_binary, sign_of(kind))), strike)
 
@@ -126,11 +131,13 @@ def basket(strike: Numbers, weights: Numbers, kind: str = "call") -> Payoff:
             exchange.
         kind: "call" or "put".
 
-    >>> import jax, srcv_jax as sj
-    >>> payoff = sj.payoffs.basket(0.0, [1.0, -1.0])
-    >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), payoff, [100.0, 100.0], 1.0, 0.05)
-    >>> round(sj.solve(jax.random.key(0), problem).mean)
-    11
+    Examples:
+        >>> import jax, srcv_jax as sj
+        >>> payoff = sj.payoffs.basket(0.0, [1.0, -1.0])
+        >>> model = sj.models.gbm(0.05, 0.2)
+        >>> problem = sj.Problem(model, payoff, [100.0, 100.0], 1.0, 0.05)
+        >>> round(sj.solve(jax.random.key(0), problem).mean)
+        11
     """
     return on(_weighted, kind, strike, weights=checks.numbers("weights", weights, 1).reshape(-1))
 
@@ -141,11 +148,13 @@ def max_call(strike: Numbers) -> Payoff:
     Args:
         strike: a number, or a vector to price several strikes on the same paths.
 
-    >>> import jax, srcv_jax as sj
-    >>> payoff = sj.payoffs.max_call(100.0)
-    >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), payoff, [100.0, 100.0], 1.0, 0.05)
-    >>> round(sj.solve(jax.random.key(0), problem).mean, 1)
-    17.6
+    Examples:
+        >>> import jax, srcv_jax as sj
+        >>> payoff = sj.payoffs.max_call(100.0)
+        >>> model = sj.models.gbm(0.05, 0.2)
+        >>> problem = sj.Problem(model, payoff, [100.0, 100.0], 1.0, 0.05)
+        >>> round(sj.solve(jax.random.key(0), problem).mean, 1)
+        17.6
     """
     return on(_best, "call", strike)
 
@@ -156,11 +165,13 @@ def max_put(strike: Numbers) -> Payoff:
     Args:
         strike: a number, or a vector to price several strikes on the same paths.
 
-    >>> import jax, srcv_jax as sj
-    >>> payoff = sj.payoffs.max_put(100.0)
-    >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), payoff, [100.0, 100.0], 1.0, 0.05)
-    >>> round(sj.solve(jax.random.key(0), problem).mean, 1)
-    1.5
+    Examples:
+        >>> import jax, srcv_jax as sj
+        >>> payoff = sj.payoffs.max_put(100.0)
+        >>> model = sj.models.gbm(0.05, 0.2)
+        >>> problem = sj.Problem(model, payoff, [100.0, 100.0], 1.0, 0.05)
+        >>> round(sj.solve(jax.random.key(0), problem).mean, 1)
+        1.5
     """
     return on(_best, "put", strike)
 
@@ -171,11 +182,13 @@ def min_call(strike: Numbers) -> Payoff:
     Args:
         strike: a number, or a vector to price several strikes on the same paths.
 
-    >>> import jax, srcv_jax as sj
-    >>> payoff = sj.payoffs.min_call(100.0)
-    >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), payoff, [100.0, 100.0], 1.0, 0.05)
-    >>> round(sj.solve(jax.random.key(0), problem).mean, 1)
-    3.3
+    Examples:
+        >>> import jax, srcv_jax as sj
+        >>> payoff = sj.payoffs.min_call(100.0)
+        >>> model = sj.models.gbm(0.05, 0.2)
+        >>> problem = sj.Problem(model, payoff, [100.0, 100.0], 1.0, 0.05)
+        >>> round(sj.solve(jax.random.key(0), problem).mean, 1)
+        3.3
     """
     return on(_worst, "call", strike)
 
@@ -186,11 +199,13 @@ def min_put(strike: Numbers) -> Payoff:
     Args:
         strike: a number, or a vector to price several strikes on the same paths.
 
-    >>> import jax, srcv_jax as sj
-    >>> payoff = sj.payoffs.min_put(100.0)
-    >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), payoff, [100.0, 100.0], 1.0, 0.05)
-    >>> round(sj.solve(jax.random.key(0), problem).mean, 1)
-    9.7
+    Examples:
+        >>> import jax, srcv_jax as sj
+        >>> payoff = sj.payoffs.min_put(100.0)
+        >>> model = sj.models.gbm(0.05, 0.2)
+        >>> problem = sj.Problem(model, payoff, [100.0, 100.0], 1.0, 0.05)
+        >>> round(sj.solve(jax.random.key(0), problem).mean, 1)
+        9.7
     """
     return on(_worst, "put", strike)
 
@@ -206,11 +221,12 @@ def bermudan(payoff: Payoff | Callable[[Array], Any], dates: Numbers) -> Payoff:
             called with the time of exercise. An `asian` pays on the mean of its fixings so far.
         dates: increasing times. They may include 0, and may end before maturity.
 
-    >>> import jax, srcv_jax as sj
-    >>> payoff = sj.payoffs.bermudan(sj.payoffs.put(100.0), dates=[0.5, 1.0])
-    >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), payoff, 100.0, 1.0, 0.05)
-    >>> round(sj.solve(jax.random.key(0), problem, atol=0.01).mean, 1)
-    5.8
+    Examples:
+        >>> import jax, srcv_jax as sj
+        >>> payoff = sj.payoffs.bermudan(sj.payoffs.put(100.0), dates=[0.5, 1.0])
+        >>> problem = sj.Problem(sj.models.gbm(0.05, 0.2), payoff, 100.0, 1.0, 0.05)
+        >>> round(sj.solve(jax.random.key(0), problem, atol=0.01).mean, 1)
+        5.8
     """
     payoff = as_payoff(payoff)
     if payoff.pays_on_dates:

@@ -37,12 +37,13 @@ def weak_euler() -> Scheme:
 
     With m Brownian motions, a step's noise has 2ᵐ possible outcomes (strata).
 
-    >>> import jax, srcv_jax as sj
-    >>> scheme = sj.schemes.weak_euler()
-    >>> key, model = jax.random.key(0), sj.models.gbm(0.1, 0.2)
-    >>> paths = sj.simulate(key, model, 100.0, [1.0], scheme=scheme, steps=8)
-    >>> round(float(paths.mean()), -1)
-    110.0
+    Examples:
+        >>> import jax, srcv_jax as sj
+        >>> scheme = sj.schemes.weak_euler()
+        >>> key, model = jax.random.key(0), sj.models.gbm(0.1, 0.2)
+        >>> paths = sj.simulate(key, model, 100.0, [1.0], scheme=scheme, steps=8)
+        >>> round(float(paths.mean()), -1)
+        110.0
     """
     return Scheme(euler_step, TwoPoint.name, 1)
 
@@ -52,11 +53,12 @@ def truncated_heston() -> Scheme:
 
     This is the step of the paper's Section 4.3, for SDEs whose coefficients do not truncate.
 
-    >>> import jax, srcv_jax as sj
-    >>> key, model = jax.random.key(0), sj.models.heston(0.1, 2.0, 0.04, 0.3, -0.7)
-    >>> scheme = sj.schemes.truncated_heston()
-    >>> paths = sj.simulate(key, model, [100.0, 0.04], [1.0], scheme=scheme, steps=8)
-    >>> round(float(paths[..., 0].mean()), -1)
-    110.0
+    Examples:
+        >>> import jax, srcv_jax as sj
+        >>> key, model = jax.random.key(0), sj.models.heston(0.1, 2.0, 0.04, 0.3, -0.7)
+        >>> scheme = sj.schemes.truncated_heston()
+        >>> paths = sj.simulate(key, model, [100.0, 0.04], [1.0], scheme=scheme, steps=8)
+        >>> round(float(paths[..., 0].mean()), -1)
+        110.0
     """
     return Scheme(truncated_step, TwoPoint.name, 1, surprise=_truncated_surprise)

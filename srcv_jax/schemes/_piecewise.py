@@ -61,9 +61,10 @@ def piecewise(times: Numbers, values: Numbers) -> Piecewise:
         times: increasing times, of shape (n,).
         values: of shape (n,), or (n, d) for a value for each of d assets.
 
-    >>> import srcv_jax as sj
-    >>> float(sj.piecewise([0.5, 1.0], [0.25, 0.125])(0.75))
-    0.125
+    Examples:
+        >>> import srcv_jax as sj
+        >>> float(sj.piecewise([0.5, 1.0], [0.25, 0.125])(0.75))
+        0.125
     """
     times, values = (
         checks.numbers("times", times, 1).reshape(-1),

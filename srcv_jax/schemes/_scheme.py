@@ -101,16 +101,17 @@ def custom(step: Step, noise: str = "two_point", order: float = 1) -> Scheme:
             `noise.v` with a sign for each pair of Brownian motions.
         order: the weak order, which `solve` expects of the bias.
 
-    This is Euler's step:
+    Examples:
+        This is Euler's step:
 
-    >>> import jax, srcv_jax as sj
-    >>> def step(sde, t, x, dt, noise):
-    ...     return x + sde.drift(t, x) * dt + sde.shock(t, x, noise.xi * dt**0.5)
-    >>> scheme = sj.schemes.custom(step, noise="gaussian")
-    >>> key, model = jax.random.key(0), sj.models.gbm(0.1, 0.2)
-    >>> paths = sj.simulate(key, model, 100.0, [1.0], scheme=scheme, steps=8)
-    >>> round(float(paths.mean()), -1)
-    110.0
+        >>> import jax, srcv_jax as sj
+        >>> def step(sde, t, x, dt, noise):
+        ...     return x + sde.drift(t, x) * dt + sde.shock(t, x, noise.xi * dt**0.5)
+        >>> scheme = sj.schemes.custom(step, noise="gaussian")
+        >>> key, model = jax.random.key(0), sj.models.gbm(0.1, 0.2)
+        >>> paths = sj.simulate(key, model, 100.0, [1.0], scheme=scheme, steps=8)
+        >>> round(float(paths.mean()), -1)
+        110.0
     """
     if not callable(step):
         raise TypeError(
@@ -142,12 +143,13 @@ def smoothed(scheme: Scheme | Step) -> Scheme:
     Args:
         scheme: a scheme, or a step function.
 
-    >>> import jax, srcv_jax as sj
-    >>> scheme = sj.schemes.smoothed(sj.schemes.weak_euler())
-    >>> key, model = jax.random.key(0), sj.models.gbm(0.1, 0.2)
-    >>> paths = sj.simulate(key, model, 100.0, [1.0], scheme=scheme, steps=8)
-    >>> round(float(paths.mean()), -1)
-    110.0
+    Examples:
+        >>> import jax, srcv_jax as sj
+        >>> scheme = sj.schemes.smoothed(sj.schemes.weak_euler())
+        >>> key, model = jax.random.key(0), sj.models.gbm(0.1, 0.2)
+        >>> paths = sj.simulate(key, model, 100.0, [1.0], scheme=scheme, steps=8)
+        >>> round(float(paths.mean()), -1)
+        110.0
     """
     return dataclasses.replace(as_scheme(scheme), smoothed=True)
 
@@ -160,12 +162,13 @@ def gaussian(scheme: Scheme | Step) -> Scheme:
     Args:
         scheme: a scheme, or a step function.
 
-    >>> import jax, srcv_jax as sj
-    >>> scheme = sj.schemes.gaussian(sj.schemes.weak_euler())
-    >>> key, model = jax.random.key(0), sj.models.gbm(0.1, 0.2)
-    >>> paths = sj.simulate(key, model, 100.0, [1.0], scheme=scheme, steps=8)
-    >>> round(float(paths.mean()), -1)
-    110.0
+    Examples:
+        >>> import jax, srcv_jax as sj
+        >>> scheme = sj.schemes.gaussian(sj.schemes.weak_euler())
+        >>> key, model = jax.random.key(0), sj.models.gbm(0.1, 0.2)
+        >>> paths = sj.simulate(key, model, 100.0, [1.0], scheme=scheme, steps=8)
+        >>> round(float(paths.mean()), -1)
+        110.0
     """
     scheme = as_scheme(scheme)
     return dataclasses.replace(scheme, noise=scheme.law.continuous().name)

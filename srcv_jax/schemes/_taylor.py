@@ -214,12 +214,13 @@ def weak_taylor2() -> Scheme:
     ξ is 0 or ±√3 and each pair of Brownian motions has a sign V, which makes
     3ᵐ · 2^(m(m−1)/2) strata. The coefficients must be twice differentiable where the paths go.
 
-    >>> import jax, srcv_jax as sj
-    >>> scheme = sj.schemes.weak_taylor2()
-    >>> key, model = jax.random.key(0), sj.models.gbm(0.1, 0.2)
-    >>> paths = sj.simulate(key, model, 100.0, [1.0], scheme=scheme, steps=8)
-    >>> round(float(paths.mean()), -1)
-    110.0
+    Examples:
+        >>> import jax, srcv_jax as sj
+        >>> scheme = sj.schemes.weak_taylor2()
+        >>> key, model = jax.random.key(0), sj.models.gbm(0.1, 0.2)
+        >>> paths = sj.simulate(key, model, 100.0, [1.0], scheme=scheme, steps=8)
+        >>> round(float(paths.mean()), -1)
+        110.0
     """
     return Scheme(taylor_step, ThreePoint.name, 2, surprise=_surprise)
 

@@ -53,12 +53,13 @@ class BridgeStep(NamedTuple):
     def approaches(self, barriers: tuple[Any, ...]) -> list[Approach]:
         """Returns how the step lies to each of those barriers that is not None."""
         row = self.task.sde.matrix(self.t + self.dt / 2, (self.before + self.after) / 2)[0]
-        ends = self.before[0], self.after[0]
-        return [
-            Approach(*(self._distance(side, level, spot) for spot in ends), side * row)
-            for side, level in zip((1, -1), barriers, strict=True)
-            if level is not None
-        ]
+
+        def approach(side: int, level: Array) -> Approach:
+            first, last = (self._distance(side, level, x[0]) for x in (self.before, self.after))
+            return Approach(first, last, side * row)
+
+        sides = zip((1, -1), barriers, strict=True)
+        return [approach(side, level) for side, level in sides if level is not None]
 
     def extreme(self, side: int, xi: Array) -> Array:
         """Draws the highest spot for `side` 1, or the lowest for −1, from a normal `xi`."""

@@ -106,7 +106,8 @@ class Passage(NamedTuple):
 
     @property
     def approach(self) -> Approach:
-        return Approach(*(jnp.maximum(end, 0.0) for end in self.ends), self.normal.loadings)
+        first, last = (jnp.maximum(end, 0.0) for end in self.ends)
+        return Approach(first, last, self.normal.loadings)
 
     @property
     def mean_share(self) -> Array:

@@ -22,6 +22,7 @@ from srcv_jax._noise.threefry import Threefry
 from srcv_jax._paths.chain import Chain
 from srcv_jax._paths.walk import STEPS_RUN, Driver, walk
 from srcv_jax._problem.feature import Mesh
+from srcv_jax._problem.functions import floats
 from srcv_jax._problem.grid import Landmarks
 from srcv_jax._problem.task import Task
 from srcv_jax._tracing import dependence
@@ -51,10 +52,11 @@ _PILOT_STEPS = 512
 
 def step_densities(task: Task, distance: Function) -> list[Mesh]:
     """Returns the steps that the region needs, in a list, if it needs any."""
-    if dependence.is_affine(distance) or not is_known(task) or not known(task.maturity) > 0:
+    if dependence.is_affine(distance) or not is_known(task):
         return []
     task, distance = jax.tree.map(known, (task, distance))
-    maturity = float(task.maturity)
+    if not (maturity := float(task.maturity)) > 0:
+        return []
     with outside_traces():
         changes = np.asarray(_changes(distance, task.sde, task.maturity))
         if not np.any(changes > _CHANGE):
@@ -99,7 +101,7 @@ def _changes(distance: Function, sde: Dynamics, maturity: Array) -> Array:
 
 def _last_exit(task: Task, horizon: float) -> float:
     """Returns when the last path of a pilot stops, or infinity if any runs until the `horizon`."""
-    short = dataclasses.replace(task, maturity=np.asarray(horizon, task.x0.dtype))
+    short = dataclasses.replace(task, maturity=floats(horizon))
     marks = Landmarks.of(short)
     grid = marks.grid(max(_PILOT_STEPS, marks.most_spans))
     steps = int(_most_steps(Chain(short, grid, schemes.gaussian(schemes.weak_euler()))))

@@ -61,12 +61,14 @@ def dupire(
             strike. NaN marks a missing quote.
         dividend: the dividend yield: a number, or `piecewise`.
 
-    >>> import jax, srcv_jax as sj
-    >>> vols = [[0.26, 0.2, 0.18], [0.25, 0.2, 0.18]]
-    >>> model = sj.models.dupire(100.0, 0.0, [0.5, 1], [80, 100, 120], vols)
-    >>> call = sj.solve(jax.random.key(0), sj.Problem(model, sj.payoffs.call(120.0), 100.0, 1.0))
-    >>> round(float(sj.implied_vol(call.mean, 100.0, 120.0, 1.0)), 3)
-    0.18
+    Examples:
+        >>> import jax, srcv_jax as sj
+        >>> vols = [[0.26, 0.2, 0.18], [0.25, 0.2, 0.18]]
+        >>> model = sj.models.dupire(100.0, 0.0, [0.5, 1], [80, 100, 120], vols)
+        >>> problem = sj.Problem(model, sj.payoffs.call(120.0), 100.0, 1.0)
+        >>> call = sj.solve(jax.random.key(0), problem)
+        >>> round(float(sj.implied_vol(call.mean, 100.0, 120.0, 1.0)), 3)
+        0.18
     """
     spot = checks.numbers("spot", spot)
     expiries = checks.numbers("expiries", expiries, 1).reshape(-1)
