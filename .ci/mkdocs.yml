@@ -10,6 +10,7 @@ theme:
   name: material
   font: false
   features: [navigation.sections, content.code.copy]
+extra_css: [wide.css]
 markdown_extensions:
   - pymdownx.superfences
   - toc: {permalink: true}
@@ -27,7 +28,7 @@ plugins:
             docstring_section_style: list
             filters: ["!^_"]
 nav:
-  - index.md
+  - Start here: index.md
   - Guides:
       - price.md
       - own-sde.md
@@ -53,7 +54,7 @@ nav:
       - benchmarks.md
       - architecture.md
   - Reference:
-      - reference/core.md
+      - Top level: reference/core.md
       - reference/models.md
       - reference/payoffs.md
       - reference/schemes.md

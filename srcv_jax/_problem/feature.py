@@ -7,8 +7,9 @@ beside this holds, since lowering makes it. An SDE or a payoff lists its feature
 them in the `Task`, and the rest of the code calls the hooks below on whatever it finds there.
 
 A feature overrides only what concerns it. The defaults forbid every shortcut and promise only weak
-order 1. But they allow all derivatives and any grid, so the author of a feature must think about
-`guarded`, `steps_to_resolve` and `monitors_between_nodes`.
+order 1. But they allow all derivatives and any grid, and take each path's payoff to be a draw from
+its law. So the author of a feature must think about `guarded`, `steps_to_resolve`,
+`monitors_between_nodes` and `drawn`.
 """
 
 from __future__ import annotations
@@ -42,7 +43,7 @@ MAX_INNER_DRAWS = 2**12
 EVENT_DIMENSIONS = 4
 
 # The edges of some cells in time, and the steps that are needed a unit of time in each.
-Mesh = tuple[np.ndarray, np.ndarray]
+StepDensity = tuple[np.ndarray, np.ndarray]
 
 
 class Feature:
@@ -199,7 +200,7 @@ class Feature:
         """Returns the steps below which its bias follows no power law, and the reason."""
         return 0.0, ""
 
-    def step_densities(self, task: Task) -> list[Mesh]:
+    def step_densities(self, task: Task) -> list[StepDensity]:
         """Returns any demands on the coarsest grid's steps. The densest at each time is met."""
         return []
 

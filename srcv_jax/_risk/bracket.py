@@ -1,9 +1,9 @@
-"""Proves that a quantile lies between two thresholds.
+"""Shows, with 95% confidence, that a quantile lies between two thresholds.
 
 The quantile at the level p is the least q with P(X > q) ≤ 1 − p. So it lies above any threshold
-whose chance of being exceeded is surely more than 1 − p, and at or below any whose chance is surely
-no more. Each chance is a mean, whose error bound includes the time-step bias. Nothing is assumed of
-the law of X, so it may have atoms and gaps.
+whose chance of being exceeded is more than 1 − p, and at or below any whose chance is no more. Each
+chance is a mean, whose error bound includes the time-step bias. A threshold is *undecided* while
+that bound spans 1 − p. Nothing is assumed of the law of X, so it may have atoms and gaps.
 """
 
 import copy
@@ -29,10 +29,10 @@ _FIRST_AIM = 0.1
 
 
 class Side(NamedTuple):
-    """A threshold that is proved to lie on one side of the quantile."""
+    """A threshold that is known to lie on one side of the quantile."""
 
     threshold: float
-    # The most by which its chance of being exceeded may differ from the quantile's.
+    # A bound on |P(X > threshold) − (1 − p)|.
     slack: float = math.inf
 
 
@@ -69,7 +69,7 @@ class BracketSearch(Search):
     Attributes:
         target: the mean of the payoff at the quantile.
         goal: from a bracket, to the width at which it would be good enough.
-        earlier: what earlier thresholds have proved.
+        earlier: what earlier thresholds have shown.
     """
 
     target: float
@@ -81,7 +81,7 @@ class BracketSearch(Search):
         return np.asarray(self.grids.plain.task.outputs, float)[1:]
 
     def bracket(self) -> Bracket:
-        """Returns what has been proved so far, by its own paths and by the `earlier` ones."""
+        """Returns what has been shown so far, by its own paths and by the `earlier` ones."""
         grids = self.grids
         if self._no_bound or not grids.levels:
             return self.earlier
@@ -103,7 +103,7 @@ class BracketSearch(Search):
         return (self.grids.bulk or self.grids.finest).sample(number + 1).mean
 
     def _side(self, number: int) -> tuple[str, Side]:
-        """Returns "low" or "high" if this threshold is proved to be that, or else ""."""
+        """Returns "low" or "high" if this threshold is known to be that, or else ""."""
         grids = copy.copy(self.grids)
         grids.output = number + 1
         bound = bound_error(grids)
@@ -117,10 +117,10 @@ class BracketSearch(Search):
         is_undecided = (bracket.low.threshold < thresholds) & (thresholds < bracket.high.threshold)
         spacing, goal = np.diff(thresholds).max(), self.goal(bracket)
         # These thresholds can meet the goal, unless it is only a few of their spacings wide.
-        is_too_coarse = not goal >= _FEW_UNDECIDED * spacing > 0 or bracket.width == math.inf
+        will_do = 0 < _FEW_UNDECIDED * spacing <= goal and bracket.width < math.inf
         undecided = len(np.unique(thresholds[is_undecided]))
         if not self._no_bound and (
-            bracket.width <= goal or (is_too_coarse and undecided <= _FEW_UNDECIDED)
+            bracket.width <= goal or (undecided <= _FEW_UNDECIDED and not will_do)
         ):
             return True
         # An error e in the chances leaves a width of 2 e / density undecided.

@@ -29,15 +29,16 @@ from srcv_jax.methods import sobol
 
 # A round has this many evenly spaced thresholds, and one on each side of an atom.
 _EVEN = 13
-# The first ones span the sample's quantiles at odds that are e to this power times the level's,
-# and as many times smaller. The sample's chances are good to some 10%.
+# The first ones span the sample's quantiles at logit(level) ± this. Its chances are good to 10%.
 _FIRST_REACH = 0.5
 # Thresholds that all miss the quantile are followed by ones that reach this many times as far.
 _WIDENING = 4
+# The search ends once they have missed it more often than this.
+_MOST_MISSES = 8
 # A relative goal changes a little with the bracket, so this share of it is aimed at.
 _JUST_WITHIN = 0.99
 # An atom is known to this many roundings.
-_ROUNDINGS = 4
+ATOM_ROUNDINGS = 4
 
 
 class TailSample(NamedTuple):
@@ -57,6 +58,10 @@ class TailSample(NamedTuple):
             place = len(self.values) - 1 - above
         return float(self.values[np.clip(place, 0, len(self.values) - 1)])
 
+    def around(self, level: float, reach: float) -> tuple[float, float]:
+        """Returns its quantiles at logit(level) ± `reach`."""
+        return self.quantile(level, -reach), self.quantile(level, reach)
+
     def shortfall(self, level: float) -> float:
         quantile = self.quantile(level)
         return quantile + np.sum(self.chances * np.maximum(self.values - quantile, 0)) / (1 - level)
@@ -69,7 +74,7 @@ class TailSample(NamedTuple):
         even, beside = np.linspace(low, high, _EVEN), [low, high]
         if len(atoms):
             atom = atoms[np.abs(atoms - guess).argmin()]
-            margin = _ROUNDINGS * float(limits.eps) * abs(atom)
+            margin = ATOM_ROUNDINGS * float(limits.eps) * abs(atom)
             beside = [atom - margin - float(limits.tiny), atom + margin]
         every = np.sort(np.append(even, beside))
         # A threshold that the payoff always or never exceeds would be no guide.
@@ -78,12 +83,15 @@ class TailSample(NamedTuple):
         return floats(np.append(guide, every))
 
 
+_NO_SAMPLE = TailSample(np.full(1, np.nan), np.ones(1))
+
+
 class Found(NamedTuple):
     bracket: Bracket
-    guess: float  # The sample's own quantile, or NaN.
-    report: (
-        Report  # That on the guiding threshold of the last round. It says why any search stopped.
-    )
+    sample: TailSample
+    # That on the guiding threshold of the last round, with the paths of all rounds. It says why the
+    # search stopped, if that was short of the goal.
+    report: Report
 
 
 def narrowed(
@@ -97,7 +105,7 @@ def narrowed(
 ) -> Generator[Progress, None, Found]:
     """Yields after each action, until the bracket is as narrow as its `goal` or a cap is met."""
     _, budget, method, scheme, mesh, tick = settings
-    offset, bracket, guess = float(level < 0.5), Bracket(), math.nan
+    offset, bracket = float(level < 0.5), Bracket()
     task = views.exceedance(task, output, _EVEN + 3, offset)
     marks = Landmarks.of(task, survey(task))
     first, control = first_estimator(problem, task, marks, method or sobol(), scheme, mesh)
@@ -119,32 +127,34 @@ def narrowed(
     try:
         sample = _sample(Hierarchy(rng, first, budget, tick))
     except CapError as stop:
-        return Found(bracket, guess, without_bound(guess, str(stop)))
-    guess, reach, least = sample.quantile(level), _FIRST_REACH, 0
-    low, high = sample.quantile(level, -reach), sample.quantile(level, reach)
-    report = without_bound(guess, "")
-    while True:
+        return Found(bracket, _NO_SAMPLE, without_bound(math.nan, str(stop)))
+    guess, least, paths, misses = sample.quantile(level), 0, 0, 0
+    low, high = sample.around(level, _FIRST_REACH)
+    report, why = without_bound(guess, ""), ""
+    while not why and (bracket.width == math.inf or bracket.width > goal(sample, bracket)):
         search = search_of(sample.thresholds(level, low, high), sample)
         try:
             actions = search.run(None, False, least)
             while True:
                 next(actions)
-                yield Progress(bracket.middle, bracket.width / 2, goal(sample, bracket) / 2)
+                latest = bracket.middle if bracket.width < math.inf else guess
+                yield Progress(latest, bracket.width / 2, goal(sample, bracket) / 2)
         except StopIteration as end:
-            (report,), bracket = end.value, search.bracket()
+            (report,), bracket, paths = end.value, search.bracket(), paths + search.grids.paths
         except CapError as stop:
-            return Found(bracket, guess, report._replace(why=str(stop)))
-        if bracket.width <= goal(sample, bracket):
-            return Found(bracket, guess, report._replace(why=""))
+            why = str(stop)
+            break
         if search.stop or not search.grids.levels:
-            return Found(bracket, guess, report._replace(why=str(search.stop or report.why)))
-        if _is_at_rounding(bracket):
-            advice = f", or {USE_FLOAT64}" * (task.x0.dtype == np.float32)
-            why = f"the tolerance is below the rounding. Raise atol{advice}."
-            return Found(bracket, guess, report._replace(why=why))
-        least, reach = search.grids.finest.refinement, 2 * reach
-        wider = [sample.quantile(level, each) for each in (-reach, reach)]
-        low, high = _in_step(*_window(bracket, low, high, wider), goal(sample, bracket))
+            why = str(search.stop or report.why)
+            if search.earlier.width < bracket.width and not math.isnan(report.solution.mean):
+                bracket = search.earlier
+            break
+        misses += bracket.width == math.inf
+        why, least = _obstacle(bracket, misses), search.grids.finest.refinement
+        low, high = _window(bracket, low, high, sample.around(level, _FIRST_REACH * 2**misses))
+        low, high = _aligned_to_goal(low, high, goal(sample, bracket))
+    solution = dataclasses.replace(report.solution, paths=paths)
+    return Found(bracket, sample, report._replace(solution=solution, why=why))
 
 
 def _sample(grids: Hierarchy) -> TailSample:
@@ -155,7 +165,9 @@ def _sample(grids: Hierarchy) -> TailSample:
     return TailSample(*((values[order], chances[order]) if len(order) else np.zeros((2, 1))))
 
 
-def _window(bracket: Bracket, low: float, high: float, wider: list[float]) -> tuple[float, float]:
+def _window(
+    bracket: Bracket, low: float, high: float, wider: tuple[float, float]
+) -> tuple[float, float]:
     """Returns the range of the next thresholds: the bracket, or else beyond the last range.
 
     Args:
@@ -168,7 +180,7 @@ def _window(bracket: Bracket, low: float, high: float, wider: list[float]) -> tu
     return ends[0], ends[1]
 
 
-def _in_step(low: float, high: float, goal: float) -> tuple[float, float]:
+def _aligned_to_goal(low: float, high: float, goal: float) -> tuple[float, float]:
     """Widens a range so that a whole number of its spacings is just within the `goal`."""
     spacing = (high - low) / (_EVEN - 1)
     if not spacing < (goal := _JUST_WITHIN * goal) < high - low:
@@ -177,6 +189,12 @@ def _in_step(low: float, high: float, goal: float) -> tuple[float, float]:
     return low - margin, high + margin
 
 
-def _is_at_rounding(bracket: Bracket) -> bool:
+def _obstacle(bracket: Bracket, misses: int) -> str:
+    """Returns why more rounds could not narrow the bracket, or "" if they may."""
     limits = np.finfo(floats(0.0).dtype)
-    return bracket.width < 4 * _ROUNDINGS * (limits.eps * abs(bracket.middle) + limits.tiny)
+    if misses > _MOST_MISSES:
+        return "it lies beyond every threshold that was tried, and may be infinite."
+    if bracket.width < 4 * ATOM_ROUNDINGS * (limits.eps * abs(bracket.middle) + limits.tiny):
+        advice = f", or {USE_FLOAT64}" * (limits.bits == 32)
+        return f"the tolerance is below the rounding. Raise atol{advice}."
+    return ""

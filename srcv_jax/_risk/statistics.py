@@ -15,8 +15,7 @@ from srcv_jax._reporting import checks
 from srcv_jax._reporting.checks import Numbers
 from srcv_jax._risk import views
 from srcv_jax._risk.bracket import Bracket
-from srcv_jax._risk.rounds import TailSample, narrowed
-from srcv_jax._solving.budget import Tolerance
+from srcv_jax._risk.rounds import ATOM_ROUNDINGS, TailSample, narrowed
 from srcv_jax._solving.portions import Portion, one_output
 from srcv_jax._solving.report import Report
 from srcv_jax._solving.solution import Solution
@@ -29,8 +28,6 @@ from srcv_jax.schemes._scheme import Step
 
 # Not knowing the quantile exactly may take this share of a shortfall's tolerance.
 _QUANTILE_SHARE = 0.15
-# A quantile may be an atom, such as a discounted cap, whose value has up to this many roundings.
-_ROUNDINGS = 8
 
 # The work on one output of a task at one level.
 _Statistic = Callable[[np.random.Generator, Problem, Task, int, float, Settings], Work]
@@ -159,18 +156,19 @@ def _quantile(
     level: float,
     settings: Settings,
 ) -> Work:
-    # No float lies between −tiny and 0, so a quantile that is proved to be between them is 0.
+    # XLA flushes smaller floats than this to 0, so a quantile in (−tiny, 0] is exactly 0.
     tiny = float(np.finfo(task.x0.dtype).tiny)
-    rounding = _ROUNDINGS * float(np.finfo(task.x0.dtype).eps)
+    # A quantile may be an atom, such as a discounted amount, whose own value has been rounded.
+    rounding = 2 * ATOM_ROUNDINGS * float(np.finfo(task.x0.dtype).eps)
 
     def goal(sample: TailSample, bracket: Bracket) -> float:
         size = bracket.middle if bracket.width < math.inf else sample.quantile(level)
         return max(2 * (settings.tolerance(size) - rounding * abs(size)), tiny)
 
-    bracket, guess, report = yield from narrowed(rng, problem, task, output, level, goal, settings)
+    bracket, sample, report = yield from narrowed(rng, problem, task, output, level, goal, settings)
     mean, error = (bracket.middle, bracket.width / 2) if bracket.width > tiny else (0.0, 0.0)
     if error == math.inf:
-        mean = math.nan if math.isnan(report.solution.mean) else guess
+        mean = math.nan if math.isnan(report.solution.mean) else sample.quantile(level)
     error += rounding * abs(mean)
     # The standard error and the bias keep the shares that they have in the error of a chance.
     own = report.solution
@@ -200,18 +198,25 @@ def _shortfall(
         return max(allowed / slope if slope else math.inf, float(np.finfo(task.x0.dtype).tiny))
 
     rough = settings._replace(method=None)
-    bracket, _, first = yield from narrowed(rng, problem, task, output, level, goal, rough)
+    bracket, sample, first = yield from narrowed(rng, problem, task, output, level, goal, rough)
+    guess = math.nan if math.isnan(first.solution.mean) else sample.shortfall(level)
     if bracket.width == math.inf:
-        return [_changed(first, settings, math.nan, math.nan)]
+        return [_changed(first, settings, guess, math.inf)]
     side = min(bracket, key=lambda side: (side.slack, -side.threshold))
     doubt = bracket.width * side.slack / chance / 2
     tail = views.excess(task, output, side.threshold, chance)
     # A whole book has no control.
     method = settings.method or (None if task.is_paid_as_written else sobol())
-    share = Tolerance(*((1 - _QUANTILE_SHARE) * x for x in (tolerance.atol, tolerance.rtol)))
-    rest = settings._replace(tolerance=share, method=method)
+
+    def what_is_left(mean: float) -> float:
+        allowed = tolerance(mean - doubt)
+        return max(allowed - doubt, _QUANTILE_SHARE * allowed)
+
+    rest = settings._replace(tolerance=what_is_left, method=method)
     (report,) = yield from solved(rng, Portion([0], lambda: (problem, tail)), rest)
     own, report = report.solution, report._replace(why=report.why or first.why)
+    if report.is_capped and math.isnan(own.mean):  # No time was left to compile it.
+        return [_changed(first._replace(why=report.why), settings, guess, math.inf)]
     paths = own.paths + first.solution.paths
     return [_changed(report, settings, own.mean - doubt, own.error + doubt, paths=paths)]
 

@@ -50,12 +50,11 @@ def _steps_needed(grids: Hierarchy, for_slopes: float) -> tuple[float, str]:
     exact = scheme.step in (damped_step, separable_step) and found.has_steady_slopes and task.d == 1
     exact = exact and not (task.integrates_over_time or biased) and is_smooth(task)
     events = max(estimator.events, found.events)
+    detail = "the problem changes in time"
+    detail += ", or paths cross an exit region," * task.monitors_between_nodes
     return max(
         (0.0 if exact else for_slopes, "the SDE changes with x"),
-        (
-            STEPS_PER_DETAIL * float(estimator.marks.timeline.resolution),
-            "the problem changes in time",
-        ),
+        (STEPS_PER_DETAIL * float(estimator.marks.timeline.resolution), detail),
         *((events, f"the SDE {each.verb}") for each in task.events if each in biased),
         *estimator.steps_to_resolve,
     )

@@ -17,7 +17,7 @@ from srcv_jax._engine.plan import Plan
 from srcv_jax._problem.grid import Landmarks
 from srcv_jax._problem.timeline import survey
 from srcv_jax._reporting.digits import plus_minus
-from srcv_jax._solving.budget import Budget, CapError, StoppedError, Tolerance
+from srcv_jax._solving.budget import Budget, CapError, StoppedError
 from srcv_jax._solving.first_estimator import first_estimator
 from srcv_jax._solving.hierarchy import Hierarchy
 from srcv_jax._solving.portions import Portion
@@ -29,7 +29,7 @@ from srcv_jax._solving.search import Search
 class Settings(NamedTuple):
     """What all the portions of one call of `solve` share."""
 
-    tolerance: Tolerance
+    tolerance: Callable[[float], float]  # From a value, to the error that is allowed.
     budget: Budget
     method: Any
     scheme: Any

@@ -40,7 +40,7 @@ def figure(key: Array, experiments: Sequence[Experiment]) -> Any:
     Examples:
         >>> import jax, srcv_jax as sj
         >>> key = jax.random.key(0)
-        >>> run = sj.diagnostics.reproduce(key, "gbm_1d", train_paths=2e3, paths=2e3)
+        >>> run = sj.diagnostics.reproduce(key, "gbm_1d", train_paths=2e4, paths=2e3)
         >>> len(sj.diagnostics.figure(key, [run]).axes)
         6
     """

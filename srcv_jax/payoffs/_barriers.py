@@ -1,7 +1,6 @@
 """Vanilla options that a barrier knocks in or out."""
 
 import dataclasses
-import functools
 
 import jax.numpy as jnp
 from jax import Array
@@ -126,11 +125,10 @@ def _ended_by_a_hit(names: _Names, kind: str, dates: Numbers) -> Payoff:
 
 
 def _inside(names: _Names, x: Array, p: Args) -> Array:
-    """Returns how far the spot is from the nearest barrier. An infinite one is merely very far."""
+    """Returns how far the spot is from each barrier. An infinite one is merely very far."""
     far = jnp.finfo(x.dtype).max ** 0.25
     pairs = zip((1, -1), names, strict=True)
-    sides = [side * (x[0] - jnp.clip(p[name], -far, far)) for side, name in pairs if name]
-    return functools.reduce(jnp.minimum, sides)
+    return jnp.stack([side * (x[0] - jnp.clip(p[name], -far, far)) for side, name in pairs if name])
 
 
 def _rebate(t: Array, x: Array, p: Args) -> Array:

@@ -28,8 +28,8 @@ def first_exit(
     """Returns a payoff that stops when the path first leaves a region, or else at maturity.
 
     The region is watched at all times, and may have any dimension. A path that starts outside it
-    stops at once. For a mean exit time, choose a maturity that hardly any path lives to. Paths that
-    have all stopped cost no more work, so a generous one does little harm.
+    stops at once. For a mean exit time, choose a maturity that hardly any path lives to. Without a
+    control variate, paths that have all stopped cost no more work.
 
     Args:
         distance: `distance(x)` is positive inside the region and 0 on its boundary, where it must
@@ -53,13 +53,13 @@ def first_exit(
         if not callable(function):
             raise TypeError(f"{name} must be a function; got {checks.shown(function)}.")
     amount = bind(_without_args, pays or _time)
-    return stopped(bind(_nearest_side, distance), amount, amount)
+    return stopped(bind(_sides, distance), amount, amount)
 
 
 def stopped(
     distance: Callable[..., Any], on_exit: Callable[..., Any], at_maturity: Callable[..., Any]
 ) -> Payoff:
-    """Returns a payoff of `on_exit(t, x, args)` when `distance(x, args)` first falls to 0.
+    """Returns a payoff of `on_exit(t, x, args)` when any of `distance(x, args)` first falls to 0.
 
     If that never happens, it pays `at_maturity(t, x, args)`, which has the same structure.
     """
@@ -87,7 +87,7 @@ def stopped_on_dates(
 def _look(
     distance: Any, on_exit: Any, t: Array, factor: Array, x: Array, state: State, args: Any
 ) -> State:
-    exits = jnp.where(distance(x, args) <= 0, state["alive"], 0.0)
+    exits = jnp.where(distance(x, args).min() <= 0, state["alive"], 0.0)
     paid = state["paid"] + factor * exits * on_exit(t, x, args)
     return {"alive": state["alive"] - exits, "paid": paid}
 
@@ -105,14 +105,14 @@ def _start(on_exit: Callable[..., Any], x0: Array, args: Any) -> State:
     return {"alive": jnp.ones(()), "paid": jax.tree.map(lambda x: jnp.zeros(x.shape), amounts)}
 
 
-def _nearest_side(distance: Callable[[Array], Any], x: Array, args: Any) -> Array:
+def _sides(distance: Callable[[Array], Any], x: Array, args: Any) -> Array:
     sides = jnp.asarray(distance(x))
     if not (sides.size and jnp.issubdtype(sides.dtype, jnp.floating)):
         raise TypeError(
             "distance must return floats that fall to 0 at the boundary, such as 1 - x @ x, and "
             f"not a test of whether x is inside; got {sides.size} of dtype {sides.dtype}."
         )
-    return jax.tree.reduce(jnp.minimum, list(sides.astype(float).ravel()))
+    return sides.astype(float).ravel()
 
 
 def _without_args(pays: Callable[[Array, Array], Any], t: Array, x: Array, args: Any) -> Any:

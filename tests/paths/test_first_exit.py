@@ -134,3 +134,13 @@ def test_bad_input(key):
         run(lambda x: 1 - x[2])
     with pytest.raises(ValueError, match="for a knock-in"):
         sj.payoffs.barrier(100, 90, knock="in", rebate_at="hit")
+
+
+def test_the_units_of_each_side_do_not_matter(key):
+    def run(unit):
+        payoff = sj.payoffs.first_exit(lambda x: [unit * (1 - x[0]), 1 + x[1]])
+        return sj.estimate(key, sj.Problem(PLANE, payoff, [0, 0], 1), method=SOBOL, steps=16)
+
+    found = run(1e6)
+    assert_near(run(1.0), found.mean)
+    assert_near(found, integral(lambda t: (1 - chance_of_passage(t, 1, 0)) ** 2, 0, 1), slack=2e-3)

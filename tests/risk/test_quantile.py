@@ -125,10 +125,16 @@ def test_paths_that_are_not_finite_give_nan(key):
     assert math.isnan(found.mean) and not found.converged
 
 
+def test_an_infinite_quantile_gets_no_bound(key):
+    problem = common.black_scholes(lambda x: jnp.where(x[0] > 100, jnp.inf, x[0]))
+    with pytest.warns(RuntimeWarning, match="may be infinite"):
+        assert sj.quantile(key, problem, 0.9, max_seconds=None).error == math.inf
+
+
 @pytest.mark.parametrize("statistic", [sj.quantile, sj.shortfall])
 def test_bad_input(key, statistic):
     for level in (0, 1, 99, [0.5, -0.1], [], math.nan):
-        with pytest.raises(ValueError, match="level must"):
+        with pytest.raises(ValueError, match=r"level (must|contains)"):
             statistic(key, common.black_scholes(), level)
     with pytest.raises(ValueError, match="right of early exercise"):
         statistic(key, common.black_scholes(sj.payoffs.bermudan(lambda x: x[0], [1.0])), 0.9)

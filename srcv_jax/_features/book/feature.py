@@ -17,7 +17,7 @@ from srcv_jax._paths.chain import Chain
 from srcv_jax._paths.walk import Observer
 from srcv_jax._problem.curves import PLAIN_STEPS
 from srcv_jax._problem.definition import DATE_TOLERANCE, Problem, date_tolerance
-from srcv_jax._problem.feature import Feature, Mesh
+from srcv_jax._problem.feature import Feature, StepDensity
 from srcv_jax._problem.functions import floats
 from srcv_jax._problem.lowering import distinct
 from srcv_jax._problem.packing import Packing
@@ -210,7 +210,7 @@ class Book(TradeList):
                 needs.append((steps and steps * float(task.maturity / part.maturity), why))
         return max(needs)
 
-    def step_densities(self, task: Task) -> list[Mesh]:
+    def step_densities(self, task: Task) -> list[StepDensity]:
         """Asks for steps as short as each trade would have alone, until it matures."""
         if not is_known(maturities := self._maturities()):
             return []

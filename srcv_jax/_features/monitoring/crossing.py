@@ -51,7 +51,7 @@ class BridgeStep(NamedTuple):
         return _between(*low[:2], *others[0][:2]) if others else low.survival
 
     def approaches(self, barriers: tuple[Any, ...]) -> list[Approach]:
-        """Returns how the step lies to each of those barriers that is not None."""
+        """Returns the step's approach to each of those barriers that is not None."""
         row = self.task.sde.matrix(self.t + self.dt / 2, (self.before + self.after) / 2)[0]
 
         def approach(side: int, level: Array) -> Approach:

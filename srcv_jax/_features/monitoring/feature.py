@@ -90,8 +90,7 @@ class DrawnBarriers(Barriers):
 
     def within_step(self, chain: Chain, move: Move, carried: Array) -> Array:
         chance = 1 - _bridge(chain, move).survival(self.levels)
-        touches = (ndtr(-move.variables[0]) < chance) | (chance == 1)
-        return _with_last(carried, jnp.where(touches, 0.0, carried[-1:]))
+        return _with_last(carried, carried[-1:] * drawn_survival(chance, move.variables[0]))
 
     def observer(self, chain: Chain, source: Source, variables: Array | None) -> None:
         return None
@@ -135,6 +134,12 @@ class Extreme(Monitoring):
 
     def check_scheme(self, scheme: Scheme, name: str) -> None:
         require_normal_noise(scheme, name, "a lookback without dates cannot draw its extremes")
+
+
+def drawn_survival(chance: Array, xi: Array) -> Array:
+    """Returns 0 with the `chance` of a touch and otherwise 1, by a normal `xi`. It keeps a NaN."""
+    touches = (ndtr(-xi) < chance) | (chance == 1)
+    return jnp.where(touches, 0.0, jnp.where(jnp.isnan(chance), chance, 1.0))
 
 
 def require_normal_noise(scheme: Scheme, name: str, otherwise: str) -> None:

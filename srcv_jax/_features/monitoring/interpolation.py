@@ -9,7 +9,8 @@ Let a step's ends be a and b standard deviations from a boundary. At a share s o
 distance is taken as a + (b − a) s + B(s), where B is the path's own Brownian bridge, in the
 direction that leads away from the boundary. The chance R of no touch is then a product over the
 substeps. B is independent of both ends, so the mean of R is just the usual P = 1 − exp(−2ab). So
-multiplying the chance of survival by 1 + Σ (R / P − 1), over any boundaries, changes no mean.
+multiplying the chance of survival by 1 + Σ (R / P − 1), over any boundaries, changes no mean. That
+factor may exceed 1, and with two boundaries may be negative, so the chance then becomes a weight.
 """
 
 from collections.abc import Callable, Sequence
@@ -25,7 +26,7 @@ from srcv_jax._tracing.operations import repeated
 
 
 class Approach(NamedTuple):
-    """How one path's step lies to one boundary."""
+    """The distances of the ends of one path's step from one boundary."""
 
     # The distances of its two ends, in the step's standard deviations. They are 0 beyond it.
     first: Any
@@ -70,7 +71,9 @@ def _factor(inner: InnerNodes, blocks: list[Approach]) -> Array:
     frozen = lax.stop_gradient(live)
 
     def substep(products: list[Any], start: Array, end: Array, bridge: Array) -> list[Any]:
-        return [_times(*each, start, end, bridge) for each in zip(frozen, products, strict=True)]
+        return [
+            _after_substep(*each, start, end, bridge) for each in zip(frozen, products, strict=True)
+        ]
 
     # Reverse mode cannot go through this loop, so it carries the derivatives of R by a and by b.
     ones = jnp.ones_like(live[0].first)
@@ -83,7 +86,7 @@ def _factor(inner: InnerNodes, blocks: list[Approach]) -> Array:
     return factor
 
 
-def _times(approach: Approach, so_far: Any, start: Array, end: Array, bridge: Array) -> Any:
+def _after_substep(approach: Approach, so_far: Any, start: Array, end: Array, bridge: Array) -> Any:
     """Takes one more substep, between the shares `start` and `end` of the step, into R.
 
     `so_far` and the result hold the latest distance, R, and its derivatives by a and by b.

@@ -1,8 +1,8 @@
 """The `Feature` of a payoff that is paid when the path first leaves a region.
 
-The payoff carries the chance that the path is still inside, and then the discounted sum of what
-has been paid. Each step moves its chance of an exit from the first to the second. So the estimate
-is continuous in the path, and has derivatives.
+The payoff carries the chance that the path is still inside, at `StateForm.first` in z, and then the
+discounted sum of what has been paid. Each step takes its chance of an exit from the one, and adds
+the payment for it to the other. So the estimate is continuous in the path, and has derivatives.
 
 A path that has surely stopped is put back at x0. Otherwise it might wander to where the SDE is not
 defined, and make a result NaN that no longer depends on it.
@@ -17,17 +17,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtr
 
-from srcv_jax._features.monitoring.feature import Monitoring, require_normal_noise
+from srcv_jax._features.monitoring.feature import Monitoring, drawn_survival, require_normal_noise
 from srcv_jax._features.monitoring.interpolation import Approach, interpolated
 from srcv_jax._features.stopping import time_scales
-from srcv_jax._features.stopping.passage import Passage
+from srcv_jax._features.stopping.passage import Passage, ratio
 from srcv_jax._noise.laws import Noise
 from srcv_jax._noise.source import Source
 from srcv_jax._paths.chain import Chain, Move
 from srcv_jax._paths.walk import STEPS_RUN, Ending, Observer, Step
 from srcv_jax._problem.bonds import lending_bonds
 from srcv_jax._problem.definition import Problem
-from srcv_jax._problem.feature import Mesh
+from srcv_jax._problem.feature import StepDensity
 from srcv_jax._problem.functions import floats, integral, refilled, traced
 from srcv_jax._problem.packing import as_outputs, packed
 from srcv_jax._problem.payoff_tracing import shared_args
@@ -46,7 +46,7 @@ class FirstExit(Monitoring):
     # `distance(x, args)` and `pays(t, x, args)` as they were written, on the payoff's `args`.
     # Lowering drops them, or else each new lambda would be compiled anew.
     written: tuple[Callable[..., Any], ...] = static()
-    distance: Any = None  # x -> ()
+    distance: Any = None  # x -> a vector, with an entry for each side
     pays: Any = None  # (t, x) -> a vector
     has_bonds: bool = static(default=False)  # Whether `pays` may ask for the model's bond prices.
 
@@ -80,7 +80,9 @@ class FirstExit(Monitoring):
         return [self.pays(t, x)]
 
     def within_step(self, chain: Chain, move: Move, carried: Array) -> Array:
-        passage = Passage.of(self.distance, chain.task.sde, *move[:4])
+        passage = Passage.of(
+            self.distance, chain.task.sde, move.t, move.dt, move.before, move.after
+        )
         survival, share = self._outcome(passage, move)
         first = chain.task.form.first - chain.task.d
         alive, paid = carried[first], carried[first + 1 :]
@@ -117,7 +119,7 @@ class FirstExit(Monitoring):
     def weak_order(self, task: Task, scheme: Scheme) -> float:
         return 1
 
-    def step_densities(self, task: Task) -> list[Mesh]:
+    def step_densities(self, task: Task) -> list[StepDensity]:
         return time_scales.step_densities(task, self.distance)
 
     def guarded(self, task: Task, values: Any, weighted: bool) -> Any:
@@ -137,8 +139,7 @@ class DrawnExit(FirstExit):
         uniform, chance = ndtr(-move.variables[0]), 1 - passage.approach.survival
         # Given an exit, the uniform variable over its chance is uniform again.
         share = passage.drawn_share(move.variables[1], uniform / jnp.maximum(chance, uniform))
-        leaves = (uniform < chance) | (chance == 1)
-        return jnp.where(leaves, 0.0, 1.0) + 0 * chance, share
+        return drawn_survival(chance, move.variables[0]), share
 
     def observer(self, chain: Chain, source: Source, variables: Array | None) -> Observer:
         return _Stopping(chain)
@@ -192,14 +193,15 @@ class _Interpolating(_Stopping):
             return [Passage.of(self._distance, task.sde, *times, *ends).approach]
 
         def amend(before: Array, after: Array, end: Array, factor: Array) -> Array:
-            """What the factor takes from the survivors is paid as the step's own exits are."""
-            more = jnp.where(after[first] == 0, 0.0, after[first] * (1 - factor))
-            exits = before[first] - after[first]
-            share = jnp.where(exits > 0, more / jnp.where(exits > 0, exits, 1.0), 0.0)
-            # A jump on the node has since scaled what the survivors hold, and paid some of it.
-            kept = jnp.where(after[first] == 0, 1.0, factor)
-            paid = after[first + 1 :]
-            paid += share * (paid - before[first + 1 :]) + kept * (end - after)[first + 1 :]
-            return jnp.concatenate([end[:first], (kept * end[first])[None], paid])
+            """Multiplies the survivors by `factor`, and scales the step's exits to match.
+
+            Let the chance of being inside go from A to A′ in the step. The exits then grow from
+            A − A′ to A − A′ factor, and what they have paid grows in proportion.
+            """
+            factor = jnp.where(after[first] == 0, 1.0, factor)
+            growth = ratio(after[first] * (1 - factor), before[first] - after[first])
+            by_exits, by_a_jump = ((b - a)[first + 1 :] for a, b in ((before, after), (after, end)))
+            paid = after[first + 1 :] + growth * by_exits + factor * by_a_jump
+            return jnp.concatenate([end[:first], (factor * end[first])[None], paid])
 
         return super().step(own, interpolated(step, approaches, amend))

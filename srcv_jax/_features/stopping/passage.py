@@ -11,7 +11,8 @@ before the first. Then s / (1 − s) is inverse Gaussian, with the mean a / b an
 the mean of s is a M(a + b), where M(z) = Φ(−z) / φ(z) is Mills's ratio.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -35,8 +36,11 @@ _NEWTON_STEPS = 3
 # and then beyond it by this many roundings of x, so that a payoff's own test finds it outside.
 _ROUNDINGS = 4
 
+# From x to its distance from one side of the region.
+Side = Callable[[Array], Array]
 
-class Normal(NamedTuple):
+
+class BoundaryNormal(NamedTuple):
     """The distance at some x, and how the noise there moves it."""
 
     distance: Array
@@ -47,7 +51,7 @@ class Normal(NamedTuple):
     has_slope: Array
 
     @staticmethod
-    def at(distance: Function, sde: Dynamics, t: Array, x: Array) -> "Normal":
+    def at(distance: Side, sde: Dynamics, t: Array, x: Array) -> "BoundaryNormal":
         held, gradient = jax.value_and_grad(distance)(lax.stop_gradient(x))
         # A distance may have no slope at some point, as |x| has none at the centre of a ball.
         has_slope = jnp.isfinite(gradient).all()
@@ -59,7 +63,7 @@ class Normal(NamedTuple):
         loadings = _finite(transposed(gradient)[0])
         shock = _finite(sde.shock(t, x, loadings))
         move = jnp.where(gradient @ shock > 0, shock, gradient)
-        return Normal(value, gradient, loadings, _ratio(move, gradient @ move), has_slope)
+        return BoundaryNormal(value, gradient, loadings, ratio(move, gradient @ move), has_slope)
 
     @property
     def vol(self) -> Array:
@@ -69,35 +73,38 @@ class Normal(NamedTuple):
 class Passage(NamedTuple):
     """One path's step, from x = `before` to x = `after`, as it lies to the boundary."""
 
-    distance: Function
+    distance: Side
     before: Array
     after: Array
     ends: tuple[Array, Array]  # Their distances, in the step's standard deviations.
-    normal: Normal  # On the boundary, beside the nearer end.
+    normal: BoundaryNormal  # On the boundary, beside the nearer end.
 
     @staticmethod
     def of(
-        distance: Function, sde: Dynamics, t: Array, dt: Array, before: Array, after: Array
+        sides: Function, sde: Dynamics, t: Array, dt: Array, before: Array, after: Array
     ) -> "Passage":
         """Divides each end's distance by the mean of its vols there and on the boundary.
 
         That gives ∫ dy / vol(y) exactly if the squared vol is linear in y, as it is for 1 − |x|².
         """
         t, root = t + dt / 2, safe_sqrt(dt)
-        first, last = (Normal.at(distance, sde, t, x) for x in (before, after))
+        distance = nearest_side(sides, sde, t, root, before, after)
+        first, last = (BoundaryNormal.at(distance, sde, t, x) for x in (before, after))
         is_first = jnp.abs(first.distance) < jnp.abs(last.distance)
         x, near = jax.tree.map(
             lambda *both: jnp.where(is_first, *both), (before, first), (after, last)
         )
         reach = _REACH * near.vol * root
-        normal = Normal.at(distance, sde, t, x - near.distance.clip(-reach, reach) * near.direction)
+        normal = BoundaryNormal.at(
+            distance, sde, t, x - near.distance.clip(-reach, reach) * near.direction
+        )
         # Newton's step may miss the boundary, so the vol is extrapolated the rest of the way.
         moved = near.distance - normal.distance
-        rest = _ratio(normal.distance * moved, moved**2).clip(-0.5, 0.5)
+        rest = ratio(normal.distance * moved, moved**2).clip(-0.5, 0.5)
         at_zero = safe_sqrt(normal.vol**2 + rest * (normal.vol**2 - near.vol**2))
         least = (jnp.abs(first.distance) + jnp.abs(last.distance)) / _FAR
 
-        def in_deviations(end: Normal) -> Array:
+        def in_deviations(end: BoundaryNormal) -> Array:
             vol = jnp.where(end.has_slope, end.vol, at_zero)
             spread = jnp.maximum((vol + at_zero) / 2 * root, least)
             return end.distance / jnp.where(spread == 0, 1.0, spread)
@@ -119,9 +126,9 @@ class Passage(NamedTuple):
     def drawn_share(self, xi: Array, uniform: Array) -> Array:
         """Draws that share, by the method of Michael, Schucany and Haas (1976)."""
         a, b = jnp.maximum(self.ends[0], 0.0), jnp.maximum(jnp.abs(self.ends[1]), 1 / _FAR)
-        root = _ratio(2 * a * b, 2 * a * b + xi**2 + jnp.abs(xi) * jnp.sqrt(xi**2 + 4 * a * b))
+        root = ratio(2 * a * b, 2 * a * b + xi**2 + jnp.abs(xi) * jnp.sqrt(xi**2 + 4 * a * b))
         is_early = uniform * (1 + root) < 1
-        return jnp.where(is_early, a * root / (a * root + b), _ratio(a, a + b * root))
+        return jnp.where(is_early, a * root / (a * root + b), ratio(a, a + b * root))
 
     def exit_point(self, share: Array) -> Array:
         """Returns the point just outside the boundary that is beside this `share` of the step."""
@@ -135,10 +142,36 @@ class Passage(NamedTuple):
         return x
 
 
+def nearest_side(
+    sides: Function, sde: Dynamics, t: Array, root: Any, before: Array, after: Array
+) -> Side:
+    """Returns the distance from the side that a step is likeliest to touch.
+
+    The sides may be in any units, so each is measured in its own standard deviations.
+
+    Args:
+        root: that of the step's length.
+    """
+    first, last = lax.stop_gradient((sides(before), sides(after)))
+    if len(first) == 1:
+        return lambda x: sides(x)[0]
+    middle = (before + after) / 2
+    loadings = jax.jacfwd(lambda w: sides(middle + sde.shock(t, middle, w)))(jnp.zeros(sde.m))
+    vols = jnp.sqrt(jnp.sum(_finite(loadings) ** 2, axis=1))
+    spreads = jnp.maximum(vols * root, (jnp.abs(first) + jnp.abs(last)) / _FAR)
+    exponents = jnp.where(first <= 0, -jnp.inf, first / spreads * (last / spreads))
+    # Of equally near sides it takes the first. A NaN is never larger, so it is passed on.
+    is_chosen, is_taken = [], jnp.zeros((), bool)
+    for exponent in lax.stop_gradient(exponents):
+        is_chosen.append(~is_taken & ~(exponent > lax.stop_gradient(exponents).min()))
+        is_taken |= is_chosen[-1]
+    return lambda x: jnp.sum(jnp.where(jnp.stack(is_chosen), sides(x), 0.0))
+
+
 def _finite(values: Array) -> Array:
     return jnp.where(jnp.isfinite(values), values, 0.0)
 
 
-def _ratio(top: Array, bottom: Array) -> Array:
+def ratio(top: Array, bottom: Array) -> Array:
     """Returns the ratio, or 0 unless `bottom` is positive."""
     return jnp.where(bottom > 0, top / jnp.where(bottom > 0, bottom, 1.0), 0.0)

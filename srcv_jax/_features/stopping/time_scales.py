@@ -16,12 +16,12 @@ import numpy as np
 from jax import Array, lax
 
 from srcv_jax import schemes
-from srcv_jax._features.stopping.passage import Normal
+from srcv_jax._features.stopping.passage import BoundaryNormal, Side, nearest_side
 from srcv_jax._noise.source import Phase
 from srcv_jax._noise.threefry import Threefry
 from srcv_jax._paths.chain import Chain
 from srcv_jax._paths.walk import STEPS_RUN, Driver, walk
-from srcv_jax._problem.feature import Mesh
+from srcv_jax._problem.feature import StepDensity
 from srcv_jax._problem.functions import floats
 from srcv_jax._problem.grid import Landmarks
 from srcv_jax._problem.task import Task
@@ -33,7 +33,7 @@ from srcv_jax.schemes._dynamics import Dynamics
 
 # The time scale is one of these shares of the maturity.
 _SHARES = 2.0 ** -np.arange(0, 30, 0.5)
-# For each of them, this many points are scattered about x0 and then moved to the boundary,
+# It is measured at this many points, which are scattered about x0 and moved to the boundary,
 _POINTS = 32
 # by this many of Newton's steps.
 _NEWTON_STEPS = 16
@@ -42,7 +42,8 @@ _ON_THE_BOUNDARY = 1e-3
 # The gradient has changed once it has turned by about this many radians on average, or its
 # logarithm has grown by twice as much. A step allows for some growth; see `Passage.of`.
 _CHANGE = 0.5
-# The coarsest grid has this many steps in a time scale, and the finest has four times as many.
+# The coarsest grid has this many steps in a time scale. The finest must have `STEPS_PER_DETAIL`
+# times as many.
 _STEPS_PER_SCALE = 2
 # A pilot of this many paths finds when they stop,
 _PILOT_PATHS = 512
@@ -50,9 +51,10 @@ _PILOT_PATHS = 512
 _PILOT_STEPS = 512
 
 
-def step_densities(task: Task, distance: Function) -> list[Mesh]:
+def step_densities(task: Task, distance: Function) -> list[StepDensity]:
     """Returns the steps that the region needs, in a list, if it needs any."""
-    if dependence.is_affine(distance) or not is_known(task):
+    is_a_plane = dependence.is_affine(distance) and jax.eval_shape(distance, task.x0).size == 1
+    if is_a_plane or not is_known(task):
         return []
     task, distance = jax.tree.map(known, (task, distance))
     if not (maturity := float(task.maturity)) > 0:
@@ -72,28 +74,34 @@ def step_densities(task: Task, distance: Function) -> list[Mesh]:
 
 
 @compiled()
-def _changes(distance: Function, sde: Dynamics, maturity: Array) -> Array:
+def _changes(sides: Function, sde: Dynamics, maturity: Array) -> Array:
     """Returns the mean change in the distance's noise near the boundary, over each of `_SHARES`."""
-    t, sigma = maturity / np.pi, sde.matrix(maturity / np.pi, sde.x0)
+    t = maturity / np.pi  # No break in time is likely to lie on it.
+    sigma = sde.matrix(t, sde.x0)
     rng, roots = np.random.default_rng(0), jnp.sqrt(maturity * _SHARES.astype(maturity.dtype))
     first, second = rng.normal(size=(2, _POINTS, sde.m)).astype(sigma.dtype) @ sigma.T
 
-    def newton(_: Array, x: Array) -> Array:
-        normal = Normal.at(distance, sde, t, x)
-        return x - normal.distance * normal.direction
+    def side_at(x: Array) -> Side:
+        return nearest_side(sides, sde, t, roots[0], x, x)
 
     def on_the_boundary(start: Array) -> tuple[Array, Array]:
+        distance = side_at(start)
+
+        def newton(_: Array, x: Array) -> Array:
+            normal = BoundaryNormal.at(distance, sde, t, x)
+            return x - normal.distance * normal.direction
+
         x = lax.fori_loop(0, _NEWTON_STEPS, newton, start)
         return x, jnp.abs(distance(x)) <= _ON_THE_BOUNDARY * jnp.abs(distance(start))
 
     def change(x: Array, move: Array) -> Array:
-        here, there = (jax.grad(distance)(each) @ sigma for each in (x, x + move))
+        here, there = (jax.grad(side_at(each))(each) @ sigma for each in (x, x + move))
         before, after = jnp.linalg.norm(here), jnp.linalg.norm(there)
         turn = jnp.linalg.norm(there / after - here / before)
         return jnp.fmax(turn, jnp.minimum(jnp.abs(jnp.log(after / before)) / 2, 1.0))
 
     # The scatter of the points has every size, from that at maturity down.
-    scatter = roots[:: len(roots) // _POINTS][:_POINTS, None] * first
+    scatter = roots[np.linspace(0, len(_SHARES) - 1, _POINTS).astype(int), None] * first
     points, have_arrived = jax.vmap(on_the_boundary)(sde.x0[None] + scatter)
     found = jax.vmap(lambda root: jax.vmap(change)(points, root * second))(roots)
     return jnp.nanmean(jnp.where(have_arrived[None], found, jnp.nan), axis=1)

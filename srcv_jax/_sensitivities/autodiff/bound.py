@@ -11,13 +11,14 @@ from the narrow by (ρ − 1) b, and the widest differs from the wide by ρ time
 those two changes measures ρ, with two standard errors added to the first. In theory ρ is 16 for
 a kernel and 4 for a bump, if all is smooth within their reach. The bound takes it to be:
 
-- at most `Derivative.most_growth`, which leaves a margin;
-- at least 4 while the first change is lost in its noise, and at least 2 once it is not.
+- at least 4 while the first change is lost in its noise, and at least 2 once it is not;
+- but in any case at most `Derivative.most_growth`, which leaves a margin.
 
-If ρ is clearly below half of that most for any entry of a name, the smoothing is wider than some
+If ρ is clearly below `most_growth / 2` for any entry of a name, the smoothing is wider than some
 detail of that name's derivatives, as it may be for the columns of a table. A bias can then change
-sign with the width, so that an entry's first change is small by chance. So each entry of such a
-name is allowed the whole of the larger of its two changes.
+sign with the width, so that an entry's first change is small by chance. So the bias of each entry
+of such a name is taken to be the larger of its two changes. The same holds if the widest kernels
+had no room to double, since ρ is then unknown.
 """
 
 import dataclasses
@@ -105,15 +106,17 @@ def _smoothing_bias(estimates: Estimates) -> np.ndarray:
     """Returns an estimate of the smoothing bias from each scramble."""
     narrow, wide, widest = estimates.narrow, estimates.wide, estimates.widest
     assert wide and widest
-    change = estimates.values(wide)[0] - estimates.values(narrow, wide.rounds)[0]
-    further = estimates.values(widest)[0] - estimates.values(wide, widest.rounds)[0]
-    size, stderr = np.abs(change.mean(axis=0)), stderr_of(change)
-    later, most = np.abs(further.mean(axis=0)), estimates.derivative.most_growth
-    clear = size - _threshold(size.size) * stderr
-    growth = np.fmax(later / (size + 2 * stderr), np.where(clear > 0, WIDER, WIDER**2))
-    is_too_wide = estimates.derivative.largest(later + 2 * stderr_of(further) < most / 2 * clear)
-    larger = np.where(later > size, further, change)
-    return np.where(is_too_wide, larger, change / (np.minimum(growth, most) - 1))
+    first = estimates.values(wide)[0] - estimates.values(narrow, wide.rounds)[0]
+    second = estimates.values(widest)[0] - estimates.values(wide, widest.rounds)[0]
+    size, stderr = np.abs(first.mean(axis=0)), stderr_of(first)
+    second_size, most = np.abs(second.mean(axis=0)), estimates.derivative.most_growth
+    least_size = size - _threshold(size.size) * stderr
+    growth = np.fmax(second_size / (size + 2 * stderr), np.where(least_size > 0, WIDER, WIDER**2))
+    is_too_wide = estimates.derivative.largest(
+        second_size + 2 * stderr_of(second) < most / 2 * least_size
+    )
+    larger = np.where(second_size > size, second, first)
+    return np.where(is_too_wide, larger, first / (np.minimum(growth, most) - 1))
 
 
 def _with_time_steps(
