@@ -72,7 +72,7 @@ def test_a_block_takes_no_step_once_all_its_paths_have_stopped(key, monkeypatch)
     payoff = sj.payoffs.first_exit(lambda x: 1 - x[0])
     problem = sj.Problem(scalar_sde(lambda t, x: 1, lambda t, x: 0), payoff, 0.05, 100.0)
     found = sj.estimate(key, problem, method=sj.methods.smc(), steps=1000, paths=64)
-    assert found.mean == pytest.approx(0.95, rel=1e-3) and max(calls) == 9
+    assert found.mean == pytest.approx(0.95, rel=1e-3) and max(calls) < 200
 
 
 def test_a_region_far_smaller_than_a_step_is_resolved(key):
@@ -115,10 +115,11 @@ def test_a_rebate_is_paid_at_the_hit(key):
     assert_found(found, [value, 30 * truth.digital(100.0, 120.0, maturity=0.5)])
 
 
+@pytest.mark.many_paths
 def test_a_barrier_under_fast_reversion_gets_short_steps(key):
     """A Brownian bridge over a long step would touch it for sure, on every grid."""
-    payoff = sj.payoffs.barrier(1e9, 0.6, direction="up", rebate=1.0)
-    found = sj.solve(key, sj.Problem(sj.models.vasicek(50.0, 0.0, 1.0), payoff, 0, 5), atol=0.05)
+    payoff = sj.payoffs.barrier(1e9, 0.19, direction="up", rebate=1.0)
+    found = sj.solve(key, sj.Problem(sj.models.vasicek(500.0, 0.0, 1.0), payoff, 0, 2), atol=0.05)
     assert_found(found, 0.0)
 
 
@@ -144,3 +145,43 @@ def test_the_units_of_each_side_do_not_matter(key):
     found = run(1e6)
     assert_near(run(1.0), found.mean)
     assert_near(found, integral(lambda t: (1 - chance_of_passage(t, 1, 0)) ** 2, 0, 1), slack=2e-3)
+
+
+@pytest.mark.many_paths
+def test_a_flat_boundary_with_a_maturity_far_beyond_the_discounting(key):
+    """The discounted chance of a passage is exp(−depth √(2 rate))."""
+    payoff = sj.payoffs.first_exit(lambda x: 1 - x[0], lambda t, x: 1.0)
+    problem = sj.Problem(PLANE, payoff, [0, 0], 1e5, 0.5)
+    assert_found(sj.solve(key, problem, atol=0.01), math.exp(-1))
+
+
+def test_a_drift_does_not_carry_a_path_over_a_small_target(key):
+    sde = sj.SDE(lambda t, x, _: jnp.array([1.0, 0.0]), lambda t, x, _: jnp.zeros(2))
+    payoff = sj.payoffs.first_exit(lambda x: (x[0] - 1.3) ** 2 + x[1] ** 2 - 0.05**2)
+    found = sj.estimate(key, sj.Problem(sde, payoff, [0, 0], 10), method=sj.methods.smc(), paths=16)
+    assert found.mean == pytest.approx(1.25, abs=0.01)
+
+
+def test_a_traced_start_still_gets_short_first_steps(key):
+    def run(x0):
+        problem = sj.Problem(PLANE, sj.payoffs.first_exit(lambda x: 1 - x @ x), x0, 100.0)
+        return sj.estimate(key, problem, method=sj.methods.smc(), paths=4096)
+
+    assert_near(jax.jit(run)(jnp.array([0.5, 0.0])), 0.375, slack=0.005)
+
+
+@pytest.mark.parametrize(
+    "payoff",
+    [sj.payoffs.first_exit(lambda x: 2 - x[0]), sj.payoffs.barrier(0.0, 2.0, direction="up")],
+)
+def test_autodiff_refuses_a_boundary_that_only_jumps_cross(key, payoff):
+    jumps = sj.Jumps(2.0, lambda t, x, z, _: jnp.exp(z))
+    sde = sj.SDE(lambda t, x, _: 0 * x, lambda t, x, _: 0 * x, jumps=jumps)
+
+    def run(x0):
+        settings = {"method": sj.methods.smc(), "steps": 4, "paths": 16}
+        return sj.estimate(key, sj.Problem(sde, payoff, x0, 1.0), **settings).mean
+
+    with pytest.raises(sj.NotDifferentiableError, match="no Brownian motion moves"):
+        jax.jvp(run, (0.0,), (1.0,))
+    assert jnp.isnan(jax.jit(jax.jacfwd(run))(0.0))

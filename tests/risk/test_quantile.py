@@ -93,6 +93,13 @@ def test_a_weighted_book_is_one_position(key):
         sj.quantile(key, common.black_scholes(book), 0.99, method=sj.methods.srcv())
 
 
+def test_the_trades_of_a_book_touch_a_barrier_together(key):
+    """A knock-in and a knock-out make the call on every path."""
+    trades = [(sj.payoffs.barrier(100.0, 95.0, knock=knock), 1.0) for knock in ("in", "out")]
+    found = sj.quantile(key, common.black_scholes(sj.payoffs.book(trades, [1, 1])), 0.7, atol=0.3)
+    assert_found(found, DISCOUNT * (spot_at(0.7) - 100))
+
+
 @pytest.mark.many_paths
 def test_an_exposure_profile(key):
     """Each date's expected exposure is a swaption, and the swap's value rises with the rate."""

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 
 from srcv_jax._features.book.method import PerTrade
-from srcv_jax._features.book.trades import Trade, naming_trade
-from srcv_jax._features.book.valuing import DATES_LOOP, Recorder, TradeList
+from srcv_jax._features.book.trades import Trade, TradeList, naming_trade
+from srcv_jax._features.book.valuing import DATES_LOOP, Recorder
 from srcv_jax._noise.source import Source
 from srcv_jax._paths.chain import Chain
 from srcv_jax._paths.walk import Observer
@@ -41,7 +41,7 @@ def padded(count: int) -> int:
 
 @node
 class Book(TradeList):
-    """It is the last feature of its task, whose own payoff it replaces."""
+    """It replaces its task's own payoff, and comes after the features of the market."""
 
     # Only the market moves. The problem's maturity is just a limit on those of the trades.
     fixed = ".payoff", ".maturity"

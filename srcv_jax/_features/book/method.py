@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from srcv_jax._features.book.trades import Trade
-from srcv_jax._features.book.valuing import Rows, plain_rows, row_of, trades_of, value_trades
+from srcv_jax._features.book.trades import Trade, trades_of
+from srcv_jax._features.book.valuing import Rows, plain_rows, row_of, value_trades
 from srcv_jax._noise.laws import Law
 from srcv_jax._paths.training import Training
 from srcv_jax._paths.walk import Driver, Ending, Observer, walk

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -77,8 +78,10 @@ class Trade:
         return jax.tree.map(lambda stack: stack[place], self)
 
     def in_market(self, market: Task) -> Task:
-        """Returns its whole task, given the book's, whose last feature is the book itself."""
-        task, (*shared, book) = self.task, market.features
+        """Returns its whole task, given the book's. It shares the features before the book."""
+        task, book = self.task, trades_of(market)
+        assert book is not None
+        shared = itertools.takewhile(lambda each: each is not book, market.features)
         spare = book.step_variables - sum(each.step_variables for each in task.features)
         # The last numbers that its functions close over are the market's; see `payoff_tracing`.
         of_the_model = market.sde.args if self.has_bonds else None
@@ -131,6 +134,25 @@ class Trade:
         end = jnp.max(jnp.where(times < jnp.inf, times, 0.0))
         misses = jnp.abs(times[nearest(times, own)] - own)
         return jnp.all(misses <= _MERGED * date_tolerance(own, end))
+
+
+@node
+class TradeList(Feature):
+    """The trades of a book: trade i is at `places[i]` in the stack `kinds[kind_of[i]]`."""
+
+    kinds: tuple[Trade, ...]
+    kind_of: Any  # One past the last kind stands for an idle trade, which costs nothing and pays 0.
+    places: Any
+    weights: Any  # One for each trade, or None for an output each.
+
+    @property
+    def shapes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """For each kind: the length of its z, and the number of its trades."""
+        return tuple(x.task.size for x in self.kinds), tuple(len(x.count) for x in self.kinds)
+
+
+def trades_of(task: Task) -> TradeList | None:
+    return next((each for each in task.features if isinstance(each, TradeList)), None)
 
 
 # The fields of a task that all the trades of a book share.

@@ -11,13 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from srcv_jax._features.book.trades import Trade, nearest
+from srcv_jax._features.book.trades import Trade, nearest, trades_of
 from srcv_jax._paths.chain import Chain
 from srcv_jax._paths.walk import Ending, Observer, Step, walk
-from srcv_jax._problem.feature import Feature
-from srcv_jax._problem.task import Task
 from srcv_jax._tracing.lanes import Lanes, over_paths
-from srcv_jax._tracing.tree import node
 
 # The name under which the operations of a trade's loop over its dates are counted.
 DATES_LOOP = "trade_dates"
@@ -27,25 +24,6 @@ _RECORD = "market"
 Rows = dict[str, Array]
 # These rows are sizes, so they add up whatever the signs of the weights.
 _SIZES = ("rounding_gain", "gap", "option_value")
-
-
-@node
-class TradeList(Feature):
-    """The trades of a book: trade i is at `places[i]` in the stack `kinds[kind_of[i]]`."""
-
-    kinds: tuple[Trade, ...]
-    kind_of: Any  # One past the last kind stands for an idle trade, which costs nothing and pays 0.
-    places: Any
-    weights: Any  # One for each trade, or None for an output each.
-
-    @property
-    def shapes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
-        """For each kind: the length of its z, and the number of its trades."""
-        return tuple(x.task.size for x in self.kinds), tuple(len(x.count) for x in self.kinds)
-
-
-def trades_of(task: Task) -> TradeList | None:
-    return next((each for each in task.features if isinstance(each, TradeList)), None)
 
 
 class Record(NamedTuple):

@@ -2,12 +2,13 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.scipy.special import ndtr
 
 from srcv_jax._features.monitoring.crossing import BridgeStep
@@ -15,11 +16,12 @@ from srcv_jax._features.monitoring.interpolation import Approach, interpolated
 from srcv_jax._noise.source import Source
 from srcv_jax._paths.chain import Chain, Move
 from srcv_jax._paths.walk import Observer, Step
-from srcv_jax._problem.definition import Problem
+from srcv_jax._problem.definition import Problem, is_float
 from srcv_jax._problem.feature import Feature
 from srcv_jax._problem.functions import floats, value_at
 from srcv_jax._problem.task import Task
 from srcv_jax._tracing import kernels
+from srcv_jax._tracing.jaxprs import is_traced, known
 from srcv_jax._tracing.tree import node, static
 from srcv_jax.schemes import Scheme
 
@@ -63,6 +65,10 @@ class Barriers(Monitoring):
 
     def observer(self, chain: Chain, source: Source, variables: Array | None) -> Observer | None:
         return _InterpolatingBarriers(chain, self.levels)
+
+    def guarded(self, task: Task, values: Any, weighted: bool) -> Any:
+        values = unless_noiseless(task, lambda x: x[:1], values)
+        return super().guarded(task, values, weighted)
 
     def steps_to_resolve(self, task: Task) -> tuple[float, str]:
         """Asks for enough steps that the diffusion changes little within one's reach of a barrier.
@@ -134,6 +140,31 @@ class Extreme(Monitoring):
 
     def check_scheme(self, scheme: Scheme, name: str) -> None:
         require_normal_noise(scheme, name, "a lookback without dates cannot draw its extremes")
+
+
+def unless_noiseless(task: Task, sides: Callable[[Array], Array], values: Any) -> Any:
+    """Returns `values`, with no derivatives if no Brownian motion moves one of some distances.
+
+    A path then either touches that boundary or does not, and no chance in between carries the
+    derivative. That is harmless only if nothing at all is random.
+    """
+    t, x0, sde = lax.stop_gradient((task.maturity / np.pi, task.x0, task.sde))
+    # The noise may vanish at x0 alone, so it is read at an arbitrary state too.
+    states = x0, 1.37 * x0 + 0.113 * np.arange(1, task.d + 1, dtype=x0.dtype)
+    is_still: Any = True
+    is_random: Any = bool(task.events or task.dated_functions)
+    for x in states:
+        sigma = sde.matrix(t, x)
+        is_still &= jnp.all(lax.stop_gradient(jax.jacfwd(sides)(x)) @ sigma == 0, axis=1)
+        is_random |= jnp.any(sigma != 0)
+    is_biased = jnp.any(is_still) & is_random
+    if known(is_biased):
+        why = "no Brownian motion moves the distance to a boundary, so paths jump from missing it "
+        why += "to touching it. Use srcv_jax.greeks."
+        return jax.tree.map(lambda x: kernels.never(why, x), values)
+    live = sum(jnp.sum(x) for x in jax.tree.leaves(task) if is_float(x) and is_traced(x))
+    zero = kernels.undefined(jnp.asarray(live, float), is_biased)
+    return jax.tree.map(lambda x: x + zero, values)
 
 
 def drawn_survival(chance: Array, xi: Array) -> Array:

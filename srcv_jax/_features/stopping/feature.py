@@ -17,7 +17,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtr
 
-from srcv_jax._features.monitoring.feature import Monitoring, drawn_survival, require_normal_noise
+from srcv_jax._features.monitoring.feature import (
+    Monitoring,
+    drawn_survival,
+    require_normal_noise,
+    unless_noiseless,
+)
 from srcv_jax._features.monitoring.interpolation import Approach, interpolated
 from srcv_jax._features.stopping import time_scales
 from srcv_jax._features.stopping.passage import Passage, ratio
@@ -126,7 +131,7 @@ class FirstExit(Monitoring):
         if roughness.has_jumps(self.pays) or roughness.has_jumps(self.distance):
             why = "pays or distance of first_exit may jump. Use srcv_jax.greeks."
             values = jax.tree.map(functools.partial(kernels.never, why), values)
-        return super().guarded(task, values, weighted)
+        return super().guarded(task, unless_noiseless(task, self.distance, values), weighted)
 
 
 @node
