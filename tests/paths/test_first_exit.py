@@ -15,6 +15,7 @@ from mixed_families import integral, up_and_out_call
 from risk_families import chance_of_passage
 
 import srcv_jax as sj
+from srcv_jax.models import bond_price
 
 SOBOL = sj.methods.sobol()
 PLANE = sj.SDE(lambda t, x, _: jnp.zeros(2), lambda t, x, _: jnp.ones(2))
@@ -185,3 +186,18 @@ def test_autodiff_refuses_a_boundary_that_only_jumps_cross(key, payoff):
     with pytest.raises(sj.NotDifferentiableError, match="no Brownian motion moves"):
         jax.jvp(run, (0.0,), (1.0,))
     assert jnp.isnan(jax.jit(jax.jacfwd(run))(0.0))
+
+
+@pytest.mark.usefixtures("float32")
+def test_an_early_exit_keeps_its_digits_under_a_long_maturity(key):
+    payoff = sj.payoffs.first_exit(lambda x: 1 - x[0])
+    problem = sj.Problem(scalar_sde(lambda t, x: 4, lambda t, x: 0), payoff, 0.0, 1e6)
+    found = sj.estimate(key, problem, method=sj.methods.smc(), paths=16)
+    assert found.mean == pytest.approx(0.25, rel=1e-3)
+
+
+def test_a_bond_that_is_sold_at_an_exit_is_worth_what_it_is_today(key):
+    model = sj.models.hull_white([9.0], zero_rates=[0.03], mean_reversion=0.1, vol=0.02)
+    payoff = sj.payoffs.first_exit(lambda x: 0.02 - x[0], lambda t, x: bond_price(t, x, 8.0))
+    problem = sj.Problem(model, payoff, 0.0, 5.0, sj.models.short_rate)
+    assert_found(sj.solve(key, problem, rtol=2e-3), math.exp(-0.24))

@@ -43,6 +43,9 @@ from srcv_jax._tracing.program import Function
 from srcv_jax._tracing.tree import node, static
 from srcv_jax.schemes import Scheme
 
+# An exit is at least this many roundings of its time from either end of its step.
+_ROUNDINGS = 8
+
 
 @node
 class FirstExit(Monitoring):
@@ -155,10 +158,12 @@ class DrawnExit(FirstExit):
 
 def _exit(chain: Chain, move: Move, passage: Passage, share: Array) -> tuple[Array, Array]:
     """Returns the time and the state of an exit. One by a jump has overshot the boundary."""
-    is_outside, takes_time, nudge = ~(passage.ends[0] > 0), move.dt > 0, chain.grid.nudge
-    # An exit within a step is strictly between its nodes, where `pays` may have breaks.
-    within = move.t + jnp.clip(share * move.dt - nudge, 0.0, jnp.maximum(move.dt - 2 * nudge, 0.0))
-    t = jnp.where(is_outside & takes_time, move.t - nudge, within)
+    is_outside, takes_time = ~(passage.ends[0] > 0), move.dt > 0
+    start = move.t - jnp.where(takes_time, chain.grid.nudge, 0.0)
+    # An exit within a step is strictly between its nodes, where `pays` may have breaks. The grid's
+    # own nudge is a share of the maturity, which may be far longer than an early step.
+    margin = jnp.minimum(_ROUNDINGS * jnp.finfo(start.dtype).eps * (start + move.dt), move.dt / 2)
+    t = start + jnp.where(is_outside, 0.0, jnp.clip(share * move.dt, margin, move.dt - margin))
     x = jnp.where(takes_time, passage.exit_point(share), move.after)
     return t, jnp.where(is_outside, move.before, x)
 
