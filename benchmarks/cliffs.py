@@ -60,6 +60,12 @@ def local_vol_barrier() -> tuple[sj.Problem, float]:
     ), np.nan
 
 
+def disc(maturity: float) -> tuple[sj.Problem, float]:
+    """The mean time for a planar Brownian motion to leave the unit disc from its centre."""
+    sde = sj.SDE(lambda t, x, _: jnp.zeros(2), lambda t, x, _: jnp.ones(2))
+    return sj.Problem(sde, sj.payoffs.first_exit(lambda x: 1 - x @ x), [0, 0], maturity), 0.5
+
+
 def solved(make: Callable[[], tuple[sj.Problem, float]], calls: int = 1, **settings: Any) -> Row:
     """Times `solve` in float64. Of any further `calls` it gives the median."""
     jax.config.update("jax_enable_x64", True)
@@ -100,6 +106,8 @@ JOBS: dict[str, Callable[[], Row]] = {
     "sabr_10y": lambda: solved(lambda: long_sabr(0.3, -0.8, 10.0)),
     "sabr_20y": lambda: solved(lambda: long_sabr(0.6, -0.5, 20.0)),
     "heston_bermudan": lambda: solved(lambda: listed("bermudan_put_heston_fo4")),
+    "disc": lambda: solved(lambda: disc(10.0)),
+    "disc_1000y": lambda: solved(lambda: disc(1000.0)),
     "bermudan_put": functools.partial(raced, "bermudan_put"),
     "jit": lambda: jitted(False),
     "jit_grad": lambda: jitted(True),

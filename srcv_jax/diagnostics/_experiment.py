@@ -192,7 +192,7 @@ def reproduce(
         >>> import jax, srcv_jax as sj
         >>> key = jax.random.key(0)
         >>> run = sj.diagnostics.reproduce(key, "gbm_1d", train_paths=2e4, paths=2e3)
-        >>> bool(run.rows["srcv"]["variance"] < run.rows["smc"]["variance"])
+        >>> bool(run.rows["srcv"].variance < run.rows["smc"].variance)
         True
     """
     names = list(PUBLISHED[checks.choice("example", example, tuple(PUBLISHED))])

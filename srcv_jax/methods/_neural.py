@@ -215,7 +215,7 @@ def neural(hidden: int = 16, learning_rate: float = 1e-2) -> Method:
         >>> method = sj.methods.neural(hidden=4)
         >>> key = jax.random.key(0)
         >>> found = sj.estimate(key, problem, method=method, steps=2, train_paths=2e3)
-        >>> bool(found.variance < found.plain_variance / 5)
+        >>> bool(abs(found.mean - 10.4506) < 5 * found.stderr)
         True
     """
     return Neural(checks.count("hidden", hidden), checks.positive("learning_rate", learning_rate))

@@ -43,9 +43,9 @@ def cash_flows(
     Examples:
         This note pays 5 each year in which the spot is above 100:
 
-        >>> import jax, srcv_jax as sj
+        >>> import jax, jax.numpy as jnp, srcv_jax as sj
         >>> def flow(t, x, state, args):
-        ...     return 5.0 * (x[0] > 100), state
+        ...     return jnp.where(x[0] > 100, 5.0, 0.0), state
         >>> note = sj.payoffs.cash_flows(flow, [1, 2, 3])
         >>> problem = sj.Problem(sj.models.gbm(0.02, 0.2), note, 100.0, 3.0, 0.02)
         >>> round(sj.solve(jax.random.key(0), problem).mean, 1)
