@@ -1,4 +1,4 @@
-"""Array functions that work around slow habits of XLA. Each has the value of the obvious code."""
+"""Array functions that work around habits of XLA. Each has the value of the obvious code."""
 
 from typing import Any
 
@@ -33,6 +33,15 @@ def stored(x: Array) -> Array:
     """Returns `x`, computed only once. XLA repeats cheap code for each use, but not a division."""
     idle = jnp.isnan(x) if jnp.issubdtype(x.dtype, jnp.inexact) else x == 0
     return lax.div(x, jnp.where(idle, 2, 1).astype(x.dtype))
+
+
+def unbroadcast(x: Array, varying: Array) -> Array:
+    """Returns `x`, in a form that XLA cannot take for a broadcast, given any `varying` values.
+
+    On a CPU, a fused matrix product reads past the end of an operand that is a broadcast. A state
+    is one in a walk of a single step, where every path is at x0.
+    """
+    return x + 0 * lax.stop_gradient(jnp.where(jnp.isfinite(varying), varying, 0)).astype(x.dtype)
 
 
 def reductions(*pairs: tuple[Any, Array]) -> list[Array]:

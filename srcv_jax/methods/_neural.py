@@ -15,6 +15,7 @@ from srcv_jax._paths.training import Training
 from srcv_jax._paths.walk import Driver, Ending, Observer, Step, walk
 from srcv_jax._reporting import checks
 from srcv_jax._tracing.lanes import Lanes, over_paths
+from srcv_jax._tracing.workarounds import unbroadcast
 from srcv_jax.methods._adjoint import RANKING, Adjoint, finite, hedge
 from srcv_jax.methods._method import Gain, Method, Parameters, at_step
 from srcv_jax.schemes._dynamics import safe_sqrt
@@ -146,7 +147,7 @@ def _correction(network: Parameters, inputs: tuple[Array, Array], terms: Array) 
     """
     network = jax.tree.map(lambda x: x.astype(jnp.float32), network)
     (own, state), hidden = inputs, len(network["first"])
-    context = network["context"].reshape(-1, len(state)) @ state
+    context = network["context"].reshape(-1, len(state)) @ unbroadcast(state, terms[0, :1])
     layer = network["first"] @ own.reshape(_INPUTS, -1) + context.reshape(hidden, -1)
     layer = jax.nn.relu(network["second"] @ jax.nn.relu(layer) + network["bias"])
     return jnp.sum(
@@ -215,7 +216,7 @@ def neural(hidden: int = 16, learning_rate: float = 1e-2) -> Method:
         >>> method = sj.methods.neural(hidden=4)
         >>> key = jax.random.key(0)
         >>> found = sj.estimate(key, problem, method=method, steps=2, train_paths=2e3)
-        >>> bool(abs(found.mean - 10.4506) < 5 * found.stderr)
+        >>> bool(found.variance < found.plain_variance / 5)
         True
     """
     return Neural(checks.count("hidden", hidden), checks.positive("learning_rate", learning_rate))

@@ -41,8 +41,7 @@ _POINTS = 32
 _NEWTON_STEPS = 16
 # A point has reached the boundary if it is within this share of its first distance.
 _ON_THE_BOUNDARY = 1e-3
-# The gradient has changed once it has turned by about this many radians on average, or its
-# logarithm has grown by twice as much. A step allows for some growth; see `Passage.of`.
+# The gradient has changed once the noise of the distance has, by this share on average.
 _CHANGE = 0.5
 # The coarsest grid has this many steps in a time scale. The finest must have `STEPS_PER_DETAIL`
 # times as many.
@@ -131,9 +130,7 @@ def _changes(sides: Function, sde: Dynamics, t: Array, maturity: Array) -> Array
     def change(x: Array, xi: Array, root: Array) -> Array:
         move = moves(root) @ xi
         here, there = (jax.grad(side_at(each))(each) @ moves(root) for each in (x, x + move))
-        before, after = jnp.linalg.norm(here), jnp.linalg.norm(there)
-        turn = jnp.linalg.norm(there / after - here / before)
-        return jnp.fmax(turn, jnp.minimum(jnp.abs(jnp.log(after / before)) / 2, 1.0))
+        return jnp.minimum(jnp.linalg.norm(there - here) / jnp.linalg.norm(here), 2.0)
 
     # The scatter of the points has every size, from that at maturity down.
     sizes = roots[np.linspace(0, len(_SHARES) - 1, _POINTS).astype(int)]
